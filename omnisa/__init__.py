@@ -1,0 +1,62 @@
+"""Global sensitivity analysis of food-web models.
+
+The names in `__all__` are the whole public interface. They load on first use, so that the
+command line answers at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from omnisa.errors import InputError, RunError
+    from omnisa.explore import evaluate, simulate, sweep
+    from omnisa.models.model import Model
+    from omnisa.models.registry import list_models, load_model, register
+    from omnisa.outside import analyze, sample
+    from omnisa.problem import Problem
+    from omnisa.result import Result, load
+    from omnisa.runner import run
+    from omnisa.study import Study, load_study
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "Problem",
+    "Result",
+    "RunError",
+    "Study",
+    "analyze",
+    "evaluate",
+    "list_models",
+    "load",
+    "load_model",
+    "load_study",
+    "register",
+    "run",
+    "sample",
+    "simulate",
+    "sweep",
+]
+_HOMES = (
+    "errors",
+    "models.model",
+    "models.registry",
+    "study",
+    "problem",
+    "explore",
+    "result",
+    "runner",
+    "outside",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"omnisa.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'omnisa' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from omnisa.cli import main
+
+main()

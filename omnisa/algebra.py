@@ -1,0 +1,134 @@
+"""Equations, the functions that they may hold, and their values on arrays.
+
+SymPy's own `Piecewise`, `Min` and `Abs` reason about signs and complex parts, which can
+take minutes on a nested formula. These stand-ins only know their derivatives. A
+comparison is a number, 1 or 0.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import sympy
+from sympy import Expr, Function, S
+
+from omnisa.arrays import Floats
+
+TIME = sympy.Symbol("t")
+
+
+RateFunction = Callable[[float, Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The rates of the states, as expressions or as a function `(t, sizes, parameters)`."""
+
+    rates: tuple[Expr, ...] | RateFunction
+    states: tuple[str, ...]
+    parameters: tuple[str, ...]
+    initial: tuple[float, ...]
+    """Typical initial sizes; negative for a state that may start below 0."""
+    defaults: tuple[float, ...]
+    counted: tuple[bool, ...]
+    """The states that make up the total size."""
+
+    def with_death(self, state: int, rate: float) -> Self:
+        """The same equations, with an extra death rate for one state."""
+        rates, extra = self.rates, rate * (np.arange(len(self.states)) == state)
+        if callable(rates):
+            return replace(self, rates=lambda t, x, p: rates(t, x, p) - extra * x)
+        dying = rates[state] - rate * sympy.Symbol(self.states[state])
+        return replace(self, rates=(*rates[:state], dying, *rates[state + 1 :]))
+
+
+class Comparison(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return S.Zero
+
+
+class Less(Comparison):
+    pass
+
+
+class LessEqual(Comparison):
+    pass
+
+
+class Equal(Comparison):
+    pass
+
+
+class Where(Function):
+    """`Where(condition, a, b)` is `a if condition else b`."""
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> Expr:
+        condition, a, b = self.args
+        return Where(condition, a.diff(symbol), b.diff(symbol))
+
+
+class Maximum(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        second_wins = Less(*self.args)
+        return second_wins if argindex == 2 else 1 - second_wins
+
+
+class Absolute(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 - 2 * Less(self.args[0], 0)
+
+
+def maximum(*terms: Expr) -> Expr:
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return Maximum(maximum(*terms[:half]), maximum(*terms[half:]))
+
+
+def minimum(*terms: Expr) -> Expr:
+    return -maximum(*(-term for term in terms))
+
+
+def _comparison(compare: Callable[..., Any]) -> Callable[..., Any]:
+    # A comparison with NaN has no answer; taking either branch would hide the NaN.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+_NUMPY: dict[type, Callable[..., Any]] = {
+    sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
+    sympy.Mul: lambda *terms: functools.reduce(operator.mul, terms),
+    sympy.Pow: np.power,
+    sympy.exp: np.exp,
+    sympy.log: np.log,
+    sympy.sin: np.sin,
+    sympy.cos: np.cos,
+    sympy.tanh: np.tanh,
+    Absolute: np.abs,
+    Maximum: np.maximum,
+    Less: _comparison(np.less),
+    LessEqual: _comparison(np.less_equal),
+    Equal: _comparison(np.equal),
+    Where: lambda c, a, b: np.where(np.isnan(c), np.nan, np.where(c != 0, a, b)),
+}
+
+
+def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
+    """Return the expression's value, given a number or an array for each name in it."""
+
+    @functools.cache
+    def value(node: Expr) -> Any:
+        if node.is_Symbol:
+            return np.asarray(values[node.name], dtype=float)
+        if node.is_Atom:
+            return np.float64(float(node) if node.is_extended_real else np.nan)
+        return _NUMPY[node.func](*map(value, node.args))
+
+    with np.errstate(all="ignore"):
+        return np.asarray(value(expression), dtype=float)
+
+
+def names_in(*expressions: Expr) -> set[str]:
+    return {symbol.name for expression in expressions for symbol in expression.free_symbols}

@@ -1,0 +1,79 @@
+"""A study's indices beside a table of reference indices, and beside a replay of their protocol."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from omnisa.analysis.findings import Finding
+from omnisa.analysis.intervals import with_shares
+from omnisa.execution.record import Record, Replay
+from omnisa.execution.sample import Sample
+from omnisa.methods.base import Factors, Indices
+from omnisa.methods.sobol2002 import Sobol2002
+
+_KEYS = ["kind", "factor", "index"]
+
+
+def _series(indices: Indices, factors: Factors) -> pd.Series:
+    keys = [(kind, label, index) for kind, index in indices for label in factors.labels(kind)]
+    return pd.Series(
+        np.concatenate([[], *indices.values()]), pd.MultiIndex.from_tuples(keys, names=_KEYS)
+    )
+
+
+def _reference(record: Record, finding: Finding) -> pd.Series:
+    """The reference values that apply; and their shares, if every parameter has one."""
+    factors, name = finding.subject.factors, finding.subject.name
+    first = next(iter(finding.subject.outputs))
+    given: Indices = {}
+    for row in record.reference:
+        if (row.model or name, row.output or first) == (name, finding.output):
+            labels = factors.labels(row.kind)
+            values = given.setdefault((row.kind, row.index), np.full(len(labels), np.nan))
+            values[np.array(labels) == row.factor] = row.value
+    return _series(with_shares(given, factors, finding.method.headline), factors).dropna()
+
+
+def _replayed(replay: Replay, finding: Finding, sample: Sample, seed: int) -> pd.DataFrame:
+    """The spread of the protocol's estimates over its repeats, and the error that it claims."""
+    factors, random = finding.subject.factors, np.random.default_rng(seed)
+    repeats = sample.table[finding.output].to_numpy().reshape(replay.repeats, replay.samples, -1)
+    template = _series(
+        with_shares(Sobol2002().indices(factors, repeats[0]), factors, "ST"), factors
+    )
+
+    def estimates(method: Sobol2002, runs: Iterator[np.ndarray]) -> np.ndarray:
+        found = (with_shares(method.indices(factors, y), factors, "ST") for y in runs)
+        return np.array([np.concatenate(list(indices.values())) for indices in found])
+
+    columns, tail = {}, (1 - finding.method.confidence) / 2
+    for prefix, method in (("replay", Sobol2002()), ("uncentred", Sobol2002(centre=False))):
+        spread = np.quantile(estimates(method, iter(repeats)), [0.5, tail, 1 - tail], axis=0)
+        columns |= dict(zip([prefix, f"{prefix}_low", f"{prefix}_high"], spread, strict=True))
+    draws = random.integers(replay.samples, size=(replay.repeats, replay.resamples, replay.samples))
+    errors = [
+        estimates(Sobol2002(), iter(y[rows])).std(axis=0, ddof=1)
+        for y, rows in zip(repeats, draws, strict=True)
+    ]
+    return pd.DataFrame(columns | {"replay_bootstrap_se": np.mean(errors, axis=0)}, template.index)
+
+
+def compare(record: Record, findings: Sequence[Finding], replays: Sequence[Sample]) -> pd.DataFrame:
+    samples = dict(zip((subject.name for subject in record.replays), replays, strict=True))
+    tables = []
+    for finding in findings if record.reference or record.replay else ():
+        if not finding.estimate:
+            continue
+        with np.errstate(all="ignore"):
+            table = finding.table.join(_reference(record, finding).rename("reference"), on=_KEYS)
+            if record.replay and finding.output in finding.subject.outputs:
+                sample = samples[finding.subject.name]
+                table = table.join(_replayed(record.replay, finding, sample, record.seed), on=_KEYS)
+        compared = table.filter(["reference", "replay"]).notna().any(axis=1) & (
+            table["kind"] != "all"
+        )
+        table.insert(0, "output", finding.output)
+        table.insert(0, "model", finding.subject.name)
+        tables.append(table[compared])
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()

@@ -1,0 +1,106 @@
+"""The tables of a study, as they go into the CSV files."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from omnisa.analysis.findings import Finding
+from omnisa.analysis.intervals import COLUMNS
+from omnisa.execution.record import Subject
+from omnisa.execution.sample import Sample
+
+FAULTS = ("failed", "diverged", "not_a_number", "infinite")
+"""The reasons that mark a run that went wrong, not an output that has no meaning there."""
+_QUANTILES = {"min": 0, "q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "max": 1}
+
+
+def _stacked(parts: Iterable[tuple[Finding, pd.DataFrame]], columns: Sequence[str]) -> pd.DataFrame:
+    tables = [t.assign(model=f.subject.name, output=f.output) for f, t in parts if len(t)]
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    return table.reindex(columns=list(dict.fromkeys(["model", "output", *columns, *table])))
+
+
+def indices(findings: Sequence[Finding]) -> pd.DataFrame:
+    tables = ((f, f.table[~f.table["index"].isin(["share", "interaction"])]) for f in findings)
+    return _stacked(tables, COLUMNS)
+
+
+def _with_limits(names: Iterable[str]) -> list[str]:
+    return [f"{name}_{limit}" for name in names for limit in ("low", "high")]
+
+
+def wide(finding: Finding, kind: str) -> pd.DataFrame:
+    """A row for each factor of this kind, and three columns for each index."""
+    names = finding.table["index"][finding.table["kind"] == kind].unique()
+    parts = [
+        finding.index(kind, name).set_axis([name, *_with_limits([name])], axis=1) for name in names
+    ]
+    return pd.concat(parts, axis=1) if parts else pd.DataFrame()
+
+
+def by_group(findings: Sequence[Finding], kind: str) -> pd.DataFrame:
+    main = ["share", "S1", "ST"]
+    tables = ((f, wide(f, kind).reset_index(names="group")) for f in findings)
+    table = _stacked(tables, ["group", *main, *_with_limits(main)])
+    if kind == "level" and len(table) and table["group"].str.fullmatch(r"-?\d+").all():
+        table["group"] = table["group"].astype(int)
+    return table
+
+
+def by_parameter(findings: Sequence[Finding]) -> pd.DataFrame:
+    ranks = ["rank", "rank_low", "rank_high", "detectable"]
+    tables = (
+        (f, f.ranking[ranks].join(wide(f, "parameter")).reset_index(names="parameter"))
+        for f in findings
+        if f.finest == "parameter"
+    )
+    return _stacked(tables, ["parameter", *ranks])
+
+
+def _summary_row(finding: Finding) -> dict[str, Any]:
+    y, sample = finding.values[~np.isnan(finding.values)], finding.sample
+    size = np.abs(y).max(initial=0) or 1.0
+    quantiles = np.quantile(y, list(_QUANTILES.values())) if y.size else [np.nan] * len(_QUANTILES)
+    interaction = finding.index("all", "interaction")["estimate"]
+    return {
+        "model": finding.subject.name,
+        "output": finding.output,
+        "runs": finding.values.size,
+        "mean": y.mean() if y.size else np.nan,
+        "sd": size * np.std((y - y[0]) / size, ddof=1) if y.size > 1 else np.nan,
+        **dict(zip(_QUANTILES, quantiles, strict=True)),
+        "undefined": finding.undefined,
+        "verdict": finding.verdict,
+        "samples": finding.method.samples,
+        "widest_interval": finding.estimate.width if finding.estimate else np.nan,
+        "runs_needed": finding.runs_needed,
+        "interaction": interaction.get("all", np.nan),
+        "noise_floor": finding.noise_floor,
+        "dropped_blocks": len(finding.values) - len(finding.blocks) if finding.estimate else 0,
+        "transform": finding.measure.transform or "none",
+        **{f"runs_{regime}": count for regime, count in sample.regimes.items()},
+    }
+
+
+def summary(findings: Sequence[Finding]) -> pd.DataFrame:
+    columns = None if findings else ["model", "output", "runs", "undefined", "verdict"]
+    return pd.DataFrame(map(_summary_row, findings), columns=columns)
+
+
+def failed(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFrame:
+    """Each run that went wrong: its first fault, and its parameters."""
+    tables = []
+    for subject, sample in zip(subjects, samples, strict=True):
+        taken = np.zeros(len(sample.table), bool)
+        for name in subject.outputs:
+            reasons = sample.table[f"{name}_reason"]
+            faults = [reason for reason in reasons.cat.categories if reason.startswith(FAULTS)]
+            if len(rows := np.flatnonzero(reasons.isin(faults) & ~taken)):
+                taken[rows] = True
+                known = {"model": subject.name, "run": rows + 1, "output": name}
+                head = pd.DataFrame(known | {"reason": reasons.iloc[rows].to_numpy(str)})
+                tables.append(head.join(sample.inputs(subject.varied, rows), rsuffix="_parameter"))
+    empty = pd.DataFrame(columns=["model", "run", "output", "reason"])
+    return pd.concat(tables, ignore_index=True) if tables else empty

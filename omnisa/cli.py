@@ -1,0 +1,236 @@
+"""The command line: a thin layer over the Python interface.
+
+Each command imports what it needs, so that `--help` need not wait for NumPy.
+"""
+
+import logging
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import omnisa
+from omnisa import arguments as given
+from omnisa.errors import InputError, RunError, in_users_code, log
+
+app = typer.Typer(
+    help="Global sensitivity analysis of food-web models. Try: omnisa run barreto",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"omnisa {omnisa.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _usual_folder(name: str) -> Path:
+    return Path("reports", re.sub(r"[^\w.-]+", "_", name))
+
+
+def _conclude(result: "omnisa.Result", folder: Path) -> None:
+    from omnisa.report.terminal import print_findings
+
+    print_findings(result._record.title, result._findings)
+    print(f"\nReport: {folder / 'report.html'}")
+    if count := result.failed["reason"].str.startswith("failed").sum():
+        raise RunError(f"the solver failed in {count:,} runs; see {folder / 'failed.csv'}.")
+
+
+@app.command()
+def run(
+    study: given.Study,
+    out: given.Out = None,
+    jobs: given.Jobs = None,
+    samples: given.Samples = None,
+    precision: Annotated[
+        float | None, Option(help="Double the sample until no interval is wider.")
+    ] = None,
+    seed: given.Seed = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
+) -> None:
+    """Run a study, and write its tables and its report."""
+    out = out or _usual_folder(Path(study).resolve().stem)
+    options = {"jobs": jobs, "samples": samples, "seed": seed}
+    _conclude(omnisa.run(study, out=out, precision=precision, scheduler=scheduler, **options), out)
+
+
+@app.command()
+def report(folder: given.Folder) -> None:
+    """Write the tables and the report again, from the stored runs."""
+    result = omnisa.load(folder)
+    result.save(folder)
+    result._warn()
+    _conclude(result, folder)
+
+
+@app.command()
+def models(
+    model: Annotated[str | None, Argument(help="A model to show in full.")] = None,
+    save: Annotated[Path | None, Option(metavar="FILE", help="Write it as a model file.")] = None,
+) -> None:
+    """List the models and studies, or show one model."""
+    from omnisa.report.terminal import print_model, print_models
+    from omnisa.study import studies
+
+    if model and save:
+        omnisa.load_model(model).save(save)
+        print(f"Wrote {save}")
+    elif model:
+        print_model(omnisa.load_model(model))
+    elif save:
+        raise InputError("--save needs a model. Name one.")
+    else:
+        print_models((name, omnisa.load_model(name).description) for name in omnisa.list_models())
+        print(f"\nBundled studies: {', '.join(studies())}")
+
+
+@app.command()
+def evaluate(
+    model: given.Model,
+    outputs: given.Outputs = None,
+    values: given.Values = None,
+    preset: given.Preset = None,
+    inputs: Annotated[Path | None, Option(metavar="ROWS.csv", help="A row for each run.")] = None,
+    jobs: given.Jobs = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
+    ] = None,
+) -> None:
+    """Print a model's outputs as CSV, for one set of values or for a table of them."""
+    from omnisa.files.folder import Folder, to_csv
+
+    if out:
+        Folder(out.parent).check([out.name])
+    table = omnisa.evaluate(
+        model, inputs, outputs or (), preset=preset, values=given.values(values), jobs=jobs
+    )
+    if out:
+        Folder(out.parent).write({out.name: to_csv(table)})
+    else:
+        sys.stdout.buffer.write(to_csv(table))
+
+
+def _write(folder: Path, files: dict[str, bytes]) -> None:
+    from omnisa.files.folder import Folder
+
+    Folder(folder).write(files)
+    print("Wrote", " and ".join(str(folder / name) for name in files))
+
+
+@app.command()
+def simulate(
+    model: given.Model,
+    values: given.Values = None,
+    preset: given.Preset = None,
+    until: Annotated[float, Option(metavar="T", help="The last time.")] = 500.0,
+    introduce: Annotated[
+        list[str] | None, Option(metavar="NAME=TIME", help="A species that arrives later.")
+    ] = None,
+    points: Annotated[int, Option(help="How many times to write.")] = 2001,
+    out: given.Out = None,
+) -> None:
+    """Follow one run: a CSV file, and a time series with a phase portrait."""
+    from omnisa.files.folder import to_csv
+    from omnisa.report import model_figures, style
+
+    loaded, arrivals = omnisa.load_model(model), given.values(introduce, "--introduce", "TIME")
+    path = omnisa.simulate(
+        loaded, until, preset=preset, values=given.values(values), introduce=arrivals, points=points
+    )
+    figure = model_figures.trajectory(loaded.name + f", preset {preset}" * bool(preset), path)
+    files = {"trajectory.csv": to_csv(path), "trajectory.svg": style.svg(figure)}
+    _write(out or _usual_folder(loaded.name), files)
+
+
+@app.command()
+def sweep(
+    model: given.Model,
+    vary: Annotated[list[str], Option(metavar="NAME=LOW:HIGH:STEPS", help="Once or twice.")],
+    outputs: given.Outputs = None,
+    values: given.Values = None,
+    preset: given.Preset = None,
+    jobs: given.Jobs = None,
+    out: given.Out = None,
+) -> None:
+    """Vary one parameter for curves, or two for a map."""
+    from omnisa.files.folder import to_csv
+    from omnisa.report import model_figures, style
+
+    loaded, axes = omnisa.load_model(model), given.axes(vary)
+    table = omnisa.sweep(
+        loaded, axes, outputs or (), preset=preset, values=given.values(values), jobs=jobs
+    )
+    figure = model_figures.sweep(
+        loaded.name + f", preset {preset}" * bool(preset), table, list(axes)
+    )
+    _write(
+        out or _usual_folder(loaded.name),
+        {"sweep.csv": to_csv(table), "sweep.svg": style.svg(figure)},
+    )
+
+
+@app.command()
+def init(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
+    """Write a commented starter study and model, which run as they are."""
+    starter = Path(__file__).with_name("starter")
+    _write(folder, {name: (starter / name).read_bytes() for name in ("study.toml", "model.toml")})
+    print(f"Next: omnisa run {folder / 'study.toml'}")
+
+
+@app.command()
+def sample(
+    study: given.Study,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write design.csv.")],
+    samples: given.Samples = None,
+    seed: given.Seed = None,
+) -> None:
+    """Write a design for an outside simulator."""
+    design = omnisa.sample(study, out, samples=samples, seed=seed)
+    print(f"Wrote {len(design):,} runs to {out / 'design.csv'}")
+    print(f"Next, with a `run` column in your results: omnisa analyze {out} --results FILE")
+
+
+@app.command()
+def analyze(
+    folder: given.Folder,
+    results: Annotated[Path, Option(metavar="FILE", help="A `run` column, and the outputs.")],
+) -> None:
+    """Analyse an outside simulator's results."""
+    _conclude(omnisa.analyze(folder, results), folder)
+
+
+def main() -> None:
+    """Exit with 2 for bad input, and 1 for a run that could not finish."""
+    # The matrices are small, and the cores are shared out by runs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    log.setLevel(logging.INFO)
+    log.addHandler(logging.StreamHandler())
+    try:
+        app(prog_name="omnisa")
+    except (InputError, RunError, OSError) as error:
+        if isinstance(error, OSError) and in_users_code(error):
+            raise
+        mend = " Mend that, and run the same command again." * isinstance(error, OSError)
+        print(f"Error: {error}{'.' * bool(mend)}{mend}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

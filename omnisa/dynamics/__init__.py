@@ -1,0 +1,1 @@
+"""From equations and rows of parameters to where each run ends up."""

@@ -1,0 +1,120 @@
+"""A batch of runs of one system: Python's handle on the compiled integrator."""
+
+import functools
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics import equilibria, steppers
+from omnisa.dynamics.integrate import advance
+from omnisa.dynamics.orbits import Orbits, Stop
+from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.system import System, evaluate_rows
+from omnisa.dynamics.watching import Watch
+
+FOREVER = 1e100
+_DIVERGENCE = 1e30
+_BLIND, _WATCHFUL = Watch(), Watch(extremes=True)
+
+
+class Batch:
+    def __init__(self, system: System, parameters: Floats, z: Floats, settings: Settings) -> None:
+        self.system, self.parameters, self.settings = system, parameters, settings
+        self.everyone = np.arange(len(z))
+        self.implicit = np.zeros(len(z), bool)
+        self.switches = evaluate_rows(system.forcing.switches, parameters)
+        self.orbits = o = Orbits(z, system.constants(parameters))
+        o.until[:], o.max_step[:] = FOREVER, settings.max_step
+        for frequency in evaluate_rows(system.forcing.frequencies, parameters).T:
+            o.max_step[:] = np.fmin(o.max_step, 0.25 / (np.abs(frequency) + 1e-300))
+        for i in np.flatnonzero(~system.logged):
+            # A state that starts at 0 has no scale yet; it borrows a small one from the others.
+            o.peak[:, i] = np.where(z[:, i] != 0, np.abs(z[:, i]), 1e-6 * system.typical.min())
+        self.ceiling = system.coordinates(_DIVERGENCE * np.maximum(system.typical, 1))
+        speed = np.abs(system.rates(z, o.q) / o.peak).sum(axis=1)
+        o.h[:] = 0.2 / np.where((speed > 1e-9) & (speed < np.inf), speed, 1e3)
+
+    def rates(self, rows: Ints) -> Floats:
+        o = self.orbits
+        return self.system.rates(o.z[rows], o.q[rows], o.t[rows])
+
+    def eigenvalues(self, rows: Ints) -> np.ndarray:
+        """Those of the Jacobian among the states that are present; 0 for each other state."""
+        o = self.orbits
+        present = o.z[rows] > -np.inf
+        jacobian = self.system.jacobian(o.z[rows], o.q[rows], o.t[rows])
+        return spectrum(np.where(present[:, None] & present[:, :, None], jacobian, 0.0))
+
+    def anchor(self, rows: Ints) -> None:
+        """Start a new watched stretch here."""
+        o = self.orbits
+        o.anchor[rows] = o.low[rows] = o.high[rows] = o.z[rows]
+        o.heading[rows] = self.rates(rows)
+        o.change[rows] = o.integral[rows] = o.squares[rows] = 0.0
+
+    def advance(self, rows: Ints, budget: int, tolerance: float, watch: Watch = _BLIND) -> None:
+        system, o = self.system, self.orbits
+        for implicit in (False, True):
+            if len(some := rows[self.implicit[rows] == implicit]):
+                work = steppers.allocate(system.n, o.q.shape[1], implicit)
+                flags = system.logged, system.counted, self.ceiling
+                tables = o.table, o.notes, o.q
+                advance(system.kernels, *flags, tables, some, work, budget, tolerance, watch)
+                system.raise_pending()
+        # A size that becomes infinite in finite time stalls the clock before it is huge.
+        if len(stalled := rows[o.stop[rows] == Stop.STALLED]):
+            huge = np.abs(system.sizes(o.z[stalled])) > 1e6 * system.typical
+            outward = self.rates(stalled) * np.where(system.logged, 1, o.z[stalled]) > 0
+            o.stop[stalled[(huge & outward).any(axis=1)]] = Stop.DIVERGED
+
+    def note_stiffness(self, rows: Ints) -> None:
+        """Make those runs implicit whose steps are held down by stability, not by accuracy."""
+        o = self.orbits
+        if len(rows := rows[~self.implicit[rows]]):
+            fastest = -self.eigenvalues(rows).real.min(axis=1)
+            self.implicit[rows] = np.minimum(o.h[rows], o.max_step[rows]) * fastest > 1.5
+
+    def advance_to(self, rows: Ints, end: float | Floats, watched: bool = False) -> Ints:
+        """Integrate to a time, with a stop at each switch. Return the runs that got there."""
+        o, settings = self.orbits, self.settings
+        ends = np.broadcast_to(end, o.t.shape)
+        limit = o.steps + 10 * settings.max_steps
+        o.stop[rows] = Stop.TIME
+        pending, budget = rows, 512
+        while len(pending := pending[o.t[pending] < ends[pending] * (1 - 1e-14)]):
+            switches = self.switches[pending]
+            ahead = np.where(switches > o.t[pending, None] * (1 + 1e-14), switches, np.inf)
+            o.until[pending] = np.minimum(ends[pending], ahead.min(axis=1, initial=np.inf))
+            self.advance(pending, budget, settings.tolerance, _WATCHFUL if watched else _BLIND)
+            self.note_stiffness(pending[o.stop[pending] == Stop.STEPS])
+            pending = pending[(o.stop[pending] <= Stop.TIME) & (o.steps[pending] < limit[pending])]
+            budget = min(2 * budget, 2**15)
+        o.until[rows] = FOREVER
+        return rows[o.stop[rows] == Stop.TIME]
+
+    def find_roots(self, rows: Ints, roots: Floats, iterations: int, can_vanish: Mask) -> Ints:
+        """Fill `roots` by Newton's method from the runs' states. Return the runs that have one."""
+        system, o, found = self.system, self.orbits, np.zeros(len(rows), bool)
+        given = system.kernels[1], system.logged, can_vanish, (o.table, o.q)
+        equilibria.newton(*given, rows, iterations, roots, found, self._block)
+        system.raise_pending()
+        return rows[found]
+
+    def certify(self, rows: Ints, roots: Floats) -> tuple[Mask, Floats]:
+        tables = self.orbits.table, self.orbits.q
+        result = np.zeros(len(rows), bool), np.zeros(len(rows))
+        equilibria.certify(self.system.kernels, tables, rows, roots, *result, self._block)
+        self.system.raise_pending()
+        return result
+
+    @functools.cached_property
+    def _block(self) -> equilibria.Block:
+        return equilibria.allocate(self.system.n, self.orbits.q.shape[1])
+
+
+def spectrum(matrices: Floats) -> np.ndarray:
+    """Each matrix's eigenvalues; NaN for a matrix that is not finite."""
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    eigenvalues = np.full(matrices.shape[:2], np.nan, complex)
+    eigenvalues[finite] = np.linalg.eigvals(matrices[finite])
+    return eigenvalues

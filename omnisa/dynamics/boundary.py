@@ -1,0 +1,160 @@
+"""The states in which some species are missing, and the invasion rates of those species.
+
+A face is the set of species that are present. See Hofbauer and Sigmund (1998), chapters 12, 13.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.ending import Fate
+from omnisa.dynamics.roots import (
+    coefficients,
+    eigenvalues_at,
+    linear_roots,
+    newton_roots,
+    scattered,
+)
+from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.settle import settle
+from omnisa.dynamics.system import System
+
+
+@dataclass(frozen=True)
+class State:
+    """An equilibrium, cycle or irregular attractor on one face, in the runs where it exists."""
+
+    face: Mask
+    exists: Mask
+    rates: Floats
+    attracting: Mask
+    error: Floats
+    index: Floats
+    """The sign of det(-J) for an equilibrium; 0 for any other state."""
+    z: Floats | None = None
+
+
+def faces(n: int) -> Iterator[Mask]:
+    """All sets of species but the full one, the smaller first."""
+    for count in range(n):
+        for members in itertools.combinations(range(n), count):
+            yield np.isin(np.arange(n), members)
+
+
+class Boundary:
+    def __init__(self, system: System, parameters: Floats, settings: Settings) -> None:
+        self.system, self.parameters, self.settings = system, parameters, settings
+        self.q, self.everyone = system.constants(parameters), np.arange(len(parameters))
+        self.states: list[State] = []
+        self.unbounded, self.incomplete, self.continuum, self.unsolved = np.zeros(
+            (4, len(parameters)), bool
+        )
+        with np.errstate(all="ignore"):
+            if system.lotka_volterra:
+                self._solve()
+            else:
+                for face in faces(system.n):
+                    self._search(face)
+
+    def _on(self, face: Mask) -> list[State]:
+        return [state for state in self.states if np.array_equal(state.face, face)]
+
+    def _spread(self, rows: Ints, values: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(self.q), *values.shape[1:]), values.dtype)
+        whole[rows] = values
+        return whole
+
+    def _add_equilibria(self, face: Mask, rows: Ints, z: Floats) -> None:
+        new = ~np.isnan(z).any(axis=1)
+        for known in self._on(face):
+            if known.z is not None:
+                same = (np.abs(known.z[rows] - z)[:, face] < 1e-5).all(axis=1)
+                new &= ~(known.exists[rows] & same)
+        if new.any():
+            rows, z, q = rows[new], z[new], self.q[rows[new]]
+            eigenvalues = eigenvalues_at(self.system, z, q)
+            columns = (
+                new[new],
+                np.where(face, 0.0, self.system.rates(z, q)),
+                eigenvalues.real.max(axis=1) < 1e-9,
+                np.zeros(len(rows)),
+                (-1.0) ** ((eigenvalues.real > 0) & (eigenvalues.imag == 0)).sum(axis=1),
+                z,
+            )
+            self.states.append(State(face, *(self._spread(rows, column) for column in columns)))
+
+    def _follow(self, face: Mask, rows: Ints) -> Floats:
+        """Add the attractors that two runs on the face reach. Return a point within each."""
+        system, centres = self.system, []
+        near = np.log(0.6 * system.typical) + 0.1 * np.arange(system.n)
+        for start in (np.where(face, near, -np.inf), scattered(system, face, 1, -4, 0.7)[0]):
+            z = np.broadcast_to(start, (len(rows), system.n))
+            ending = settle(system, self.parameters[rows], z, self.settings)
+            self.unbounded[rows] |= ending.fate == Fate.DIVERGED
+            self.unsolved[rows] |= ending.fate > Fate.DIVERGED
+            # An orbit that loses a resident, or drifts to the edge, belongs to a smaller face.
+            whole = (ending.low[:, face] > -1e7).all(axis=1)
+            resting = whole & (ending.fate == Fate.EQUILIBRIUM)
+            self._add_equilibria(face, rows[resting], ending.z[resting])
+            rates = np.where(face, 0.0, ending.growth)
+            error = ending.doubt + np.abs(ending.growth[:, face]).max(axis=1)
+            new = whole & ~resting
+            for known in self._on(face):
+                same = (
+                    np.abs(known.rates[rows] - rates).max(axis=1) < 1e-5 + error + known.error[rows]
+                )
+                new &= ~(known.exists[rows] & known.attracting[rows] & same)
+            if new.any():
+                columns = new[new], rates[new], new[new], error[new], 0 * error[new]
+                self.states.append(State(face, *(self._spread(rows[new], c) for c in columns)))
+            centres.append(np.where(whole[:, None], np.log(ending.mean), start))
+        return np.array(centres)
+
+    def _unbalanced(self, face: Mask) -> Mask:
+        """The index theorem: in a bounded system, the uninvadable equilibria's indices sum to 1."""
+        total = np.zeros(len(self.q))
+        for state in self.states:
+            if not (state.face & ~face).any():
+                total += state.index * (state.rates[:, face] <= 0).all(axis=1)
+        return total != 1
+
+    def _search(self, face: Mask) -> None:
+        system, rows = self.system, self.everyone
+        if not face.any():
+            return self._add_equilibria(face, rows, np.full((len(rows), system.n), -np.inf))
+        centres = self._follow(face, rows)
+        for count, low, high in ((4, -3, 1.5), (50, -7, 4)):
+            starts = np.repeat(scattered(system, face, count, low, high), len(rows), axis=1)
+            starts = np.concatenate([centres[:, rows], starts])
+            for z in newton_roots(system, self.parameters[rows], starts):
+                self._add_equilibria(face, rows, z)
+            if not len(rows := np.flatnonzero(self._unbalanced(face) & ~self.unbounded)):
+                break
+        self.incomplete[rows] = True
+        return None
+
+    def _solve(self) -> None:
+        """In a Lotka-Volterra system time averages are equilibria, so linear algebra finds all."""
+        b, a = coefficients(self.system, self.q)
+        for face in [*faces(self.system.n), np.ones(self.system.n, bool)]:
+            z, continuum = linear_roots(b, a, face)
+            self._add_equilibria(face, self.everyone, z)
+            self.continuum |= continuum & ~face.all()
+            neutral = np.zeros(len(b), bool)
+            for state in self.states:
+                neutral |= state.exists & (np.abs(state.rates[:, face & ~state.face]) < 1e-12).any(
+                    axis=1
+                )
+            self.unbounded |= self._unbalanced(face) & ~continuum & ~neutral
+            for state in self._on(face) if 2 < face.sum() < len(face) else ():
+                # An unstable equilibrium may lie within an attractor, which has the same rates.
+                rows = np.flatnonzero(state.exists & ~state.attracting & ~self.unbounded)
+                known = len(self.states)
+                self._follow(face, rows)
+                for attractor in self.states[known:]:
+                    state.attracting[attractor.exists] = True
+                del self.states[known:]
+        self.states = [state for state in self.states if not state.face.all()]

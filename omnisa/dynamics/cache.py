@@ -1,0 +1,113 @@
+"""Compiled code on disk.
+
+Each entry is one zip file, replaced atomically and checked by its CRC on reading. So a
+damaged, missing or read-only cache costs a compilation and nothing else.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+import uuid
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import llvmlite.binding as llvm
+import numba
+import platformdirs
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No fastmath: a run must give the same bits in any lane, beside any other runs. No reference
+# counts (`_nrt`): they would cost more than the arithmetic, so Python allocates every array.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def _path(key: str) -> Path:
+    folder = os.environ.get("OMNISA_CACHE_DIR") or platformdirs.user_cache_dir("omnisa")
+    machine = f"{numba.__version__} {llvm.get_process_triple()} {cpu_features()}"
+    return Path(folder, hashlib.sha256(f"{machine} {key}".encode()).hexdigest()[:32] + ".zip")
+
+
+@functools.cache
+def cpu_features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot list them on every platform
+        return ""
+
+
+def read(key: str) -> dict[str, bytes]:
+    """Return the files kept under this key; none if they are missing or damaged."""
+    try:
+        with zipfile.ZipFile(_path(key)) as archive:
+            return {name: archive.read(name) for name in archive.namelist()}
+    except Exception:  # damage shows as any of half a dozen errors
+        return {}
+
+
+def write(key: str, files: dict[str, bytes]) -> None:
+    path = _path(key)
+    draft = path.with_suffix(f".{uuid.uuid4().hex}")
+    with contextlib.suppress(OSError):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with zipfile.ZipFile(draft, "w") as archive:
+                for name, content in files.items():
+                    archive.writestr(name, content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+class _SolverCache:
+    """A private folder for numba's cache files, filled from one checked entry."""
+
+    def __init__(self) -> None:
+        # numba watches only a function's own file, not those of the functions it calls.
+        sources = sorted(Path(__file__).parent.glob("*.py"))
+        self.key = str([(source, source.stat().st_mtime_ns) for source in sources])
+        self.scratch = tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True)
+        self.folder = Path(self.scratch.name)
+        for name, content in read(self.key).items():
+            path = self.folder / Path(name).parent.name / Path(name).name
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
+
+    def save(self) -> None:
+        paths = self.folder.glob("*/*.nb[ic]")
+        write(self.key, {f"{path.parent.name}/{path.name}": path.read_bytes() for path in paths})
+
+
+_solver_cache = functools.cache(_SolverCache)
+
+
+def inner(function: F) -> F:
+    """Compile a function that only compiled code calls."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that Python calls, once for all models, and keep it on disk."""
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(_solver_cache().folder)
+    try:
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        known = len(dispatcher.overloads)
+        result = dispatcher(*args, **kwargs)
+        if len(dispatcher.overloads) > known and dispatcher.stats.cache_misses:
+            _solver_cache().save()
+        return cast(R, result)
+
+    call.dispatcher = dispatcher  # type: ignore[attr-defined]
+    return call

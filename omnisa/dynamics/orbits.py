@@ -1,0 +1,92 @@
+"""Runs in progress: tables with a row for each run, and their way into the lanes."""
+
+from enum import IntEnum
+
+import numba
+import numpy as np
+
+from omnisa.arrays import Floats, Ints
+from omnisa.dynamics.cache import compiled, inner
+from omnisa.dynamics.packs import LANES, Packs, call
+
+# A run has these numbers...
+T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES = range(7)
+_NUMBERS = 7
+# ...and then these vectors, with an entry for each state.
+Z, PEAK, ANCHOR, HEADING, LOW, HIGH, CHANGE, INTEGRAL = range(8)
+
+
+class Stop(IntEnum):
+    """Why a stretch of integration ended."""
+
+    STEPS = 0
+    TIME = 1
+    RETURNED = 2
+    DIVERGED = 3
+    STALLED = 4
+
+
+class Orbits:
+    """The table's columns, by name. An absent species has the coordinate -inf."""
+
+    def __init__(self, z: Floats, q: Floats) -> None:
+        runs, n = z.shape
+        self.table, self.q = np.zeros((runs, _NUMBERS + 2 * n)), q
+        self.t, self.h, self.until, self.max_step, self.steps, self.stop, self.squares = (
+            self.table.T[:_NUMBERS]
+        )
+        # The peak, a plain state's largest magnitude so far, sets its tolerance; 1 if logged.
+        self.z, self.peak = np.split(self.table[:, _NUMBERS:], 2, axis=1)
+        self.z[:], self.peak[:] = z, 1.0
+        # These describe the latest stretch that was watched. The integral is of each size less
+        # its value at the anchor, and `squares` that of their total, squared.
+        self.notes = np.zeros((runs, 6 * n))
+        self.anchor, self.heading, self.low, self.high, self.change, self.integral = np.split(
+            self.notes, 6, axis=1
+        )
+
+
+def columns(n: int) -> int:
+    return _NUMBERS + 8 * n
+
+
+@numba.njit(inline="always")  # without reference counts, a function cannot return a view
+def part(state: Packs, which: int) -> Packs:
+    """One of the vectors in the lanes' copy of the table."""
+    n = (len(state) - _NUMBERS) // 8
+    return state[_NUMBERS + which * n : _NUMBERS + (which + 1) * n]
+
+
+@inner
+def load(table: Floats, row: int, lanes: Floats, lane: int) -> None:
+    for i in range(table.shape[1]):
+        lanes[i, lane] = table[row, i]
+
+
+@inner
+def unload(table: Floats, row: int, lanes: Floats, lane: int) -> None:
+    for i in range(table.shape[1]):
+        table[row, i] = lanes[i, lane]
+
+
+@inner
+def gather(table: Floats, rows: Ints, lanes: Floats) -> None:
+    """Fill every lane, the spare ones with the last row."""
+    for lane in range(LANES):
+        load(table, rows[min(lane, len(rows) - 1)], lanes, lane)
+
+
+@compiled
+def apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, room: Floats) -> None:
+    """Fill `out` with the kernel's values, for arrays with one row for each run."""
+    n, m = z.shape[1], q.shape[1]
+    state, constants, values = room[1:], room[1 + n :], room[1 + n + m :]
+    for start in range(0, len(z), LANES):
+        width = min(LANES, len(z) - start)
+        for lane in range(width):
+            room[0, lane] = t[start + lane]
+            load(z, start + lane, state, lane)
+            load(q, start + lane, constants, lane)
+        call(kernel, room, state, constants, values, width)
+        for lane in range(width):
+            unload(out, start + lane, values, lane)

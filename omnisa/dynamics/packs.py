@@ -1,0 +1,156 @@
+"""A number type for numba that holds one value for each of `LANES` runs.
+
+Code written for one run then solves `LANES` of them, in vector instructions. Where it would
+branch, it computes both sides and picks with `where`, so no run can affect another.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.np.arrayobj import populate_array
+
+from omnisa.arrays import Floats
+from omnisa.dynamics.vector import Vector
+
+LANES = 16
+
+# For annotations: mypy cannot follow numba's types.
+Pack = Any
+Packs = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _PackType(types.Type):  # type: ignore[misc]
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if other == types.float64 and self == _NUMBERS else None
+
+
+_NUMBERS, _FLAGS = _PackType("numbers"), _PackType("flags")
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _PackType) -> None:
+        flags = ir.VectorType(ir.IntType(1), LANES)
+        super().__init__(manager, kind, _DOUBLES if kind == _NUMBERS else flags)
+
+
+@lower_cast(types.float64, _NUMBERS)
+def _spread(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_DOUBLES, None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def lanes(*shape: int) -> Floats:
+    """Zeros, with one more axis for the lanes, starting on a cache line."""
+    count = math.prod(shape) * LANES
+    memory = np.zeros(count + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + count].reshape(*shape, LANES)
+
+
+@intrinsic
+def packs(_: Any, array: Any) -> Any:
+    """View an array from `lanes` as an array of packs, without its last axis."""
+    result = types.Array(_NUMBERS, array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old = context.make_array(array)(context, builder, arguments[0])
+        new = context.make_array(result)(context, builder)
+        shape, strides = (
+            [builder.extract_value(values, k) for k in range(result.ndim)]
+            for values in (old.shape, old.strides)
+        )
+        data = builder.bitcast(old.data, _DOUBLES.as_pointer())
+        populate_array(new, data, shape, strides, 8 * LANES, meminfo=None)
+        return new._getvalue()
+
+    return result(array), generate
+
+
+def _operation(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """A function of packs for compiled code; plain numbers are spread over the lanes."""
+
+    def typer(given: tuple[Any, ...]) -> Any:
+        given = tuple(g if isinstance(g, _PackType) else types.float64 for g in given)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = zip(arguments, given, kinds, strict=True)
+            return emit(builder, *(context.cast(builder, *value) for value in values))
+
+        return result(*given), generate
+
+    by_count = (
+        lambda _, a: typer((a,)),
+        lambda _, a, b: typer((a, b)),
+        lambda _, a, b, c: typer((a, b, c)),
+    )
+    return intrinsic(by_count[len(kinds) - 1])
+
+
+def _unary(function: Any, kind: Any, emit: Callable[..., Any]) -> None:
+    operation = _operation(kind, (kind,), emit)
+    overload(function)(lambda a: (lambda a: operation(a)) if a == kind else None)
+
+
+def _binary(functions: list[Any], result: Any, kind: Any, emit: Callable[..., Any]) -> None:
+    operation = _operation(result, (kind, kind), emit)
+    for function in functions:
+        overload(function)(lambda a, b: (lambda a, b: operation(a, b)) if kind in (a, b) else None)
+
+
+def _arithmetic(function: Callable[..., Vector]) -> Callable[..., Any]:
+    return lambda builder, *values: function(*(Vector(builder, v) for v in values)).value
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    _plain, _in_place = getattr(operator, _name), getattr(operator, f"i{_name}")
+    _binary([_plain, _in_place], _NUMBERS, _NUMBERS, _arithmetic(_plain))
+for _name, _test in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _binary(
+        [getattr(operator, _name)],
+        _FLAGS,
+        _NUMBERS,
+        lambda builder, a, b, test=_test: builder.fcmp_ordered(test, a, b),
+    )
+_binary([operator.and_, operator.iand], _FLAGS, _FLAGS, ir.IRBuilder.and_)
+_binary([operator.or_, operator.ior], _FLAGS, _FLAGS, ir.IRBuilder.or_)
+_unary(operator.invert, _FLAGS, ir.IRBuilder.not_)
+_unary(operator.neg, _NUMBERS, ir.IRBuilder.fneg)
+_unary(abs, _NUMBERS, _arithmetic(lambda a: a.intrinsic("fabs")))
+
+sqrt = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(lambda a: a.intrinsic("sqrt")))
+exp = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(Vector.exp))
+spread = _operation(_NUMBERS, (_NUMBERS,), lambda builder, a: a)
+# Both give their second argument if either is NaN.
+least = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(lambda a, b: a.choose("<", b, a, b)))
+most = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(lambda a, b: a.choose(">", b, a, b)))
+where = _operation(_NUMBERS, (_FLAGS, _NUMBERS, _NUMBERS), ir.IRBuilder.select)
+bits = _operation(
+    types.int64,
+    (_FLAGS,),
+    lambda builder, a: builder.zext(builder.bitcast(a, ir.IntType(LANES)), ir.IntType(64)),
+)
+"""The flags as an integer, with lane 0 in the lowest bit."""
+
+
+@intrinsic
+def call(_: Any, kernel: Any, t: Any, z: Any, q: Any, out: Any, width: Any) -> Any:
+    """Call the kernel at an address, for the first lanes. So one solver serves every model."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = zip(signature.args[1:5], arguments[1:5], strict=True)
+        values = [context.make_array(kind)(context, builder, array).data for kind, array in arrays]
+        values.append(arguments[5])
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.intp, t, z, q, out, types.int64), generate

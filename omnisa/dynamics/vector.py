@@ -1,0 +1,116 @@
+"""Arithmetic on several runs at once, written as LLVM vector instructions."""
+
+import math
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from llvmlite import ir
+
+# ln 2 in two parts, so that a whole multiple of the first is exact.
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
+# Adding this rounds to a whole number, which then stands in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52
+
+
+def _bits(number: float) -> int:
+    return int(struct.unpack("<q", struct.pack("<d", number))[0])
+
+
+@dataclass(frozen=True)
+class Vector:
+    """One number for each of several runs. Using it appends instructions to the builder."""
+
+    builder: ir.IRBuilder
+    value: ir.Value
+
+    def _raw(self, other: Self | float) -> ir.Value:
+        if isinstance(other, Vector):
+            return other.value
+        return ir.Constant(self.value.type, [float(other)] * self.value.type.count)
+
+    def _integers(self, number: int) -> ir.Constant:
+        count = self.value.type.count
+        return ir.Constant(ir.VectorType(ir.IntType(64), count), [number] * count)
+
+    def _as_bits(self) -> ir.Value:
+        return self.builder.bitcast(self.value, self._integers(0).type)
+
+    def _from_bits(self, bits: ir.Value) -> Self:
+        return self._new(self.builder.bitcast(bits, self.value.type))
+
+    def like(self, other: Self | float) -> Self:
+        return self._new(self._raw(other))
+
+    def _new(self, value: ir.Value) -> Self:
+        return type(self)(self.builder, value)
+
+    def __add__(self, other: Self | float) -> Self:
+        return self._new(self.builder.fadd(self.value, self._raw(other), flags=["contract"]))
+
+    def __sub__(self, other: Self | float) -> Self:
+        return self._new(self.builder.fsub(self.value, self._raw(other), flags=["contract"]))
+
+    def __mul__(self, other: Self | float) -> Self:
+        return self._new(self.builder.fmul(self.value, self._raw(other), flags=["contract"]))
+
+    def __truediv__(self, other: Self | float) -> Self:
+        return self._new(self.builder.fdiv(self.value, self._raw(other)))
+
+    def choose(self, test: str, other: Self | float, yes: Self | float, no: Self | float) -> Self:
+        """`yes if self <test> other else no`; the test "uno" asks whether either is NaN."""
+        holds = self.builder.fcmp_ordered(test, self.value, self._raw(other))
+        return self._new(self.builder.select(holds, self._raw(yes), self._raw(no)))
+
+    def intrinsic(self, name: str, *others: Self | float) -> Self:
+        kind, module = self.value.type, self.builder.module
+        name = f"llvm.{name}.v{kind.count}f64"
+        signature = ir.FunctionType(kind, [kind] * (1 + len(others)))
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self._new(self.builder.call(function, [self.value, *map(self._raw, others)]))
+
+    def polynomial(self, coefficients: Sequence[Self | float]) -> Self:
+        """Estrin's scheme: its terms do not wait for each other, as Horner's do."""
+        if len(coefficients) == 1:
+            return self.like(coefficients[0])
+        pairs = [self * b + a for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        return (self * self).polynomial([*pairs, *coefficients[2 * len(pairs) :]])
+
+    def power(self, exponent: int) -> Self:
+        if exponent < 0:
+            return self.like(1) / self.power(-exponent)
+        if exponent < 2:
+            return self if exponent else self.like(1)
+        even = (self * self).power(exponent // 2)
+        return even * self if exponent % 2 else even
+
+    def exp(self) -> Self:
+        shifted = self * (1 / math.log(2)) + (_ROUNDER + 1023)
+        doublings = shifted - (_ROUNDER + 1023)
+        rest = self - doublings * _LN2_HIGH - doublings * _LN2_LOW
+        scale = self._from_bits(self.builder.shl(shifted._as_bits(), self._integers(52)))
+        result = rest.polynomial([1 / math.factorial(k) for k in range(13)]) * scale
+        return self.choose("<", -708, 0, self.choose(">", 709, math.inf, result))
+
+    def log(self) -> Self:
+        b, integers = self.builder, self._integers
+        normal = self * self.choose("<", 1e-300, 2.0**64, 1)
+        # Split into mantissa * 2**exponent, with the mantissa between 1/sqrt(2) and sqrt(2).
+        low = _bits(math.sqrt(0.5))
+        bits = b.add(normal._as_bits(), integers(_bits(1.0) - low))
+        fraction = b.add(b.and_(bits, integers(2**52 - 1)), integers(low))
+        mantissa = self._from_bits(fraction)
+        biased = b.or_(b.lshr(bits, integers(52)), integers(_bits(2.0**52)))
+        bias = self.choose("<", 1e-300, 2.0**52 + 1023 + 64, 2.0**52 + 1023)
+        exponent = self._from_bits(biased) - bias
+        s = (mantissa - 1) / (mantissa + 1)
+        series = s * (s * s).polynomial([2 / (2 * k + 1) for k in range(10)])
+        result = self.choose("<", math.inf, exponent * math.log(2) + series, self)
+        return self.choose(">", 0, result, self.choose("==", 0, -math.inf, math.nan))
+
+    def tanh(self) -> Self:
+        far = self.like(1) - self.like(2) / ((self * 2).exp() + 1)
+        near = self * (self * self).polynomial([1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835])
+        return self.intrinsic("fabs").choose("<", 0.04, near, far)

@@ -1,0 +1,1 @@
+"""Runs in chunks, and the store that lets a study resume."""

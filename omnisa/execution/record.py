@@ -1,0 +1,98 @@
+"""A resolved study as plain data. With the runs, it is all that a report needs."""
+
+from functools import cached_property
+from typing import Literal
+
+from pydantic import Field
+
+from omnisa.dynamics.settings import Settings
+from omnisa.files.schema import Number, Schema, Whole
+from omnisa.methods.base import Factors
+from omnisa.methods.registry import AnyMethod
+from omnisa.models.model import State
+from omnisa.models.parameters import Parameter
+
+FORMAT = 1
+
+
+class Measure(Schema):
+    """One column of outputs."""
+
+    meaning: str = ""
+    transform: Literal["log", "rank"] | None = None
+    series: str | None = None
+    time: Number | None = None
+    """For an output with `times`: its name without the time, and this column's time."""
+    noise: Number = 0.0
+    """The solver's error in it, where that was in question."""
+
+
+class Subject(Schema):
+    """A model as it was studied."""
+
+    name: str
+    description: str = ""
+    citation: str = ""
+    states: dict[str, State] = {}
+    definitions: dict[str, str] = {}
+    links: list[tuple[str, str]] = []
+    varied: dict[str, Parameter]
+    fixed: dict[str, Number] = {}
+    outputs: dict[str, Measure]
+    solver: Settings = Settings()
+    method: AnyMethod
+    fingerprint: str = Field(pattern="^[0-9a-f]+$")
+    """Of all that decides the runs; it names their folder in the store."""
+
+    @cached_property
+    def factors(self) -> Factors:
+        return factors_of(self.varied)
+
+    @property
+    def blocks(self) -> int:
+        return self.method.blocks(self.factors)
+
+
+def factors_of(varied: dict[str, Parameter]) -> Factors:
+    groups = {}
+    for kind in ("type", "level"):
+        tags = [getattr(parameter, kind) for parameter in varied.values()]
+        known = list(dict.fromkeys(tag for tag in tags if tag is not None))
+        if set(known) - {"initial"}:
+            order = [*(sorted(known) if kind == "level" else known), *[None] * (None in tags)]
+            groups[kind] = {
+                "unassigned" if tag is None else str(tag): tuple(
+                    j for j, own in enumerate(tags) if own == tag
+                )
+                for tag in order
+            }
+    unbounded = tuple(not (given.range and given.range.bounded) for given in varied.values())
+    return Factors(tuple(varied), groups, unbounded)
+
+
+class Replay(Schema):
+    """A protocol with the 2002 estimator, to be repeated many times."""
+
+    samples: Whole = Field(200, ge=4)
+    repeats: Whole = Field(100, ge=2)
+    resamples: Whole = Field(40, ge=2, le=10_000)
+
+
+class Reference(Schema):
+    model: str = ""
+    output: str = ""
+    kind: str = "parameter"
+    factor: str
+    index: str
+    value: Number
+
+
+class Record(Schema):
+    format: int = FORMAT
+    title: str
+    seed: int
+    versions: dict[str, str]
+    subjects: list[Subject]
+    reference: list[Reference] = []
+    replay: Replay | None = None
+    replays: list[Subject] = []

@@ -1,0 +1,92 @@
+"""Blocks of runs: their inputs and their outputs."""
+
+import io
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from omnisa.arrays import Ints
+from omnisa.methods.base import Design
+
+
+def join_tables(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Stack tables of outputs. The result does not depend on where they were cut."""
+    columns: dict[str, Any] = {}
+    for name in tables[0]:
+        parts = [table[name].array for table in tables]
+        if not isinstance(parts[0], pd.Categorical):
+            columns[name] = np.concatenate(parts)
+        elif name == "regime":
+            columns[name] = pd.api.types.union_categoricals(parts)
+        else:
+            columns[name] = pd.api.types.union_categoricals(parts, sort_categories=True)
+    return pd.DataFrame(columns, pd.RangeIndex(sum(map(len, tables))), copy=False)
+
+
+@dataclass(frozen=True)
+class Sample:
+    design: Design
+    """In the parameters' own units."""
+    table: pd.DataFrame
+    """A row for each run, block after block."""
+
+    def __len__(self) -> int:
+        return len(self.design.points)
+
+    @classmethod
+    def join(cls, samples: Sequence[Self]) -> Self:
+        points = np.concatenate([sample.design.points for sample in samples])
+        table = join_tables([sample.table for sample in samples])
+        return cls(Design(points, samples[0].design.pattern), table)
+
+    def part(self, start: int, stop: int) -> Self:
+        points, pattern = self.design
+        table = self.table.iloc[start * len(pattern) : stop * len(pattern)]
+        return type(self)(Design(points[start:stop], pattern), table.reset_index(drop=True))
+
+    def inputs(self, names: Collection[str], runs: Ints | None = None) -> pd.DataFrame:
+        points, pattern = self.design
+        if runs is None:
+            return pd.DataFrame(self.design.rows().reshape(-1, len(names)), columns=list(names))
+        block, row = np.divmod(runs, len(pattern))
+        values = points[block[:, None], pattern[row], np.arange(len(names))]
+        return pd.DataFrame(values, columns=list(names))
+
+    @cached_property
+    def regimes(self) -> dict[str, int]:
+        if "regime" not in self.table or self.table["regime"].dtype == float:
+            return {}
+        return self.table["regime"].value_counts(sort=False).to_dict()
+
+    def to_bytes(self) -> bytes:
+        """A NumPy archive of plain arrays. Column k is `values_k`, with `labels_k` if it is text."""
+        arrays: dict[str, Any] = self.design._asdict() | {
+            "columns": np.array(self.table.columns, str)
+        }
+        for k, (_, column) in enumerate(self.table.items()):
+            if column.dtype == "category":
+                arrays[f"labels_{k}"] = np.array(column.cat.categories, str)
+                column = column.cat.codes
+            arrays[f"values_{k}"] = column.to_numpy()
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            if damaged := arrays.zip.testzip():
+                raise ValueError(f"{damaged} fails its checksum")
+            design, columns = Design(arrays["points"], arrays["pattern"]), {}
+            for k, name in enumerate(arrays["columns"].tolist()):
+                columns[name] = arrays[f"values_{k}"]
+                if columns[name].dtype != float:
+                    labels = pd.Index(arrays[f"labels_{k}"].tolist(), dtype=str)
+                    columns[name] = pd.Categorical.from_codes(columns[name], labels)
+        return cls(
+            design, pd.DataFrame(columns, pd.RangeIndex(len(design.points) * len(design.pattern)))
+        )

@@ -1,0 +1,136 @@
+"""Work in chunks, through joblib: on threads, on processes or on a Dask cluster."""
+
+import contextlib
+import functools
+import itertools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import joblib
+from rich import progress
+from rich.console import Console
+
+from omnisa.errors import InputError, RunError
+
+_SECONDS = 1.5
+"""A chunk should take about this long: little is lost with it, and its overhead is small."""
+_MOST_RUNS, _MOST_NUMBERS = 2**16, 2**22
+
+
+@dataclass
+class Work:
+    compute: Callable[[int, int], Any]
+    """The result for the blocks from start to stop, whatever the cuts between chunks."""
+    gaps: Sequence[range]
+    runs: int
+    """In one block."""
+    inputs: int
+    compiled: bool
+    size: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.size = (4096 if self.compiled else 8) / self.runs
+
+    def cut(self, workers: int) -> Iterator[tuple[int, int]]:
+        for gap in self.gaps:
+            start = gap.start
+            while start < gap.stop:
+                most = min(_MOST_RUNS, _MOST_NUMBERS / self.inputs) / self.runs
+                size = max(int(min(self.size, most, len(gap) / workers + 1)), 1)
+                yield start, min(start + size, gap.stop)
+                start += size
+
+    def took(self, blocks: int, seconds: float) -> None:
+        self.size = min(blocks * _SECONDS / (seconds + 1e-6), 16 * max(self.size, 1))
+
+
+_unpacked = functools.lru_cache(maxsize=8)(cloudpickle.loads)
+
+
+def _do(compute: Any, index: int, start: int, stop: int) -> tuple[int, int, int, Any, float]:
+    compute = _unpacked(compute) if isinstance(compute, bytes) else compute
+    began = time.perf_counter()
+    return index, start, stop, compute(start, stop), time.perf_counter() - began
+
+
+def _packed(work: Work) -> bytes:
+    """As bytes, which Dask does not scatter: scattered data would die with its worker."""
+    try:
+        return cloudpickle.dumps(work.compute)
+    except Exception as error:
+        raise InputError(f"the model cannot be sent to workers ({error}). Use --jobs 1.") from None
+
+
+@contextlib.contextmanager
+def _cluster(address: str) -> Iterator[int]:
+    """Send joblib's work to a Dask scheduler. Yields how many threads it has."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask. Install omnisa with the extra "dask".') from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise RunError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client, joblib.parallel_config("dask", wait_for_workers_timeout=3600):
+        yield max(sum(client.nthreads().values()), 2)
+
+
+@dataclass(frozen=True)
+class Workers:
+    jobs: int | None = None
+    """None for every core."""
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None and not (self.jobs == -1 or 1 <= self.jobs <= 4096):
+            raise InputError(f"jobs is {self.jobs}. Give a count from 1, or -1 for every core.")
+
+    def _results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, int, Any, float]]:
+        threads = all(work.compiled for work in works) and not self.scheduler
+        with contextlib.ExitStack() as stack:
+            if self.scheduler:
+                count = stack.enter_context(_cluster(self.scheduler))
+            else:
+                count = self.jobs if self.jobs and self.jobs > 0 else joblib.cpu_count()
+                stack.enter_context(joblib.parallel_config("threading" if threads else "loky"))
+            tasks = ((k, *cut) for k, work in enumerate(works) for cut in work.cut(count))
+            # Processes take seconds to start, so brief work is better done here.
+            wait = 3 * (self.jobs is None and not threads and not self.scheduler)
+            deadline = time.monotonic() + wait
+            for task in tasks:
+                if count > 1 and time.monotonic() >= deadline:
+                    break
+                yield _do(works[task[0]].compute, *task)
+            else:
+                return
+            computes = [work.compute if threads else _packed(work) for work in works]
+            parallel = joblib.Parallel(
+                count, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
+            )
+            rest = itertools.chain([task], tasks)
+            yield from parallel(joblib.delayed(_do)(computes[k], k, *cut) for k, *cut in rest)
+
+    def results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, Any]]:
+        """Each chunk as it ends: the index of its work, its first block, and its result."""
+        console = Console(stderr=True)
+        columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TextColumn("runs")
+        shown = console.is_terminal or console.is_jupyter
+        bar = progress.Progress(
+            *columns,
+            progress.TimeRemainingColumn(),
+            console=console,
+            transient=True,
+            disable=not shown,
+        )
+        task = bar.add_task(
+            "", total=sum(work.runs * len(gap) for work in works for gap in work.gaps)
+        )
+        with bar if shown else contextlib.nullcontext():
+            for index, start, stop, result, seconds in self._results(works):
+                works[index].took(stop - start, seconds)
+                bar.advance(task, works[index].runs * (stop - start))
+                yield index, start, result

@@ -1,0 +1,111 @@
+"""Writing into a folder that may also hold the user's own files."""
+
+import contextlib
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import filelock
+import pandas as pd
+
+from omnisa.errors import InputError, log
+
+Files = Mapping[str, bytes]
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """The file is whole or as it was, whenever the process is killed or the disk fills up."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".omnisa-draft-{uuid.uuid4().hex}")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _as_text(cell: object) -> object:
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return f"'{cell}" if risky else cell
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    """All digits, and an apostrophe before text that a spreadsheet would take for a formula."""
+    texts = table.select_dtypes(exclude="number")
+    table = table.assign(**{name: cells.map(_as_text) for name, cells in texts.items()})
+    return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+class Folder:
+    """It lists the digests of what omnisa wrote, and touches no file with other content."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._list = self.path / ".omnisa-files"
+        for part in (self.path, *self.path.parents):
+            if part.exists() and not part.is_dir():
+                raise InputError(f"{part} is a file, but a folder is needed. Choose another --out.")
+
+    def _written(self) -> dict[str, list[str]]:
+        try:
+            return dict(json.loads(self._list.read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def _is_ours(self, name: str, written: Mapping[str, list[str]]) -> bool:
+        path = self.path / name
+        return path.is_file() and _digest(path.read_bytes()) in written.get(name, ())
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse if writing these files would destroy something."""
+        written = self._written()
+        for name in names:
+            path = self.path / name
+            empty = path.is_file() and not path.stat().st_size
+            if path.exists() and not empty and not self._is_ours(name, written):
+                raise InputError(
+                    f"{path} is in the way: omnisa did not write it, or it has been edited since. "
+                    "Move it, or choose another --out."
+                )
+
+    def write(self, files: Files, outdated: Iterable[str] = ()) -> None:
+        """Write the files, and remove omnisa's other files that match the `outdated` patterns."""
+        self.check(files)
+        written = self._written()
+        # Listed first, beside the old digest, so that an interruption disowns neither version.
+        both = {name: [*written.get(name, ()), _digest(files[name])] for name in files}
+        write_atomically(self._list, json.dumps(written | both).encode())
+        for name, content in files.items():
+            write_atomically(self.path / name, content)
+        for path in [path for pattern in outdated for path in self.path.glob(pattern)]:
+            name = path.relative_to(self.path).as_posix()
+            if name not in files and self._is_ours(name, written):
+                path.unlink()
+                del written[name]
+        latest = {name: digests[-1:] for name, digests in both.items()}
+        write_atomically(self._list, json.dumps(written | latest).encode())
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock of a process that is killed."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".omnisa-lock")
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            log.warning(f"Another run is writing to {self.path}. Waiting for it to end.")
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()

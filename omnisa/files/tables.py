@@ -1,0 +1,206 @@
+"""The one reader of tables: CSV in any dialect, and xlsx."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from omnisa.arrays import Floats
+from omnisa.errors import InputError, at, unknown
+from omnisa.files.text import decode, read_bytes
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "missing", "#div/0!", "#num!", "<na>"}
+_WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
+_COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
+_POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[,.]\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text, under a header. A column of row names has the header ""."""
+
+    path: Path
+    header: list[str]
+    rows: list[Row]
+    delimiter: str
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, line {self.rows[row][0]}"
+
+    def texts(self, column: str) -> list[str]:
+        if column not in self.header:
+            with at(self.path):
+                raise unknown("column", column, filter(None, self.header))
+        j = self.header.index(column)
+        return [cells[j] for _, cells in self.rows]
+
+    @cached_property
+    def _decimal_comma(self) -> bool:
+        """Whether the file shows that its commas are decimal marks."""
+        commas = [c for _, cells in self.rows for c in cells if "," in c and _COMMA.fullmatch(c)]
+        if self.delimiter == ";":
+            return bool(commas)
+        return not all(map(_THOUSANDS.fullmatch, commas))
+
+    def number(self, text: str, row: int, column: str) -> float:
+        """The cell's value; NaN if it is empty or NA."""
+        plain = _WORDS.get(text.casefold(), text.replace("−", "-"))
+        doubtful = _THOUSANDS.fullmatch(text) and ("," in text) != self._decimal_comma
+        if doubtful:
+            mend = "could have a decimal mark or a thousands separator. Use one decimal mark, and"
+            mend += " no thousands separators"
+        else:
+            try:
+                return float(plain.replace(",", ".").replace("_", " "))
+            except ValueError:
+                mend = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
+        raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {mend}.")
+
+    def numbers(self, column: str, *, complete: bool = False) -> Floats:
+        """The column's values. If it must be `complete`, each is finite."""
+        texts = self.texts(column)
+        values = np.array([self.number(text, row, column) for row, text in enumerate(texts)], float)
+        if complete and not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
+            raise InputError(
+                f"{self.place(row)}, column {column!r}: a number is needed, but the cell holds "
+                f"{texts[row]!r}. Fill it in, or remove the row."
+            )
+        return values
+
+
+def is_number(text: str) -> bool:
+    return bool(
+        _COMMA.fullmatch(text) or re.fullmatch(r"[-+−]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    )
+
+
+def _tidy(cell: object) -> str:
+    text = " ".join(str("" if cell is None else cell).replace("\u200b", "").split())
+    # The apostrophe with which a CSV file keeps text from being taken for a formula.
+    return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        if any(tidied := list(map(_tidy, cells))):
+            yield reader.line_num, tidied
+
+
+def _fit(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
+    """How many known names the best header has, and how many rows agree on a width above 1."""
+    folded = {name.casefold() for name in known}
+    hits = max((len(folded & {cell.casefold() for cell in cells}) for _, cells in rows), default=0)
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return hits, max(widths.values(), default=0)
+
+
+def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list[Row], str]:
+    text = re.sub(r'(?i)\A"?sep=."?\n', "\n", decode(path, content))
+    try:
+        starts = {mark: list(itertools.islice(_split(text, mark), 60)) for mark in "\t;,| "}
+        fits = {mark: _fit(rows, known) for mark, rows in starts.items()}
+        hits, agreeing = max(fit for mark, fit in fits.items() if mark != " ")
+        if fits[" "][0] <= hits and (hits or agreeing):
+            del fits[" "]  # names have spaces in them, so spaces are the last resort
+        delimiter = max(fits, key=lambda mark: fits[mark])
+        if fits[delimiter][0] == 1 and any(
+            len(cells) == 1 and cells[0].casefold() in map(str.casefold, known)
+            for _, cells in starts[delimiter]
+        ):
+            delimiter = "\t"  # one column, whose commas can only be decimal
+        return list(_split(text, delimiter)), delimiter
+    except csv.Error as error:
+        raise InputError(f"{path}: not a table ({error}). Look for an unclosed quote.") from None
+
+
+def _sheet_rows(path: Path, content: bytes, known: Collection[str]) -> list[Row]:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = [
+            [(line, [_tidy(cell) for cell in cells]) for line, cells in enumerate(sheet.values, 1)]
+            for sheet in book.worksheets
+        ]
+    except Exception as error:  # a damaged workbook shows as any of many errors
+        raise InputError(f"{path}: not a workbook ({error}). Save it as .xlsx or .csv.") from None
+    filled = [[row for row in rows if any(row[1])] for rows in sheets]
+    return max(filled, key=lambda rows: (_fit(rows[:60], known)[0], len(rows) > 1))
+
+
+def read_rows(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
+    """The rows that are neither blank nor comments, and the delimiter."""
+    content = read_bytes(path)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: the old .xls format cannot be read. Save it as .xlsx or .csv.")
+    if content.startswith(b"PK\x03\x04"):
+        rows, delimiter = _sheet_rows(path, content, known), ""
+    else:
+        rows, delimiter = _text_rows(path, content, known)
+    if not (rows := [row for row in rows if not re.match(r"#+( |$)", row[1][0])]):
+        raise InputError(f"{path}: the table is empty. It needs a header and at least one row.")
+    return rows, delimiter
+
+
+def _header_position(rows: Sequence[Row], known: Collection[str]) -> int:
+    hits = [_fit([row], known)[0] for row in rows[:60]]
+    filled = [sum(map(bool, cells)) for _, cells in rows[:60]]
+    if max(hits):
+        return max(range(len(hits)), key=lambda k: (hits[k], filled[k]))
+    return next(
+        k for k, count in enumerate(filled) if count >= min(max(filled), max(max(filled) - 1, 2))
+    )
+
+
+def _spelling(name: str, known: Collection[str]) -> str:
+    alike = [other for other in known if other.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 else name
+
+
+def read_table(path: Path, known: Collection[str] = ()) -> Table:
+    """Read a table whose header may hold the `known` names, in any letter case."""
+    rows, delimiter = read_rows(path, known)
+    position = _header_position(rows, known)
+    line, names = rows[position]
+    body = [row for row in rows[position + 1 :] if row[1] != names]
+    if not body:
+        raise InputError(f"{path}: there are no rows below the header on line {line}.")
+    # R writes no header over its row names. Stray decimal commas also lengthen every row.
+    first = [cells[0] for _, cells in body]
+    counting = first == [str(k + 1) for k in range(len(body))] and len(body) > 1
+    longer = all(len(cells) == len(names) + 1 and cells[-1] for _, cells in body)
+    if longer and (delimiter != "," or counting or not any(map(is_number, first))):
+        names = ["", *names]
+    width = max(len(names), *(len(cells) for _, cells in body))
+    names = [_spelling(name, known) for name in names] + [""] * (width - len(names))
+    for _, cells in body:
+        cells += [""] * (width - len(cells))
+    kept = [j for j, name in enumerate(names) if name or any(cells[j] for _, cells in body)]
+    for j in kept[1:]:
+        if not names[j]:
+            number, cells = next(row for row in body if row[1][j])
+            raise InputError(
+                f"{path}, line {number}: {cells[j]!r} stands in column {j + 1}, which has no "
+                f"header on line {line}. Name it, or put quotes around cells that hold a comma."
+            )
+    header = [names[j] for j in kept]
+    if doubled := [name for name, count in Counter(header).items() if count > 1]:
+        raise InputError(f"{path}, line {line}: column {doubled[0]!r} stands twice. Remove one.")
+    if len(kept) < width:
+        body = [(number, [cells[j] for j in kept]) for number, cells in body]
+    return Table(path, header, body, delimiter)

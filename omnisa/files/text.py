@@ -1,0 +1,100 @@
+"""Text and TOML files, in any encoding and with any line ends."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from omnisa.errors import InputError, log, unknown
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "mac_roman"]
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        beside = sorted(str(other) for other in path.parent.glob(f"*{path.suffix}"))
+        if beside:
+            raise unknown("file", str(path), beside) from None
+        raise InputError(f"{path}: there is no such file. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read as a file ({error.strerror}).") from None
+
+
+def _encoding(path: Path, content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[::2].count(0), content[1::2].count(0)
+    if even + odd > len(content) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        content.decode()
+    except UnicodeDecodeError as error:
+        encoding, line = _code_page(content), content[: error.start].count(b"\n") + 1
+        example = content.splitlines()[line - 1].decode(encoding, "replace")[:60]
+        log.warning(
+            f"{path} is not UTF-8 and does not name its encoding. It was read as {encoding}, so "
+            f"that line {line} is {example!r}. If that looks wrong, save the file as UTF-8."
+        )
+        return encoding
+    return "utf-8"
+
+
+def _code_page(content: bytes) -> str:
+    import charset_normalizer
+
+    # A few accents are too little to tell code pages apart, and Western is much the commonest.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|\w[\xb3\xb9\xbf][a-z]", content):
+        return "cp1252"
+    best = charset_normalizer.from_bytes(content, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "latin-1"
+
+
+def decode(path: Path, content: bytes) -> str:
+    try:
+        text = content.decode(_encoding(path, content))
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: byte {error.start} is damaged. Save it as UTF-8.") from None
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as plain text, in UTF-8.")
+    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the brackets are nested too deeply.") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
+    try:
+        # TOML wants quotes around a key such as α; people rightly do not expect that.
+        return tomllib.loads(_BARE_KEY.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"this is not valid TOML: {error}{line and f', in {line!r}'}. Text needs straight "
+            "quotes, a number a decimal point, and each key may stand only once."
+        ) from None
+
+
+_BARE_KEY = re.compile(r'''"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(\w+)(?=[ \t]*=)''')
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = decode(path, read_bytes(path))
+    try:
+        return parse_toml(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,105 @@
+"""Morris's screening: the effects of one step in each parameter, along random trajectories."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from omnisa.arrays import Floats
+from omnisa.errors import InputError
+from omnisa.files.schema import Whole
+from omnisa.methods.base import Design, Factors, Indices, Method
+
+_PAGE = 16
+"""Trajectories are drawn this many at a time, so that any of them can be drawn alone."""
+
+
+def _draw(count: int, levels: int, seed: list[int], drawn: int, kept: int | None = None) -> Floats:
+    from SALib.sample.morris import sample
+
+    names = [f"x{j}" for j in range(count)]
+    problem = {"num_vars": count, "names": names, "bounds": [[0.0, 1.0]] * count}
+    rows = sample(problem, drawn, levels, kept, seed=np.random.default_rng(seed))
+    # Back onto the grid, so that a parameter that does not step keeps its very bits.
+    return np.rint(rows * (levels - 1)).reshape(-1, count + 1, count) / (levels - 1)
+
+
+@functools.lru_cache(maxsize=4)
+def _optimised(count: int, levels: int, seed: int, candidates: int, kept: int) -> Floats:
+    return _draw(count, levels, [seed], candidates, kept)
+
+
+def steps(points: Floats, per_step: Floats) -> Floats:
+    """Sort values from the order of a trajectory's steps into that of the parameters."""
+    moved = (points[:, 1:] != points[:, :-1]).argmax(axis=2)
+    by_parameter = np.zeros(per_step.shape)
+    np.put_along_axis(by_parameter, moved, per_step, axis=1)
+    return by_parameter
+
+
+class Morris(Method):
+    title: ClassVar = "Morris screening"
+    headline: ClassVar = "mu_star"
+    unit: ClassVar = "trajectories"
+    usual_precision: ClassVar = 0.2
+
+    name: str = "morris"
+    samples: Whole = Field(256, ge=2)
+    replicates: Whole = Field(1, ge=1, le=1)
+    levels: Whole = Field(4, ge=2, le=100, multiple_of=2)
+    candidates: Whole | None = Field(None, le=2000)
+    """Draw this many trajectories, and keep the `samples` that lie furthest apart."""
+
+    @model_validator(mode="after")
+    def _enough_candidates(self) -> Self:
+        if self.candidates is not None and self.candidates <= self.samples:
+            raise InputError(
+                f"candidates ({self.candidates}) must exceed samples ({self.samples})."
+            )
+        if self.candidates and self.precision:
+            raise InputError("optimised trajectories cannot be extended. Remove `candidates`.")
+        return self
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | ({"samples": self.samples} if self.candidates else {})
+
+    def block_size(self, factors: Factors) -> int:
+        return len(factors) + 1
+
+    def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
+        if self.candidates:
+            grid = _optimised(len(factors), self.levels, seed, self.candidates, self.samples)
+            grid = grid[start:stop]
+        else:
+            pages = range(start // _PAGE, (stop - 1) // _PAGE + 1)
+            drawn = [_draw(len(factors), self.levels, [seed, page], _PAGE) for page in pages]
+            grid = np.concatenate(drawn)[start % _PAGE :][: stop - start]
+        # An unbounded distribution has no ends; its grid is the medians of equally likely parts.
+        inner = (grid * (self.levels - 1) + 0.5) / self.levels
+        return Design.of(np.where(factors.unbounded, inner, grid))
+
+    def terms(self, points: Floats, y: Floats) -> Floats:
+        """The elementary effects."""
+        direction = np.sign(points[:, -1] - points[:, 0])
+        return steps(points, np.diff(y)) * direction / (self.levels / (2 * (self.levels - 1)))
+
+    def indices(self, factors: Factors, terms: Floats) -> Indices:
+        return {
+            ("parameter", "mu"): terms.mean(axis=0),
+            ("parameter", "mu_star"): np.abs(terms).mean(axis=0),
+            ("parameter", "sigma"): terms.std(axis=0, ddof=1),
+        }
+
+    def scale(self, indices: Indices) -> float:
+        return float(indices["parameter", "mu_star"].max())
+
+    def account(self) -> str:
+        chosen = f", the most dispersed of {self.candidates}" * bool(self.candidates)
+        low = 100 / (2 * self.levels)
+        return (
+            f"Elementary effects (Morris 1991; Campolongo et al. 2007) were taken along SALib's "
+            f"trajectories on a grid of {self.levels} levels{chosen}. Effects are in the output's "
+            "units per whole range of the parameter; the range of an unbounded distribution runs "
+            f"from its {low:g}% to its {100 - low:g}% quantile."
+        )

@@ -1,0 +1,36 @@
+"""Regional analysis (Spear and Hornberger 1980): which values lead to which outputs."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from omnisa.arrays import Floats
+from omnisa.files.schema import Whole
+from omnisa.methods.given_data import GivenData, distribution_functions, slices
+
+
+class Regional(GivenData):
+    title: ClassVar = "Regional analysis"
+    headline: ClassVar = "regional"
+
+    name: str = "regional"
+    slices: Whole = Field(10, ge=2, le=100)
+
+    def measure(self, x: Floats, y: Floats) -> Floats:
+        labels, distances = slices(y, self.slices), []
+        for column in x.T:
+            order = np.argsort(column)
+            inside, totals = distribution_functions(column[order], labels[order])
+            outside = totals - inside
+            gaps = inside / inside[:, -1:] - outside / outside[:, -1:]
+            # The Cramér-von Mises statistic, without its factor that grows with the sample.
+            distances.append(np.sqrt(np.mean(gaps**2)))
+        return np.array(distances)
+
+    def account(self) -> str:
+        return (
+            f"Regional analysis (Spear and Hornberger 1980) cut the output into {self.slices} "
+            "slices. The index is the root mean square distance between a parameter's "
+            "distribution functions inside and outside a slice."
+        )

@@ -1,0 +1,32 @@
+"""Finding a method by its name. The classes in this folder register by being here."""
+
+import functools
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, SerializeAsAny
+
+from omnisa.errors import InputError, unknown
+from omnisa.files.schema import family, validate
+from omnisa.methods.base import Method
+
+
+@functools.cache
+def methods() -> dict[str, type[Method]]:
+    names = {kind: kind.model_fields["name"] for kind in family(Method)}
+    return {field.default: kind for kind, field in names.items() if not field.is_required()}
+
+
+def load_method(given: Any) -> Method:
+    if isinstance(given, Method):
+        return given
+    fields = {"name": given} if isinstance(given, str) else given
+    if not isinstance(fields, Mapping):
+        raise InputError(f"{given!r} is no method. Give a name, or a table with a `name`.")
+    name = str(fields.get("name", "sobol"))
+    if name.lower() not in methods():
+        raise unknown("method", name, methods())
+    return validate(methods()[name.lower()], {**fields, "name": name.lower()})
+
+
+AnyMethod = Annotated[SerializeAsAny[Method], BeforeValidator(load_method)]

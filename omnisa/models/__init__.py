@@ -1,0 +1,1 @@
+"""What a model is, the ways to give one, and the built-in ones."""

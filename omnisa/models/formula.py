@@ -1,0 +1,229 @@
+"""Formulas, read by a parser of their own: no text of the user's is ever run as Python."""
+
+import functools
+import graphlib
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+
+import sympy
+from sympy import Expr
+
+from omnisa import algebra
+from omnisa.algebra import Equal, Less, LessEqual, Where
+from omnisa.errors import InputError, at, unknown
+
+MAX_LENGTH = 50_000
+MAX_NESTING = 60
+MAX_SIZE = 100_000
+"""Operations in one formula, with its definitions written out."""
+
+NAME = re.compile(r"[^\W\d]\w*")
+RESERVED = ("t", "if", "else", "and", "or", "not")
+_TOKEN = re.compile(
+    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S",
+)
+_TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
+FUNCTIONS: dict[str, Callable[..., Expr]] = {
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "ln": sympy.log,
+    "sqrt": sympy.sqrt,
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "tanh": sympy.tanh,
+    "abs": algebra.Absolute,
+    "min": algebra.minimum,
+    "max": algebra.maximum,
+}
+COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "<": Less,
+    "<=": LessEqual,
+    ">": lambda a, b: Less(b, a),
+    ">=": lambda a, b: LessEqual(b, a),
+    "==": Equal,
+    "!=": lambda a, b: 1 - Equal(a, b),
+}
+
+
+def _float(value: float) -> Expr:
+    if not math.isfinite(value):
+        raise InputError("a number in it is too large, or has no value (as 1/0 has none).")
+    return sympy.Float(value) if value else sympy.S.Zero
+
+
+def apply(function: Callable[..., Expr], *arguments: Expr) -> Expr:
+    """Numbers are combined as floats, so that 9**9**9**9 overflows at once."""
+    if all(argument.is_Number for argument in arguments):
+        plain = function not in (algebra.minimum, algebra.maximum)
+        held = function(*arguments, evaluate=False) if plain else function(*arguments)
+        return _float(float(algebra.evaluate(held, {})))
+    result = function(*arguments)
+    coefficient, rest = result.as_coeff_Mul()
+    if coefficient.is_Rational and max(abs(coefficient.p), coefficient.q) < 2**53:
+        return result
+    return _float(float(coefficient)) * rest
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    # Whole and half exponents stay exact, and so become multiplications and square roots.
+    if exponent.is_Number and abs(exponent) <= 64 and float(2 * exponent).is_integer():
+        exponent = sympy.Rational(int(2 * exponent), 2)
+    return apply(sympy.Pow, base, exponent)
+
+
+class _Parser:
+    """One method for each level of precedence, from the loosest; they are Python's."""
+
+    def __init__(self, text: str, names: Mapping[str, Expr]) -> None:
+        self.names, self.depth = names, 0
+        found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
+        self.tokens = [("", len(text)), *reversed([(token[0], token.start()) for token in found])]
+
+    def take(self, *choices: str) -> str:
+        return self.tokens.pop()[0] if self.tokens[-1][0] in choices else ""
+
+    def expected(self, what: str) -> InputError:
+        token, position = self.tokens[-1]
+        found = f"{token!r} at character {position + 1}" if token else "the end"
+        return InputError(f"expected {what}, but found {found}.")
+
+    def need(self, token: str) -> None:
+        if not self.take(token):
+            raise self.expected(repr(token))
+
+    def nested(self, rule: Callable[[], Expr]) -> Expr:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise InputError(f"it is nested over {MAX_NESTING} deep. Write it more simply.")
+        result = rule()
+        self.depth -= 1
+        return result
+
+    def whole(self) -> Expr:
+        result = self.conditional()
+        if self.tokens[-1][0]:
+            raise self.expected("an operator such as * or +")
+        return result
+
+    def conditional(self) -> Expr:
+        value = self.either()
+        if not self.take("if"):
+            return value
+        condition = self.either()
+        self.need("else")
+        return Where(condition, value, self.nested(self.conditional))
+
+    def either(self) -> Expr:
+        first = self.both()
+        return Where(first, first, self.nested(self.either)) if self.take("or") else first
+
+    def both(self) -> Expr:
+        first = self.comparison()
+        return Where(first, self.nested(self.both), 0) if self.take("and") else first
+
+    def comparison(self) -> Expr:
+        if self.take("not"):
+            return Equal(self.nested(self.comparison), 0)
+        left, tests = self.sum(), []
+        while sign := self.take(*COMPARISONS):
+            right = self.sum()
+            tests.append(COMPARISONS[sign](left, right))
+            left = right
+        return sympy.Mul(*tests) if tests else left
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else -self.product())
+        return apply(sympy.Add, *terms)
+
+    def product(self) -> Expr:
+        factors = [self.signed()]
+        while sign := self.take("*", "/"):
+            factors.append(self.signed() if sign == "*" else power(self.signed(), -sympy.S.One))
+        return apply(sympy.Mul, *factors)
+
+    def signed(self) -> Expr:
+        if sign := self.take("+", "-"):
+            return self.nested(self.signed) * (-1 if sign == "-" else 1)
+        base = self.atom()
+        return power(base, self.nested(self.signed)) if self.take("**", "^") else base
+
+    def atom(self) -> Expr:
+        if self.take("("):
+            inner = self.nested(self.conditional)
+            self.need(")")
+            return inner
+        token = self.tokens[-1][0]
+        if re.match(r"\.?[0-9]", token):
+            return _float(float(self.take(token)))
+        if not NAME.fullmatch(token) or token in RESERVED[1:]:
+            raise self.expected("a number, a name or '('")
+        self.take(token)
+        if self.take("("):
+            return self.call(token)
+        if token not in self.names:
+            raise unknown("name", token, self.names)
+        return self.names[token]
+
+    def call(self, name: str) -> Expr:
+        if name in self.names and name not in FUNCTIONS:
+            raise InputError(f"{name!r} is no function. To multiply, write {name}*(...).")
+        if name not in FUNCTIONS:
+            raise unknown("function", name, FUNCTIONS)
+        arguments = [self.nested(self.conditional)]
+        while self.take(","):
+            arguments.append(self.nested(self.conditional))
+        self.need(")")
+        if (len(arguments) > 1) != (name in ("min", "max")):
+            count = "two or more arguments" if len(arguments) == 1 else "one argument"
+            raise InputError(f"{name} takes {count}, but has {len(arguments)}.")
+        return apply(FUNCTIONS[name], *arguments)
+
+
+def check_size(expression: Expr) -> Expr:
+    @functools.cache
+    def measure(node: Expr) -> tuple[int, int]:
+        if node.is_Atom and not node.is_Symbol and not (node.is_real and math.isfinite(node)):
+            raise InputError("a part of it has no finite, real value.")
+        sizes, depths = zip((1, 0), *map(measure, node.args), strict=True)
+        return sum(sizes), 1 + max(depths)
+
+    size, depth = measure(expression)
+    if size > MAX_SIZE or depth > 2 * MAX_NESTING:
+        raise InputError(
+            f"with its definitions written out it is too large: the limits are {MAX_SIZE:,} "
+            f"operations and {2 * MAX_NESTING} levels. Write it more simply."
+        )
+    return expression
+
+
+def parse(text: str, names: Mapping[str, Expr]) -> Expr:
+    """Read a formula in which each of the names stands for its expression."""
+    with at(f"in {text if len(text) <= 100 else text[:97] + '...'!r}"):
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"it has over {MAX_LENGTH:,} characters. Split it into definitions.")
+        try:
+            return check_size(_Parser(text, names).whole())
+        except RecursionError:
+            raise InputError("it is nested too deeply. Write it more simply.") from None
+
+
+def vocabulary(symbols: Collection[str], definitions: Mapping[str, str]) -> dict[str, Expr]:
+    """What each name in a model's formulas stands for. Definitions may come in any order."""
+    names = {"pi": _float(math.pi), "t": algebra.TIME} | {s: sympy.Symbol(s) for s in symbols}
+    uses = {
+        name: [token for token in _TOKEN.findall(text[:MAX_LENGTH]) if token in definitions]
+        for name, text in definitions.items()
+    }
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        loop = " -> ".join(reversed(error.args[1]))
+        raise InputError(f"definitions: {loop} refer to each other in a cycle. Break it.") from None
+    names |= dict.fromkeys(definitions, sympy.S.Zero)  # for the hint, if one is misspelt
+    for name in order:
+        with at(f"definitions.{name}"):
+            names[name] = parse(definitions[name], names)
+    return names

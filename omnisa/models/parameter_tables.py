@@ -1,0 +1,115 @@
+"""Parameters from a table, from a SALib problem, or from SALib's parameter file."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from omnisa.errors import InputError, at, unknown
+from omnisa.files.schema import validate
+from omnisa.files.tables import MISSING, Table, is_number, read_rows, read_table
+from omnisa.models.distributions import FIELDS
+from omnisa.models.parameters import Parameter
+
+_SALIB = {
+    "unif": ("uniform", "low high"),
+    "logunif": ("loguniform", "low high"),
+    "norm": ("normal", "mean sd"),
+    "lognorm": ("lognormal", "median sdlog"),
+    "truncnorm": ("truncated_normal", "low high mean sd"),
+    "triang": ("triangular", "low high mode"),
+    "weibull": ("weibull", "shape scale location"),
+}
+_NAMES = ("name", "parameter")
+_TEXTS = ("type", "description", "distribution", "domain")
+_COLUMNS = (*_NAMES, "value", "level", *_TEXTS, *FIELDS)
+
+
+def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parameter:
+    """SALib's `bounds` mean something else for each distribution."""
+    if kind not in _SALIB:
+        raise unknown("SALib distribution", kind, _SALIB)
+    name, keys = _SALIB[kind][0], _SALIB[kind][1].split()
+    numbers = [float(number) for number in bounds]
+    if len(numbers) == 2 and kind in ("triang", "weibull"):
+        numbers.insert(0 if kind == "triang" else 2, 0.0)
+    if len(numbers) != len(keys):
+        raise InputError(f"{kind} needs {len(keys)} bounds, but has {list(bounds)}.")
+    fields = dict(zip(keys, numbers, strict=True))
+    if kind == "lognorm":
+        fields["median"] = math.exp(min(fields["median"], 700))
+    if kind == "triang":
+        fields["mode"] = fields["low"] + fields["mode"] * (fields["high"] - fields["low"])
+    return validate(
+        Parameter, {"distribution": name, **fields} | ({"type": group} if group else {})
+    )
+
+
+def _add(parameters: dict[str, Parameter], name: str, parameter: Parameter) -> None:
+    if not name or name in parameters:
+        raise InputError("each parameter needs a name of its own. Rename or remove this one.")
+    parameters[name] = parameter
+
+
+def _salib_problem(problem: Mapping[str, Any]) -> dict[str, Parameter]:
+    names = [str(name) for name in problem["names"]]
+    lists = {"bounds": problem["bounds"]}
+    for key, default in (("dists", "unif"), ("groups", None)):
+        lists[key] = [default] * len(names) if problem.get(key) is None else problem[key]
+    counts = {key: len(values) for key, values in lists.items()}
+    for key, count in (counts | {"num_vars": problem.get("num_vars", len(names))}).items():
+        if count != len(names):
+            raise InputError(
+                f"there are {len(names)} names, but {key} has {count}. Make them agree."
+            )
+    parameters: dict[str, Parameter] = {}
+    for name, bounds, kind, group in zip(names, *lists.values(), strict=True):
+        with at(name):
+            _add(parameters, name, _from_salib(bounds, kind, group))
+    return parameters
+
+
+def _salib_file(table: Table) -> dict[str, Parameter]:
+    parameters: dict[str, Parameter] = {}
+    for row, (_, cells) in enumerate(table.rows):
+        name, low, high, group, kind = [*cells, "", "", "", ""][:5]
+        bounds = [table.number(low, row, "low"), table.number(high, row, "high")]
+        with at(f"{table.place(row)}: {name}"):
+            if group in _SALIB and not kind:
+                raise InputError(f"column 4 is the group. Put NA there, and {group} in column 5.")
+            named = None if group.casefold() in MISSING else group
+            _add(parameters, name, _from_salib(bounds, kind or "unif", named))
+    return parameters
+
+
+def _table(path: Path) -> dict[str, Parameter]:
+    rows, delimiter = read_rows(path, _COLUMNS)
+    rows = [row for row in rows if not row[1][0].startswith("#")]
+    if rows and len(first := rows[0][1]) >= 3 and is_number(first[1]) and is_number(first[2]):
+        return _salib_file(Table(path, [], rows, delimiter))
+    table = read_table(path, _COLUMNS)
+    key = next((key for key in (*_NAMES, "") if key in table.header), "name")
+    columns = {column: table.texts(column) for column in table.header if column not in (key, "")}
+    for column in columns.keys() - {*_COLUMNS, "unit", "units", "note", "notes", "source"}:
+        with at(path):
+            raise unknown("column", column, _COLUMNS)
+    parameters: dict[str, Parameter] = {}
+    for row, name in enumerate(table.texts(key)):
+        fields = {
+            column: cells[row] if column in _TEXTS else table.number(cells[row], row, column)
+            for column, cells in columns.items()
+            if column in _COLUMNS and cells[row].casefold() not in MISSING
+        }
+        with at(f"{table.place(row)}: {name}"):
+            _add(parameters, name, validate(Parameter, fields))
+    return parameters
+
+
+def read_parameters(given: Any, folder: Path = Path()) -> Any:
+    """Turn a path or a SALib problem into a table of parameters by name; pass on the rest."""
+    if isinstance(given, str | os.PathLike):
+        return _table(folder / given)
+    if isinstance(given, Mapping) and {"names", "bounds"} <= given.keys():
+        return _salib_problem(given)
+    return given

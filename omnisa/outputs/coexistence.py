@@ -1,0 +1,99 @@
+"""The stable equilibrium with every species present, or the reason why there is none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics import roots
+from omnisa.dynamics.ending import Fate
+from omnisa.models.parameters import Interval
+from omnisa.outputs.base import first
+from omnisa.outputs.runs import Reasons, Runs
+
+# The kinds of root, from the worst to the best.
+_NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)
+
+
+class Coexistence(NamedTuple):
+    z: Floats
+    sizes: Floats
+    reasons: Reasons
+
+    def named(self, system: str) -> Reasons:
+        """The reasons in brief, for a system that serves for comparison."""
+        briefs = []
+        for reason, rows in self.reasons.items():
+            if not reason.startswith("failed"):
+                unstable = reason.startswith(("unstable", "neutral"))
+                reason = f"{system}_{'unstable' if unstable else 'infeasible'}"
+            briefs.append({reason: rows})
+        return first(*briefs)
+
+
+def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
+    system, present = runs.system, runs.start[rows] != -np.inf
+    sizes, inside = system.sizes(z), np.isfinite(z) | ~present
+    for i, state in enumerate(runs.model.states.values()):
+        if state.species and not system.logged[i]:
+            inside[:, i] &= sizes[:, i] > 0
+        inside[:, i] &= Interval.read(state.domain).holds(sizes[:, i]) | (sizes[:, i] == 0)
+    kinds, found = np.full(len(z), _NONE), inside.all(axis=1)
+    eigenvalues = roots.eigenvalues_at(
+        system, z[found], runs.q[rows[found]], np.full(found.sum(), 1e90)
+    )
+    doubt = 1e-13 * np.abs(eigenvalues).max(axis=1, keepdims=True)
+    unstable = (eigenvalues.real > doubt).sum(axis=1)
+    tests = [(eigenvalues.real < -doubt).all(axis=1), unstable == 0, unstable % 2 == 0]
+    kinds[found] = np.select(tests, [_STABLE, _NEUTRAL, _OSCILLATORY], _SADDLE)
+    return kinds
+
+
+def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
+    """The equilibrium that the run reaches; failing that, the best that Newton's method finds."""
+    system, ending = runs.system, runs.ending
+    z = np.where((ending.fate == Fate.EQUILIBRIUM)[:, None], ending.z, np.nan)
+    kinds = _kinds(runs, z, np.arange(len(runs)))
+    if len(rows := np.flatnonzero(kinds < _STABLE)):
+        centre = system.coordinates(ending.mean[rows])
+        centre = np.where(np.isfinite(centre), centre, runs.start[rows])
+        starts = [[centre, runs.start[rows]], roots.scattered(system, present[rows], 12, -3, 2)]
+        for root in roots.newton_roots(system, runs.parameters[rows], np.concatenate(starts)):
+            kind = _kinds(runs, root, rows)
+            better = kind > kinds[rows]
+            z[rows[better]], kinds[rows[better]] = root[better], kind[better]
+    return z, kinds
+
+
+def _losses(runs: Runs, rows: Ints) -> Reasons:
+    """For runs without an equilibrium: the lowest species that is lost."""
+    some = runs.only(rows) if runs.system.lotka_volterra else runs
+    picked = slice(None) if runs.system.lotka_volterra else rows
+    lost = (some.ending.z == -np.inf) & (some.start > -np.inf)
+    found = dict(some.failures)
+    for i, (name, state) in enumerate(runs.model.states.items()):
+        if state.species:
+            found[f"{state.label or name}_extinct"] = lost[:, i]
+    everyone = np.arange(len(runs))
+    return {reason: np.isin(everyone, rows[mask[picked]]) for reason, mask in found.items()}
+
+
+def coexistence(runs: Runs) -> Coexistence:
+    system, present = runs.system, runs.start != -np.inf
+    if system.forcing.frequencies or system.forcing.unknown:
+        missing = np.full(present.shape, np.nan)
+        return Coexistence(missing, missing, {"forced": np.ones(len(runs), bool)})
+    if system.lotka_volterra:
+        z, continuum = roots.linear_roots(*roots.coefficients(system, runs.q), present)
+        kinds = np.where(continuum, _NEUTRAL, _kinds(runs, z, np.arange(len(runs))))
+    else:
+        z, kinds = _search(runs, present)
+    z[kinds != _STABLE] = np.nan
+    reasons = {
+        "unstable_saddle": kinds == _SADDLE,
+        "unstable_oscillatory": kinds == _OSCILLATORY,
+        "neutral": kinds == _NEUTRAL,
+        **(_losses(runs, np.flatnonzero(kinds == _NONE)) if (kinds == _NONE).any() else {}),
+        "no_interior_equilibrium": kinds == _NONE,
+    }
+    return Coexistence(z, system.sizes(z), first(reasons))

@@ -1,0 +1,81 @@
+"""Finding an output by its name. The classes in this folder register by being here."""
+
+import contextlib
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from omnisa.errors import InputError, at, unknown
+from omnisa.files.schema import family, validate
+from omnisa.files.text import parse_toml
+from omnisa.models.functions import load_object, name_of
+from omnisa.models.model import Model
+from omnisa.outputs.base import Output
+from omnisa.outputs.custom import Formula, Python, Returned
+
+
+@functools.cache
+def _families() -> dict[str, type[Output]]:
+    return {name: kind for kind in family(Output) for name in kind.meanings}
+
+
+def _kinds(model: Model) -> dict[str, type[Output]]:
+    single = {
+        f"{name}_{state}": kind
+        for name, kind in _families().items()
+        for state in model.states
+        if kind.per_state
+    }
+    own = dict.fromkeys(model.returns, Returned) | dict.fromkeys(model.outputs, Formula)
+    return {**(_families() | single | _families() if model.states else {}), **own}
+
+
+def output_fields(given: Any) -> dict[str, Any]:
+    """The table for an output that is given as a name, as TOML, as a function or as a table."""
+    if isinstance(given, str) and given.lstrip().startswith("{"):
+        given = parse_toml(f"output = {given}")["output"]
+    if isinstance(given, str):
+        given = (
+            {"name": given.rpartition(":")[2], "function": given}
+            if ".py:" in given
+            else {"name": given}
+        )
+    if callable(given):
+        given = {"name": name_of(given), "function": given}
+    if not isinstance(given, Mapping) or not isinstance(given.get("name"), str):
+        raise InputError(f"{given!r} is no output. Give a name, or a table with a `name`.")
+    return dict(given)
+
+
+def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
+    if isinstance(given, Output):
+        return given
+    fields = output_fields(given)
+    name, kind = fields["name"], _kinds(model).get(fields["name"])
+    if "formula" in fields or "function" in fields:
+        kind = Formula if "formula" in fields else Python
+    elif name in model.outputs:
+        fields = dict(model.outputs[name]) | fields
+    elif kind is None:
+        if name in model.states:
+            raise InputError(f"{name!r} is a state. Did you mean 'size_{name}'?")
+        for key in fields.keys() - {key for k in family(Output) for key in k.model_fields}:
+            raise unknown("key", key, Formula.model_fields | Python.model_fields)
+        raise unknown("output", name, _kinds(model))
+    assert kind
+    with at(f"output {name}"):
+        if isinstance(fields.get("function"), str):
+            fields["function"] = load_object(fields["function"], folder)
+        output = validate(kind, fields)
+        output.check(model)
+    return output
+
+
+def applicable(model: Model) -> list[Output]:
+    """The outputs that the model can give with their default options."""
+    outputs = []
+    for name in [*_families(), *model.outputs, *model.returns]:
+        with contextlib.suppress(InputError):
+            outputs.append(load_output(name, model))
+    return outputs

@@ -1,0 +1,101 @@
+"""A batch of runs of one model. It solves each thing once, for all the outputs that need it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from omnisa.algebra import Equations
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.course import course
+from omnisa.dynamics.ending import REASONS, Ending
+from omnisa.dynamics.settle import settle
+from omnisa.dynamics.system import System, prepare
+from omnisa.errors import InputError
+from omnisa.models.functions import call_rows
+from omnisa.models.model import Model
+
+T = TypeVar("T")
+Reasons = dict[str, Mask]
+"""Why values are missing, and in which runs. Where several apply, the first one counts."""
+
+
+def failures(fate: Ints) -> Reasons:
+    return {reason: fate == which for which, reason in REASONS.items()}
+
+
+class Runs:
+    def __init__(self, model: Model, inputs: Floats, equations: Equations | None = None) -> None:
+        """The inputs have a row for each run, and a column for each of `model.inputs`."""
+        self.model, self.inputs, self._equations = model, inputs, equations
+        self.parameters, self.initial = np.hsplit(inputs, [len(model.parameters)])
+        self._shared: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def shared(self, compute: Callable[..., T], *options: Any) -> T:
+        """`compute(runs, *options)`, which is called only once."""
+        if (compute, options) not in self._shared:
+            self._shared[compute, options] = compute(self, *options)
+        return self._shared[compute, options]
+
+    def only(self, rows: Ints) -> Self:
+        return type(self)(self.model, self.inputs[rows], self._equations)
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        inputs = self.inputs.copy()
+        for name, value in values.items():
+            inputs[:, list(self.model.inputs).index(name)] = value
+        return type(self)(self.model, inputs, self._equations)
+
+    def with_death(self, state: int, rate: float) -> Self:
+        return type(self)(self.model, self.inputs, self.model.equations.with_death(state, rate))
+
+    @cached_property
+    def without_omnivory(self) -> Self:
+        return self.with_values(self.model.without_omnivory)
+
+    @cached_property
+    def system(self) -> System:
+        return prepare(self._equations or self.model.equations)
+
+    @cached_property
+    def q(self) -> Floats:
+        return self.system.constants(self.parameters)
+
+    @cached_property
+    def start(self) -> Floats:
+        return self.system.coordinates(self.initial)
+
+    @cached_property
+    def ending(self) -> Ending:
+        if self.system.forcing.unknown and not self.model.solver.transient:
+            raise InputError(
+                f"{self.model.name} depends on t in a way that does not show when a run has "
+                "settled. Under [solver], set `transient` to a time after which the forcing is "
+                "steady or periodic, and `max_step` below its briefest event; or ask for `times`."
+            )
+        return settle(self.system, self.parameters, self.start, self.model.solver)
+
+    @property
+    def settled(self) -> bool:
+        """Whether any output has needed the runs' endings."""
+        return "ending" in vars(self)
+
+    @cached_property
+    def failures(self) -> Reasons:
+        return failures(self.ending.fate)
+
+    def course(self, times: Sequence[float], lowest: bool = False) -> tuple[Floats, Ints]:
+        given = self.system, self.parameters, self.start, self.model.solver
+        return course(*given, times, lowest=lowest)
+
+    @cached_property
+    def returned(self) -> dict[str, Floats]:
+        """The results of a model that is a function."""
+        model, missing = self.model, np.full(len(self), np.nan)
+        assert model.function
+        results = call_rows(model.function, [list(model.parameters)], self.inputs, model.vectorised)
+        return {name: results.get(name, missing) for name in model.returns}

@@ -1,0 +1,86 @@
+"""How the equilibrium responds to a shift in one death rate, after Ispolatov and Doebeli."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from omnisa.arrays import Floats
+from omnisa.dynamics.roots import among
+from omnisa.errors import at, unknown
+from omnisa.files.schema import Number
+from omnisa.models.model import Model
+from omnisa.outputs.base import Column, Output, first, needs_omnivory
+from omnisa.outputs.coexistence import Coexistence, coexistence
+from omnisa.outputs.runs import Runs
+
+
+def _derivative(runs: Runs, at_rest: Coexistence, shifted: int) -> Floats:
+    """By the implicit function theorem. The Jacobian is of the coordinates, which may be logs."""
+    system, response = runs.system, np.full(at_rest.z.shape, np.nan)
+    rows = ~np.isnan(at_rest.z).any(axis=1)
+    z, sizes = at_rest.z[rows], at_rest.sizes[rows]
+    jacobian = among(system.jacobian(z, runs.q[rows], np.full(len(z), 1e90)), z > -np.inf, 1.0)
+    push = np.where(system.logged, 1.0, sizes) * (np.arange(system.n) == shifted)
+    moves = np.linalg.solve(jacobian, push[..., None])[..., 0]
+    response[rows] = moves * np.where(system.logged, sizes, 1.0)
+    return response
+
+
+def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
+    """The change of the equilibrium per unit of death rate, in the place of its sizes."""
+    before = runs.shared(coexistence)
+    if shift:
+        after = coexistence(runs.with_death(shifted, shift))
+        response = (after.sizes - before.sizes) / shift
+        reasons = first(before.reasons, after.named("shifted"))
+    else:
+        response, reasons = _derivative(runs, before, shifted), before.reasons
+    # In a chain many responses are exactly 0; rounding must not pass for one.
+    relative = np.nan_to_num(np.abs(response / before.sizes), posinf=0)
+    noise = 1e-12 * relative.max(axis=1, keepdims=True) + (1e-13 / abs(shift) if shift else 0)
+    return Coexistence(
+        before.z, np.where((0 < relative) & (relative < noise), 0.0, response), reasons
+    )
+
+
+class Susceptibility(Output):
+    meanings: ClassVar = {
+        "susceptibility": "the change of a size per unit of extra death rate",
+        "susceptibility_ratio": "the susceptibility with the extra link over that without",
+    }
+    per_state: ClassVar = True
+
+    species: str | None = None
+    """Whose death rate shifts; the top species unless given."""
+    shift: Number = 0.0
+
+    def meaning(self) -> str:
+        size = f"a shift of {self.shift:g}" if self.shift else "a small shift"
+        return f"{super().meaning()}, for {size} at {self.species or 'the top species'}"
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if self.species is not None and self.species not in model.species:
+            with at("species"):
+                raise unknown("species", self.species, model.species)
+        if self.family("susceptibility_ratio"):
+            needs_omnivory(model)
+
+    def compute(self, runs: Runs) -> Mapping[str, Column]:
+        model = runs.model
+        top = [name for name in model.on_level(top=True) if name in model.species][-1]
+        options = list(model.states).index(self.species or top), self.shift
+        _, response, reasons = runs.shared(_response, *options)
+        states = list(self.chosen_states(model))
+        if self.family("susceptibility"):
+            return {ending: Column(response[:, i], reasons) for ending, i in states}
+        chain = runs.without_omnivory.shared(_response, *options)
+        reasons = first(chain.named("chain"), reasons)
+        return {
+            ending: Column(
+                response[:, i] / chain.sizes[:, i],
+                reasons | {"no_response_without_link": chain.sizes[:, i] == 0},
+            )
+            for ending, i in states
+        }

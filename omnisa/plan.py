@@ -1,0 +1,203 @@
+"""From a study to its problems and its record. Every mistake in the study shows here."""
+
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from omnisa.errors import InputError, at, unknown
+from omnisa.execution.fingerprint import fingerprint
+from omnisa.execution.record import Measure, Record, Reference, Subject, factors_of
+from omnisa.files.tables import read_table
+from omnisa.methods.base import Method
+from omnisa.methods.sobol2002 import Sobol2002
+from omnisa.models.model import Model
+from omnisa.models.parameter_tables import read_parameters
+from omnisa.models.parameters import Parameter
+from omnisa.models.registry import load_model
+from omnisa.outputs.runs import Runs
+from omnisa.problem import Problem
+from omnisa.study import Study
+
+MAX_RUNS = 10**9
+MAX_VARIED = 7000
+_LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
+_WORDS = {"description", "citation", "label", "transform", "presets"}
+_INDICES = ("S1", "ST", "S2", "mu", "mu_star", "sigma", "shapley", "delta", "pawn", "regional")
+
+
+def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
+    """Each model with the study's values and ranges, and what varies in it."""
+    with at("model"):
+        models = [
+            load_model(given, study.folder) for given in study.model or [Model(name="external")]
+        ]
+        names = [model.name for model in models]
+        if doubled := [name for name in names if names.count(name) > 1]:
+            raise InputError(
+                f"two models are named {doubled[0]!r}. Give one a `label` or a `name`."
+            )
+    with at("parameters"):
+        changes = read_parameters(study.parameters, study.folder)
+        if not isinstance(changes, Mapping):
+            raise InputError(f"this should be a table or a file's name, but it is {changes!r}.")
+    known = [name for model in models for name in model.inputs or changes]
+    for place, given in (("parameters", changes), ("vary", study.vary or ())):
+        for name in given:
+            if name not in known:
+                with at(place):
+                    raise unknown("parameter", name, known)
+    solver, resolved = study.solver.model_dump(exclude_unset=True), []
+    for model in models:
+        # A preset moves the values of what does not vary; the ranges stay.
+        preset = {
+            name: {"value": value, "range": model.inputs[name].range}
+            for name, value in model.preset(study.preset).items()
+        }
+        with at("parameters"):
+            model = model.changed(preset)
+            model = model.changed({name: changes[name] for name in changes if model.accepts(name)})
+        model = model.model_copy(update={"solver": model.solver.model_copy(update=solver)})
+        resolved.append(
+            (model, study.vary and [name for name in study.vary if name in model.inputs])
+        )
+    return resolved
+
+
+def _links(problem: Problem) -> list[tuple[str, str]]:
+    """Who eats whom, from the signs of the Jacobian in the middle of the ranges."""
+    states = problem.model.states
+    levels = np.array([s.level if s.species and s.level else np.nan for s in states.values()])
+    if np.isnan(levels).all():
+        return []
+    middle = problem.values(np.full((1, len(problem.names)), 0.5))
+    runs = Runs(problem.model, problem.inputs(problem.names, middle))
+    effect = runs.system.jacobian(runs.system.coordinates(runs.system.typical[None]), runs.q)[0]
+    rise = levels - levels[:, None]
+    eats = (effect < 0) & ((rise > 0) | ((effect.T > 0) & np.isfinite(rise)))
+    return [(list(states)[r], list(states)[c]) for r, c in np.argwhere(eats)]
+
+
+def _without_words(thing: Any) -> Any:
+    """A schema's fields, but for those that change no run."""
+    if hasattr(type(thing), "model_fields"):
+        keys = [key for key in type(thing).model_fields if key not in _WORDS]
+        return {key: _without_words(getattr(thing, key)) for key in keys}
+    return {k: _without_words(v) for k, v in thing.items()} if isinstance(thing, dict) else thing
+
+
+def describe(
+    model: Model, names: Sequence[str], method: Method, seed: int, results: Any = None, **more: Any
+) -> Subject:
+    """The subject for these varied inputs. `results` is all else that decides the outputs."""
+    if not 0 < len(names) <= MAX_VARIED:
+        raise InputError(
+            f"{model.name} has {len(names)} parameters to vary, and needs 1 to {MAX_VARIED}. "
+            "Give ranges under [parameters], as in k = [10, 50]."
+        )
+    varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
+    factors = factors_of(varied)
+    with at("method"):
+        resampled = [factors.members(kind) for kind in method.kinds(factors)]
+        if method.blocks(factors) < max(method.replicates, 4):
+            raise InputError(
+                f"{method.samples} samples are too few. Use at least {max(method.replicates, 4)}."
+            )
+        if (runs := method.blocks(factors) * method.block_size(factors)) > MAX_RUNS:
+            raise InputError(f"{runs:,} runs are over the limit of {MAX_RUNS:,}. Lower `samples`.")
+    design = [method.identity(), names, resampled, seed]
+    return Subject(
+        **{key: getattr(model, key) for key in ("name", "description", "citation", "states")},
+        definitions=model.definitions,
+        varied=varied,
+        fixed={
+            name: given.default for name, given in model.parameters.items() if name not in varied
+        },
+        solver=model.solver,
+        method=method,
+        fingerprint=fingerprint(
+            [metadata.version("omnisa"), _without_words(model), design, results]
+        ),
+        **more,
+    )
+
+
+def _subject(study: Study, problem: Problem, method: Method) -> Subject:
+    describe(problem.model, problem.names, method, study.seed, outputs={})  # errors first
+    if not problem.columns:
+        raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
+    outputs = {}
+    for name, output in problem.columns.items():
+        series, _, time = name.rpartition("@")
+        when = {"series": series, "time": float(time)} if getattr(output, "times", ()) else {}
+        transform = output.transform or study.transform
+        outputs[name] = Measure(meaning=output.meaning(), transform=transform, **when)
+    # A function may read files, which only its results can show.
+    probe = (
+        [] if problem.compiled else problem.at_defaults[0].select_dtypes(float).to_numpy().tolist()
+    )
+    results = [[*map(_without_words, problem.outputs)], list(outputs), probe]
+    given = problem.model, problem.names, method, study.seed, results
+    return describe(*given, outputs=outputs, links=_links(problem))
+
+
+def _reference(path: Path, subjects: Sequence[Subject]) -> Iterator[Reference]:
+    """Rows with a column for each index; or those of an indices.csv."""
+    keys = ("model", "output", "kind", "factor", "parameter", "index")
+    table = read_table(path, (*keys, "estimate", *_INDICES))
+    texts = {key: table.texts(key) for key in keys if key in table.header}
+    texts["factor"] = table.texts("factor" if "factor" in texts else "parameter")
+    columns = (
+        ["estimate"] if "index" in texts else [name for name in _INDICES if name in table.header]
+    )
+    if not columns:
+        raise InputError(f"{path}: no column is an index. Name one {', '.join(_INDICES)}.")
+    numbers, matched = {column: table.numbers(column) for column in columns}, False
+    for row in range(len(table.rows)):
+        fields = {key: cells[row] for key, cells in texts.items() if key != "parameter"}
+        for subject in subjects:
+            if fields.get("model") in (None, "", subject.name):
+                labels = subject.factors.labels(fields.get("kind", "parameter"))
+                if fields["factor"] not in (*labels, *subject.fixed) and "model" in fields:
+                    with at(table.place(row)):
+                        raise unknown(f"parameter of {subject.name}", fields["factor"], labels)
+                matched |= fields["factor"] in labels
+        for column, values in numbers.items():
+            if np.isfinite(values[row]):
+                yield Reference(**{"index": column} | fields, value=values[row])
+    if not matched:
+        raise InputError(f"{path}: no row names a model and a parameter of this study.")
+
+
+def record_of(study: Study, subjects: list[Subject], replays: Sequence[Subject] = ()) -> Record:
+    reference = _reference(study.folder / study.reference, subjects) if study.reference else ()
+    versions = {name: metadata.version(name) for name in _LIBRARIES}
+    return Record(
+        title=study.title or f"Sensitivity of {', '.join(subject.name for subject in subjects)}",
+        seed=study.seed,
+        versions=versions | {"Python": platform.python_version()},
+        subjects=subjects,
+        reference=list(reference),
+        replay=study.replay if replays else None,
+        replays=list(replays),
+    )
+
+
+def plan(study: Study) -> tuple[Record, list[Problem]]:
+    """The record, and a problem for each of its subjects and then each of its replays."""
+    with at(study.place):
+        if not study.model:
+            raise InputError("model: this key is missing. For a simulator, use `omnisa sample`.")
+        problems = [
+            Problem(model, study.outputs, vary=vary, folder=study.folder)
+            for model, vary in models_of(study)
+        ]
+        subjects = [_subject(study, problem, study.method) for problem in problems]
+        if not study.replay:
+            return record_of(study, subjects), problems
+        old = Sobol2002(samples=study.replay.samples * study.replay.repeats)
+        replays = [_subject(study, problem, old) for problem in problems]
+        return record_of(study, subjects, replays), problems * 2

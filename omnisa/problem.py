@@ -1,0 +1,135 @@
+"""The problem: rows of the unit cube in, named outputs out."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from omnisa.arrays import Floats
+from omnisa.dynamics.ending import REGIMES
+from omnisa.errors import InputError, at, unknown
+from omnisa.models.distributions import Distribution
+from omnisa.models.model import Model
+from omnisa.models.registry import load_model
+from omnisa.outputs.base import Output
+from omnisa.outputs.registry import load_output
+from omnisa.outputs.runs import Runs
+
+
+def ranges_of(model: Model, vary: Sequence[str] | None) -> dict[str, Distribution]:
+    ranges = {name: given.range for name, given in model.inputs.items() if given.range}
+    with at("vary"):
+        for name in vary or ():
+            if name not in model.inputs:
+                raise unknown(f"parameter of {model.name}", name, model.inputs)
+            if name not in ranges:
+                raise InputError(f"{name} has no range. Give it one under [parameters].")
+            if vary and vary.count(name) > 1:
+                raise InputError(f"{name} stands twice. Remove one.")
+    return ranges if vary is None else {name: ranges[name] for name in vary}
+
+
+def to_values(ranges: Mapping[str, Distribution], unit: Floats) -> Floats:
+    values = np.empty(unit.shape)
+    for j, distribution in enumerate(ranges.values()):
+        values[..., j] = distribution.quantile(np.ascontiguousarray(unit[..., j]))
+    return values
+
+
+class Problem:
+    """A model, its outputs and its varied parameters, as a function on the unit cube.
+
+    `parameters` and `vary` are as in a study file. Call it with an array that has a row for each
+    run and a column for each of `names`. It returns the outputs, and the reasons for any gaps.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        outputs: Any = (),
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        vary: Sequence[str] | None = None,
+        folder: Path = Path(),
+    ) -> None:
+        self.model = load_model(model, folder).changed(parameters or {}, folder)
+        self.ranges = ranges_of(self.model, vary)
+        self.names = list(self.ranges)
+        listed = outputs if isinstance(outputs, list | tuple) else [outputs]
+        if not (listed := listed or self.model.returns):
+            raise InputError('name the outputs, as in outputs = ["shannon"].')
+        self.outputs = [load_output(output, self.model, folder) for output in listed]
+
+    @property
+    def salib(self) -> dict[str, Any]:
+        """The problem for SALib's samplers. Its bounds are the unit cube's; pass the rows here."""
+        count = len(self.names)
+        return {"num_vars": count, "names": list(self.names), "bounds": [[0.0, 1.0]] * count}
+
+    def values(self, unit: Floats) -> Floats:
+        """The parameters' values for points of the unit cube, along the last axis."""
+        unit = np.asarray(unit, float)
+        if unit.shape[-1:] != (len(self.names),) or not ((unit >= 0) & (unit <= 1)).all():
+            raise InputError(
+                f"rows need {len(self.names)} numbers from 0 to 1, one for each varied parameter."
+            )
+        return to_values(self.ranges, unit)
+
+    def __call__(self, unit: Floats) -> pd.DataFrame:
+        return self.solve(self.names, self.values(np.atleast_2d(unit)))
+
+    def inputs(self, names: Sequence[str], values: Floats) -> Floats:
+        """Rows of all the model's inputs: these values, and the defaults for the others."""
+        places = {name: j for j, name in enumerate(self.model.inputs)}
+        inputs = np.empty((len(places), len(values)))
+        inputs[:] = np.array([[given.default] for given in self.model.inputs.values()]).reshape(
+            -1, 1
+        )
+        inputs[[places[name] for name in names]] = values.T
+        return inputs.T
+
+    def solve(self, names: Sequence[str], values: Floats) -> pd.DataFrame:
+        """The outputs, then their reasons; and the regime, if the runs were followed to the end."""
+        return self._solve(names, values)[0]
+
+    @cached_property
+    def at_defaults(self) -> tuple[pd.DataFrame, dict[str, Output]]:
+        return self._solve([], np.empty((1, 0)))
+
+    @property
+    def columns(self) -> dict[str, Output]:
+        """The name of each numeric column, and the output that it comes from."""
+        return self.at_defaults[1]
+
+    def _solve(
+        self, names: Sequence[str], values: Floats
+    ) -> tuple[pd.DataFrame, dict[str, Output]]:
+        runs = Runs(self.model, self.inputs(names, values))
+        table: dict[str, Any] = {}
+        reasons, sources = {}, {}
+        with np.errstate(all="ignore"):
+            for output in self.outputs:
+                if output.name == "regime":
+                    table["regime"] = None  # keeps the place that was asked for
+                for ending, column in output.compute(runs).items():
+                    name = (output.label or output.name) + ending
+                    if name in (*table, *reasons, *self.model.inputs, "run", "regime"):
+                        raise InputError(
+                            f"two columns would be named {name!r}. Give the output another, as in "
+                            f'{{ name = "{output.name}", label = "{output.name}_2" }}.'
+                        )
+                    table[name], reasons[f"{name}_reason"] = column.resolved()
+                    sources[name] = output
+        if runs.settled:
+            table["regime"] = pd.Categorical.from_codes(runs.ending.regime, pd.Index(REGIMES))
+        return pd.DataFrame(table | reasons, copy=False), sources
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the work is done in machine code, so that threads can share it."""
+        model = self.model
+        python = any(hasattr(output, "function") for output in self.outputs)
+        return not (python or model.function or callable(model.equations.rates))

@@ -1,0 +1,167 @@
+"""The report's tables, as text ready for a template."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from omnisa.analysis import tables
+from omnisa.analysis.findings import Finding
+from omnisa.execution.record import Subject
+from omnisa.report.sentences import heading, label, name_of, percent
+
+
+class Cell(NamedTuple):
+    text: str
+    order: float | None = None
+    """What a number sorts by; None for text."""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Grid:
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+
+
+def _grid(title: str, rows: Iterable[dict[str, Any]]) -> Grid:
+    """A table of the columns that hold anything."""
+    cells = [{key: _cell(value) for key, value in row.items()} for row in rows]
+    header = list(dict.fromkeys(key for row in cells for key in row))
+    header = [key for key in header if any(row.get(key, Cell("")).text for row in cells)]
+    return Grid(title, header, [[row.get(key, Cell("")) for key in header] for row in cells])
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, Cell):
+        return value
+    if isinstance(value, str) or pd.isna(value):
+        return Cell(value if isinstance(value, str) else "")
+    return Cell(
+        f"{value:,}" if isinstance(value, int | np.integer) else f"{value:.4g}", float(value)
+    )
+
+
+def interval(index: str, value: float, low: float = np.nan, high: float = np.nan) -> Cell:
+    if np.isnan(value):
+        return Cell("")
+    form = {"share": ".1%", "mu": ".3g", "mu_star": ".3g", "sigma": ".3g"}.get(index, ".3f")
+    value_, low_, high_ = (format(x, form).replace("-", "−") for x in (value, low, high))
+    return Cell(value_, value, f"{low_} to {high_}" if np.isfinite(low) else "")
+
+
+def _indices(row: pd.Series) -> dict[str, Cell]:
+    names = [name for name in row.index if f"{name}_low" in row and name != "rank"]
+    return {name_of(n): interval(n, row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in names}
+
+
+def ranking(finding: Finding) -> Grid:
+    kind, wide, rows = finding.finest, tables.wide(finding, finding.finest), []
+    for name, row in finding.ranking.iterrows():
+        unsettled = f"{row['rank_low']} to {row['rank_high']}" * (
+            row["rank_low"] < row["rank_high"]
+        )
+        parameter = finding.subject.varied[name] if kind == "parameter" else None
+        rows.append(
+            {
+                "rank": Cell(str(row["rank"]), row["rank"], unsettled),
+                kind: Cell(label(kind, name) + " °" * (not row["detectable"])),
+                **_indices(wide.loc[name]),
+                **({"type": parameter.type, "level": parameter.level} if parameter else {}),
+            }
+        )
+    return _grid(heading(finding), rows)
+
+
+def groups(findings: Sequence[Finding], kind: str) -> Grid:
+    rows = (
+        {"model": f.subject.name, "output": f.output, kind: group, **_indices(row)}
+        for f in findings
+        for group, row in tables.wide(f, kind).iterrows()
+    )
+    return _grid(f"By {kind}", rows)
+
+
+def pairs(finding: Finding) -> Grid:
+    s2 = finding.index("pair", "S2").nlargest(50, "estimate")
+    rows = ({"pair": pair, "S2": interval("S2", *row)} for pair, row in s2.iterrows())
+    return _grid(f"The largest S2 of {heading(finding)}", rows)
+
+
+def summary(findings: Sequence[Finding]) -> Grid:
+    names = {"q05": "5%", "q95": "95%"}
+    columns = [
+        "model",
+        "output",
+        "runs",
+        "mean",
+        "sd",
+        "q05",
+        "median",
+        "q95",
+        "undefined",
+        "verdict",
+    ]
+    return _grid(
+        "Outputs", tables.summary(findings)[columns].rename(columns=names).to_dict("records")
+    )
+
+
+def _share(count: int, total: int) -> Cell:
+    return Cell(f"{count:,}", count, percent(count / total) if count else "")
+
+
+def regimes(findings: Sequence[Finding]) -> Grid:
+    counts = {f.subject.name: f.sample.regimes for f in findings if f.sample.regimes}
+    rows = (
+        {"model": name} | {regime: _share(n, sum(found.values())) for regime, n in found.items()}
+        for name, found in counts.items()
+    )
+    return _grid("Regimes", rows)
+
+
+def reasons(findings: Sequence[Finding]) -> Grid:
+    rows = (
+        {
+            "model": f.subject.name,
+            "output": f.output,
+            "reason": reason,
+            "runs": _share(n, f.values.size),
+        }
+        for f in findings
+        for reason, n in f.counts.items()
+    )
+    return _grid("Reasons", rows)
+
+
+def comparison(title: str, table: pd.DataFrame) -> Grid:
+    rows = []
+    for row in table.to_dict("records"):
+        index = row["index"]
+        cells = {"factor": label(row["kind"], row["factor"]), "index": name_of(index)}
+        cells |= {"reference": interval(index, row["reference"])}
+        if "replay" in row:
+            cells["replay"] = interval(index, row["replay"], row["replay_low"], row["replay_high"])
+            cells["its bootstrap error"] = interval(index, row["replay_bootstrap_se"])
+        rows.append(
+            cells | {"this study": interval(index, row["estimate"], row["low"], row["high"])}
+        )
+    return _grid(title, rows)
+
+
+def ranges(subject: Subject) -> Grid:
+    rows = (
+        {
+            "parameter": name,
+            "distribution": str(given.range),
+            "median": float(given.range.quantile(np.array(0.5))) if given.range else None,
+            "type": given.type,
+            "level": given.level,
+            "meaning": given.description,
+        }
+        for name, given in subject.varied.items()
+    )
+    return _grid("Ranges", rows)

@@ -1,0 +1,233 @@
+"""Figures of the indices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from omnisa.analysis.findings import Finding
+from omnisa.errors import InputError
+from omnisa.report import style
+from omnisa.report.sentences import heading, label, name_of
+from omnisa.report.style import BLUE, GREY, INK, ORANGE, canvas, short, styled
+
+MOST_BARS = 20
+
+
+def _bars(finding: Finding, axes: Axes) -> None:
+    ranking = finding.ranking.head(MOST_BARS)
+    first = finding.index(finding.finest, "S1").reindex(ranking.index).dropna()
+    series = [(name_of(finding.headline), ranking, BLUE), ("S1", first, ORANGE)][
+        : 1 + bool(len(first))
+    ]
+    rows, height = np.arange(len(ranking)), 0.76 / len(series)
+    for k, (name, table, colour) in enumerate(series):
+        y = rows + (k - (len(series) - 1) / 2) * height
+        axes.barh(y, table["estimate"], height, color=colour, linewidth=0, label=name)
+        axes.hlines(y, table["low"], table["high"], color=INK, linewidth=1)
+    if finding.noise_floor > 0:
+        axes.axvline(
+            finding.noise_floor, color=INK, linestyle=":", linewidth=1, label="noise floor"
+        )
+    names = [short(label(finding.finest, name)) for name in ranking.index]
+    marks = np.where(ranking["detectable"], "", "° ")
+    axes.set_yticks(rows, [mark + name for mark, name in zip(marks, names, strict=True)])
+    hidden = len(finding.ranking) - len(ranking)
+    unit = "output per whole range" if finding.headline == "mu_star" else "index"
+    axes.set(
+        ylim=(len(rows) - 0.4, -0.6), xlabel=unit + f" ({hidden} smaller not shown)" * bool(hidden)
+    )
+    axes.axvline(0, color=INK, linewidth=0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.grid(axis="x")
+    axes.set_axisbelow(True)
+
+
+def _height(findings: Sequence[Finding]) -> float:
+    return 1.3 + 0.2 * min(max(len(finding.ranking) for finding in findings), MOST_BARS)
+
+
+@styled
+def bars(finding: Finding) -> Figure:
+    figure = canvas(heading(finding), _height([finding]))
+    _bars(finding, axes := figure.subplots())
+    style.legend(figure, axes)
+    return figure
+
+
+@styled
+def overview(findings: Sequence[Finding]) -> Figure:
+    if not (ranked := [finding for finding in findings if len(finding.ranking)][:6]):
+        raise InputError("there are no indices to draw. The summary says why.")
+    columns = min(len(ranked), 3)
+    rows = -(-len(ranked) // columns)
+    figure = style.Picture((4 * columns, rows * _height(ranked)), layout="constrained")
+    for k, finding in enumerate(ranked):
+        _bars(finding, axes := figure.add_subplot(rows, columns, k + 1))
+        axes.set_title(short(heading(finding), 40))
+        axes.legend(loc="lower right")
+    return figure
+
+
+def _heat(title: str, table: pd.DataFrame, decimals: str, top: float | None = None) -> Figure:
+    table = table.rename(index=lambda text: short(text, 30), columns=lambda text: short(text, 16))
+    width = max(style.WIDTH, 1.6 + 0.36 * table.shape[1])
+    turned = max(map(len, table.columns)) * 0.085 * table.shape[1] > width - 1.7
+    figure = canvas(title, 0.8 + 0.6 * turned + 0.32 * len(table), width)
+    axes = figure.subplots()
+    text = table.map(
+        lambda value: format(value, decimals).replace("-0.00", "0.00").replace("0.", ".")
+    )
+    ticks = {"xticklabels": False, "yticklabels": False}  # seaborn would draw it all to fit them
+    look = {"cmap": "Blues", "cbar": False, "linewidths": 1, "annot_kws": {"size": 8}}
+    sns.heatmap(table, vmin=0, vmax=top, annot=text, fmt="", ax=axes, **ticks, **look)
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if turned else {}
+    axes.set_xticks(np.arange(table.shape[1]) + 0.5, table.columns, **slant)
+    axes.set_yticks(np.arange(len(table)) + 0.5, table.index)
+    axes.set(xlabel="", ylabel="")
+    axes.tick_params(length=0)
+    return figure
+
+
+def row_names(findings: Sequence[Finding]) -> list[str]:
+    """Whichever of model and output differs between the findings."""
+    models, outputs = {f.subject.name for f in findings}, {f.output for f in findings}
+    if len(models) == 1:
+        return [finding.output for finding in findings]
+    return [f.subject.name if len(outputs) == 1 else heading(f) for f in findings]
+
+
+@styled
+def shares(findings: Sequence[Finding], kind: str) -> Figure:
+    rows = [finding.index(kind, "share")["estimate"] for finding in findings]
+    table = pd.DataFrame(rows, row_names(findings)).rename(columns=lambda group: label(kind, group))
+    return _heat(f"Shares of {name_of(findings[0].headline)}, by {kind}", table, ".0%")
+
+
+@styled
+def pairs(finding: Finding) -> Figure:
+    leaders = list(finding.ranking.index[:10])
+    s2 = finding.index("pair", "S2")["estimate"]
+    cells = [[s2.get(f"{a}:{b}", s2.get(f"{b}:{a}")) for b in leaders] for a in leaders]
+    table = pd.DataFrame(cells, leaders, leaders, float).where(
+        np.tri(len(leaders), k=-1, dtype=bool)
+    )
+    return _heat(f"S2: {heading(finding)}", table.iloc[1:, :-1], ".2f", max(s2.max(), 0.05))
+
+
+@styled
+def effects(finding: Finding) -> Figure:
+    """Morris's plane. Above the diagonal, an effect is mostly curvature or interaction."""
+    figure = canvas(heading(finding), 3.6)
+    axes, mu = figure.subplots(), finding.ranking
+    sigma = finding.index("parameter", "sigma").reindex(mu.index)
+    x, y = mu["estimate"], sigma["estimate"]
+    axes.hlines(y, mu["low"], mu["high"], color=GREY, linewidth=1)
+    axes.vlines(x, sigma["low"], sigma["high"], color=GREY, linewidth=1)
+    sns.scatterplot(x=x, y=y, color=BLUE, ax=axes, zorder=3)
+    axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+    reach = np.array([1.15 * mu["high"].max(), 1.1 * max(sigma["high"].max(), 0.2 * x.max())])
+    placed: list[np.ndarray] = []
+    for name in mu.index[:10]:
+        point, text = np.array([x[name], y[name]]), short(name, 22)
+        if all(
+            (np.abs(point - other) / reach > (0.022 * len(text) + 0.02, 0.05)).any()
+            for other in placed
+        ):
+            side = -1 if point[0] / reach[0] > 1 - 0.022 * len(text) else 1
+            align = "left" if side > 0 else "right"
+            axes.annotate(text, tuple(point), (4 * side, 4), textcoords="offset points", ha=align)
+            placed.append(point)
+    axes.set(xlim=(0, reach[0]), ylim=(-0.02 * reach[1], reach[1]))
+    axes.set(xlabel="μ*: mean size of the effect", ylabel="σ: its spread")
+    return figure
+
+
+def _lines(axes: Axes, x: Sequence[float], tables: pd.DataFrame, kind: str) -> None:
+    """A line with a band for each factor. `tables` has the columns estimate, low and high."""
+    for k, (factor, table) in enumerate(tables.groupby(level="factor", sort=False)):
+        marker = style.MARKERS[k] if len(x) <= 25 else None
+        (line,) = axes.plot(
+            x,
+            table["estimate"].to_numpy(),
+            marker=marker,
+            markersize=3.5,
+            label=short(label(kind, factor), 20),
+        )
+        axes.fill_between(
+            x, table["low"], table["high"], color=line.get_color(), alpha=0.18, linewidth=0
+        )
+
+
+@styled
+def convergence(finding: Finding) -> Figure:
+    figure = canvas(heading(finding), 2.9)
+    axes, leaders = figure.subplots(), finding.ranking.index[:5]
+    tables = [
+        past.table[
+            (past.table["kind"] == finding.finest) & (past.table["index"] == finding.headline)
+        ]
+        .set_index("factor")
+        .loc[leaders]
+        for past in finding.history.values()
+    ]
+    _lines(axes, list(finding.history), pd.concat(tables), finding.finest)
+    style.log_axis(axes.xaxis)
+    axes.set(xlabel="runs", ylabel=name_of(finding.headline))
+    style.legend(figure, axes, 5)
+    return figure
+
+
+@styled
+def over_time(series: Sequence[Finding]) -> Figure:
+    figure = canvas(heading(series[0], series=True), 3.2)
+    axes, times = figure.subplots(), [finding.measure.time or 0.0 for finding in series]
+    known = [finding for finding in series if finding.estimate]
+    peaks = pd.concat([finding.ranking["estimate"] for finding in known], axis=1).max(axis=1)
+    leaders = peaks.nlargest(6).index
+    tables = [f.index(known[0].finest, known[0].headline).reindex(leaders) for f in series]
+    _lines(axes, times, pd.concat(tables), known[0].finest)
+    for text, marker, constant in (("no variance", "x", True), ("undefined", "+", False)):
+        if gaps := [
+            f.measure.time or 0.0 for f in series if not f.estimate and f.constant == constant
+        ]:
+            axes.plot(gaps, np.zeros(len(gaps)), marker, color=INK, label=text)
+    axes.set(xlabel="time", ylabel=name_of(known[0].headline))
+    style.legend(figure, axes)
+    return figure
+
+
+@styled
+def comparison(title: str, table: pd.DataFrame) -> Figure:
+    """Rows of comparison.csv, for one index of one model: parameters, or types and levels."""
+    figure = canvas(title, 1.5 + 0.2 * len(table))
+    axes, y = figure.subplots(), np.arange(len(table))
+    if "replay" in table:
+        axes.hlines(
+            y,
+            table["uncentred_low"],
+            table["uncentred_high"],
+            color=GREY,
+            linewidth=1,
+            label="replay, not centred",
+        )
+        axes.hlines(
+            y, table["replay_low"], table["replay_high"], color=GREY, linewidth=7, label="replay"
+        )
+    axes.hlines(y, table["low"], table["high"], color=BLUE)
+    axes.plot(table["estimate"], y, "o", color=BLUE, markersize=5, label="this study")
+    if table["reference"].notna().any():
+        axes.plot(
+            table["reference"], y, "D", color=style.COLOURS[5], markersize=4.5, label="reference"
+        )
+    axes.set_yticks(
+        y, [short(label(*pair)) for pair in zip(table["kind"], table["factor"], strict=True)]
+    )
+    axes.set(ylim=(len(y) - 0.4, -0.6), xlabel=name_of(table["index"].iloc[0]))
+    axes.axvline(0, color=INK, linewidth=0.6)
+    style.legend(figure, axes)
+    return figure

@@ -1,0 +1,135 @@
+"""Figures of one trajectory, and of a sweep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from omnisa.report import style
+from omnisa.report.style import COLOURS, INK, canvas, short, styled
+
+_PALE = ["#F4D9A8", "#D9D9D9", "#E9C4DA", "#A6A6A6", "#F7F1A9", "#EBB592", "#737373", "#FFFFFF"]
+_DASHES = ("-", "--", ":", "-.")
+MOST_PANELS = 8
+
+
+@styled
+def trajectory(title: str, path: pd.DataFrame) -> Figure:
+    figure, states = canvas(title, 3.6, 9), list(path.columns[1:])
+    series = figure.add_subplot(1, 3, (1, 2))
+    for k, state in enumerate(states):
+        series.plot(path["t"], path[state], _DASHES[k // 8 % 4], label=short(state, 18))
+    peaks = path[states].max()
+    if (path[states] >= 0).all(axis=None) and peaks.max() > 30 * peaks[peaks > 0].min():
+        series.set_ylim(
+            max(path[states].where(path[states] > 0).min().min(), 1e-9 * peaks.max()) / 1.5,
+            1.5 * peaks.max(),
+        )
+        series.set_yscale("log", nonpositive="mask")
+        style.log_axis(series.yaxis)
+    series.set(xlabel="time", ylabel="size")
+    if len(states) <= 12:
+        style.legend(figure, series, 6)
+    # The phase portrait: of the first and the last state, or of the only one and its rate.
+    x, y, name = path[states[0]], path[states[-1]], states[-1]
+    if len(states) == 1:
+        y, name = pd.Series(np.gradient(x, path["t"])), f"rate of {name}"
+    phase = figure.add_subplot(1, 3, 3)
+    phase.plot(x, y, color=INK, linewidth=0.8)
+    for row, face, text in ((0, "white", "start"), (-1, INK, "end")):
+        phase.plot(x.iloc[row], y.iloc[row], "o", color=INK, markerfacecolor=face, label=text)
+    phase.set(xlabel=short(states[0]), ylabel=short(name))
+    phase.legend()
+    return figure
+
+
+def _labels(table: pd.DataFrame, output: str) -> pd.Series:
+    return table[output if output == "regime" else f"{output}_reason"].astype(object)
+
+
+def _patches(labels: Sequence[str], colours: Sequence[str]) -> list[Patch]:
+    pairs = zip(labels, colours, strict=False)
+    return [
+        Patch(facecolor=colour, edgecolor="#999999", label=short(text, 60))
+        for text, colour in pairs
+    ]
+
+
+def _curves(axes: Axes, table: pd.DataFrame, x: str, outputs: Sequence[str]) -> None:
+    for k, output in enumerate(outputs):
+        colour = COLOURS[k % 8]
+        if output != "regime":
+            axes.plot(
+                table[x], table[output], ".-", markersize=2, color=colour, label=short(output)
+            )
+        if f"min_{output}" in table:
+            low, high = table[f"min_{output}"], table[f"max_{output}"]
+            axes.fill_between(table[x], low, high, color=colour, alpha=0.2, linewidth=0)
+    labels = _labels(table, outputs[0])
+    kinds = sorted(labels.dropna().unique())
+    edges = np.r_[table[x].iloc[0], table[x].rolling(2).mean()[1:], table[x].iloc[-1]]
+    for kind, colour in zip(kinds, 2 * _PALE, strict=False):
+        shade = {"color": colour, "linewidth": 0, "zorder": 0, "label": short(kind, 50)}
+        band = np.repeat(edges, 2)[1:-1], 0, 1, np.repeat(labels == kind, 2)
+        axes.fill_between(*band, transform=axes.get_xaxis_transform(), **shade)
+    axes.set(xlabel=short(x), ylabel=short(outputs[0] if len(outputs) == 1 else "size"))
+    if outputs[0] == "regime":
+        axes.set_yticks([])
+    if (len(outputs) > 1 or kinds) and len(outputs) <= 12:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=1 + 2 * (not kinds))
+
+
+def _map(axes: Axes, table: pd.DataFrame, x: str, y: str, output: str) -> None:
+    xs, ys = table[x].unique(), table[y].unique()
+    labels = _labels(table, output)
+    kinds = sorted(labels.dropna().unique())
+    mesh = {"shading": "nearest", "rasterized": True}
+    if kinds:
+        colours = (2 * (COLOURS if output == "regime" else _PALE))[: len(kinds)]
+        codes = labels.map(dict(zip(kinds, range(len(kinds)), strict=True))).to_numpy(float)
+        scale = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(kinds) - 0.5}
+        axes.pcolormesh(xs, ys, codes.reshape(len(xs), -1).T, **scale, **mesh)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        axes.legend(
+            handles=_patches(kinds, colours), ncols=1 + (max(map(len, kinds)) < 22), **place
+        )
+    if output != "regime" and table[output].notna().any():
+        values = table[output].to_numpy().reshape(len(xs), -1).T
+        ramp = sns.color_palette("mako", as_cmap=True)
+        low, high = np.nanquantile(values, [0.01, 0.99])
+        image = axes.pcolormesh(xs, ys, values, cmap=ramp, vmin=low, vmax=high, **mesh)
+        beyond = "both" if np.nanmin(values) < low or np.nanmax(values) > high else "neither"
+        bar = axes.figure.colorbar(image, ax=axes, label=short(output), extend=beyond)
+        if low < 0 < high:
+            bar.add_lines(axes.contour(xs, ys, values, [0], colors="#D55E00", linewidths=1.5))
+    axes.set(xlabel=short(x), ylabel=short(y))
+
+
+@styled
+def sweep(title: str, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
+    """Curves with their extremes along one parameter; a map over two."""
+    outputs = [name for name in table if name == "regime" or f"{name}_reason" in table]
+    outputs = [
+        name for name in outputs if not (name[:4] in ("min_", "max_") and name[4:] in outputs)
+    ]
+    sizes = [name for name in outputs if name.startswith("size_") and len(varied) == 1]
+    panels = ([sizes] * bool(sizes) + [[name] for name in outputs if name not in sizes])[
+        :MOST_PANELS
+    ]
+    columns = min(len(panels), 2)
+    rows = -(-len(panels) // columns)
+    figure = canvas(
+        title, (3.0 if len(varied) == 1 else 4.4) * rows + 0.3, 5.4 if columns == 1 else 9
+    )
+    for k, panel in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, k + 1)
+        if len(varied) == 1:
+            _curves(axes, table, varied[0], panel)
+        else:
+            _map(axes, table, varied[0], varied[1], panel[0])
+    return figure

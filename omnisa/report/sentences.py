@@ -1,0 +1,223 @@
+"""The answer in plain sentences, computed from the findings."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from omnisa.analysis.findings import CONDITIONAL, Finding
+from omnisa.analysis.tables import FAULTS
+from omnisa.errors import some
+from omnisa.execution.record import Record
+
+NAMES = {"mu_star": "μ*", "mu": "μ", "sigma": "σ", "delta": "δ", "pawn": "PAWN"}
+NAMES |= {"shapley": "Shapley effect", "regional": "distance", CONDITIONAL: "conditional PAWN"}
+_NEGLIGIBLE = 0.01
+
+
+def name_of(index: str) -> str:
+    return NAMES.get(index, index)
+
+
+def percent(part: float) -> str:
+    if 0 < part < 0.001 or 0.999 < part < 1:
+        return "under 0.1%" if part < 0.5 else "over 99.9%"
+    return f"{100 * part:.1f}%" if 0 < min(part, 1 - part) < 0.1 else f"{100 * part:.0f}%"
+
+
+def listed(words: Sequence[str]) -> str:
+    if len(words) > 8:
+        return some(words, 6)
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def heading(finding: Finding, series: bool = False) -> str:
+    output = finding.measure.series if series else finding.output
+    if finding.measure.transform:
+        output = f"{finding.measure.transform}({output})"
+    return f"{output} in {finding.subject.name}"
+
+
+def label(kind: str, factor: str) -> str:
+    return f"level {factor}" if kind == "level" and factor != "unassigned" else factor
+
+
+def number(finding: Finding, value: float) -> str:
+    """Parts of 1 to two decimals; effects in the output's units to three digits."""
+    return f"{value:.3g}" if finding.headline == "mu_star" else f"{value:.2f}"
+
+
+def _drivers(finding: Finding) -> str:
+    ranking, index, kind = finding.ranking, name_of(finding.headline), finding.finest
+    if not len(clear := ranking[ranking["detectable"]]):
+        return f"No {kind}'s effect can yet be told from 0."
+    tied = clear[(clear["rank_low"] == 1) | (clear.index == clear.index[0])]
+    rest = clear.drop(tied.index).head(2)
+    first, top = tied.index[0], tied.iloc[0]
+    if len(tied) > 1:
+        names = listed([label(kind, factor) for factor in tied.index])
+        span = f"{number(finding, tied['estimate'].iloc[-1])} to {number(finding, top['estimate'])}"
+        lead = f"{names} matter most ({index} {span}), and their order is not settled"
+    else:
+        meaning = finding.subject.varied[first].description if kind == "parameter" else ""
+        limits = f"{number(finding, top['low'])} to {number(finding, top['high'])}"
+        lead = f"{label(kind, first)}{f', the {meaning},' if meaning else ''} matters most "
+        lead += f"({index} {number(finding, top['estimate'])}, from {limits})"
+    after = [f"{label(kind, f)} ({number(finding, v)})" for f, v in rest["estimate"].items()]
+    return f"{lead}{'; then ' * bool(after)}{listed(after)}."
+
+
+def _groups(finding: Finding) -> Iterator[str]:
+    for kind in ("type", "level"):
+        shares = finding.index(kind, "share")["estimate"].sort_values(ascending=False)
+        if len(shares) > 1:
+            parts = [
+                f"{label(kind, g)} ({percent(v)})" for g, v in shares.head(3).items() if v > 0.005
+            ]
+            yield f"By {kind}, the largest {'shares are' if parts[1:] else 'share is'} {listed(parts)}."
+
+
+def _interaction(finding: Finding) -> Iterator[str]:
+    for part, low, high in finding.index("all", "interaction").to_numpy():
+        if low > 0:
+            yield f"Interactions make {percent(part)} of the variance."
+        elif high > 0:
+            yield f"Interactions cannot be told from 0; they make at most {percent(min(high, 1))}."
+
+
+def _fixable(finding: Finding) -> Iterator[str]:
+    if finding.headline == "ST" and finding.finest == "parameter":
+        # A group's total index is at most the sum of its members'.
+        bounds = finding.ranking["high"].abs().sort_values().cumsum()
+        if len(free := bounds[bounds <= _NEGLIGIBLE]):
+            cost = f"at most {percent(free.iloc[-1])}" if free.iloc[-1] > 1e-12 else "none"
+            cost = cost.replace("at most under", "under")
+            yield f"{listed(list(free.index))} can be fixed: that loses {cost} of the variance."
+        else:
+            yield "No parameter can be fixed without losing over 1% of the variance."
+
+
+def _gaps(finding: Finding) -> Iterator[str]:
+    total, name = finding.values.size, finding.output
+    reasons = [f"{reason} ({percent(n / total)})" for reason, n in finding.counts.items()]
+    yield f"{name} has no value in {finding.undefined:,} of {total:,} runs: {listed(reasons)}."
+    if finding.estimate:
+        dropped = len(finding.values) - len(finding.blocks)
+        yield (
+            f"{dropped:,} of {len(finding.values):,} blocks were dropped whole. So the indices "
+            "describe only the part of the ranges where whole blocks have values, and there the "
+            "parameters are no longer independent."
+        )
+    elif finding.bracketed and finding.undefined < total:
+        wide = " Over 2% are undecided, so read both." * (finding.undefined > 0.02 * total)
+        yield f"Its indices are bracketed by counting these runs as 0 and as 1.{wide}"
+    elif finding.undefined < total:
+        yield f"So it has no ordinary indices; those of {name}_defined say what decides this."
+
+
+def cautions(finding: Finding) -> Iterator[str]:
+    if finding.undefined:
+        yield from _gaps(finding)
+    if finding.constant:
+        value = np.nanmedian(finding.values)
+        close = ", to within numerical error" * bool(
+            np.nanmax(finding.values) > np.nanmin(finding.values)
+        )
+        yield f"{finding.output} is constant at {value:.6g}{close}, so it has no indices."
+    if finding.carriers:
+        yield (
+            f"A few runs ({finding.carriers}) carry half the variance of {finding.output}, so its "
+            'indices and intervals are fragile. Use more samples, or transform = "log" or "rank".'
+        )
+    first, total = (finding.index(finding.finest, index) for index in ("S1", "ST"))
+    if len(odd := first.index[first["low"] > total["high"] + _NEGLIGIBLE]):
+        yield f"S1 exceeds ST beyond their errors for {listed(list(odd))}. Use more samples."
+
+
+def _convergence(finding: Finding) -> Iterator[str]:
+    if finding.estimate and np.isfinite(width := finding.estimate.width):
+        scale = " of the largest μ*" * (finding.headline == "mu_star")
+        state = finding.verdict[0].upper() + finding.verdict[1:]
+        yield f"{state}. The widest interval spans {width:.2g}{scale}; the target is {finding.target:g}."
+        method = finding.method
+        if method.precision and finding.wants_more:
+            yield f"The doubling stopped at max_samples = {method.max_samples:,}."
+    elif finding.verdict.startswith("not converged"):
+        yield "Not converged: too few runs differ from the rest. Use more samples."
+
+
+def answer(finding: Finding) -> list[str]:
+    """What drives the output; it goes with the cautions."""
+    if finding.estimate:
+        parts = _groups(finding), _interaction(finding), _fixable(finding), _convergence(finding)
+        return [_drivers(finding), *(sentence for part in parts for sentence in part)]
+    if finding.conditional:
+        return [f"Conditional on its having a value: {_drivers(finding)}"]
+    return list(_convergence(finding))
+
+
+def over_time(series: Sequence[Finding]) -> list[str]:
+    """The leader at each time, and the times without indices."""
+    leaders: list[tuple[str, float]] = []
+    for finding in series:
+        if finding.estimate and (not leaders or leaders[-1][0] != finding.ranking.index[0]):
+            leaders.append((finding.ranking.index[0], finding.measure.time or 0.0))
+    said = [f"The lead goes to {listed([f'{who} from t = {t:g}' for who, t in leaders])}."] * bool(
+        leaders
+    )
+    states = {finding.verdict.split(":")[0]: None for finding in series}
+    for state in states:
+        times = [f"{f.measure.time:g}" for f in series if f.verdict.split(":")[0] == state]
+        when = "every time" if len(times) == len(series) else f"t = {listed(times)}"
+        said.append(f"{'No variance' if state == 'constant' else state.capitalize()} at {when}.")
+    return said
+
+
+def warnings(findings: Sequence[Finding]) -> Iterator[str]:
+    """What must not wait until someone opens the report."""
+    said = [f"{f.subject.name}: {' '.join(c)}" for f in findings if (c := list(cautions(f)))]
+    yield from said[:8]
+    if len(said) > 8:
+        yield f"{len(said) - 8} more outputs have such notes; see the summary."
+    if any(reason.startswith(FAULTS) for finding in findings for reason in finding.counts):
+        yield "The table `failed` (failed.csv) lists the runs that went wrong, with their parameters."
+
+
+def methods(record: Record, findings: Sequence[Finding]) -> str:
+    """A paragraph to paste into a paper."""
+    method, versions = record.subjects[0].method, dict(record.versions)
+    runs = {
+        finding.subject.name: (finding.method.samples, finding.values.size) for finding in findings
+    }
+    sizes = [f"{name} ({n:,} {method.unit}, {count:,} runs)" for name, (n, count) in runs.items()]
+    outputs = list(
+        dict.fromkeys(m.series or name for s in record.subjects for name, m in s.outputs.items())
+    )
+    if method.replicates > 1:
+        intervals = (
+            f"{method.replicates} independent replicates of the design (jackknife, Student's t)"
+        )
+    else:
+        intervals = f"{method.resamples} bootstrap resamples"
+    said = [
+        f"We analysed the global sensitivity of {listed(outputs)} in {listed(sizes)} with omnisa "
+        f"{versions.pop('omnisa')}, seed {record.seed}.",
+        "The parameters were drawn independently from the distributions in the table.",
+        method.account(),
+        f"The {100 * method.confidence:g}% intervals come from {intervals}.",
+    ]
+    if any(finding.sample.regimes for finding in findings):
+        said.append(
+            "Each run was integrated adaptively (Dormand-Prince, or Rosenbrock where stiff; "
+            f"tolerance {record.subjects[0].solver.tolerance:g}), in log sizes for populations, "
+            "until it settled. Equilibria were refined by Newton's method and checked for "
+            "stability; cycles were averaged over whole periods."
+        )
+    if any(finding.conditional for finding in findings):
+        said.append(
+            "For an output that is undefined in part of the ranges we analysed the indicator of "
+            "its being defined, and ranked the parameters on the defined part by the PAWN index."
+        )
+    if any(finding.estimate and finding.undefined for finding in findings):
+        said.append("Blocks of the design that held an undefined run were dropped whole.")
+    said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
+    return " ".join(said)

@@ -1,0 +1,117 @@
+"""The look that all figures share."""
+
+import contextlib
+import functools
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+P = ParamSpec("P")
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F7F7F", "#F0E442"]
+BLUE, ORANGE, GREY, INK = COLOURS[0], COLOURS[1], "#B4BAC0", "#22282E"
+MARKERS = "osD^vP*X"
+RAMP = "mako_r"
+WIDTH = 4.6
+"""In inches: the text is still legible when the figure is as narrow as a phone."""
+
+_STYLE: dict[Any, Any] = sns.axes_style("ticks") | {
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#6B737B",
+    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.formatter.limits": (-3, 5),
+    "grid.color": "#E6E9EC",
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "legend.handlelength": 1.4,
+    "legend.columnspacing": 1.2,
+    "text.parse_math": False,  # users' names stay text, even with a $ in them
+    "svg.fonttype": "none",
+    "svg.hashsalt": "omnisa",
+}
+
+
+class Picture(Figure):
+    """A figure that shows itself in Jupyter, without pyplot."""
+
+    def _repr_svg_(self) -> str:
+        return svg(self).decode()
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        # The text stays text, and the reader's own fonts will have the glyph.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @functools.wraps(draw)
+    def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with _styled():
+            return draw(*args, **kwargs)
+
+    return in_style
+
+
+def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
+    figure = Picture((width, height), layout="constrained")
+    figure.suptitle(short(title, int(11 * width)), x=0.01, ha="left", fontsize=10, weight="bold")
+    return figure
+
+
+def short(text: object, limit: int = 26) -> str:
+    """A label that fits. Matplotlib would leave one that starts with _ out of a legend."""
+    text = "".join(filter(str.isprintable, str(text)))
+    text = text if len(text) <= limit else f"{text[: limit // 2]}…{text[-(limit // 2 - 1) :]}"
+    return f"\u200b{text}" if text.startswith("_") else text
+
+
+def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
+    """Below the plot, where it hides no data."""
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        fitting = int(12.5 * figure.get_figwidth() // (max(map(len, labels)) + 6))
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=max(min(columns, fitting), 1)
+        )
+
+
+def log_axis(axis: Any) -> None:
+    """Plain labels, since the usual ones are mathematical text."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if 1 <= value < 1e8 else f"{value:g}")
+    low, high = axis.get_view_interval()
+    axis.set_minor_formatter(mpl.ticker.NullFormatter())
+    if high < 300 * low:
+        axis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 2, 5) if high < 60 * low else (1, 3)))
+    axis.set_minor_locator(mpl.ticker.NullLocator())
+
+
+def svg(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with _styled():
+        # Laid out once here; saving would otherwise draw the whole figure twice.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(
+            buffer,
+            format="svg",
+            dpi=160,
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
+        )
+    return buffer.getvalue()

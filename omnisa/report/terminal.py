@@ -1,0 +1,84 @@
+"""What the command line prints: a short ranking, and the models."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from omnisa.analysis.findings import Finding
+from omnisa.models.model import Model
+from omnisa.outputs.registry import applicable
+from omnisa.report import grids, sentences
+
+_MOST_OUTPUTS, _MOST_ROWS = 12, 5
+
+
+def _console() -> Console:
+    """Users' text is not markup. In a pipe, lines are not wrapped."""
+    return Console(
+        markup=False, highlight=False, emoji=False, width=None if Console().is_terminal else 200
+    )
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in header:
+        table.add_column(name, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def print_findings(title: str, findings: Sequence[Finding]) -> None:
+    console = _console()
+    console.print(title, style="bold")
+    for finding in findings[:_MOST_OUTPUTS]:
+        console.print(f"\n{sentences.heading(finding)}: {finding.verdict}", style="bold")
+        if len(finding.ranking):
+            grid = grids.ranking(finding)
+            kept = [
+                j for j, name in enumerate(grid.header) if j == 1 or name not in ("rank", "share")
+            ]
+            cells = [[row[j] for j in kept] for row in grid.rows[:_MOST_ROWS]]
+            rows = [[c.text + f" ({c.note})" * bool(c.note) for c in row] for row in cells]
+            console.print(_table([grid.header[j] for j in kept], rows))
+    if len(findings) > _MOST_OUTPUTS:
+        console.print(f"\nThe report has {len(findings) - _MOST_OUTPUTS} more outputs.")
+
+
+def print_models(models: Iterable[tuple[str, str]]) -> None:
+    _console().print(_table(["model", "description"], models))
+
+
+def print_model(model: Model) -> None:
+    console = _console()
+    console.print(model.name, style="bold")
+    console.print(*filter(None, [model.description, model.citation]), sep="\n")
+    lines = [f"d{name}/dt = {state.rate}" for name, state in model.states.items() if state.rate]
+    lines += [f"{name} = {text}" for name, text in model.definitions.items()]
+    if model.states:
+        lines.append(
+            "initially " + ", ".join(f"{n} = {s.initial:g}" for n, s in model.states.items())
+        )
+    console.print("", *lines, "", sep="\n")
+    rows = (
+        [
+            name,
+            f"{p.default:g}",
+            str(p.range or "fixed"),
+            p.type or "",
+            str(p.level or ""),
+            p.description,
+        ]
+        for name, p in model.parameters.items()
+    )
+    console.print(_table(["parameter", "value", "range", "type", "level", "meaning"], rows))
+    sets = {f"preset {name}": values for name, values in model.presets.items()}
+    for name, values in (sets | {"without omnivory": model.without_omnivory}).items():
+        if values:
+            console.print(
+                f"\n{name}: " + ", ".join(f"{key} = {x:g}" for key, x in values.items()), end=""
+            )
+    console.print("\n")
+    console.print(_table(["output", "meaning"], ([o.name, o.meaning()] for o in applicable(model))))

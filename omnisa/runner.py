@@ -1,0 +1,125 @@
+"""Running a study: what is missing from the store, until the precision is reached."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from omnisa.analysis.findings import find
+from omnisa.errors import log
+from omnisa.execution.record import Subject
+from omnisa.execution.sample import Sample
+from omnisa.execution.store import Chunks, Store
+from omnisa.execution.workers import Work, Workers
+from omnisa.files.folder import Folder
+from omnisa.methods.base import Design, Factors, Method
+from omnisa.plan import MAX_RUNS, plan
+from omnisa.problem import Problem
+from omnisa.result import FILES, Result
+from omnisa.study import Study, load_study
+
+
+def _compute(
+    problem: Problem, method: Method, factors: Factors, seed: int, start: int, stop: int
+) -> Sample:
+    unit, pattern = method.design(factors, seed, start, stop)
+    design = Design(problem.values(unit), pattern)
+    return Sample(design, problem.solve(problem.names, design.rows().reshape(-1, len(factors))))
+
+
+def _fill(
+    subjects: Sequence[Subject],
+    problems: Sequence[Problem],
+    stored: Sequence[Chunks],
+    seed: int,
+    workers: Workers,
+) -> list[Sample]:
+    works = []
+    for subject, problem, chunks in zip(subjects, problems, stored, strict=True):
+        chunks.read(subject.blocks, mend=True)
+        compute = functools.partial(_compute, problem, subject.method, subject.factors, seed)
+        sizes = subject.method.block_size(subject.factors), len(problem.model.inputs)
+        works.append(Work(compute, list(chunks.gaps(subject.blocks)), *sizes, problem.compiled))
+    total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
+    kept = total - sum(work.runs * len(gap) for work in works for gap in work.gaps)
+    log.info(f"{total:,} runs" + f", of which {kept:,} are reused" * bool(kept))
+    for index, start, sample in workers.results(works):
+        stored[index].add(start, sample)
+    return [chunks.whole(subject.blocks) for chunks, subject in zip(stored, subjects, strict=True)]
+
+
+def _with_noise(subject: Subject, problem: Problem, sample: Sample) -> Subject:
+    """Measure the numerical error of outputs that hardly vary, by solving some runs again."""
+    outputs, table = dict(subject.outputs), sample.table
+    spans = {name: table[name].max() - table[name].min() for name in outputs}
+    limit = 1e-3 if problem.model.states else 1e-12
+    flat = [n for n, span in spans.items() if 0 < span < limit * max(table[n].abs().max(), 1)]
+    if not flat:
+        return subject
+    extremes = [row for name in flat for row in (table[name].idxmin(), table[name].idxmax())]
+    rows = np.unique(np.r_[extremes, np.linspace(0, len(table) - 1, 32).astype(int)])
+    solver = problem.model.solver
+    tighter = solver.model_copy(update={"tolerance": max(solver.tolerance / 30, 1e-13)})
+    model = problem.model.model_copy(update={"solver": tighter})
+    # The inputs move by a few last digits, which changes the rounding too.
+    nudged = sample.inputs(subject.varied, rows).to_numpy() * (1 - 1e-15)
+    again = Problem(model, problem.outputs, vary=problem.names).solve(problem.names, nudged)
+    for name in flat:
+        noise = np.nan_to_num(np.abs(again[name].to_numpy() - table[name].to_numpy()[rows])).max()
+        outputs[name] = outputs[name].model_copy(update={"noise": float(noise)})
+    return subject.model_copy(update={"outputs": outputs})
+
+
+def _doubled(subject: Subject, sample: Sample, seed: int) -> Subject:
+    method = subject.method
+    if not method.precision or not any(found.wants_more for found in find(subject, sample, seed)):
+        return subject
+    if 2 * method.samples > method.max_samples or 2 * len(sample.table) > MAX_RUNS:
+        return subject
+    doubled = method.model_copy(update={"samples": 2 * method.samples})
+    return subject.model_copy(update={"method": doubled})
+
+
+def run(
+    study: Study | dict[str, Any] | str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    samples: int | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Run a study: a `Study`, a path, or the name of a bundled one.
+
+    Nothing is written unless `out` names a folder. Runs that are stored there are reused.
+    `samples`, `precision` and `seed` override the study's. `jobs` is the number of cores, by
+    default all; `scheduler` is the address of a Dask cluster.
+    """
+    workers = Workers(jobs, scheduler)
+    record, problems = plan(load_study(study).changed(samples, precision, seed))
+    folder = None if out is None else Folder(out)
+    store = Store(folder.path) if folder else None
+    with folder.locked() if folder else contextlib.nullcontext():
+        if folder and store:
+            folder.check(FILES)
+            store.claim()
+        stored = [store.chunks(s) if store else Chunks() for s in record.subjects + record.replays]
+        while True:
+            if store:
+                store.write(record)
+            done = _fill(record.subjects + record.replays, problems, stored, record.seed, workers)
+            measured = list(map(_with_noise, record.subjects, problems, done))
+            subjects = [_doubled(*pair, record.seed) for pair in zip(measured, done, strict=False)]
+            record = record.model_copy(update={"subjects": subjects})
+            if all(new is old for new, old in zip(subjects, measured, strict=True)):
+                break
+        result = Result(record, done)
+        if folder and store:
+            store.write(record)
+            folder.write(result._files(), outdated=FILES)
+    result._warn()
+    return result
