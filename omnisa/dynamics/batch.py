@@ -30,6 +30,8 @@ class Batch:
         for i in np.flatnonzero(~system.logged):
             # A state that starts at 0 has no scale yet; it borrows a small one from the others.
             o.peak[:, i] = np.where(z[:, i] != 0, np.abs(z[:, i]), 1e-6 * system.typical.min())
+        self._work = functools.cache(functools.partial(steppers.allocate, system.n, o.q.shape[1]))
+        self._block = equilibria.allocate(system.n, o.q.shape[1])
         self.ceiling = system.coordinates(_DIVERGENCE * np.maximum(system.typical, 1))
         speed = np.abs(system.rates(z, o.q) / o.peak).sum(axis=1)
         o.h[:] = 0.2 / np.where((speed > 1e-9) & (speed < np.inf), speed, 1e3)
@@ -56,7 +58,7 @@ class Batch:
         system, o = self.system, self.orbits
         for implicit in (False, True):
             if len(some := rows[self.implicit[rows] == implicit]):
-                work = steppers.allocate(system.n, o.q.shape[1], implicit)
+                work = self._work(implicit)
                 flags = system.logged, system.counted, self.ceiling
                 tables = o.table, o.notes, o.q
                 advance(system.kernels, *flags, tables, some, work, budget, tolerance, watch)
@@ -106,10 +108,6 @@ class Batch:
         equilibria.certify(self.system.kernels, tables, rows, roots, *result, self._block)
         self.system.raise_pending()
         return result
-
-    @functools.cached_property
-    def _block(self) -> equilibria.Block:
-        return equilibria.allocate(self.system.n, self.orbits.q.shape[1])
 
 
 def spectrum(matrices: Floats) -> np.ndarray:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import sys
 import tempfile
 import uuid
 import zipfile
@@ -71,7 +72,9 @@ class _SolverCache:
     def __init__(self) -> None:
         # numba watches only a function's own file, not those of the functions it calls.
         sources = sorted(Path(__file__).parent.glob("*.py"))
-        self.key = str([(source, source.stat().st_mtime_ns) for source in sources])
+        marks = ("@inner", "@compiled", "llvmlite")
+        sources = [path for path in sources if any(m in path.read_text("utf-8") for m in marks)]
+        self.key = f"{sys.version} {[(path, path.stat().st_mtime_ns) for path in sources]}"
         self.scratch = tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True)
         self.folder = Path(self.scratch.name)
         for name, content in read(self.key).items():

@@ -18,14 +18,14 @@ from omnisa.dynamics.orbits import (
     part,
     unload,
 )
-from omnisa.dynamics.packs import LANES, Pack, bits, call, least, most, packs, spread, sqrt, where
+from omnisa.dynamics.packs import LANES, Pack, bits, call, least, most, packs, spread, rough_power, where
 from omnisa.dynamics.steppers import Work, dormand_prince, rodas
 from omnisa.dynamics.watching import Watch, observe
 
 
 @inner
 def _error(w: Work, logged: Mask) -> Pack:
-    """The step's relative error in the sizes."""
+    """The square of the step's relative error in the sizes."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     z, peak, delta, error = part(state, Z), part(state, PEAK), packs(w.delta), packs(w.error)
     total = spread(0)
@@ -36,7 +36,7 @@ def _error(w: Work, logged: Mask) -> Pack:
             relative = error[i] / most(most(abs(z[i]), abs(trial[i])), 1e-3 * peak[i])
         # A NaN in the rates after the step must reject it too.
         total += relative * relative + 0 * k[6, i]
-    return sqrt(total)
+    return total
 
 
 @inner
@@ -87,9 +87,8 @@ def advance(
             rodas(rates, jacobian, w, h, width)
         else:
             dormand_prince(rates, w, h, width)
-        ratio = least(_error(w, logged) / tolerance, 1e10)
-        root = sqrt(sqrt(ratio + 1e-20))
-        state[H] = h * least(most(0.85 * sqrt(sqrt(root)) / root, 0.1), 5)  # near ratio**(-1/5)
+        ratio = least(_error(w, logged) * (1 / tolerance**2), 1e9)
+        state[H] = h * least(0.82 * rough_power(ratio, -0.1), 5)
         state[STEPS] += 1
         accepted, closed = ratio <= 1, ratio < 0
         if watch.extremes:

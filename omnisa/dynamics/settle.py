@@ -6,7 +6,6 @@ full tolerance, and are watched for cycles, losses and rest. Every decision uses
 history alone, so a result does not depend on the other runs of the batch.
 """
 
-import itertools
 
 import numpy as np
 
@@ -15,11 +14,12 @@ from omnisa.dynamics.batch import FOREVER, Batch
 from omnisa.dynamics.ending import Ending, Fate
 from omnisa.dynamics.orbits import Stop
 from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.spirals import hasten
 from omnisa.dynamics.system import System
 from omnisa.dynamics.watching import Watch
 
-_SPRINT = (24, 16, 24, 48, 96, 192)
-_SPRINT_SLACK = 100
+_SPRINT = (20, 16, 32, 96)
+_SPRINT_SLACK = 1000
 _RARE = 25.0
 """A species this far below its highest log size so far affects no other."""
 
@@ -63,7 +63,7 @@ class _Search:
         return rows
 
     def sprint(self) -> Ints:
-        if self.system.forcing.frequencies or self.system.forcing.unknown:
+        if not self.system.forcing.steady:
             return self.batch.everyone
         rows = self._start()
         for budget in _SPRINT:
@@ -79,9 +79,9 @@ class _Search:
         self.top = o.z.copy()
         self.earlier_high, self.earlier_start = np.full_like(o.z, np.nan), np.zeros_like(o.t)
         closure = 1000 * self.tolerance
-        for stretch in itertools.count():
-            if not len(rows) or stretch == 200:
-                return self.ending
+        for stretch in range(200):
+            if not len(rows):
+                break
             budget = int(min(384 * 1.5**stretch, max_steps / 4)) + 1
             self.start = o.t.copy()
             o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows]
@@ -89,13 +89,15 @@ class _Search:
             batch.advance(rows, budget, self.tolerance, Watch(True, False, closure))
             self.top[rows] = np.maximum(self.top[rows], o.high[rows])
             rows = self._resting(self._broken(rows))
-            if not (self.system.forcing.frequencies or self.system.forcing.unknown):
+            if self.system.forcing.steady:
                 rows = self._attracted(rows)
             rows = self._cycling(self._fading(rows), budget, closure)
             batch.note_stiffness(rows[o.stop[rows] == Stop.STEPS])
             self._irregular(rows[o.steps[rows] >= max_steps / 2], max_steps // 4 + 1)
+            if self.system.forcing.steady:
+                hasten(batch, rows[self.open[rows]], budget, closure, self._attracted)
             rows = rows[self.open[rows]]
-        raise AssertionError
+        return self.ending
 
     def _broken(self, rows: Ints) -> Ints:
         stop = self.o.stop[rows]

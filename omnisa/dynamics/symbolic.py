@@ -155,6 +155,11 @@ class Forcing:
     frequencies: tuple[Expr, ...] = ()
     unknown: bool = False
 
+    @property
+    def steady(self) -> bool:
+        """Whether time no longer matters after the last switch."""
+        return not (self.frequencies or self.unknown)
+
 
 def read_forcing(rates: Sequence[Expr], sizes: frozenset[Symbol]) -> Forcing:
     switches, frequencies, unknown = [], [], False

@@ -86,6 +86,14 @@ class Vector:
         even = (self * self).power(exponent // 2)
         return even * self if exponent % 2 else even
 
+    def rough_power(self, exponent: Self) -> Self:
+        """Within a few percent, for a positive number: its upper bits are about its logarithm."""
+        b, wide, one = self.builder, self._integers(32), _bits(1.0) >> 32
+        narrow = ir.VectorType(ir.IntType(32), self.value.type.count)
+        upper = self._new(b.sitofp(b.trunc(b.lshr(self._as_bits(), wide), narrow), self.value.type))
+        scaled = b.fptosi(((upper - one) * exponent + one).value, narrow)
+        return self._from_bits(b.shl(b.zext(scaled, wide.type), wide))
+
     def exp(self) -> Self:
         shifted = self * (1 / math.log(2)) + (_ROUNDER + 1023)
         doublings = shifted - (_ROUNDER + 1023)

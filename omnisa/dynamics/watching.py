@@ -64,12 +64,12 @@ def _closing(w: Work, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, Pa
         slope = start + s * (6 * step - 4 * start - 2 * end + 3 * s * (start + end - 2 * step))
         s = least(most(s - (side + _hermite(start, end, step, s)) / slope, 0), 1)
     # A forced orbit can pass the same point at another speed, in another season.
-    closes &= abs(slope / h - speed) < 0.05 * speed
+    closes &= abs(slope / h - speed) < (0.05 + 5 * closure) * speed
     for i in range(len(z)):
         gap = abs(change[i] + _hermite(h * k[0, i], h * k[6, i], delta[i], s))
         closes &= (z[i] == -np.inf) | (gap <= closure * (high[i] - low[i] + 1e-3 * peak[i]))
         extent = most((high[i] - low[i]) / peak[i], extent)
-    closes &= extent > 10 * closure
+    closes &= extent > min(10 * closure, 1e-4)
     return closes, where(closes, s, 1)
 
 

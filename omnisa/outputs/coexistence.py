@@ -80,7 +80,7 @@ def _losses(runs: Runs, rows: Ints) -> Reasons:
 
 def coexistence(runs: Runs) -> Coexistence:
     system, present = runs.system, runs.start != -np.inf
-    if system.forcing.frequencies or system.forcing.unknown:
+    if not system.forcing.steady:
         missing = np.full(present.shape, np.nan)
         return Coexistence(missing, missing, {"forced": np.ones(len(runs), bool)})
     if system.lotka_volterra:

@@ -20,7 +20,7 @@ _SINGULAR = "not_applicable: a growth rate has no finite value where a species i
 def _obstacle(runs: Runs) -> str:
     """Why the theory of the boundary does not apply to the model; "" if it does."""
     system = runs.system
-    if system.forcing.frequencies or system.forcing.switches or system.forcing.unknown:
+    if system.forcing.switches or not system.forcing.steady:
         return "not_applicable: the rates depend on time"
     if not (system.counted & system.logged).all():
         return "not_applicable: a state is no population, or can arise from nothing"

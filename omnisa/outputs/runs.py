@@ -25,6 +25,13 @@ def failures(fate: Ints) -> Reasons:
     return {reason: fate == which for which, reason in REASONS.items()}
 
 
+class _cached(cached_property[T]):
+    """Without the lock of Python 3.11, which all instances share: threads would take turns."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
+
+
 class Runs:
     def __init__(self, model: Model, inputs: Floats, equations: Equations | None = None) -> None:
         """The inputs have a row for each run, and a column for each of `model.inputs`."""
@@ -53,23 +60,23 @@ class Runs:
     def with_death(self, state: int, rate: float) -> Self:
         return type(self)(self.model, self.inputs, self.model.equations.with_death(state, rate))
 
-    @cached_property
+    @_cached
     def without_omnivory(self) -> Self:
         return self.with_values(self.model.without_omnivory)
 
-    @cached_property
+    @_cached
     def system(self) -> System:
         return prepare(self._equations or self.model.equations)
 
-    @cached_property
+    @_cached
     def q(self) -> Floats:
         return self.system.constants(self.parameters)
 
-    @cached_property
+    @_cached
     def start(self) -> Floats:
         return self.system.coordinates(self.initial)
 
-    @cached_property
+    @_cached
     def ending(self) -> Ending:
         if self.system.forcing.unknown and not self.model.solver.transient:
             raise InputError(
@@ -84,7 +91,7 @@ class Runs:
         """Whether any output has needed the runs' endings."""
         return "ending" in vars(self)
 
-    @cached_property
+    @_cached
     def failures(self) -> Reasons:
         return failures(self.ending.fate)
 
@@ -92,7 +99,7 @@ class Runs:
         given = self.system, self.parameters, self.start, self.model.solver
         return course(*given, times, lowest=lowest)
 
-    @cached_property
+    @_cached
     def returned(self) -> dict[str, Floats]:
         """The results of a model that is a function."""
         model, missing = self.model, np.full(len(self), np.nan)

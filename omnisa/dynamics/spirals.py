@@ -1,0 +1,59 @@
+"""A short cut along slow spirals.
+
+Near a Hopf bifurcation a run needs thousands of laps to reach its cycle or its focus. But each
+lap shifts it by nearly the same small vector, so many laps can be taken in one stride. The
+stride only moves the run on: where it ends up is still decided by integration.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints
+from omnisa.dynamics.batch import Batch
+from omnisa.dynamics.orbits import Stop
+from omnisa.dynamics.watching import Watch
+
+_LONGEST = 0.15
+"""Of a stride, and of the gap that a lap may leave, as a part of each state's range."""
+
+
+def _ranges(batch: Batch, rows: Ints) -> Floats:
+    """Each state's range in the latest stretch; infinite for an absent one."""
+    o = batch.orbits
+    return np.where(o.z[rows] > -np.inf, o.high[rows] - o.low[rows] + 1e-3 * o.peak[rows], np.inf)
+
+
+def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
+    """Go round once. Return the runs that came back."""
+    batch.anchor(rows)
+    batch.advance(rows, budget, batch.settings.tolerance, Watch(True, False, _LONGEST))
+    return rows[batch.orbits.stop[rows] == Stop.RETURNED]
+
+
+def hasten(batch: Batch, rows: Ints, budget: int, closure: float, undecided: Callable[[Ints], Ints]) -> None:
+    """Move on those of the runs that spiral, until they are decided or little is left to skip."""
+    o = batch.orbits
+    swinging = (np.abs(o.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)
+    rows, misses = rows[swinging], np.zeros(len(o.t), int)
+    o.until[rows] *= 16
+    rows = _lap(batch, rows, budget)
+    for turn in range(24):
+        if not len(rows):
+            break
+        before = o.change.copy()
+        rows = _lap(batch, rows, budget)
+        ranges = _ranges(batch, rows)
+        first, second = before[rows] / ranges, o.change[rows] / ranges
+        ratio = (first * second).sum(axis=1) / (first * first).sum(axis=1)
+        gap, error = np.abs(second).max(axis=1), np.abs(second - ratio[:, None] * first).max(axis=1)
+        # The sum of a geometric series, held back by the doubt about its ratio.
+        doubt = (error + 2 * batch.settings.tolerance / (ranges / o.peak[rows]).min(axis=1)) / gap
+        laps = np.minimum(ratio / (np.abs(1 - ratio) + doubt), _LONGEST / gap)
+        steady, busy = (ratio > 0.1) & (doubt < 0.3), np.maximum(laps, 1) * gap > closure
+        striding = rows[steady & busy]
+        o.z[striding] += laps[steady & busy, None] * o.change[striding]
+        _lap(batch, striding, budget)
+        misses[rows] = np.where(steady, 0, misses[rows] + 1)
+        rows = rows[busy & (misses[rows] < 6) & (o.stop[rows] == Stop.RETURNED)]
+        rows = undecided(rows) if turn % 2 else rows
