@@ -49,7 +49,9 @@ def scipy(problem: Problem, method: str = "LSODA") -> Peer:
     def one(q: list[float]) -> Floats:
         options = {"method": method, "rtol": TOLERANCE, "atol": TOLERANCE, "t_eval": [END]}
         try:
-            return solve_ivp(lambda t, z: rates(t, z.tolist(), q), (0, END), form.start, **options).y[:, 0]
+            return solve_ivp(
+                lambda t, z: rates(t, z.tolist(), q), (0, END), form.start, **options
+            ).y[:, 0]
         except (OverflowError, ValueError, TypeError):
             return form.start * np.nan
 
@@ -82,9 +84,17 @@ def heyoka(problem: Problem, batch: int) -> Peer:
 
     form = LogForm(problem)
     names = {q: hy.par[j] for j, q in enumerate(form.q)}
-    system = [(hy.from_sympy(z), hy.from_sympy(rate, names)) for z, rate in zip(form.z, form.rates, strict=True)]
+    system = [
+        (hy.from_sympy(z), hy.from_sympy(rate, names))
+        for z, rate in zip(form.z, form.rates, strict=True)
+    ]
     start, zeros = np.repeat(form.start[:, None], batch, axis=1), np.zeros(batch)
-    options = {"tol": TOLERANCE, "fast_math": True, "force_avx512": True, "compact_mode": len(form.z) > 8}
+    options = {
+        "tol": TOLERANCE,
+        "fast_math": True,
+        "force_avx512": True,
+        "compact_mode": len(form.z) > 8,
+    }
     solver = hy.taylor_adaptive_batch(system, start, **options)
     state, constants = solver.state, solver.pars
 

@@ -96,7 +96,7 @@ class Boundary:
             self.unbounded[rows] |= ending.fate == Fate.DIVERGED
             self.unsolved[rows] |= ending.fate > Fate.DIVERGED
             # An orbit that loses a resident, or drifts to the edge, belongs to a smaller face.
-            whole = (ending.low[:, face] > -1e7).all(axis=1)
+            whole = (ending.low[:, face] > -np.inf).all(axis=1)
             resting = whole & (ending.fate == Fate.EQUILIBRIUM)
             self._add_equilibria(face, rows[resting], ending.z[resting])
             rates = np.where(face, 0.0, ending.growth)

@@ -13,14 +13,16 @@ class Fate(IntEnum):
     EQUILIBRIUM = 0
     CYCLE = 1
     IRREGULAR = 2
-    DIVERGED = 3
-    STALLED = 4
-    BALANCED = 5
-    OUT_OF_STEPS = 6
+    HETEROCLINIC = 3
+    DIVERGED = 4
+    STALLED = 5
+    BALANCED = 6
+    OUT_OF_STEPS = 7
 
 
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
 REASONS = {
+    Fate.HETEROCLINIC: "heteroclinic: the species take ever longer turns, so means have no limit",
     Fate.DIVERGED: "diverged",
     Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
     Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",
@@ -68,7 +70,8 @@ class Ending:
 
     @property
     def regime(self) -> Ints:
-        return np.minimum(self.fate, REGIMES.index("failed"))
+        """Each run's place in `REGIMES`."""
+        return np.array([0, 1, 2, 2, 3, 4, 4, 4], np.int8)[self.fate]
 
     def adopt(self, rows: Ints, other: Self, picked: Ints | slice = slice(None)) -> None:
         for field in fields(self):

@@ -18,7 +18,18 @@ from omnisa.dynamics.orbits import (
     part,
     unload,
 )
-from omnisa.dynamics.packs import LANES, Pack, bits, call, least, most, packs, spread, rough_power, where
+from omnisa.dynamics.packs import (
+    LANES,
+    Pack,
+    bits,
+    call,
+    least,
+    most,
+    packs,
+    spread,
+    rough_power,
+    where,
+)
 from omnisa.dynamics.steppers import Work, dormand_prince, rodas
 from omnisa.dynamics.watching import Watch, observe
 

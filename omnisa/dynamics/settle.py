@@ -6,7 +6,6 @@ full tolerance, and are watched for cycles, losses and rest. Every decision uses
 history alone, so a result does not depend on the other runs of the batch.
 """
 
-
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
@@ -22,6 +21,7 @@ _SPRINT = (20, 16, 32, 96)
 _SPRINT_SLACK = 1000
 _RARE = 25.0
 """A species this far below its highest log size so far affects no other."""
+_ABYSS = 1e7
 
 
 def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
@@ -76,7 +76,8 @@ class _Search:
         batch, o, max_steps = self.batch, self.o, self.batch.settings.max_steps
         rows = self._start()
         o.steps[:] = 0
-        self.top = o.z.copy()
+        self.top, self.bottom = o.z.copy(), o.z.copy()
+        self.revived = np.zeros(o.z.shape, bool)
         self.earlier_high, self.earlier_start = np.full_like(o.z, np.nan), np.zeros_like(o.t)
         closure = 1000 * self.tolerance
         for stretch in range(200):
@@ -88,7 +89,7 @@ class _Search:
             batch.anchor(rows)
             batch.advance(rows, budget, self.tolerance, Watch(True, False, closure))
             self.top[rows] = np.maximum(self.top[rows], o.high[rows])
-            rows = self._resting(self._broken(rows))
+            rows = self._resting(self._broken(self._drifting(rows)))
             if self.system.forcing.steady:
                 rows = self._attracted(rows)
             rows = self._cycling(self._fading(rows), budget, closure)
@@ -135,6 +136,19 @@ class _Search:
 
     def _rare(self, rows: Ints) -> Mask:
         return self.system.can_vanish & (self.o.high[rows] < self.top[rows] - _RARE)
+
+    def _drifting(self, rows: Ints) -> Ints:
+        """Runs in which species take turns to come back from ever greater depths."""
+        o = self.o
+        abyss = self.top[rows] - _ABYSS
+        self.revived[rows] |= (self.bottom[rows] < abyss) & ~self._rare(rows)
+        self.revived[rows] |= (o.low[rows] < abyss) & (o.z[rows] > self.top[rows] - _RARE)
+        self.bottom[rows] = np.minimum(self.bottom[rows], o.low[rows])
+        some = rows[(self.revived[rows] & self.system.can_vanish).sum(axis=1) > 1]
+        self._finish(some, Fate.HETEROCLINIC)
+        sinking = self.bottom[some] < self.top[some] - _ABYSS / 100
+        self.ending.low[some] = np.where(sinking, -np.inf, o.low[some])
+        return rows[self.open[rows]]
 
     def _resting(self, rows: Ints) -> Ints:
         """Runs that stood still for 15 times their age: Newton fails if a total is conserved."""
@@ -217,9 +231,22 @@ class _Search:
             again = (o.stop[some] == Stop.RETURNED) & (
                 np.abs(turns / turns.round() - 1) < 10 * closure
             )
+            again &= self._in_season(some, second, closure)
             self._record_averages(some[again], second[again], Fate.CYCLE)
             self.ending.period[some[again]] = second[again]
         return self._broken(rows)
+
+    def _in_season(self, rows: Ints, period: Floats, closure: float) -> Mask:
+        """Whether the forcing, too, repeats after this time."""
+        o, agrees = self.o, np.ones(len(rows), bool)
+        reach = 10 * closure * (o.high[rows] - o.low[rows]) / period[:, None]
+        for part in () if self.system.forcing.steady else (0.0, 0.3):
+            now, before = (
+                self.system.rates(o.z[rows], o.q[rows], o.t[rows] + (part - back) * period)
+                for back in (0, 1)
+            )
+            agrees &= ~(np.abs(now - before) > reach).any(axis=1)
+        return agrees
 
     def _irregular(self, rows: Ints, budget: int) -> None:
         """Average the runs that have used up their steps."""

@@ -31,7 +31,9 @@ def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
     return rows[batch.orbits.stop[rows] == Stop.RETURNED]
 
 
-def hasten(batch: Batch, rows: Ints, budget: int, closure: float, undecided: Callable[[Ints], Ints]) -> None:
+def hasten(
+    batch: Batch, rows: Ints, budget: int, closure: float, undecided: Callable[[Ints], Ints]
+) -> None:
     """Move on those of the runs that spiral, until they are decided or little is left to skip."""
     o = batch.orbits
     swinging = (np.abs(o.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from omnisa.dynamics.ending import Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.outputs.base import Column, Output
@@ -35,9 +36,10 @@ class Persistence(Output):
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         if self.window:
             path, fate = runs.shared(Runs.course, self.window, True)
-            low, reasons = path[1], failures(fate)
+            low = path[1]
         else:
-            low, reasons = runs.ending.low, runs.failures
+            low, fate = runs.ending.low, runs.ending.fate
+        reasons = failures(np.where(fate == Fate.HETEROCLINIC, Fate.IRREGULAR, fate))
         # In logs throughout: a trough of 1e-400 is below any float, and still no extinction.
         system = runs.system
         logs = np.where(system.logged, low, np.log(np.maximum(low, 0)))[:, system.counted]

@@ -29,7 +29,11 @@ class _cached(cached_property[T]):
     """Without the lock of Python 3.11, which all instances share: threads would take turns."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
-        return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
+        return (
+            self
+            if instance is None
+            else vars(instance).setdefault(self.attrname, self.func(instance))
+        )
 
 
 class Runs:

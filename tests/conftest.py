@@ -1,0 +1,26 @@
+import sys
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from omnisa import cli
+from omnisa.errors import log
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=100, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def shell(tmp_path, monkeypatch, capsys):
+    """The command line, in this process and in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["omnisa", *map(str, arguments)])
+        monkeypatch.setattr(log, "handlers", [])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return SimpleNamespace(code=stop.value.code, **capsys.readouterr()._asdict())
+
+    return call
