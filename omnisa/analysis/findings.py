@@ -152,7 +152,7 @@ class Finding:
             rank=np.arange(1, len(ranked) + 1),
             rank_low=1 + (low > high[:, None]).sum(axis=1),
             rank_high=len(ranked) - (high < low[:, None]).sum(axis=1),
-            detectable=low > self.noise_floor,
+            detectable=low > max(self.noise_floor, 1e-12 * high.max(initial=0)),
         )
 
     @cached_property

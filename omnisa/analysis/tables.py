@@ -101,6 +101,7 @@ def failed(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFra
                 taken[rows] = True
                 known = {"model": subject.name, "run": rows + 1, "output": name}
                 head = pd.DataFrame(known | {"reason": reasons.iloc[rows].to_numpy(str)})
-                tables.append(head.join(sample.inputs(subject.varied, rows), rsuffix="_parameter"))
+                inputs = sample.inputs(subject.varied, rows)
+                tables.append(head.join(inputs.rename(columns={n: f"{n}_value" for n in head})))
     empty = pd.DataFrame(columns=["model", "run", "output", "reason"])
     return pd.concat(tables, ignore_index=True) if tables else empty

@@ -26,8 +26,8 @@ from omnisa.dynamics.packs import (
     least,
     most,
     packs,
-    spread,
     rough_power,
+    spread,
     where,
 )
 from omnisa.dynamics.steppers import Work, dormand_prince, rodas

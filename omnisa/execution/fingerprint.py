@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import sysconfig
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import joblib
 
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+from omnisa.execution.packing import is_users
 
 
 def _code(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -27,7 +26,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     parts = [[code.co_code for code in codes], names, constants, function.__code__.co_varnames]
     closure = [cell.cell_contents for cell in function.__closure__ or ()]
     parts += [function.__defaults__, function.__kwdefaults__, closure]  # type: ignore[list-item]
-    if function.__code__.co_filename.startswith(_INSTALLED):
+    if not is_users(function.__code__.co_filename):
         return parts[:-1]
     return [*parts, [function.__globals__[name] for name in names if name in function.__globals__]]
 
@@ -47,8 +46,8 @@ def _parts(thing: Any) -> list[Any] | None:
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, types.ModuleType):
-        file = getattr(thing, "__file__", None) or _INSTALLED[0]
-        own = not file.startswith(_INSTALLED) and Path(file).is_file()
+        file = getattr(thing, "__file__", None) or ""
+        own = is_users(file) and Path(file).is_file()
         return [thing.__name__, Path(file).read_bytes() if own else None]
     if isinstance(thing, type):
         members = vars(thing).values()

@@ -1,19 +1,18 @@
 """Work in chunks, through joblib: on threads, on processes or on a Dask cluster."""
 
 import contextlib
-import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import cloudpickle
 import joblib
 from rich import progress
 from rich.console import Console
 
 from omnisa.errors import InputError, RunError
+from omnisa.execution.packing import pack, unpack
 
 _SECONDS = 1.5
 """A chunk should take about this long: little is lost with it, and its overhead is small."""
@@ -47,21 +46,10 @@ class Work:
         self.size = min(blocks * _SECONDS / (seconds + 1e-6), 16 * max(self.size, 1))
 
 
-_unpacked = functools.lru_cache(maxsize=8)(cloudpickle.loads)
-
-
 def _do(compute: Any, index: int, start: int, stop: int) -> tuple[int, int, int, Any, float]:
-    compute = _unpacked(compute) if isinstance(compute, bytes) else compute
+    compute = unpack(compute) if isinstance(compute, bytes) else compute
     began = time.perf_counter()
     return index, start, stop, compute(start, stop), time.perf_counter() - began
-
-
-def _packed(work: Work) -> bytes:
-    """As bytes, which Dask does not scatter: scattered data would die with its worker."""
-    try:
-        return cloudpickle.dumps(work.compute)
-    except Exception as error:
-        raise InputError(f"the model cannot be sent to workers ({error}). Use --jobs 1.") from None
 
 
 @contextlib.contextmanager
@@ -107,7 +95,7 @@ class Workers:
                 yield _do(works[task[0]].compute, *task)
             else:
                 return
-            computes = [work.compute if threads else _packed(work) for work in works]
+            computes = [work.compute if threads else pack(work.compute) for work in works]
             parallel = joblib.Parallel(
                 count, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
             )

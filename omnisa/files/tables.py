@@ -168,8 +168,8 @@ def _header_position(rows: Sequence[Row], known: Collection[str]) -> int:
 
 
 def _spelling(name: str, known: Collection[str]) -> str:
-    alike = [other for other in known if other.casefold() == name.casefold()]
-    return alike[0] if len(alike) == 1 else name
+    alike = {other for other in known if other.casefold() == name.casefold()}
+    return alike.pop() if len(alike) == 1 else name
 
 
 def read_table(path: Path, known: Collection[str] = ()) -> Table:

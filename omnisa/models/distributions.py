@@ -45,6 +45,9 @@ class Bounded(Distribution):
 
 
 class Uniform(Bounded):
+    def __str__(self) -> str:
+        return f"uniform from {self.low:.6g} to {self.high:.6g}"
+
     def quantile(self, u: Floats) -> Floats:
         return u * (self.high - self.low) + self.low
 

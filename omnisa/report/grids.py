@@ -32,6 +32,10 @@ def _grid(title: str, rows: Iterable[dict[str, Any]]) -> Grid:
     cells = [{key: _cell(value) for key, value in row.items()} for row in rows]
     header = list(dict.fromkeys(key for row in cells for key in row))
     header = [key for key in header if any(row.get(key, Cell("")).text for row in cells)]
+    for key in ("model", "output"):  # no need to repeat the only one
+        if key in header and len({row[key] for row in cells}) == 1:
+            header.remove(key)
+            title += f", {cells[0][key].text}"
     return Grid(title, header, [[row.get(key, Cell("")) for key in header] for row in cells])
 
 
@@ -49,7 +53,7 @@ def interval(index: str, value: float, low: float = np.nan, high: float = np.nan
     if np.isnan(value):
         return Cell("")
     form = {"share": ".1%", "mu": ".3g", "mu_star": ".3g", "sigma": ".3g"}.get(index, ".3f")
-    value_, low_, high_ = (format(x, form).replace("-", "−") for x in (value, low, high))
+    value_, low_, high_ = (format(x, f"z{form}").replace("-", "−") for x in (value, low, high))
     return Cell(value_, value, f"{low_} to {high_}" if np.isfinite(low) else "")
 
 

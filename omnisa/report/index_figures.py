@@ -7,8 +7,10 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from omnisa.analysis.findings import Finding
+from omnisa.arrays import Floats
 from omnisa.errors import InputError
 from omnisa.report import style
 from omnisa.report.sentences import heading, label, name_of
@@ -79,9 +81,7 @@ def _heat(title: str, table: pd.DataFrame, decimals: str, top: float | None = No
     turned = max(map(len, table.columns)) * 0.085 * table.shape[1] > width - 1.7
     figure = canvas(title, 0.8 + 0.6 * turned + 0.32 * len(table), width)
     axes = figure.subplots()
-    text = table.map(
-        lambda value: format(value, decimals).replace("-0.00", "0.00").replace("0.", ".")
-    )
+    text = table.map(lambda value: format(value, f"z{decimals}").replace("0.", "."))
     ticks = {"xticklabels": False, "yticklabels": False}  # seaborn would draw it all to fit them
     look = {"cmap": "Blues", "cbar": False, "linewidths": 1, "annot_kws": {"size": 8}}
     sns.heatmap(table, vmin=0, vmax=top, annot=text, fmt="", ax=axes, **ticks, **look)
@@ -119,6 +119,26 @@ def pairs(finding: Finding) -> Figure:
     return _heat(f"S2: {heading(finding)}", table.iloc[1:, :-1], ".2f", max(s2.max(), 0.05))
 
 
+def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
+    """Points that touch share a label. Each label takes the first side that is free."""
+    places = points.to_numpy() / reach
+    boxes: list[Bbox] = []
+    nearest = (np.abs(places[:, None] - places).max(axis=2) < 0.025).argmax(axis=1)
+    for k in np.unique(nearest):
+        text = ", ".join(short(name, 22) for name in points.index[nearest == k][:3])
+        (x, y), width = places[k], 0.02 * len(text)
+        for side, left in ((1, x + 0.02), (-1, x - 0.02 - width)):
+            box = Bbox.from_bounds(left, y - 0.022, width, 0.044)
+            free = not box.count_overlaps(boxes) and not box.count_contains(places)
+            if free and left > 0 and left + width < 1.02:
+                where = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+                axes.annotate(
+                    text, (x * reach[0], y * reach[1]), (6 * side, 0), va="center", **where
+                )
+                boxes.append(box)
+                break
+
+
 @styled
 def effects(finding: Finding) -> Figure:
     """Morris's plane. Above the diagonal, an effect is mostly curvature or interaction."""
@@ -131,17 +151,7 @@ def effects(finding: Finding) -> Figure:
     sns.scatterplot(x=x, y=y, color=BLUE, ax=axes, zorder=3)
     axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
     reach = np.array([1.15 * mu["high"].max(), 1.1 * max(sigma["high"].max(), 0.2 * x.max())])
-    placed: list[np.ndarray] = []
-    for name in mu.index[:10]:
-        point, text = np.array([x[name], y[name]]), short(name, 22)
-        if all(
-            (np.abs(point - other) / reach > (0.022 * len(text) + 0.02, 0.05)).any()
-            for other in placed
-        ):
-            side = -1 if point[0] / reach[0] > 1 - 0.022 * len(text) else 1
-            align = "left" if side > 0 else "right"
-            axes.annotate(text, tuple(point), (4 * side, 4), textcoords="offset points", ha=align)
-            placed.append(point)
+    _name_points(axes, pd.concat([x, y], axis=1).head(12), reach)
     axes.set(xlim=(0, reach[0]), ylim=(-0.02 * reach[1], reach[1]))
     axes.set(xlabel="μ*: mean size of the effect", ylabel="σ: its spread")
     return figure

@@ -27,7 +27,7 @@ def _leaders(finding: Finding, count: int) -> list[int]:
 
 @styled
 def main_effects(finding: Finding) -> Figure:
-    figure = canvas(heading(finding), 2.3)
+    figure = canvas(heading(finding) + ", where defined" * bool(finding.undefined), 2.3)
     x, y, _ = finding.plain
     x, y, leaders = x[~np.isnan(y)], y[~np.isnan(y)], _leaders(finding, 3)
     panels = figure.subplots(1, len(leaders), sharey=True, squeeze=False)[0]
@@ -129,6 +129,7 @@ def web(finding: Finding) -> Figure:
     subject, shares = finding.subject, finding.index("level", "share")
     states = {name: s for name, s in subject.states.items() if s.species and s.level is not None}
     levels = sorted({state.level or 0 for state in states.values()})
+    tagged, rest = set(shares.index), shares["estimate"].get("unassigned")
     shares = shares.reindex(map(str, levels), fill_value=0.0)
     rows = [[name for name, state in states.items() if state.level == level] for level in levels]
     dense = max(map(len, rows)) > 3
@@ -179,14 +180,15 @@ def web(finding: Finding) -> Figure:
     )
     for y, (share, _, high) in enumerate(shares.to_numpy()):
         bars.annotate(
-            f"{share:.0%}",
+            f"{share:.0%}" if str(levels[y]) in tagged else "no parameter",
             (100 * np.fmax(high, share), y),
             (4, 0),
             textcoords="offset points",
             va="center",
         )
     bars.set(
-        xlabel=f"share of {name_of(finding.headline)} (%)",
+        xlabel=f"share of {name_of(finding.headline)} (%)"
+        + (f"\n{rest:.0%} has no one level" if rest else ""),
         xlim=(0, 130 * max(shares.max(axis=None), 0.1)),
     )
     for axes in (graph, bars):

@@ -21,7 +21,7 @@ def name_of(index: str) -> str:
 def percent(part: float) -> str:
     if 0 < part < 0.001 or 0.999 < part < 1:
         return "under 0.1%" if part < 0.5 else "over 99.9%"
-    return f"{100 * part:.1f}%" if 0 < min(part, 1 - part) < 0.1 else f"{100 * part:.0f}%"
+    return f"{100 * part:.1f}%" if 0 < part < 0.1 or 0.99 < part < 1 else f"{100 * part:.0f}%"
 
 
 def listed(words: Sequence[str]) -> str:
@@ -42,8 +42,8 @@ def label(kind: str, factor: str) -> str:
 
 
 def number(finding: Finding, value: float) -> str:
-    """Parts of 1 to two decimals; effects in the output's units to three digits."""
-    return f"{value:.3g}" if finding.headline == "mu_star" else f"{value:.2f}"
+    """Parts of 1 to three decimals; effects in the output's units to three digits."""
+    return f"{value:.3g}" if finding.headline == "mu_star" else f"{value:.3f}"
 
 
 def _drivers(finding: Finding) -> str:

@@ -35,6 +35,7 @@ _STYLE: dict[Any, Any] = sns.axes_style("ticks") | {
     "grid.color": "#E6E9EC",
     "legend.frameon": False,
     "legend.fontsize": 8.5,
+    "legend.markerscale": 1.4,
     "legend.handlelength": 1.4,
     "legend.columnspacing": 1.2,
     "text.parse_math": False,  # users' names stay text, even with a $ in them
