@@ -168,7 +168,8 @@ def simulate(
             )
         arrivals[states.index(name)] = time
     times, starts = np.linspace(0, until, points), np.unique([0, *arrivals])
-    z, paths = system.coordinates(np.zeros((1, system.n))), []
+    z = system.coordinates(np.zeros((1, system.n)))
+    paths: list[Floats] = []
     for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
         z = np.where(arrivals == start, system.coordinates(system.sizes(z) + runs.initial), z)
         wanted = [*times[(start <= times) & (times < stop)], min(stop, until)]

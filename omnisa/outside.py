@@ -76,7 +76,7 @@ def _order(table: Table, count: int) -> Ints:
     runs = table.numbers("run", complete=True)
     known = (runs == runs.round()) & (runs >= 1) & (runs <= count)
     seen = np.bincount(runs[known].astype(int), minlength=count + 1)
-    faults = {
+    faults: dict[str, Any] = {
         "missing": np.flatnonzero(seen[1:] == 0) + 1,
         "doubled": np.flatnonzero(seen > 1),
         "not in the design": [f"{run:.10g}" for run in runs[~known]],

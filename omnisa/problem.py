@@ -85,9 +85,7 @@ class Problem:
         """Rows of all the model's inputs: these values, and the defaults for the others."""
         places = {name: j for j, name in enumerate(self.model.inputs)}
         inputs = np.empty((len(places), len(values)))
-        inputs[:] = np.array([[given.default] for given in self.model.inputs.values()]).reshape(
-            -1, 1
-        )
+        inputs.T[:] = [given.default for given in self.model.inputs.values()]
         inputs[[places[name] for name in names]] = values.T
         return inputs.T
 
@@ -109,7 +107,8 @@ class Problem:
     ) -> tuple[pd.DataFrame, dict[str, Output]]:
         runs = Runs(self.model, self.inputs(names, values))
         table: dict[str, Any] = {}
-        reasons, sources = {}, {}
+        reasons: dict[str, pd.Categorical] = {}
+        sources = {}
         with np.errstate(all="ignore"):
             for output in self.outputs:
                 if output.name == "regime":

@@ -47,7 +47,8 @@ def _replayed(replay: Replay, finding: Finding, sample: Sample, seed: int) -> pd
         found = (with_shares(method.indices(factors, y), factors, "ST") for y in runs)
         return np.array([np.concatenate(list(indices.values())) for indices in found])
 
-    columns, tail = {}, (1 - finding.method.confidence) / 2
+    columns: dict[str, np.ndarray] = {}
+    tail = (1 - finding.method.confidence) / 2
     for prefix, method in (("replay", Sobol2002()), ("uncentred", Sobol2002(centre=False))):
         spread = np.quantile(estimates(method, iter(repeats)), [0.5, tail, 1 - tail], axis=0)
         columns |= dict(zip([prefix, f"{prefix}_low", f"{prefix}_high"], spread, strict=True))

@@ -20,7 +20,7 @@ _BLIND, _WATCHFUL = Watch(), Watch(extremes=True)
 class Batch:
     def __init__(self, system: System, parameters: Floats, z: Floats, settings: Settings) -> None:
         self.system, self.parameters, self.settings = system, parameters, settings
-        self.everyone = np.arange(len(z))
+        self.everyone: Ints = np.arange(len(z))
         self.implicit = np.zeros(len(z), bool)
         self.switches = evaluate_rows(system.forcing.switches, parameters)
         self.orbits = o = Orbits(z, system.constants(parameters))

@@ -68,7 +68,7 @@ class Boundary:
         return whole
 
     def _add_equilibria(self, face: Mask, rows: Ints, z: Floats) -> None:
-        new = ~np.isnan(z).any(axis=1)
+        new: Mask = ~np.any(np.isnan(z), axis=1)
         for known in self._on(face):
             if known.z is not None:
                 same = (np.abs(known.z[rows] - z)[:, face] < 1e-5).all(axis=1)
@@ -101,7 +101,7 @@ class Boundary:
             self._add_equilibria(face, rows[resting], ending.z[resting])
             rates = np.where(face, 0.0, ending.growth)
             error = ending.doubt + np.abs(ending.growth[:, face]).max(axis=1)
-            new = whole & ~resting
+            new = np.asarray(whole & ~resting)
             for known in self._on(face):
                 same = (
                     np.abs(known.rates[rows] - rates).max(axis=1) < 1e-5 + error + known.error[rows]

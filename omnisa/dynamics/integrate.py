@@ -1,5 +1,7 @@
 """The adaptive integrator: each lane has its own step, and takes a new run when it is free."""
 
+from typing import Any
+
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
@@ -80,7 +82,8 @@ def advance(
     """Move the given runs on, each until one of the reasons in `Stop` applies."""
     (rates, jacobian), (table, notes, q) = kernels, tables
     state, noted, held = packs(w.state), w.state[table.shape[1] :], w.held
-    width, waiting, fresh = np.int64(0), 0, False
+    width: Any = np.int64(0)  # not a literal, for which numba would compile each callee twice
+    waiting, fresh = 0, False
     while width or waiting < len(rows):
         while width < LANES and waiting < len(rows):
             held[width] = row = rows[waiting]

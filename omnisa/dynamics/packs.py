@@ -27,7 +27,7 @@ Packs = Any
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _PackType(types.Type):  # type: ignore[misc]
+class _PackType(types.Type):
     def unify(self, context: Any, other: Any) -> Any:
         return self if other == types.float64 and self == _NUMBERS else None
 
@@ -36,7 +36,7 @@ _NUMBERS, _FLAGS = _PackType("numbers"), _PackType("flags")
 
 
 @register_model(_PackType)
-class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
+class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _PackType) -> None:
         flags = ir.VectorType(ir.IntType(1), LANES)
         super().__init__(manager, kind, _DOUBLES if kind == _NUMBERS else flags)

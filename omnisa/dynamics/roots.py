@@ -21,7 +21,7 @@ def among(matrices: Floats, present: Mask, filler: float | Floats) -> Floats:
 
 
 def linear_roots(b: Floats, a: Floats, present: Mask) -> tuple[Floats, Mask]:
-    """The log sizes at equilibrium (NaN if there is no positive one), and which have a continuum."""
+    """The log sizes of the positive equilibrium, or NaN; and which runs have a continuum."""
     with np.errstate(all="ignore"):
         matrix, right = among(a, present, 1.0), np.where(present, -b, 0.0)
         # Balanced first, so that the test of singularity does not depend on the units.

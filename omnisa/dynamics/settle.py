@@ -22,6 +22,8 @@ _SPRINT_SLACK = 1000
 _RARE = 25.0
 """A species this far below its highest log size so far affects no other."""
 _ABYSS = 1e7
+_PATIENCE = 25
+"""A run that still has a trend gets this many times `max_steps`, and then fails."""
 
 
 def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
@@ -94,10 +96,12 @@ class _Search:
                 rows = self._attracted(rows)
             rows = self._cycling(self._fading(rows), budget, closure)
             batch.note_stiffness(rows[o.stop[rows] == Stop.STEPS])
-            self._irregular(rows[o.steps[rows] >= max_steps / 2], max_steps // 4 + 1)
+            self._irregular(rows[o.steps[rows] >= max_steps / 3], max_steps // 4 + 1)
             if self.system.forcing.steady:
-                hasten(batch, rows[self.open[rows]], budget, closure, self._attracted)
-            rows = rows[self.open[rows]]
+                # Strides can keep a weakly damped run swinging, so they end well before it must.
+                some = rows[self.open[rows] & (o.steps[rows] < 4 * max_steps)]
+                hasten(batch, some, budget, closure, self._attracted)
+            rows = rows[self.open[rows] & (o.steps[rows] < _PATIENCE * max_steps)]
         return self.ending
 
     def _broken(self, rows: Ints) -> Ints:
@@ -181,7 +185,9 @@ class _Search:
         self.earlier_high[rows], self.earlier_start[rows] = o.high[rows], self.start[rows]
         rare = self._rare(rows) & (o.z[rows] > -np.inf)
         trend = np.where(rare, o.change[rows] / (o.t - self.start)[rows, None], trend)
-        suspect = rare | (system.can_vanish & (fall > 0.5))
+        late = o.steps[rows, None] > batch.settings.max_steps / 4
+        sunk = late & (o.high[rows] < self.top[rows] - 3)
+        suspect = rare | (system.can_vanish & (fall > np.where(sunk, 1e-3, 0.5)))
         tried = suspect.any(axis=1)
         if not tried.any():
             return rows
@@ -248,14 +254,26 @@ class _Search:
             agrees &= ~(np.abs(now - before) > reach).any(axis=1)
         return agrees
 
+    def _trending(self, rows: Ints, budget: int) -> Mask:
+        """Whether a peak or a trough moves one way, six stretches in a row: a slow transient."""
+        o, extremes = self.o, []
+        for _ in range(6):
+            self.batch.anchor(rows)
+            self.batch.advance(rows, budget // 6 + 1, self.tolerance, Watch(True))
+            extremes.append(np.array([o.low[rows], o.high[rows]]) / o.peak[rows])
+        moves = np.diff(extremes, axis=0)
+        one_way = (moves > 0).all(axis=0) | (moves < 0).all(axis=0)
+        return np.any(one_way & (np.abs(moves.sum(axis=0)) > 1e-3), axis=(0, 2))
+
     def _irregular(self, rows: Ints, budget: int) -> None:
-        """Average the runs that have used up their steps."""
+        """Average the runs that have used up their steps, unless they are still on their way."""
         if len(rows):
             o = self.o
-            before = o.change[rows] / (o.t - self.start)[rows, None]
+            before = o.change / (o.t - self.start)[:, None]
             o.until[rows] = FOREVER
-            duration = self._measure(rows, 2 * budget)
-            fine = o.stop[rows] <= Stop.TIME
-            self._record_averages(rows[fine], duration[fine], Fate.IRREGULAR)
-            self.ending.doubt[rows] = np.abs(self.ending.growth[rows] - before).max(axis=1)
+            some = rows[~self._trending(rows, budget)]
+            duration = self._measure(some, 2 * budget)
+            fine = o.stop[some] <= Stop.TIME
+            self._record_averages(some[fine], duration[fine], Fate.IRREGULAR)
+            self.ending.doubt[some] = np.abs(self.ending.growth[some] - before[some]).max(axis=1)
             self._broken(rows)

@@ -19,9 +19,15 @@ _LONGEST = 0.15
 
 
 def _ranges(batch: Batch, rows: Ints) -> Floats:
-    """Each state's range in the latest stretch; infinite for an absent one."""
+    """Each state's range in the latest stretch; infinite for an absent one.
+
+    A slow state hardly swings within a lap, so it may go by the widest of the others.
+    """
     o = batch.orbits
-    return np.where(o.z[rows] > -np.inf, o.high[rows] - o.low[rows] + 1e-3 * o.peak[rows], np.inf)
+    present = o.z[rows] > -np.inf
+    own = np.where(present, (o.high[rows] - o.low[rows]) / o.peak[rows], 0.0) + 1e-3
+    widest = np.minimum(own.max(axis=1, keepdims=True), 1.0)
+    return np.where(present, np.maximum(own, widest) * o.peak[rows], np.inf)
 
 
 def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
@@ -38,6 +44,7 @@ def hasten(
     o = batch.orbits
     swinging = (np.abs(o.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)
     rows, misses = rows[swinging], np.zeros(len(o.t), int)
+    offered = np.full(len(o.t), np.inf)
     o.until[rows] *= 16
     rows = _lap(batch, rows, budget)
     for turn in range(24):
@@ -53,8 +60,11 @@ def hasten(
         doubt = (error + 2 * batch.settings.tolerance / (ranges / o.peak[rows]).min(axis=1)) / gap
         laps = np.minimum(ratio / (np.abs(1 - ratio) + doubt), _LONGEST / gap)
         steady, busy = (ratio > 0.1) & (doubt < 0.3), np.maximum(laps, 1) * gap > closure
-        striding = rows[steady & busy]
-        o.z[striding] += laps[steady & busy, None] * o.change[striding]
+        # A stride shakes the run off its spiral; while that dies down, waiting buys a longer one.
+        ready = steady & busy & ((laps < 1.3 * offered[rows]) | (doubt < np.abs(1 - ratio)))
+        offered[rows] = np.where(ready, 0, laps)
+        striding = rows[ready]
+        o.z[striding] += laps[ready, None] * o.change[striding]
         _lap(batch, striding, budget)
         misses[rows] = np.where(steady, 0, misses[rows] + 1)
         rows = rows[busy & (misses[rows] < 6) & (o.stop[rows] == Stop.RETURNED)]

@@ -25,7 +25,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     constants = [c for code in codes for c in code.co_consts if not isinstance(c, types.CodeType)]
     parts = [[code.co_code for code in codes], names, constants, function.__code__.co_varnames]
     closure = [cell.cell_contents for cell in function.__closure__ or ()]
-    parts += [function.__defaults__, function.__kwdefaults__, closure]  # type: ignore[list-item]
+    parts += [function.__defaults__, function.__kwdefaults__, closure]
     if not is_users(function.__code__.co_filename):
         return parts[:-1]
     return [*parts, [function.__globals__[name] for name in names if name in function.__globals__]]

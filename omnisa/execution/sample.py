@@ -63,10 +63,9 @@ class Sample:
         return self.table["regime"].value_counts(sort=False).to_dict()
 
     def to_bytes(self) -> bytes:
-        """A NumPy archive of plain arrays. Column k is `values_k`, with `labels_k` if it is text."""
-        arrays: dict[str, Any] = self.design._asdict() | {
-            "columns": np.array(self.table.columns, str)
-        }
+        """A NumPy archive of plain arrays. Column k is `values_k`, with `labels_k` for text."""
+        arrays: dict[str, Any] = self.design._asdict()
+        arrays["columns"] = np.array(self.table.columns, str)
         for k, (_, column) in enumerate(self.table.items()):
             if column.dtype == "category":
                 arrays[f"labels_{k}"] = np.array(column.cat.categories, str)

@@ -31,7 +31,7 @@ class Sobol(Method):
             )
         if self.second_order and "parameter" not in kinds:
             raise InputError('second_order is of parameters. Add "parameter" to `factors`.')
-        return kinds  # type: ignore[return-value]
+        return kinds
 
     def _layout(self, factors: Factors) -> tuple[Ints, int, dict[str, list[int]]]:
         """The pattern; the row of B; and for each kind, the rows in which its factors are B's.

@@ -52,7 +52,11 @@ for _name in ("add", "sub", "mul", "truediv", "pow"):
     setattr(_Term, f"__r{_name}__", _method(lambda a, b, swapped=_operation: swapped(b, a)))
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     setattr(_Term, f"__{_name}__", _method(COMPARISONS[_sign]))
-_UNARY = {"__neg__": operator.neg, "__pos__": operator.pos, "__abs__": algebra.Absolute}
+_UNARY: dict[str, Function] = {
+    "__neg__": operator.neg,
+    "__pos__": operator.pos,
+    "__abs__": algebra.Absolute,
+}
 for _name, _operation in (FUNCTIONS | _UNARY).items():
     setattr(_Term, _name, _method(_operation))  # NumPy's exp calls an object's own `exp`
 
@@ -85,7 +89,7 @@ def _with_stand_ins(function: Any) -> Any:
     """A copy of the function in whose globals `math` and NumPy accept symbols."""
     if not isinstance(function, types.FunctionType):
         return function
-    names = {name: _lift(FUNCTIONS[name]) for name in ("min", "max")}
+    names: dict[str, Any] = {name: _lift(FUNCTIONS[name]) for name in ("min", "max")}
     names |= {key: _STAND_INS.get(id(value), value) for key, value in function.__globals__.items()}
     parts = function.__name__, function.__defaults__, function.__closure__
     copy = types.FunctionType(function.__code__, names, *parts)

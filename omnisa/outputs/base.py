@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Mask
 from omnisa.errors import InputError
 from omnisa.files.schema import Schema
 from omnisa.models.model import Model
@@ -35,7 +35,7 @@ class Column:
 def first(*several: Reasons) -> Reasons:
     """Merge reasons, so that each run keeps the earliest that applies to it."""
     merged: Reasons = {}
-    taken = np.False_
+    taken: Mask | np.bool_ = np.False_
     for reasons in several:
         for reason, rows in reasons.items():
             merged[reason] = merged.get(reason, np.False_) | (rows & ~taken)

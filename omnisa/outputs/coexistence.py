@@ -57,8 +57,8 @@ def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
     if len(rows := np.flatnonzero(kinds < _STABLE)):
         centre = system.coordinates(ending.mean[rows])
         centre = np.where(np.isfinite(centre), centre, runs.start[rows])
-        starts = [[centre, runs.start[rows]], roots.scattered(system, present[rows], 12, -3, 2)]
-        for root in roots.newton_roots(system, runs.parameters[rows], np.concatenate(starts)):
+        starts = [centre, runs.start[rows], *roots.scattered(system, present[rows], 12, -3, 2)]
+        for root in roots.newton_roots(system, runs.parameters[rows], np.array(starts)):
             kind = _kinds(runs, root, rows)
             better = kind > kinds[rows]
             z[rows[better]], kinds[rows[better]] = root[better], kind[better]

@@ -39,9 +39,8 @@ def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
     # In a chain many responses are exactly 0; rounding must not pass for one.
     relative = np.nan_to_num(np.abs(response / before.sizes), posinf=0)
     noise = 1e-12 * relative.max(axis=1, keepdims=True) + (1e-13 / abs(shift) if shift else 0)
-    return Coexistence(
-        before.z, np.where((0 < relative) & (relative < noise), 0.0, response), reasons
-    )
+    response = np.where((relative > 0) & (relative < noise), 0.0, response)
+    return Coexistence(before.z, response, reasons)
 
 
 class Susceptibility(Output):

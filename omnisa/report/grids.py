@@ -145,7 +145,10 @@ def comparison(title: str, table: pd.DataFrame) -> Grid:
     rows = []
     for row in table.to_dict("records"):
         index = row["index"]
-        cells = {"factor": label(row["kind"], row["factor"]), "index": name_of(index)}
+        cells: dict[str, Any] = {
+            "factor": label(row["kind"], row["factor"]),
+            "index": name_of(index),
+        }
         cells |= {"reference": interval(index, row["reference"])}
         if "replay" in row:
             cells["replay"] = interval(index, row["replay"], row["replay_low"], row["replay_high"])

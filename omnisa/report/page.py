@@ -5,6 +5,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jinja2
@@ -115,11 +116,7 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
     )
     yield _comparisons(comparison, findings[0].method.headline)
     # A finding with gaps is followed by the one that stands in for it.
-    holed = [
-        (f, after)
-        for f, after in zip(steady, steady[1:], strict=False)
-        if 0 < f.undefined < f.values.size
-    ]
+    holed = [(f, after) for f, after in pairwise(steady) if 0 < f.undefined < f.values.size]
     yield Section(
         "undefined",
         [_each(functools.partial(run_figures.gaps, indicator=after), [f])[0] for f, after in holed],

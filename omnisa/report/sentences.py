@@ -73,7 +73,8 @@ def _groups(finding: Finding) -> Iterator[str]:
             parts = [
                 f"{label(kind, g)} ({percent(v)})" for g, v in shares.head(3).items() if v > 0.005
             ]
-            yield f"By {kind}, the largest {'shares are' if parts[1:] else 'share is'} {listed(parts)}."
+            subject = "shares are" if parts[1:] else "share is"
+            yield f"By {kind}, the largest {subject} {listed(parts)}."
 
 
 def _interaction(finding: Finding) -> Iterator[str]:
@@ -137,7 +138,8 @@ def _convergence(finding: Finding) -> Iterator[str]:
     if finding.estimate and np.isfinite(width := finding.estimate.width):
         scale = " of the largest μ*" * (finding.headline == "mu_star")
         state = finding.verdict[0].upper() + finding.verdict[1:]
-        yield f"{state}. The widest interval spans {width:.2g}{scale}; the target is {finding.target:g}."
+        yield f"{state}."
+        yield f"The widest interval spans {width:.2g}{scale}; the target is {finding.target:g}."
         method = finding.method
         if method.precision and finding.wants_more:
             yield f"The doubling stopped at max_samples = {method.max_samples:,}."
@@ -179,7 +181,7 @@ def warnings(findings: Sequence[Finding]) -> Iterator[str]:
     if len(said) > 8:
         yield f"{len(said) - 8} more outputs have such notes; see the summary."
     if any(reason.startswith(FAULTS) for finding in findings for reason in finding.counts):
-        yield "The table `failed` (failed.csv) lists the runs that went wrong, with their parameters."
+        yield "The runs that went wrong are in the table `failed` (failed.csv), with their inputs."
 
 
 def methods(record: Record, findings: Sequence[Finding]) -> str:

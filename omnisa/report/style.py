@@ -18,7 +18,6 @@ P = ParamSpec("P")
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F7F7F", "#F0E442"]
 BLUE, ORANGE, GREY, INK = COLOURS[0], COLOURS[1], "#B4BAC0", "#22282E"
 MARKERS = "osD^vP*X"
-RAMP = "mako_r"
 WIDTH = 4.6
 """In inches: the text is still legible when the figure is as narrow as a phone."""
 

@@ -64,7 +64,7 @@ def test_a_few_runs_that_carry_the_variance_are_flagged_and_transforms_help(capl
     def heavy(x1, x2):
         return np.exp(8 * x1 + 4 * x2)
 
-    normal = dict.fromkeys(("x1", "x2"), {"distribution": "normal", "mean": 0, "sd": 1})
+    normal = {name: {"distribution": "normal", "mean": 0, "sd": 1} for name in ("x1", "x2")}
     assert omnisa.run(study(heavy, normal)).summary["verdict"][0] != "converged"
     assert 'transform = "log"' in caplog.text
     assert index(omnisa.run(study(heavy, normal, transform="log")), "ST").to_numpy() == approx(

@@ -49,7 +49,8 @@ def test_a_salib_problem_keeps_salibs_conventions():
         "k 10 50 plant\nc1 0.1 0.3 animal logunif\n",
         "# name, low, high\nk,10,50,plant,unif\nc1,0.1,0.3,animal,logunif\n",
         "name,low,high,type,distribution\nk,10,50,plant,\nc1,0.1,0.3,animal,loguniform\n",
-        "Ranges\n\n Parameter ;LOW;High;Type;Distribution\nk;10;50;plant;NA\nc1;0,1;0,3;animal;loguniform\n",
+        "Ranges\n\n Parameter ;LOW;High;Type;Distribution\n"
+        "k;10;50;plant;NA\nc1;0,1;0,3;animal;loguniform\n",
     ],
 )
 def test_parameter_files(text, tmp_path):
