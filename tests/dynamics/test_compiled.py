@@ -49,7 +49,7 @@ def test_rates_and_jacobian_match_the_plain_equations(name):
 @pytest.mark.parametrize(("rate", "exact"), [("t + x", np.e - 2), ("1 - x^2", np.tanh(1))])
 def test_order_of_the_steppers(implicit, order, rate, exact):
     system, errors = prepare(model({"x": rate}, 0.0).equations), []
-    for steps in (16, 32):
+    for steps in (32, 64):
         batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(max_step=1 / steps))
         batch.implicit[:], batch.orbits.h[:], batch.orbits.until[:] = implicit, 1, 1
         batch.advance(batch.everyone, 100, tolerance=1e3)

@@ -1,0 +1,173 @@
+"""omnisa beside its peers, in one run: python benchmarks/speed.py [SECTION...]
+
+Contestants take turns, and each keeps its best time, so that a busy machine treats them alike.
+Slow peers get the first rows only; times are per run.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+import peers
+import truth
+from accuracy import BARRETO
+from SALib.analyze import sobol as salib_analysis
+from SALib.sample import sobol as salib_design
+
+import omnisa
+
+Rows = Iterator[dict[str, Any]]
+
+
+def race(contestants: dict[str, Callable[[], Any]], turns: int = 7) -> pd.Series:
+    best = dict.fromkeys(contestants, np.inf)
+    for _ in range(turns):
+        for name, work in contestants.items():
+            began = time.perf_counter()
+            work()
+            best[name] = min(best[name], time.perf_counter() - began)
+    return pd.Series(best)
+
+
+def random_values(problem: omnisa.Problem, count: int) -> np.ndarray:
+    return problem.values(np.random.default_rng(0).random((count, len(problem.names))))
+
+
+def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
+    """Each solver at the best of its set-ups, with its error in H on the first rows."""
+    problem = omnisa.Problem(model, ["shannon"])
+    values = random_values(problem, count)
+    set_ups = {
+        "heyoka": ([peers.heyoka(problem, batch) for batch in (4, 8, 16)], count),
+        "diffrax": ([peers.diffrax(problem, batch) for batch in (1, 8, 64)], 2 * few),
+        "solve_ivp": ([peers.scipy(problem, method) for method in ("LSODA", "DOP853")], few),
+    }
+    work, counts = {"omnisa": partial(problem.solve, problem.names, values)}, {"omnisa": count}
+    for name, (candidates, counts[name]) in set_ups.items():
+        trial = values[: max(counts[name] // 8, 64)]
+        fastest = race({k: partial(peer, trial) for k, peer in enumerate(candidates)}, 2).idxmin()
+        work[name] = partial(candidates[fastest], values[: counts[name]])
+    each = race(work) / pd.Series(counts)
+    reference = truth.endings(problem, values[:few])[1] if exact else np.nan
+    for name, solve in work.items():
+        found = solve()["shannon"] if name == "omnisa" else truth.shannon(np.exp(solve()))
+        error = np.abs(np.asarray(found)[:few] - reference)
+        yield {
+            "model": problem.model.name,
+            "solver": name,
+            "µs a run": round(each[name] * 1e6, 1),
+            "times omnisa's": round(each[name] / each["omnisa"], 1),
+            "median error": f"{np.median(error):.0e}",
+            "worst error": f"{error.max():.0e}",
+        }
+
+
+def barreto() -> Rows:
+    for name in BARRETO:
+        yield from solvers(name, 2**16, 256)
+
+
+def cycles() -> Rows:
+    """Vandermeer's model. The peers stop at a phase of the cycle, so no errors are compared."""
+    yield from solvers("polyphagy_competition", 2**13, 64, exact=False)
+
+
+def web() -> Rows:
+    """30 species in five levels, each consumer with four resources from the levels below."""
+    random = np.random.default_rng(0)
+    links = [(r, c) for c in range(6, 30) for r in random.choice(c // 6 * 6, 4, replace=False)]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "web30.csv")
+        path.write_text("resource,consumer\n" + "".join(f"s{r},s{c}\n" for r, c in links))
+        yield from solvers({"web": str(path), "dynamics": "gompertz"}, 2**11, 64)
+
+
+def cores() -> Rows:
+    """Whole studies of sbomn3 through joblib: design, runs and indices."""
+    problem = omnisa.Problem("sbomn3", ["shannon"])
+    solve, study = peers.scipy(problem), {"model": "sbomn3", "outputs": ["shannon"]}
+    values = random_values(problem, 2**20)
+
+    def by_hand(jobs: int) -> None:
+        rows = problem.values(salib_design.sample(problem.salib, 128, calc_second_order=False))
+        ends = joblib.Parallel(jobs)(map(joblib.delayed(solve), np.array_split(rows, 8)))
+        h = truth.shannon(np.exp(np.concatenate(ends)))
+        salib_analysis.analyze(problem.salib, h, calc_second_order=False)
+
+    table = pd.DataFrame(values, columns=problem.names)
+    runs = omnisa.run(study, samples=2**15).summary["runs"][0]
+    for name, work, count in [
+        ("omnisa.evaluate", lambda j: omnisa.evaluate("sbomn3", table, "shannon", jobs=j), 2**20),
+        ("omnisa.run", lambda j: omnisa.run(study, samples=2**15, jobs=j).indices, runs),
+        ("SALib + solve_ivp + joblib", by_hand, 128 * (len(problem.names) + 2)),
+    ]:
+        one, two = race({jobs: partial(work, jobs) for jobs in (1, 2)}, 5) / count * 1e6
+        yield {"work": name, "µs, 1 core": one, "µs, 2 cores": two, "gain": one / two}
+
+
+def analysis() -> Rows:
+    """From the same stored runs to S1 and ST with intervals."""
+    problem = omnisa.Problem("sbomn3", ["shannon"])
+    for replicates in (8, 1):
+        method = {"samples": 8192, "replicates": replicates, "factors": ["parameter"]}
+        with tempfile.TemporaryDirectory() as folder:
+            study = {"model": "sbomn3", "outputs": ["shannon"], "method": method}
+            h = omnisa.run(study, out=folder).runs()["shannon"].to_numpy()
+            options = {"calc_second_order": False, "num_resamples": 200}
+            ours, theirs = race(
+                {
+                    "omnisa": lambda folder=folder: omnisa.load(folder).indices,
+                    "SALib": partial(salib_analysis.analyze, problem.salib, h, **options),
+                },
+                3,
+            )
+        yield {"replicates": replicates, "omnisa, s": ours, "SALib, s": theirs}
+
+
+def permanence() -> Rows:
+    for name in ("polyphagy_competition", "polyphagy_tritrophic", "tritrophic_competition"):
+        problem = omnisa.Problem(name, ["permanence", "attractor_permanence"])
+        work = partial(problem.solve, problem.names, random_values(problem, 2048))
+        yield {"model": name, "ms a row": race({name: work}, 2)[name] / 2048 * 1e3}
+
+
+def commands() -> Rows:
+    """Whole commands on all cores, from an empty compile cache on. Memory is the peak."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"OMNISA_CACHE_DIR": str(Path(folder, "cache"))}
+        for line in [
+            "--help",
+            "run barreto --out first",
+            "run barreto --out warm",
+            "run barreto --out large --samples 90112",
+            "init",
+            "evaluate sbomn3 --output shannon",
+            "evaluate model.toml --output shannon",
+        ]:
+            began, quiet = time.perf_counter(), subprocess.DEVNULL
+            words = [sys.executable, "-m", "omnisa", *line.split()]
+            child = subprocess.Popen(words, cwd=folder, env=environment, stdout=quiet)
+            _, code, used = os.wait4(child.pid, 0)
+            seconds = time.perf_counter() - began
+            yield {"omnisa": line, "exit": code, "s": seconds, "MB": used.ru_maxrss // 1024}
+
+
+# `commands` is first because a child's peak memory starts from its parent's.
+ALL_CORES, ONE_CORE = [commands, cores], [barreto, cycles, web, analysis, permanence]
+
+if __name__ == "__main__":
+    for section in ALL_CORES + ONE_CORE:
+        if section in ONE_CORE:
+            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            table = pd.DataFrame(section()).round(2).to_string(index=False)
+            print(section.__name__, table, sep="\n", end="\n\n", flush=True)
