@@ -179,9 +179,8 @@ def sweep(
     table = omnisa.sweep(
         loaded, axes, outputs or (), preset=preset, values=given.values(values), jobs=jobs
     )
-    figure = model_figures.sweep(
-        loaded.name + f", preset {preset}" * bool(preset), table, list(axes)
-    )
+    title = loaded.name + f", preset {preset}" * bool(preset)
+    figure = model_figures.sweep(title, table, list(axes), list(loaded.states))
     _write(
         out or _usual_folder(loaded.name),
         {"sweep.csv": to_csv(table), "sweep.svg": style.svg(figure)},

@@ -260,10 +260,11 @@ class _Search:
         for _ in range(6):
             self.batch.anchor(rows)
             self.batch.advance(rows, budget // 6 + 1, self.tolerance, Watch(True))
-            extremes.append(np.array([o.low[rows], o.high[rows]]) / o.peak[rows])
-        moves = np.diff(extremes, axis=0)
+            extremes.append(np.array([o.low[rows], o.high[rows]]))
+        moves = np.diff(extremes, axis=0) / o.peak[rows]
         one_way = (moves > 0).all(axis=0) | (moves < 0).all(axis=0)
-        return np.any(one_way & (np.abs(moves.sum(axis=0)) > 1e-3), axis=(0, 2))
+        swing = np.clip((o.high[rows] - o.low[rows]) / o.peak[rows], 1e-3, 1)
+        return np.any(one_way & (np.abs(moves.sum(axis=0)) > 1e-3 * swing), axis=(0, 2))
 
     def _irregular(self, rows: Ints, budget: int) -> None:
         """Average the runs that have used up their steps, unless they are still on their way."""

@@ -60,28 +60,35 @@ def _patches(labels: Sequence[str], colours: Sequence[str]) -> list[Patch]:
     ]
 
 
-def _curves(axes: Axes, table: pd.DataFrame, x: str, outputs: Sequence[str]) -> None:
+def _curves(axes: Axes, table: pd.DataFrame, x: str, family: str, outputs: Sequence[str]) -> None:
     for k, output in enumerate(outputs):
-        colour = COLOURS[k % 8]
+        colour, state = COLOURS[k % 8], short(output[len(family) + 1 :])
         if output != "regime":
-            axes.plot(
-                table[x], table[output], ".-", markersize=2, color=colour, label=short(output)
-            )
+            # Dashes keep equal curves apart.
+            line = {"color": colour, "linestyle": _DASHES[k % 4], "label": state}
+            axes.plot(table[x], table[output], **line)
+            alone = table[output].shift(1).isna() & table[output].shift(-1).isna()
+            axes.plot(table[x][alone], table[output][alone], ".", color=colour)
         if f"min_{output}" in table:
             low, high = table[f"min_{output}"], table[f"max_{output}"]
             axes.fill_between(table[x], low, high, color=colour, alpha=0.2, linewidth=0)
-    labels = _labels(table, outputs[0])
+    labels = pd.concat([_labels(table, output) for output in outputs], axis=1)
+    labels = labels.iloc[:, 0].where(labels.notna().all(axis=1))
     kinds = sorted(labels.dropna().unique())
     edges = np.r_[table[x].iloc[0], table[x].rolling(2).mean()[1:], table[x].iloc[-1]]
     for kind, colour in zip(kinds, 2 * _PALE, strict=False):
         shade = {"color": colour, "linewidth": 0, "zorder": 0, "label": short(kind, 50)}
         band = np.repeat(edges, 2)[1:-1], 0, 1, np.repeat(labels == kind, 2)
         axes.fill_between(*band, transform=axes.get_xaxis_transform(), **shade)
-    axes.set(xlabel=short(x), ylabel=short(outputs[0] if len(outputs) == 1 else "size"))
+    axes.set(xlabel=short(x), ylabel=short(family, 36))
     if outputs[0] == "regime":
         axes.set_yticks([])
-    if (len(outputs) > 1 or kinds) and len(outputs) <= 12:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=1 + 2 * (not kinds))
+    if (family not in outputs or kinds) and len(outputs) <= 12:
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.2),
+            ncols=4 if max(map(len, kinds), default=0) < 16 else 1,
+        )
 
 
 def _map(axes: Axes, table: pd.DataFrame, x: str, y: str, output: str) -> None:
@@ -104,32 +111,34 @@ def _map(axes: Axes, table: pd.DataFrame, x: str, y: str, output: str) -> None:
         low, high = np.nanquantile(values, [0.01, 0.99])
         image = axes.pcolormesh(xs, ys, values, cmap=ramp, vmin=low, vmax=high, **mesh)
         beyond = "both" if np.nanmin(values) < low or np.nanmax(values) > high else "neither"
-        bar = axes.figure.colorbar(image, ax=axes, label=short(output), extend=beyond)
+        bar = axes.figure.colorbar(image, ax=axes, label=short(output, 36), extend=beyond)
         if low < 0 < high:
             bar.add_lines(axes.contour(xs, ys, values, [0], colors="#D55E00", linewidths=1.5))
     axes.set(xlabel=short(x), ylabel=short(y))
 
 
 @styled
-def sweep(title: str, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
+def sweep(title: str, table: pd.DataFrame, varied: Sequence[str], states: Sequence[str]) -> Figure:
     """Curves with their extremes along one parameter; a map over two."""
     outputs = [name for name in table if name == "regime" or f"{name}_reason" in table]
     outputs = [
         name for name in outputs if not (name[:4] in ("min_", "max_") and name[4:] in outputs)
     ]
-    sizes = [name for name in outputs if name.startswith("size_") and len(varied) == 1]
-    panels = ([sizes] * bool(sizes) + [[name] for name in outputs if name not in sizes])[
-        :MOST_PANELS
-    ]
+    # Along one parameter, the states of one output share a panel.
+    families: dict[str, list[str]] = {}
+    for name in outputs:
+        stems = [name.removesuffix(f"_{state}") for state in states if len(varied) == 1]
+        families.setdefault(min(stems, key=len, default=name), []).append(name)
+    panels = list(families.items())[:MOST_PANELS]
     columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
     figure = canvas(
         title, (3.0 if len(varied) == 1 else 4.4) * rows + 0.3, 5.4 if columns == 1 else 9
     )
-    for k, panel in enumerate(panels):
+    for k, (family, panel) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, k + 1)
         if len(varied) == 1:
-            _curves(axes, table, varied[0], panel)
+            _curves(axes, table, varied[0], family, panel)
         else:
             _map(axes, table, varied[0], varied[1], panel[0])
     return figure

@@ -54,6 +54,15 @@ def test_a_trough_far_below_the_smallest_float_is_no_extinction():
     assert row["richness"] == 2
 
 
+@pytest.mark.parametrize("rate", ["e*(2 - w)", "e*w*(2 - w)/2"])
+def test_a_slow_drift_under_an_oscillation_is_never_averaged(rate):
+    drifting = model({"x": "v", "v": "-x", "w": rate}, 1.0, {"solver": {"max_steps": 8000}}, e=1)
+    table = omnisa.evaluate(drifting, {"e": [1e-2, 1e-3, 1e-4, 1e-5]}, "size_w")
+    assert table["size_w"][0] == approx(2)
+    assert table["size_w"].dropna().to_numpy() == approx(2, rel=1e-4)
+    assert table["size_w_reason"][3].startswith("failed: out of steps")
+
+
 def test_a_slow_decline_is_an_extinction():
     rivals = model({"x": "x*(1 - x - 0.5*y)", "y": "y*(1 - y - a*x)"}, a=1 + 1e-6)
     row = one(rivals, ["persistence", "size"])
