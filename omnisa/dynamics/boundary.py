@@ -6,6 +6,7 @@ A face is the set of species that are present. See Hofbauer and Sigmund (1998), 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -101,11 +102,10 @@ class Boundary:
             self._add_equilibria(face, rows[resting], ending.z[resting])
             rates = np.where(face, 0.0, ending.growth)
             error = ending.doubt + np.abs(ending.growth[:, face]).max(axis=1)
-            new = np.asarray(whole & ~resting)
+            new: Any = whole & ~resting
             for known in self._on(face):
-                same = (
-                    np.abs(known.rates[rows] - rates).max(axis=1) < 1e-5 + error + known.error[rows]
-                )
+                gap = np.abs(known.rates[rows] - rates).max(axis=1)
+                same = gap < 1e-5 + error + known.error[rows]
                 new &= ~(known.exists[rows] & known.attracting[rows] & same)
             if new.any():
                 columns = new[new], rates[new], new[new], error[new], 0 * error[new]

@@ -18,12 +18,9 @@ from sympy import Expr
 
 from omnisa import algebra
 from omnisa.dynamics import cache
-from omnisa.dynamics.packs import LANES
+from omnisa.dynamics.packs import DOUBLES, LANES
 from omnisa.dynamics.symbolic import Program, constant, coordinate, size
 from omnisa.dynamics.vector import Vector
-
-WIDTH = 16
-DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 Slopes = dict[int, Vector]
 
@@ -51,10 +48,10 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
 
 
 class _Body:
-    """One pass of a kernel's loop, over `WIDTH` lanes. Each expression is computed once."""
+    """A kernel's instructions, for all the lanes. Each expression is computed once."""
 
-    def __init__(self, builder: ir.IRBuilder, lane: ir.Value, program: Program) -> None:
-        self.builder, self.lane = builder, lane
+    def __init__(self, builder: ir.IRBuilder, program: Program) -> None:
+        self.builder = builder
         t, z, q, self.out, _ = builder.function.args
         self.inputs = {algebra.TIME: (t, 0)}
         self.inputs |= {constant(j): (q, j) for j in range(len(program.constants))}
@@ -66,7 +63,7 @@ class _Body:
         self.slopes = functools.cache(self._slopes)
 
     def _address(self, array: ir.Value, row: int) -> ir.Value:
-        offset = self.builder.add(self.lane, self.lane.type(row * LANES))
+        offset = ir.IntType(64)(row * LANES)
         return self.builder.bitcast(self.builder.gep(array, [offset]), DOUBLES.as_pointer())
 
     def store(self, row: int, vector: Vector) -> None:
@@ -116,11 +113,7 @@ def _partial(node: Expr, position: int) -> Expr:
 def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian: bool) -> None:
     array, integer = ir.DoubleType().as_pointer(), ir.IntType(64)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [array] * 4 + [integer]), name)
-    entry, loop, done = (function.append_basic_block() for _ in range(3))
-    ir.IRBuilder(entry).branch(loop)
-    builder = ir.IRBuilder(loop)
-    lane = builder.phi(integer)
-    body = _Body(builder, lane, program)
+    body = _Body(ir.IRBuilder(function.append_basic_block()), program)
     n = len(program.rates)
     for i, rate in enumerate(program.rates):
         # An absent species stays absent, even if its own growth rate has no value there.
@@ -130,11 +123,7 @@ def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian:
         body.store(i, absent(finite, value))
         for j, slope in body.slopes(rate).items() if with_jacobian else ():
             body.store(n + i * n + j, absent(0, slope))
-    following = builder.add(lane, integer(WIDTH))
-    lane.add_incoming(integer(0), entry)
-    lane.add_incoming(following, loop)
-    builder.cbranch(builder.icmp_signed("<", following, function.args[-1]), loop, done)
-    ir.IRBuilder(done).ret_void()
+    body.builder.ret_void()
 
 
 def _target() -> llvm.TargetMachine:

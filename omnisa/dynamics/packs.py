@@ -24,7 +24,7 @@ LANES = 16
 Pack = Any
 Packs = Any
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _PackType(types.Type):
@@ -39,12 +39,12 @@ _NUMBERS, _FLAGS = _PackType("numbers"), _PackType("flags")
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _PackType) -> None:
         flags = ir.VectorType(ir.IntType(1), LANES)
-        super().__init__(manager, kind, _DOUBLES if kind == _NUMBERS else flags)
+        super().__init__(manager, kind, DOUBLES if kind == _NUMBERS else flags)
 
 
 @lower_cast(types.float64, _NUMBERS)
 def _spread(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_DOUBLES, None), value, ir.IntType(32)(0))
+    first = builder.insert_element(ir.Constant(DOUBLES, None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
@@ -68,7 +68,7 @@ def packs(_: Any, array: Any) -> Any:
             [builder.extract_value(values, k) for k in range(result.ndim)]
             for values in (old.shape, old.strides)
         )
-        data = builder.bitcast(old.data, _DOUBLES.as_pointer())
+        data = builder.bitcast(old.data, DOUBLES.as_pointer())
         populate_array(new, data, shape, strides, 8 * LANES, meminfo=None)
         return new._getvalue()
 

@@ -17,7 +17,7 @@ from omnisa.dynamics.spirals import hasten
 from omnisa.dynamics.system import System
 from omnisa.dynamics.watching import Watch
 
-_SPRINT = (20, 16, 32, 96)
+_SPRINT = (20, 16, 32, 96, 192)
 _SPRINT_SLACK = 1000
 _RARE = 25.0
 """A species this far below its highest log size so far affects no other."""
@@ -85,7 +85,7 @@ class _Search:
         for stretch in range(200):
             if not len(rows):
                 break
-            budget = int(min(384 * 1.5**stretch, max_steps / 4)) + 1
+            budget = int(min(256 * 1.5**stretch, max_steps / 4)) + 1
             self.start = o.t.copy()
             o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows]
             batch.anchor(rows)

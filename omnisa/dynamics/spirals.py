@@ -32,8 +32,9 @@ def _ranges(batch: Batch, rows: Ints) -> Floats:
 
 def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
     """Go round once. Return the runs that came back."""
-    batch.anchor(rows)
-    batch.advance(rows, budget, batch.settings.tolerance, Watch(True, False, _LONGEST))
+    if len(rows):
+        batch.anchor(rows)
+        batch.advance(rows, budget, batch.settings.tolerance, Watch(True, False, _LONGEST))
     return rows[batch.orbits.stop[rows] == Stop.RETURNED]
 
 

@@ -89,6 +89,8 @@ class System:
 
 def evaluate_rows(expressions: Sequence[sympy.Expr], parameters: Floats) -> Floats:
     """One column for each expression in the parameters, one row for each run."""
+    if not expressions:
+        return np.empty((len(parameters), 0))
     values = {parameter(j).name: column for j, column in enumerate(parameters.T.copy())}
     table = np.empty((len(expressions), len(parameters)))
     for row, expression in zip(table, expressions, strict=True):
