@@ -1,0 +1,23 @@
+"""Draw the manual's figures and the example report: python docs/draw.py"""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parent
+
+with tempfile.TemporaryDirectory() as scratch:
+
+    def omnisa(line: str) -> Path:
+        words = shlex.split(line)
+        subprocess.run([sys.executable, "-m", *words], cwd=scratch, check=True)
+        return Path(scratch, words[-1])
+
+    for line in re.findall(r"(?m)^\$ (.*)", (DOCS / "models.md").read_text("utf-8")):
+        (figure,) = (folder := omnisa(line)).glob("*.svg")
+        shutil.copy(figure, DOCS / "figures" / f"{folder.name}.svg")
+    shutil.copy(omnisa("omnisa run kappa --out kappa") / "report.html", DOCS / "../reports/example")
