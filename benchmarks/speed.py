@@ -73,7 +73,7 @@ def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
 
 def barreto() -> Rows:
     for name in BARRETO:
-        yield from solvers(name, 2**16, 256)
+        yield from solvers(name, 2**17, 256)
 
 
 def cycles() -> Rows:
@@ -95,7 +95,6 @@ def cores() -> Rows:
     """Whole studies of sbomn3 through joblib: design, runs and indices."""
     problem = omnisa.Problem("sbomn3", ["shannon"])
     solve, study = peers.scipy(problem), {"model": "sbomn3", "outputs": ["shannon"]}
-    values = random_values(problem, 2**20)
 
     def by_hand(jobs: int) -> None:
         rows = problem.values(salib_design.sample(problem.salib, 128, calc_second_order=False))
@@ -103,15 +102,22 @@ def cores() -> Rows:
         h = truth.shannon(np.exp(np.concatenate(ends)))
         salib_analysis.analyze(problem.salib, h, calc_second_order=False)
 
-    table = pd.DataFrame(values, columns=problem.names)
-    runs = omnisa.run(study, samples=2**15).summary["runs"][0]
+    def ours(samples: int, jobs: int) -> pd.DataFrame:
+        return omnisa.run(study, samples=samples, jobs=jobs).summary
+
+    block = ours(8, 1)["runs"][0] // 8
     for name, work, count in [
-        ("omnisa.evaluate", lambda j: omnisa.evaluate("sbomn3", table, "shannon", jobs=j), 2**20),
-        ("omnisa.run", lambda j: omnisa.run(study, samples=2**15, jobs=j).indices, runs),
+        *(("omnisa", partial(ours, n), n * block) for n in (2**13, 2**15, 2**17)),
         ("SALib + solve_ivp + joblib", by_hand, 128 * (len(problem.names) + 2)),
     ]:
         one, two = race({jobs: partial(work, jobs) for jobs in (1, 2)}, 5) / count * 1e6
-        yield {"work": name, "µs, 1 core": one, "µs, 2 cores": two, "gain": one / two}
+        yield {
+            "work": name,
+            "runs": count,
+            "µs, 1 core": one,
+            "µs, 2 cores": two,
+            "gain": one / two,
+        }
 
 
 def analysis() -> Rows:

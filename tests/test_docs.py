@@ -1,6 +1,6 @@
 """Each page's examples run from top to bottom in an empty folder.
 
-A block with `file=NAME` is saved. In a console block, the lines below a command must be in its output.
+A block with `file=NAME` is saved. The lines below a command must be in its output.
 """
 
 import re

@@ -33,7 +33,7 @@ class Batch:
         self._work = functools.cache(functools.partial(steppers.allocate, system.n, o.q.shape[1]))
         self._block = equilibria.allocate(system.n, o.q.shape[1])
         self.ceiling = system.coordinates(_DIVERGENCE * np.maximum(system.typical, 1))
-        speed = np.abs(system.rates(z, o.q) / o.peak).sum(axis=1)
+        speed = sum(np.abs(system.rates(z, o.q) / o.peak).T, np.zeros(len(z)))
         o.h[:] = 0.2 / np.where((speed > 1e-9) & (speed < np.inf), speed, 1e3)
 
     def rates(self, rows: Ints) -> Floats:
@@ -46,13 +46,6 @@ class Batch:
         present = o.z[rows] > -np.inf
         jacobian = self.system.jacobian(o.z[rows], o.q[rows], o.t[rows])
         return spectrum(np.where(present[:, None] & present[:, :, None], jacobian, 0.0))
-
-    def anchor(self, rows: Ints) -> None:
-        """Start a new watched stretch here."""
-        o = self.orbits
-        o.anchor[rows] = o.low[rows] = o.high[rows] = o.z[rows]
-        o.heading[rows] = self.rates(rows)
-        o.change[rows] = o.integral[rows] = o.squares[rows] = 0.0
 
     def advance(self, rows: Ints, budget: int, tolerance: float, watch: Watch = _BLIND) -> None:
         system, o = self.system, self.orbits
@@ -75,6 +68,11 @@ class Batch:
         if len(rows := rows[~self.implicit[rows]]):
             fastest = -self.eigenvalues(rows).real.min(axis=1)
             self.implicit[rows] = np.minimum(o.h[rows], o.max_step[rows]) * fastest > 1.5
+
+    def stretch(self, rows: Ints, budget: int, closure: float = 0.0, means: bool = False) -> None:
+        """Watch the runs from here on, at the full tolerance."""
+        if len(rows):
+            self.advance(rows, budget, self.settings.tolerance, Watch(True, True, means, closure))
 
     def advance_to(self, rows: Ints, end: float | Floats, watched: bool = False) -> Ints:
         """Integrate to a time, with a stop at each switch. Return the runs that got there."""

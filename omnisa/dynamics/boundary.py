@@ -6,7 +6,6 @@ A face is the set of species that are present. See Hofbauer and Sigmund (1998), 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -97,12 +96,14 @@ class Boundary:
             self.unbounded[rows] |= ending.fate == Fate.DIVERGED
             self.unsolved[rows] |= ending.fate > Fate.DIVERGED
             # An orbit that loses a resident, or drifts to the edge, belongs to a smaller face.
-            whole = (ending.low[:, face] > -np.inf).all(axis=1)
+            whole = ending.low[:, face].min(axis=1) > -np.inf
             resting = whole & (ending.fate == Fate.EQUILIBRIUM)
             self._add_equilibria(face, rows[resting], ending.z[resting])
             rates = np.where(face, 0.0, ending.growth)
             error = ending.doubt + np.abs(ending.growth[:, face]).max(axis=1)
-            new: Any = whole & ~resting
+            known_rates = np.isfinite(rates.sum(axis=1) + error)
+            self.unsolved[rows] |= whole & ~known_rates
+            new = whole & ~resting & known_rates
             for known in self._on(face):
                 gap = np.abs(known.rates[rows] - rates).max(axis=1)
                 same = gap < 1e-5 + error + known.error[rows]

@@ -110,6 +110,10 @@ def _partial(node: Expr, position: int) -> Expr:
     return node.fdiff(position + 1)
 
 
+def _if_finite(test: Vector, value: Vector) -> Vector:
+    return test.intrinsic("fabs").choose("<", math.inf, value, 0)
+
+
 def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian: bool) -> None:
     array, integer = ir.DoubleType().as_pointer(), ir.IntType(64)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [array] * 4 + [integer]), name)
@@ -119,10 +123,10 @@ def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian:
         # An absent species stays absent, even if its own growth rate has no value there.
         absent = functools.partial(body.value(coordinate(i)).choose, "==", -math.inf)
         value = body.value(rate)
-        finite = value.intrinsic("fabs").choose("<", math.inf, value, 0)
-        body.store(i, absent(finite, value))
+        body.store(i, absent(_if_finite(value, value), value))
+        # Implicit steps need its row too: they would crawl if it disagreed with the rate.
         for j, slope in body.slopes(rate).items() if with_jacobian else ():
-            body.store(n + i * n + j, absent(0, slope))
+            body.store(n + i * n + j, absent(_if_finite(value + slope, slope), slope))
     body.builder.ret_void()
 
 

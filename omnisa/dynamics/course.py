@@ -37,7 +37,7 @@ def course(
         o.t[:], batch.implicit[:] = start, retry
         for k, time in enumerate(times):
             if lowest:
-                batch.anchor(rows)
+                o.low[rows] = o.z[rows]
             before = o.steps.copy()
             rows = batch.advance_to(rows, time, watched=lowest)
             path[k, rows] = (o.low if lowest else o.z)[rows]

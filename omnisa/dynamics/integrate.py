@@ -33,7 +33,7 @@ from omnisa.dynamics.packs import (
     where,
 )
 from omnisa.dynamics.steppers import Work, dormand_prince, rodas
-from omnisa.dynamics.watching import Watch, observe
+from omnisa.dynamics.watching import Watch, observe, set_anchor
 
 
 @inner
@@ -95,6 +95,8 @@ def advance(
             width, waiting, fresh = width + 1, waiting + 1, True
         if fresh:
             call(rates, state[T:], part(state, Z), w.q, w.k, width)
+            if watch.anew:
+                set_anchor(w, state[STOP] - state[STEPS] == budget)
 
         h = least(least(state[H], state[MAX_STEP]), state[UNTIL] - state[T])
         if len(w.matrix):

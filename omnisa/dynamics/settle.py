@@ -15,7 +15,6 @@ from omnisa.dynamics.orbits import Stop
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.spirals import hasten
 from omnisa.dynamics.system import System
-from omnisa.dynamics.watching import Watch
 
 _SPRINT = (20, 16, 32, 96, 192)
 _SPRINT_SLACK = 1000
@@ -88,8 +87,7 @@ class _Search:
             budget = int(min(256 * 1.5**stretch, max_steps / 4)) + 1
             self.start = o.t.copy()
             o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows]
-            batch.anchor(rows)
-            batch.advance(rows, budget, self.tolerance, Watch(True, False, closure))
+            batch.stretch(rows, budget, closure)
             self.top[rows] = np.maximum(self.top[rows], o.high[rows])
             rows = self._resting(self._broken(self._drifting(rows)))
             if self.system.forcing.steady:
@@ -212,8 +210,7 @@ class _Search:
         """Run one more stretch, with averages. Return how long it lasted."""
         o = self.o
         start = o.t[rows]
-        self.batch.anchor(rows)
-        self.batch.advance(rows, budget, self.tolerance, Watch(True, True, closure))
+        self.batch.stretch(rows, budget, closure, means=True)
         return o.t[rows] - start
 
     def _record_averages(self, rows: Ints, duration: Floats, fate: Fate) -> None:
@@ -258,8 +255,7 @@ class _Search:
         """Whether a peak or a trough moves one way, six stretches in a row: a slow transient."""
         o, extremes = self.o, []
         for _ in range(6):
-            self.batch.anchor(rows)
-            self.batch.advance(rows, budget // 6 + 1, self.tolerance, Watch(True))
+            self.batch.stretch(rows, budget // 6 + 1)
             extremes.append(np.array([o.low[rows], o.high[rows]]))
         moves = np.diff(extremes, axis=0) / o.peak[rows]
         one_way = (moves > 0).all(axis=0) | (moves < 0).all(axis=0)
@@ -271,10 +267,14 @@ class _Search:
         if len(rows):
             o = self.o
             before = o.change / (o.t - self.start)[:, None]
-            o.until[rows] = FOREVER
+            o.until[rows] = o.t[rows] + FOREVER
             some = rows[~self._trending(rows, budget)]
             duration = self._measure(some, 2 * budget)
-            fine = o.stop[some] <= Stop.TIME
+            fine = o.stop[some] == Stop.STEPS  # one that got to the end of time has come to rest
             self._record_averages(some[fine], duration[fine], Fate.IRREGULAR)
             self.ending.doubt[some] = np.abs(self.ending.growth[some] - before[some]).max(axis=1)
+            # Where the Jacobian overflows, this is the only way to see that a run is at rest.
+            moving = (o.high[some] - o.low[some]) / o.peak[some] > 100 * self.tolerance
+            still = some[fine & ~moving.any(axis=1)]
+            self._record_equilibria(still, o.z[still])
             self._broken(rows)

@@ -12,7 +12,6 @@ import numpy as np
 from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.batch import Batch
 from omnisa.dynamics.orbits import Stop
-from omnisa.dynamics.watching import Watch
 
 _LONGEST = 0.15
 """Of a stride, and of the gap that a lap may leave, as a part of each state's range."""
@@ -32,9 +31,7 @@ def _ranges(batch: Batch, rows: Ints) -> Floats:
 
 def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
     """Go round once. Return the runs that came back."""
-    if len(rows):
-        batch.anchor(rows)
-        batch.advance(rows, budget, batch.settings.tolerance, Watch(True, False, _LONGEST))
+    batch.stretch(rows, budget, _LONGEST)
     return rows[batch.orbits.stop[rows] == Stop.RETURNED]
 
 

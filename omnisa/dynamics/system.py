@@ -91,7 +91,8 @@ def evaluate_rows(expressions: Sequence[sympy.Expr], parameters: Floats) -> Floa
     """One column for each expression in the parameters, one row for each run."""
     if not expressions:
         return np.empty((len(parameters), 0))
-    values = {parameter(j).name: column for j, column in enumerate(parameters.T.copy())}
+    columns = np.ascontiguousarray(parameters.T)
+    values = {parameter(j).name: column for j, column in enumerate(columns)}
     table = np.empty((len(expressions), len(parameters)))
     for row, expression in zip(table, expressions, strict=True):
         row[:] = algebra.evaluate(expression, values)
@@ -177,7 +178,8 @@ class _Interpreted(System):
     def _differences(self, t: float, z: Floats, p: Floats) -> Floats:
         steps = 1e-5 * np.where(self.logged, 1.0, np.abs(z) + 1e-3 * self.typical)
         rises = [self._rates(t, z + e, p) - self._rates(t, z - e, p) for e in np.diag(steps)]
-        return np.where((z == -np.inf)[:, None], 0.0, np.transpose(rises) / (2 * steps))
+        slopes = np.transpose(rises) / (2 * steps)
+        return np.where((z == -np.inf)[:, None] & ~np.isfinite(slopes), 0.0, slopes)
 
     def raise_pending(self) -> None:
         if error := self.errors.pop(threading.get_ident(), None):

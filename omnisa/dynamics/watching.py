@@ -26,6 +26,8 @@ from omnisa.dynamics.steppers import Work
 
 class Watch(NamedTuple):
     extremes: bool = False
+    anew: bool = False
+    """Start a new stretch, anchored where each run is now."""
     means: bool = False
     closure: float = 0.0
     """Stop on returning this close to the anchor, as a part of each state's range."""
@@ -33,6 +35,18 @@ class Watch(NamedTuple):
 
 _GAUSS_NODES = np.array([0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)])
 _GAUSS_WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
+
+
+@inner
+def set_anchor(w: Work, here: Pack) -> None:
+    state, k = packs(w.state), packs(w.k)
+    for i in range(k.shape[1]):
+        for which in (ANCHOR, LOW, HIGH):
+            part(state, which)[i] = where(here, part(state, Z)[i], part(state, which)[i])
+        for which in (CHANGE, INTEGRAL):
+            part(state, which)[i] = where(here, 0, part(state, which)[i])
+        part(state, HEADING)[i] = where(here, k[0, i], part(state, HEADING)[i])
+    state[SQUARES] = where(here, 0, state[SQUARES])
 
 
 @inner

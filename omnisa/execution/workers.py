@@ -2,10 +2,11 @@
 
 import contextlib
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 from rich import progress
@@ -16,7 +17,7 @@ from omnisa.execution.packing import pack, unpack
 
 _SECONDS = 1.5
 """A chunk should take about this long: little is lost with it, and its overhead is small."""
-_MOST_RUNS, _MOST_NUMBERS = 2**16, 2**22
+_MOST_RUNS, _MOST_NUMBERS = 2**17, 2**22
 
 
 @dataclass
@@ -35,21 +36,31 @@ class Work:
 
     def cut(self, workers: int) -> Iterator[tuple[int, int]]:
         for gap in self.gaps:
-            start = gap.start
-            while start < gap.stop:
+            start, made = gap.start, 0
+            while left := gap.stop - start:
                 most = min(_MOST_RUNS, _MOST_NUMBERS / self.inputs) / self.runs
-                size = max(int(min(self.size, most, len(gap) / workers + 1)), 1)
-                yield start, min(start + size, gap.stop)
-                start += size
+                count = math.ceil(left / max(min(self.size, most), 1))
+                # As many chunks for each worker, so that they finish together.
+                size = math.ceil(left / (count + -(made + count) % workers))
+                yield start, start + size
+                start, made = start + size, made + 1
 
     def took(self, blocks: int, seconds: float) -> None:
-        self.size = min(blocks * _SECONDS / (seconds + 1e-6), 16 * max(self.size, 1))
+        self.size = min(blocks * _SECONDS / (seconds + 1e-6), 32 * blocks)
 
 
-def _do(compute: Any, index: int, start: int, stop: int) -> tuple[int, int, int, Any, float]:
+class Done(NamedTuple):
+    work: int
+    start: int
+    stop: int
+    result: Any
+    seconds: float
+
+
+def _do(compute: Any, index: int, start: int, stop: int) -> Done:
     compute = unpack(compute) if isinstance(compute, bytes) else compute
     began = time.perf_counter()
-    return index, start, stop, compute(start, stop), time.perf_counter() - began
+    return Done(index, start, stop, compute(start, stop), time.perf_counter() - began)
 
 
 @contextlib.contextmanager
@@ -77,7 +88,7 @@ class Workers:
         if self.jobs is not None and not (self.jobs == -1 or 1 <= self.jobs <= 4096):
             raise InputError(f"jobs is {self.jobs}. Give a count from 1, or -1 for every core.")
 
-    def _results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, int, Any, float]]:
+    def _results(self, works: Sequence[Work]) -> Iterator[Done]:
         threads = all(work.compiled for work in works) and not self.scheduler
         with contextlib.ExitStack() as stack:
             if self.scheduler:
@@ -85,6 +96,14 @@ class Workers:
             else:
                 count = self.jobs if self.jobs and self.jobs > 0 else joblib.cpu_count()
                 stack.enter_context(joblib.parallel_config("threading" if threads else "loky"))
+
+            def here(index: int, start: int, stop: int) -> Done:
+                return noted(_do(works[index].compute, index, start, stop))
+
+            def noted(done: Done) -> Done:
+                works[done.work].took(done.stop - done.start, done.seconds)
+                return done
+
             tasks = ((k, *cut) for k, work in enumerate(works) for cut in work.cut(count))
             # Processes take seconds to start, so brief work is better done here.
             wait = 3 * (self.jobs is None and not threads and not self.scheduler)
@@ -92,15 +111,19 @@ class Workers:
             for task in tasks:
                 if count > 1 and time.monotonic() >= deadline:
                     break
-                yield _do(works[task[0]].compute, *task)
+                yield here(*task)
             else:
                 return
-            computes = [work.compute if threads else pack(work.compute) for work in works]
             parallel = joblib.Parallel(
                 count, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
             )
             rest = itertools.chain([task], tasks)
-            yield from parallel(joblib.delayed(_do)(computes[k], k, *cut) for k, *cut in rest)
+            if threads:  # joblib cuts the next chunk before it hands over the last
+                yield from parallel(joblib.delayed(here)(*task) for task in rest)
+            else:
+                packed = [pack(work.compute) for work in works]
+                sent = (joblib.delayed(_do)(packed[k], k, *cut) for k, *cut in rest)
+                yield from map(noted, parallel(sent))
 
     def results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, Any]]:
         """Each chunk as it ends: the index of its work, its first block, and its result."""
@@ -118,7 +141,6 @@ class Workers:
             "", total=sum(work.runs * len(gap) for work in works for gap in work.gaps)
         )
         with bar if shown else contextlib.nullcontext():
-            for index, start, stop, result, seconds in self._results(works):
-                works[index].took(stop - start, seconds)
+            for index, start, stop, result, _ in self._results(works):
                 bar.advance(task, works[index].runs * (stop - start))
                 yield index, start, result

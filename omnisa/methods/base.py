@@ -1,5 +1,7 @@
 """What a method is."""
 
+import copy
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -56,6 +58,13 @@ class Design(NamedTuple):
     def rows(self, which: Any = slice(None)) -> Floats:
         """Indexed by block, row and parameter."""
         return self.points[:, self.pattern[which], np.arange(self.points.shape[2])]
+
+
+@functools.lru_cache(maxsize=64)
+def _sequence(dimensions: int, seed: int, replicate: int | None) -> qmc.Sobol:
+    """Scrambling is slow, so the chunks of a design share it. A single sequence is SALib's."""
+    source = seed if replicate is None else np.random.default_rng([seed, replicate])
+    return qmc.Sobol(dimensions, seed=source)
 
 
 class Method(Schema):
@@ -128,8 +137,8 @@ class Method(Schema):
         points, count = np.empty((stop - start, dimensions)), self.replicates
         for block in range(start, min(start + count, stop)):
             position, replicate = divmod(block, count)
-            source = seed if count == 1 else np.random.default_rng([seed, replicate])
-            engine, own = qmc.Sobol(dimensions, seed=source), points[block - start :: count]
+            engine = copy.deepcopy(_sequence(dimensions, seed, None if count == 1 else replicate))
+            own = points[block - start :: count]
             if not position:  # alone, or SciPy warns of counts that are no power of 2
                 own[:1], own = engine.random(1), own[1:]
             else:

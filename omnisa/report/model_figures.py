@@ -81,6 +81,7 @@ def _curves(axes: Axes, table: pd.DataFrame, x: str, family: str, outputs: Seque
         band = np.repeat(edges, 2)[1:-1], 0, 1, np.repeat(labels == kind, 2)
         axes.fill_between(*band, transform=axes.get_xaxis_transform(), **shade)
     axes.set(xlabel=short(x), ylabel=short(family, 36))
+    axes.locator_params(nbins=6)  # or the ticks change with the layout, and push the label out
     if outputs[0] == "regime":
         axes.set_yticks([])
     if (family not in outputs or kinds) and len(outputs) <= 12:

@@ -63,6 +63,22 @@ def test_a_slow_drift_under_an_oscillation_is_never_averaged(rate):
     assert table["size_w_reason"][3].startswith("failed: out of steps")
 
 
+@pytest.mark.parametrize("max_steps", [1000, 3000, 400_000])
+def test_a_stiff_run_with_an_absent_species_takes_few_steps(max_steps):
+    rates = {"x": "1000*x*(1 - x - y)", "y": "y*(0.01*x - 0.0101)", "z": "z*(10*x - 1)"}
+    given = model(rates, [0.3, 0.4, 0.0], {"solver": {"max_steps": max_steps}})
+    row = one(given, ["regime", "size"])
+    assert list(row[["regime", "size_x", "size_y", "size_z"]]) == ["equilibrium", approx(1), 0, 0]
+
+
+def test_an_equilibrium_is_found_where_the_jacobian_overflows():
+    row = one("sbomn3_diet", ["regime", "size"], k=100, ao=3.3, c2=0.17, b2=0.3)
+    assert row["regime"] == "equilibrium"
+    expected = np.log(0.4 * row["size_y1"]) - 3.3 * row["size_y3"] / 0.17
+    assert np.log(row["size_y2"]) == approx(expected, abs=1e-3)
+    assert expected < -400
+
+
 def test_a_slow_decline_is_an_extinction():
     rivals = model({"x": "x*(1 - x - 0.5*y)", "y": "y*(1 - y - a*x)"}, a=1 + 1e-6)
     row = one(rivals, ["persistence", "size"])
