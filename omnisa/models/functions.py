@@ -159,7 +159,8 @@ def call_rows(
     results = []
     for values in batches:
         with noting(names, values), np.errstate(all="ignore"):
-            results.append(_results(call(values.copy()), len(table) if vectorised else None))
+            # Whole columns lie together: on scattered ones, NumPy's last digits can vary.
+            results.append(_results(call(values.copy("F")), len(table) if vectorised else None))
     keys = dict.fromkeys(
         key for result in results if result.get("y", 0) is not None for key in result
     )

@@ -21,7 +21,8 @@ def _leaders(finding: Finding, count: int) -> list[int]:
     if finding.finest == "parameter" and len(finding.ranking):
         return [names.index(name) for name in finding.ranking.index[:count]]
     x, y, _ = finding.plain
-    ranks = pd.DataFrame(x).rank().corrwith(pd.Series(y).rank())
+    with np.errstate(invalid="ignore"):  # a constant output has no correlations
+        ranks = pd.DataFrame(x).rank().corrwith(pd.Series(y).rank())
     return list(ranks.abs().fillna(0).nlargest(count).index)
 
 
