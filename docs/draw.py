@@ -20,4 +20,6 @@ with tempfile.TemporaryDirectory() as scratch:
     for line in re.findall(r"(?m)^\$ (.*)", (DOCS / "models.md").read_text("utf-8")):
         (figure,) = (folder := omnisa(line)).glob("*.svg")
         shutil.copy(figure, DOCS / "figures" / f"{folder.name}.svg")
+    web = omnisa("omnisa run barreto --out chains") / "figures/web-sbomn3-shannon.svg"
+    shutil.copy(web, DOCS / "figures/readme.svg")
     shutil.copy(omnisa("omnisa run kappa --out kappa") / "report.html", DOCS / "../reports/example")
