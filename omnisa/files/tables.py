@@ -20,6 +20,8 @@ Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "missing", "#div/0!", "#num!", "<na>"}
+NOTES = re.compile(r"(?i)(comment|note|reference|remark|source|unit)s?")
+"""The headers of columns that people keep for themselves."""
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 _POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
@@ -172,6 +174,10 @@ def _spelling(name: str, known: Collection[str]) -> str:
     return alike.pop() if len(alike) == 1 else name
 
 
+def _is_note(name: str, column: int, body: Sequence[Row]) -> bool:
+    return bool(NOTES.fullmatch(name)) and not any(is_number(cells[column]) for _, cells in body)
+
+
 def read_table(path: Path, known: Collection[str] = ()) -> Table:
     """Read a table whose header may hold the `known` names, in any letter case."""
     rows, delimiter = read_rows(path, known)
@@ -198,6 +204,7 @@ def read_table(path: Path, known: Collection[str] = ()) -> Table:
                 f"{path}, line {number}: {cells[j]!r} stands in column {j + 1}, which has no "
                 f"header on line {line}. Name it, or put quotes around cells that hold a comma."
             )
+    kept[1:] = [j for j in kept[1:] if names[j] in known or not _is_note(names[j], j, body)]
     header = [names[j] for j in kept]
     if doubled := [name for name, count in Counter(header).items() if count > 1]:
         raise InputError(f"{path}, line {line}: column {doubled[0]!r} stands twice. Remove one.")

@@ -80,8 +80,10 @@ def parse_toml(text: str) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
     try:
-        # TOML wants quotes around a key such as α; people rightly do not expect that.
-        return tomllib.loads(_BARE_KEY.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text))
+        # TOML wants quotes around a key such as α, and no pasted no-break spaces; people
+        # rightly do not expect that.
+        spaced = text.replace("\xa0", " ")
+        return tomllib.loads(_BARE_KEY.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], spaced))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"this is not valid TOML: {error}{line and f', in {line!r}'}. Text needs straight "

@@ -1,5 +1,8 @@
 """A food web's links, from a table of links or a diet matrix, and its trophic levels."""
 
+import re
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +14,7 @@ from omnisa.errors import InputError, at, log, some
 from omnisa.files.tables import MISSING, Table, is_number, read_table
 
 _HEADERS = (("resource", "consumer"), ("prey", "predator"))
+_TOTAL = re.compile(r"(?i)(grand )?totals?|sums?|\(?1 ?- ?sum\)?")
 
 
 @dataclass(frozen=True)
@@ -54,19 +58,38 @@ def _listed(table: Table, columns: tuple[str, str]) -> list[tuple[str, str]]:
     return links
 
 
+def _plain(name: str) -> str:
+    """A name without the marks in which two spellings of one species differ."""
+    return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
 def _matrix(table: Table, consumers: str) -> list[tuple[str, str]]:
-    names, links = table.texts(table.header[0]), []
+    names, links, gaps = table.texts(table.header[0]), [], 0
+    counts, spellings = Counter(names), {_plain(name): name for name in names}
+    for row, name in enumerate(names):
+        if not name or counts[name] > 1:
+            raise InputError(
+                f"{table.place(row)}: the row's name is {name!r}. In a diet matrix, begin each "
+                "row with the name of its own species."
+            )
+    if totals := [name for name in names + table.header[1:] if _TOTAL.fullmatch(name)]:
+        log.warning(f"{table.path}: {some(totals)} is taken for a total, and not for a species.")
     for column in table.header[1:]:
-        for row, amount in enumerate(table.numbers(column)):
+        other = column if column in names else spellings.get(_plain(column), column)
+        for row, text in enumerate(table.texts(column)):
+            if column in totals or names[row] in totals:
+                continue
+            amount = table.number(text, row, column)
+            gaps += bool(text) and np.isnan(amount)
             if amount < 0:
                 raise InputError(
                     f"{table.place(row)}, column {column!r}: {amount:g} is negative. A diet "
                     "matrix holds a positive number for a link, and otherwise 0."
                 )
             if amount > 0:
-                links.append(
-                    (names[row], column) if consumers == "columns" else (column, names[row])
-                )
+                links.append((names[row], other) if consumers == "columns" else (other, names[row]))
+    if gaps:
+        log.warning(f"{table.path}: cells with NA or an error count as no link; there are {gaps}.")
     return links
 
 
@@ -105,9 +128,9 @@ def read_links(path: Path, consumers: str | None = None) -> Web:
     spellings: dict[str, str] = {}
     with at(path):
         for name in (name for pair in pairs for name in pair):
-            if spellings.setdefault(name.casefold(), name) != name:
+            if (first := spellings.setdefault(_plain(name), name)) != name:
                 raise InputError(
-                    f"{name!r} and {spellings[name.casefold()]!r} differ only in letter case. "
+                    f"{name!r} and {first!r} differ only in letter case or punctuation. "
                     "Spell them alike if they are one species, or else rename one."
                 )
         if not pairs:

@@ -8,7 +8,7 @@ from typing import Any
 
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import validate
-from omnisa.files.tables import MISSING, Table, is_number, read_rows, read_table
+from omnisa.files.tables import MISSING, NOTES, Table, is_number, read_rows, read_table
 from omnisa.models.distributions import FIELDS
 from omnisa.models.parameters import Parameter
 
@@ -91,9 +91,10 @@ def _table(path: Path) -> dict[str, Parameter]:
     table = read_table(path, _COLUMNS)
     key = next((key for key in (*_NAMES, "") if key in table.header), "name")
     columns = {column: table.texts(column) for column in table.header if column not in (key, "")}
-    for column in columns.keys() - {*_COLUMNS, "unit", "units", "note", "notes", "source"}:
-        with at(path):
-            raise unknown("column", column, _COLUMNS)
+    for column in columns:
+        if column not in _COLUMNS and not NOTES.fullmatch(column):
+            with at(path):
+                raise unknown("column", column, _COLUMNS)
     parameters: dict[str, Parameter] = {}
     for row, name in enumerate(table.texts(key)):
         fields = {

@@ -77,6 +77,6 @@ def test_one_column_with_decimal_commas(tmp_path):
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_toml_in_any_encoding(encoding, end, tmp_path):
     (tmp_path / "s.toml").write_bytes(
-        f'title = "é = è"{end}[p]{end}é = 1 # ü{end}'.encode(encoding)
+        f'title = "é = è"{end}[p]{end}é =\xa01 # ü{end}'.encode(encoding)
     )
     assert read_toml(tmp_path / "s.toml") == {"title": "é = è", "p": {"é": 1}}

@@ -63,12 +63,25 @@ def test_matrices_and_workbooks_give_the_same_web(lake, tmp_path):
         np.testing.assert_array_equal(read_links(tmp_path / name).eats, read_links(lake).eats)
 
 
+def test_totals_notes_and_gaps_in_a_matrix_are_no_species(tmp_path, caplog):
+    (tmp_path / "diet.csv").write_text(
+        "prey,WATER_FLEA,Roach,Total,Remarks\nalga,1,0.2,1.2,checked\n"
+        "water flea,NA,0.8,0.8,\nSum,1,1,2,\n"
+    )
+    web = read_links(tmp_path / "diet.csv")
+    assert (web.species, web.links) == (["alga", "water flea", "Roach"], [(0, 1), (0, 2), (1, 2)])
+    assert "taken for a total" in caplog.text
+    assert "no link; there are 1" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("resource,consumer\na,b\nb,\n", "line 3: the consumer"),
         ("resource,consumer\na,b\nb,a\n", "no chain of links"),
         ("resource,consumer\na,Cod\ncod,b\n", "letter case"),
+        ("resource,consumer\na,cod.\ncod,b\n", "punctuation"),
+        ("a,b,c\n0,1,1\n0,0,1\n0,0,0\n", "line 2: the row's name is '0'"),
         ("resourse,consumer\na,b\n", "'resource'"),
     ],
 )
