@@ -72,7 +72,7 @@ class Result(Analysis):
     def _repr_html_(self) -> str:
         from omnisa.report.page import render_notebook
 
-        return render_notebook(self._record, self._findings)
+        return render_notebook(self._record, self._findings, self.comparison)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

@@ -40,7 +40,7 @@ def _bars(finding: Finding, axes: Axes) -> None:
     hidden = len(finding.ranking) - len(ranking)
     unit = "output per whole range" if finding.headline == "mu_star" else "index"
     axes.set(
-        ylim=(len(rows) - 0.4, -0.6), xlabel=unit + f" ({hidden} smaller not shown)" * bool(hidden)
+        ylim=(len(rows) - 0.4, -0.6), xlabel=unit + f"\n({hidden} smaller not shown)" * bool(hidden)
     )
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.tick_params(axis="y", length=0)
@@ -132,9 +132,9 @@ def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
             free = not box.count_overlaps(boxes) and not box.count_contains(places)
             if free and left > 0 and left + width < 1.02:
                 where = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
-                axes.annotate(
-                    text, (x * reach[0], y * reach[1]), (6 * side, 0), va="center", **where
-                )
+                backing = {"color": "white", "alpha": 0.8, "linewidth": 0, "pad": 0}
+                point = x * reach[0], y * reach[1]
+                axes.annotate(text, point, (6 * side, 0), va="center", bbox=backing, **where)
                 boxes.append(box)
                 break
 
@@ -198,7 +198,9 @@ def over_time(series: Sequence[Finding]) -> Figure:
     axes, times = figure.subplots(), [finding.measure.time or 0.0 for finding in series]
     known = [finding for finding in series if finding.estimate]
     peaks = pd.concat([finding.ranking["estimate"] for finding in known], axis=1).max(axis=1)
-    leaders = peaks.nlargest(6).index
+    # In the model's order, so that a factor keeps its colour from one state's figure to the next.
+    declared = known[0].index(known[0].finest, known[0].headline).index
+    leaders = declared[declared.isin(peaks.nlargest(6).index)]
     tables = [f.index(known[0].finest, known[0].headline).reindex(leaders) for f in series]
     _lines(axes, times, pd.concat(tables), known[0].finest)
     for text, marker, constant in (("no variance", "x", True), ("undefined", "+", False)):

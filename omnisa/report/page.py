@@ -136,20 +136,16 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
     )
 
 
-def _answers(findings: Sequence[Finding]) -> Iterator[dict[str, Any]]:
+def _answers(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[dict[str, Any]]:
     for finding in findings:
         if not finding.measure.series:
-            said = sentences.answer(finding), list(sentences.cautions(finding))
-            yield {
-                "title": heading(finding),
-                "finding": finding,
-                "said": said[0],
-                "cautions": said[1],
-            }
+            said = [*sentences.answer(finding), *sentences.beside_reference(finding, comparison)]
+            notes = list(sentences.cautions(finding))
+            yield {"title": heading(finding), "finding": finding, "said": said, "cautions": notes}
     for series in _series(findings):
-        title, said_ = f"{heading(series[0], series=True)}, over time", sentences.over_time(series)
+        title, said = f"{heading(series[0], series=True)}, over time", sentences.over_time(series)
         notes = [note for f in series if not f.constant for note in sentences.cautions(f)][:3]
-        yield {"title": title, "finding": series[0], "said": said_, "cautions": notes}
+        yield {"title": title, "finding": series[0], "said": said, "cautions": notes}
 
 
 def render(
@@ -175,7 +171,7 @@ def render(
         runs=sum({f.subject.name: f.values.size for f in findings}.values()),
         conditional=any(finding.conditional for finding in findings),
         groups_only=any(finding.finest != "parameter" for finding in findings),
-        answers=list(_answers(findings)),
+        answers=list(_answers(findings, comparison)),
         sections=sections,
         models=[(subject, grids.ranges(subject)) for subject in record.subjects],
         methods=sentences.methods(record, findings),
@@ -183,11 +179,11 @@ def render(
     return files | {"report.html": page.encode()}
 
 
-def render_notebook(record: Record, findings: Sequence[Finding]) -> str:
+def render_notebook(record: Record, findings: Sequence[Finding], comparison: pd.DataFrame) -> str:
     ranked = [finding for finding in findings if len(finding.ranking)]
     return _templates.get_template("notebook.html").render(
         record=record,
-        answers=list(_answers(findings))[:6],
+        answers=list(_answers(findings, comparison))[:6],
         figure=svg(index_figures.overview(ranked)) if ranked else None,
         tables=[*map(grids.ranking, ranked[:1]), grids.summary(findings)],
     )

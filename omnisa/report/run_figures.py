@@ -12,7 +12,7 @@ from omnisa.analysis.findings import Finding
 from omnisa.methods.given_data import slices
 from omnisa.report import style
 from omnisa.report.sentences import heading, name_of, percent
-from omnisa.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, short, styled
+from omnisa.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, short, styled, two_lines
 
 
 def _leaders(finding: Finding, count: int) -> list[int]:
@@ -39,9 +39,9 @@ def main_effects(finding: Finding) -> Figure:
         axes.fill_between(middle, mean - error, mean + error, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(middle, mean, color=BLUE)
         axes.axhline(y.mean(), color=GREY, linewidth=0.8, zorder=0)
-        axes.set_xlabel(short(finding.subject.factors.names[j], 17))
-        axes.locator_params(axis="x", nbins=3)
-    panels[0].set_ylabel(short(f"mean {finding.output}", 24))
+        axes.set_xlabel(two_lines(finding.subject.factors.names[j], 17))
+        axes.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
+    panels[0].set_ylabel(f"mean {short(finding.output)}" if len(finding.output) < 15 else "mean")
     return figure
 
 

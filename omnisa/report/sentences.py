@@ -1,8 +1,10 @@
 """The answer in plain sentences, computed from the findings."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from omnisa.analysis.findings import CONDITIONAL, Finding
 from omnisa.analysis.tables import FAULTS
@@ -41,6 +43,10 @@ def label(kind: str, factor: str) -> str:
     return f"level {factor}" if kind == "level" and factor != "unassigned" else factor
 
 
+def _in_prose(kind: str, factor: str) -> str:
+    return f"parameters of no one {kind}" if factor == "unassigned" else label(kind, factor)
+
+
 def number(finding: Finding, value: float) -> str:
     """Parts of 1 to three decimals; effects in the output's units to three digits."""
     return f"{value:.3g}" if finding.headline == "mu_star" else f"{value:.3f}"
@@ -63,7 +69,21 @@ def _drivers(finding: Finding) -> str:
         lead = f"{label(kind, first)}{f', the {meaning},' if meaning else ''} matters most "
         lead += f"({index} {number(finding, top['estimate'])}, from {limits})"
     after = [f"{label(kind, f)} ({number(finding, v)})" for f, v in rest["estimate"].items()]
-    return f"{lead}{'; then ' * bool(after)}{listed(after)}."
+    among = f"Among the {kind}s, " * (kind != "parameter")
+    return f"{among}{lead}{'; then ' * bool(after)}{listed(after)}."
+
+
+def _values(finding: Finding) -> Iterator[str]:
+    y = finding.values[~np.isnan(finding.values)]
+    runs = "the runs that have a value" if finding.undefined else "the runs"
+    if np.isin(y, (0, 1)).all():
+        yield f"{finding.output} is 1 in {percent(y.mean())} of {runs}."
+    else:
+        quantiles = np.quantile(y, [0.05, 0.5, 0.95])
+        # Enough digits to show a small spread around a large mean.
+        texts = ([f"{value:.{digits}g}" for value in quantiles] for digits in range(3, 18))
+        low, median, high = next(t for t in texts if len(set(t)) == len(set(quantiles)))
+        yield f"In 90% of {runs}, {finding.output} is {low} to {high}; its median is {median}."
 
 
 def _groups(finding: Finding) -> Iterator[str]:
@@ -71,9 +91,11 @@ def _groups(finding: Finding) -> Iterator[str]:
         shares = finding.index(kind, "share")["estimate"].sort_values(ascending=False)
         if len(shares) > 1:
             parts = [
-                f"{label(kind, g)} ({percent(v)})" for g, v in shares.head(3).items() if v > 0.005
+                f"{_in_prose(kind, group)} ({percent(share)})"
+                for group, share in shares.head(3).items()
+                if share > 0.005
             ]
-            subject = "shares are" if parts[1:] else "share is"
+            subject = "shares go to" if parts[1:] else "share goes to"
             yield f"By {kind}, the largest {subject} {listed(parts)}."
 
 
@@ -138,8 +160,8 @@ def _convergence(finding: Finding) -> Iterator[str]:
     if finding.estimate and np.isfinite(width := finding.estimate.width):
         scale = " of the largest μ*" * (finding.headline == "mu_star")
         state = finding.verdict[0].upper() + finding.verdict[1:]
-        yield f"{state}."
-        yield f"The widest interval spans {width:.2g}{scale}; the target is {finding.target:g}."
+        spans = f"{width:.2g}{scale}; the target is {finding.target:g}"
+        yield f"{state}. The widest interval spans {spans}."
         method = finding.method
         if method.precision and finding.wants_more:
             yield f"The doubling stopped at max_samples = {method.max_samples:,}."
@@ -151,10 +173,25 @@ def answer(finding: Finding) -> list[str]:
     """What drives the output; it goes with the cautions."""
     if finding.estimate:
         parts = _groups(finding), _interaction(finding), _fixable(finding), _convergence(finding)
-        return [_drivers(finding), *(sentence for part in parts for sentence in part)]
+        return [_drivers(finding), *_values(finding), *itertools.chain(*parts)]
     if finding.conditional:
-        return [f"Conditional on its having a value: {_drivers(finding)}"]
+        return [f"Conditional on its having a value: {_drivers(finding)}", *_values(finding)]
     return list(_convergence(finding))
+
+
+def beside_reference(finding: Finding, comparison: pd.DataFrame) -> Iterator[str]:
+    if "reference" not in comparison:
+        return
+    wanted = [finding.subject.name, finding.output, finding.finest, finding.headline]
+    own = (comparison[["model", "output", "kind", "index"]] == wanted).all(axis=1)
+    if len(rows := comparison[own].dropna(subset="reference").set_index("factor")):
+        gaps = (rows["reference"] - rows["estimate"]).abs()
+        factor = str(gaps.idxmax())
+        theirs, ours = (number(finding, rows[key][factor]) for key in ("reference", "estimate"))
+        yield (
+            f"The reference's {name_of(finding.headline)} differs most for "
+            f"{label(finding.finest, factor)}: it is {theirs} there, and {ours} here."
+        )
 
 
 def over_time(series: Sequence[Finding]) -> list[str]:

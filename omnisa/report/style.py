@@ -69,7 +69,9 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
     figure = Picture((width, height), layout="constrained")
-    figure.suptitle(short(title, int(11 * width)), x=0.01, ha="left", fontsize=10, weight="bold")
+    figure.suptitle(
+        two_lines(title, int(11 * width)), x=0.01, ha="left", fontsize=10, weight="bold"
+    )
     return figure
 
 
@@ -78,6 +80,15 @@ def short(text: object, limit: int = 26) -> str:
     text = "".join(filter(str.isprintable, str(text)))
     text = text if len(text) <= limit else f"{text[: limit // 2]}…{text[-(limit // 2 - 1) :]}"
     return f"\u200b{text}" if text.startswith("_") else text
+
+
+def two_lines(text: str, limit: int) -> str:
+    """A label that fits, broken at a space or an underscore if that saves cutting it."""
+    breaks = [k for k, mark in enumerate(text) if mark in " _"]
+    if len(text) <= limit or not breaks:
+        return short(text, limit)
+    k = min(breaks, key=lambda k: max(k, len(text) - k, limit) - (text[k] == " ") / 2)
+    return f"{short(text[:k], limit)}\n{short(text[k:].lstrip(), limit)}"
 
 
 def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:

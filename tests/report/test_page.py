@@ -1,10 +1,11 @@
+import math
 import os
 import shutil
 from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
-from helpers import study
+from helpers import index, study
 
 import omnisa
 
@@ -83,3 +84,17 @@ def test_the_answer_is_computed_from_the_results():
         "x1",
         "° x3",
     ]
+
+
+def test_the_answer_gives_the_outputs_values_and_the_gap_to_a_reference(tmp_path):
+    (tmp_path / "old.csv").write_text("output,parameter,ST\ny,x1,0.4\ny,x2,0.1\n")
+    both = study(
+        lambda x1, x2, x3: {"y": 1000 + x1, "high": 1.0 * (x2 > math.pi / 2)},
+        reference=tmp_path / "old.csv",
+    )
+    result = omnisa.run(both, samples=1024)
+    said = result._repr_html_()
+    assert "In 90% of the runs, y is 997.2 to 1003; its median is 1000." in said
+    assert "high is 1 in 25% of the runs" in said
+    ours = index(result, "ST", "y")["x1"]
+    assert f"differs most for x1: it is 0.400 there, and {ours:.3f} here" in said
