@@ -81,6 +81,17 @@ class Absolute(Function):
         return 1 - 2 * Less(self.args[0], 0)
 
 
+class Exp(Function):
+    """Sympy's own would make `exp(x - 1000.0)` a product, which overflows to 0 times infinity."""
+
+    @classmethod
+    def eval(cls, exponent: Expr) -> Expr | None:
+        return sympy.exp(exponent) if exponent.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self
+
+
 def maximum(*terms: Expr) -> Expr:
     if len(terms) == 1:
         return terms[0]
@@ -101,7 +112,7 @@ _NUMPY: dict[type, Callable[..., Any]] = {
     sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
     sympy.Mul: lambda *terms: functools.reduce(operator.mul, terms),
     sympy.Pow: np.power,
-    sympy.exp: np.exp,
+    Exp: np.exp,
     sympy.log: np.log,
     sympy.sin: np.sin,
     sympy.cos: np.cos,

@@ -79,7 +79,10 @@ def evaluate(
     if isinstance(rows, str | os.PathLike):
         rows = _read_rows(Path(rows), loaded)
     if isinstance(rows, Mapping):
-        rows = pd.DataFrame(rows, None if any(map(np.ndim, rows.values())) else [0])
+        lengths = {name: len(column) for name, column in rows.items() if np.ndim(column)}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"the columns differ in length: {lengths}. Make them agree.")
+        rows = pd.DataFrame(rows, None if lengths else [0])
     rows = pd.DataFrame(index=[0]) if rows is None else pd.DataFrame(rows)
     if rows.columns.has_duplicates:
         raise InputError(f"column {rows.columns[rows.columns.duplicated()][0]!r} stands twice.")

@@ -56,8 +56,9 @@ class Analysis:
         names = [subject.name for subject in self._record.subjects]
         if model is not None and model not in names:
             raise unknown("model", model, names)
+        taken = {name: f"{name}_value" for name in ("model", "run", "regime")}
         parts = {
-            subject.name: sample.inputs(subject.varied).join(sample.table)
+            subject.name: sample.inputs(subject.varied).rename(columns=taken).join(sample.table)
             for subject, sample in self._studied
             if model in (None, subject.name)
         }

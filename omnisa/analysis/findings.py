@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 
 from omnisa.analysis.intervals import COLUMNS, Estimate, estimate
 from omnisa.arrays import Floats, Ints
+from omnisa.errors import InputError
 from omnisa.execution.record import Measure, Subject
 from omnisa.execution.sample import Sample
 from omnisa.methods.base import Method
@@ -167,6 +168,13 @@ class Finding:
         carried = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
         return int(carried.argmax()) + 1 if carried.any() and len(y) > 100 else 0
 
+    @cached_property
+    def too_rough(self) -> bool:
+        """Whether the output moves in steps, while the method takes it to be smooth."""
+        return bool(self.method.needs_smoothness and self.estimate) and (
+            len(np.unique(self.values)) <= 32
+        )
+
     @property
     def target(self) -> float:
         return self.method.precision or self.method.usual_precision
@@ -195,6 +203,8 @@ class Finding:
             return "constant"
         if np.isnan(self.runs_needed):
             return "not converged: too few runs differ from the rest"
+        if self.too_rough:
+            return "doubtful: the method needs a smooth output"
         if self.wants_more:
             return f"not converged: about {self.runs_needed:,.0f} more runs"
         return "doubtful: a few runs carry the variance" if self.carriers else "converged"
@@ -228,6 +238,8 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
                     Measure(meaning=meaning),
                     filled,
                 )
+        elif f"{name}_defined" in subject.outputs:
+            raise InputError(f"{name} has gaps, so it needs the name {name}_defined. Rename that.")
         else:
             meaning, defined = (
                 f"1 where {name} has a value, and 0 elsewhere",

@@ -25,8 +25,13 @@ class Batch:
         self.switches = evaluate_rows(system.forcing.switches, parameters)
         self.orbits = o = Orbits(z, system.constants(parameters))
         o.until[:], o.max_step[:] = FOREVER, settings.max_step
-        for frequency in evaluate_rows(system.forcing.frequencies, parameters).T:
-            o.max_step[:] = np.fmin(o.max_step, 0.25 / (np.abs(frequency) + 1e-300))
+        self.frequencies = np.abs(evaluate_rows(system.forcing.frequencies, parameters))
+        self.year = np.zeros(len(z))
+        """The longest period of the forcing; 0 without one."""
+        for frequency in self.frequencies.T:
+            angle = 0.03 if system.forcing.sharp else 0.25
+            o.max_step[:] = np.fmin(o.max_step, angle / (frequency + 1e-300))
+            self.year = np.fmax(self.year, 2 * np.pi / np.where(frequency > 0, frequency, np.inf))
         for i in np.flatnonzero(~system.logged):
             # A state that starts at 0 has no scale yet; it borrows a small one from the others.
             o.peak[:, i] = np.where(z[:, i] != 0, np.abs(z[:, i]), 1e-6 * system.typical.min())

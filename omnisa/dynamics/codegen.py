@@ -33,7 +33,7 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
     sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
     sympy.Mul: lambda *terms: functools.reduce(operator.mul, terms),
     sympy.Pow: lambda base, exponent: base.intrinsic("pow", exponent),
-    sympy.exp: Vector.exp,
+    algebra.Exp: Vector.exp,
     sympy.log: Vector.log,
     sympy.tanh: Vector.tanh,
     sympy.sin: lambda x: x.intrinsic("sin"),
@@ -57,7 +57,7 @@ class _Body:
         self.inputs |= {constant(j): (q, j) for j in range(len(program.constants))}
         self.inputs |= {coordinate(i): (z, i) for i in range(len(program.rates))}
         self.zero = Vector(builder, ir.Constant(DOUBLES, None))
-        self.aliases = {size(i): sympy.exp(coordinate(i)) for i in range(len(program.rates))}
+        self.aliases = {size(i): algebra.Exp(coordinate(i)) for i in range(len(program.rates))}
         self.seeds = {coordinate(i): {i: self.zero.like(1)} for i in range(len(program.rates))}
         self.value = functools.cache(self._value)
         self.slopes = functools.cache(self._slopes)

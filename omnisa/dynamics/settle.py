@@ -86,7 +86,7 @@ class _Search:
                 break
             budget = int(min(256 * 1.5**stretch, max_steps / 4)) + 1
             self.start = o.t.copy()
-            o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows]
+            o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows] + 4 * batch.year[rows]
             batch.stretch(rows, budget, closure)
             self.top[rows] = np.maximum(self.top[rows], o.high[rows])
             rows = self._resting(self._broken(self._drifting(rows)))
@@ -99,6 +99,8 @@ class _Search:
                 # Strides can keep a weakly damped run swinging, so they end well before it must.
                 some = rows[self.open[rows] & (o.steps[rows] < 4 * max_steps)]
                 hasten(batch, some, budget, closure, self._attracted)
+            else:
+                self._yearly(rows[self.open[rows]], budget, closure)
             rows = rows[self.open[rows] & (o.steps[rows] < _PATIENCE * max_steps)]
         return self.ending
 
@@ -241,7 +243,8 @@ class _Search:
 
     def _in_season(self, rows: Ints, period: Floats, closure: float) -> Mask:
         """Whether the forcing, too, repeats after this time."""
-        o, agrees = self.o, np.ones(len(rows), bool)
+        # A shorter cycle may belong to one season only.
+        o, agrees = self.o, period > 0.49 * self.batch.year[rows]
         reach = 10 * closure * (o.high[rows] - o.low[rows]) / period[:, None]
         for part in () if self.system.forcing.steady else (0.0, 0.3):
             now, before = (
@@ -250,6 +253,20 @@ class _Search:
             )
             agrees &= ~(np.abs(now - before) > reach).any(axis=1)
         return agrees
+
+    def _yearly(self, rows: Ints, budget: int, closure: float) -> None:
+        """Forced runs that are the same a year later. They may stand still for part of it."""
+        o, year = self.o, self.batch.year
+        turns = self.batch.frequencies[rows] * year[rows, None] / (2 * np.pi)
+        rows = rows[(year[rows] > 0) & (np.abs(turns - turns.round()) < 1e-9).all(axis=1)]
+        o.until[rows] = o.t[rows] + year[rows]
+        duration = self._measure(rows, 2 * budget)
+        swing = np.where(o.z[rows] > -np.inf, (o.high[rows] - o.low[rows]) / o.peak[rows], np.nan)
+        astray = np.abs(o.change[rows]) / o.peak[rows] > closure * (swing + 1e-3)
+        closed = (o.stop[rows] == Stop.TIME) & ~astray.any(axis=1) & (swing > 1e-4).any(axis=1)
+        self._record_averages(rows[closed], duration[closed], Fate.CYCLE)
+        self.ending.period[rows[closed]] = duration[closed]
+        self._broken(rows)
 
     def _trending(self, rows: Ints, budget: int) -> Mask:
         """Whether a peak or a trough moves one way, six stretches in a row: a slow transient."""

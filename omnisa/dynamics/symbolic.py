@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from omnisa.algebra import TIME, Absolute, Comparison, Less, Maximum, Where, evaluate, maximum
+from omnisa.algebra import TIME, Absolute, Comparison, Exp, Less, Maximum, Where, evaluate, maximum
 
 
 def coordinate(i: int) -> Symbol:
@@ -81,7 +81,7 @@ def _log(argument: Expr, logs: dict[Symbol, Symbol], careful: bool) -> Expr:
 
     def split(term: Expr) -> tuple[Expr, Expr]:
         """The term as `weight * exp(exponent)`."""
-        if term in logs or term.func is sympy.exp:
+        if term in logs or term.func is Exp:
             return sympy.S.One, logs[term] if term in logs else term.args[0]
         if term.is_Mul:
             weights, exponents = zip(*map(split, term.args), strict=True)
@@ -100,7 +100,7 @@ def _log(argument: Expr, logs: dict[Symbol, Symbol], careful: bool) -> Expr:
         # A NaN makes the run fail, and so be tried again with the slower form below.
         return sympy.log(argument) + Where(Less(argument, 1e-280), sympy.nan, 0)
     top = maximum(*(exponent + sympy.log(Absolute(weight)) for weight, exponent in terms))
-    scaled = (Where(weight, weight * sympy.exp(exponent - top), 0) for weight, exponent in terms)
+    scaled = (Where(weight, weight * Exp(exponent - top), 0) for weight, exponent in terms)
     return top + sympy.log(sympy.Add(*scaled))
 
 
@@ -154,6 +154,8 @@ class Forcing:
     switches: tuple[Expr, ...] = ()
     frequencies: tuple[Expr, ...] = ()
     unknown: bool = False
+    sharp: bool = False
+    """Whether a wave goes through a function that can make brief pulses of it."""
 
     @property
     def steady(self) -> bool:
@@ -161,14 +163,21 @@ class Forcing:
         return not (self.frequencies or self.unknown)
 
 
+def _sharpens(node: Expr) -> bool:
+    if node.is_Pow:
+        return not (node.exp.is_Number and abs(node.exp) <= 8)
+    return isinstance(node, Comparison | Maximum | Exp | sympy.tanh)
+
+
 def read_forcing(rates: Sequence[Expr], sizes: frozenset[Symbol]) -> Forcing:
-    switches, frequencies, unknown = [], [], False
+    switches, frequencies, unknown, sharp = [], [], False, False
     pending = list(rates)
     while pending:
         node = pending.pop()
         if not node.has(TIME):
             continue
         unknown |= node == TIME
+        sharp |= _sharpens(node) and node.has(sympy.sin, sympy.cos)
         if isinstance(node, Comparison | Maximum | sympy.sin | sympy.cos):
             line = node.args[0] - sympy.Add(*node.args[1:])
             if is_linear(line, frozenset([TIME])) and not line.free_symbols & sizes:
@@ -180,4 +189,4 @@ def read_forcing(rates: Sequence[Expr], sizes: frozenset[Symbol]) -> Forcing:
                 if not isinstance(node, Maximum):
                     continue
         pending.extend(node.args)
-    return Forcing(tuple(switches), tuple(frequencies), unknown)
+    return Forcing(tuple(switches), tuple(frequencies), unknown, sharp)

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -142,9 +142,13 @@ class _Interpreted(System):
         p, x = np.where(defaults == 0, 0.1, defaults), self.typical * np.linspace(0.9, 0.7, self.n)
         with np.errstate(all="ignore"):
             limits = [function(1.0, np.where(i, 1e-100, x), p)[i][0] for i in np.eye(self.n) > 0]
-            now = function(0.0, x, p)
-            times = np.geomspace(1e-2, 1e6, 200)
-            forced = any(not np.array_equal(function(t, x, p), now, True) for t in times)
+            try:
+                # Trying some times could miss a pulse; but any use of the time trips over None.
+                forced = not np.array_equal(
+                    function(cast(float, None), x, p), function(0.0, x, p), True
+                )
+            except Exception:
+                forced = True
         self.logged = (np.abs(limits) < 1e-50) & (np.array(equations.initial) >= 0)
         self.forcing = Forcing(unknown=forced)
         self.callbacks = [self._KERNEL(functools.partial(self._kernel, k)) for k in (False, True)]

@@ -75,6 +75,7 @@ class Method(Schema):
     """The index that ranks the parameters."""
     unit: ClassVar[str] = "base points"
     usual_precision: ClassVar[float] = 0.05
+    needs_smoothness: ClassVar[bool] = False
 
     name: str
     samples: Whole = Field(4096, ge=2)

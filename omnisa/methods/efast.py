@@ -16,6 +16,7 @@ class Efast(Method):
     title: ClassVar = "eFAST"
     headline: ClassVar = "ST"
     unit: ClassVar = "points for each parameter"
+    needs_smoothness: ClassVar = True
 
     name: str = "efast"
     samples: Whole = Field(8192, ge=2)

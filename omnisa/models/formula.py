@@ -25,7 +25,7 @@ _TOKEN = re.compile(
 )
 _TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
 FUNCTIONS: dict[str, Callable[..., Expr]] = {
-    "exp": sympy.exp,
+    "exp": algebra.Exp,
     "log": sympy.log,
     "ln": sympy.log,
     "sqrt": sympy.sqrt,

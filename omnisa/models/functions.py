@@ -169,7 +169,7 @@ def call_rows(
         cells = [result.get(key) for result in results]
         try:
             column = np.array(cells[0] if vectorised else cells, float)
-            columns[key] = np.broadcast_to(column.squeeze(), len(table)).copy()
+            columns[key] = column.reshape(len(table))
         except (TypeError, ValueError):
             raise InputError(
                 f"the function {name_of(function)} must give one number for each run, but its "

@@ -14,6 +14,7 @@ from omnisa.errors import InputError, at, log, some
 from omnisa.files.tables import MISSING, Table, is_number, read_table
 
 _HEADERS = (("resource", "consumer"), ("prey", "predator"))
+_WEIGHT = re.compile(r"(?i)weight|strength|value|link|flow|fraction|proportion|freq(uency)?")
 _TOTAL = re.compile(r"(?i)(grand )?totals?|sums?|\(?1 ?- ?sum\)?")
 
 
@@ -55,6 +56,12 @@ def _listed(table: Table, columns: tuple[str, str]) -> list[tuple[str, str]]:
                 raise InputError(
                     f"{table.place(row)}: the {column} is {name!r}. Name it, or remove the row."
                 )
+    for column in filter(_WEIGHT.fullmatch, table.header):
+        log.warning(f"{table.path}: a {column} of 0 means no link; its size is not used.")
+        absent = [
+            re.fullmatch(r"(?i)0+([.,]0*)?(e.0+)?|false", text) for text in table.texts(column)
+        ]
+        return [link for link, zero in zip(links, absent, strict=True) if not zero]
     return links
 
 

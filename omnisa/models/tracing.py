@@ -21,7 +21,9 @@ from omnisa.models.functions import Function, by_names, name_of, named, noting
 
 
 class _Term:
-    """Stands in for a number. It refuses to be a float or a truth value, which ends the trace."""
+    """Stands in for a number. Use as a float, a key or a truth value ends the trace."""
+
+    __hash__ = None  # type: ignore[assignment]  # or a look-up in a dict would just miss
 
     def __init__(self, expression: Expr) -> None:
         self.expression = expression

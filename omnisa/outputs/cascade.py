@@ -10,7 +10,7 @@ from omnisa.arrays import Floats
 from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, first, needs_omnivory
-from omnisa.outputs.coexistence import coexistence
+from omnisa.outputs.coexistence import absences, coexistence
 from omnisa.outputs.runs import Runs
 
 
@@ -38,7 +38,9 @@ class Cascade(Output):
         else:
             other = runs.with_values(dict.fromkeys(runs.model.on_level(top=True), 0.0))
             name = "without_top"
-        reasons = first(other.shared(coexistence).named(name), runs.shared(coexistence).reasons)
+        reasons = first(
+            absences(runs), other.shared(coexistence).named(name), runs.shared(coexistence).reasons
+        )
         if self.name == "cascade":
             # A species with immigration comes back at once, so the model cannot be without it.
             returns = ((other.initial == 0) & (runs.initial != 0) & ~runs.system.logged).any(axis=1)

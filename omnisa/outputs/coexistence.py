@@ -78,6 +78,15 @@ def _losses(runs: Runs, rows: Ints) -> Reasons:
     return {reason: np.isin(everyone, rows[mask[picked]]) for reason, mask in found.items()}
 
 
+def absences(runs: Runs) -> Reasons:
+    """The species that start at 0, and so never come."""
+    return {
+        f"{state.label or name}_absent": runs.start[:, i] == -np.inf
+        for i, (name, state) in enumerate(runs.model.states.items())
+        if state.species
+    }
+
+
 def coexistence(runs: Runs) -> Coexistence:
     system, present = runs.system, runs.start != -np.inf
     if not system.forcing.steady:

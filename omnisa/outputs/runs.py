@@ -109,4 +109,9 @@ class Runs:
         model, missing = self.model, np.full(len(self), np.nan)
         assert model.function
         results = call_rows(model.function, [list(model.parameters)], self.inputs, model.vectorised)
+        if extra := results.keys() - {*model.returns, "y"}:
+            raise InputError(
+                f"{model.name} returns {min(extra)!r} in some runs, but not at the middle of the "
+                "ranges. Return it in every run, as None where it has no value."
+            )
         return {name: results.get(name, missing) for name in model.returns}

@@ -11,7 +11,7 @@ from omnisa.errors import at, unknown
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, first, needs_omnivory
-from omnisa.outputs.coexistence import Coexistence, coexistence
+from omnisa.outputs.coexistence import Coexistence, absences, coexistence
 from omnisa.outputs.runs import Runs
 
 
@@ -71,11 +71,11 @@ class Susceptibility(Output):
         top = [name for name in model.on_level(top=True) if name in model.species][-1]
         options = list(model.states).index(self.species or top), self.shift
         _, response, reasons = runs.shared(_response, *options)
-        states = list(self.chosen_states(model))
+        states, reasons = list(self.chosen_states(model)), first(absences(runs), reasons)
         if self.family("susceptibility"):
             return {ending: Column(response[:, i], reasons) for ending, i in states}
         chain = runs.without_omnivory.shared(_response, *options)
-        reasons = first(chain.named("chain"), reasons)
+        reasons = first(absences(runs), chain.named("chain"), reasons)
         return {
             ending: Column(
                 response[:, i] / chain.sizes[:, i],

@@ -151,6 +151,11 @@ def cautions(finding: Finding) -> Iterator[str]:
             f"A few runs ({finding.carriers}) carry half the variance of {finding.output}, so its "
             'indices and intervals are fragile. Use more samples, or transform = "log" or "rank".'
         )
+    if finding.too_rough:
+        yield (
+            f"{finding.output} moves in steps, so {finding.method.title} understates S1 and "
+            'overstates ST, however many runs there are. Use the method "sobol".'
+        )
     first, total = (finding.index(finding.finest, index) for index in ("S1", "ST"))
     if len(odd := first.index[first["low"] > total["high"] + _NEGLIGIBLE]):
         yield f"S1 exceeds ST beyond their errors for {listed(list(odd))}. Use more samples."
@@ -163,6 +168,8 @@ def _convergence(finding: Finding) -> Iterator[str]:
         spans = f"{width:.2g}{scale}; the target is {finding.target:g}"
         yield f"{state}. The widest interval spans {spans}."
         method = finding.method
+        if method.needs_smoothness:
+            yield f"{method.title} also has a bias, which the intervals leave out."
         if method.precision and finding.wants_more:
             yield f"The doubling stopped at max_samples = {method.max_samples:,}."
     elif finding.verdict.startswith("not converged"):

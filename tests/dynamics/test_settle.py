@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import brentq
+from scipy.special import i0e
 
 import omnisa
 
@@ -148,6 +149,24 @@ def test_seasonal_forcing_gives_a_cycle_with_the_right_mean_and_swing():
     swing = 1 / np.hypot(0.5, 2 * np.pi)
     assert (row["regime"], row["size_x"]) == ("cycle", approx(4, rel=1e-5))
     assert row["variability"] == approx(swing / np.sqrt(2) / 4, rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [0.1, 1.0, 2.0])
+@pytest.mark.parametrize(
+    ("gain", "mean"),
+    [
+        ("sin(2*pi*t/365)^8", 35 / 128),
+        ("max(0, -cos(2*pi*t/365))", 1 / np.pi),
+        ("(sin(2*pi*t/365) > 0.5)", 1 / 3),
+        ("(sin(2*pi*t/365) > 0.9995)", np.arccos(0.9995) / np.pi),
+        ("exp(1000*(sin(2*pi*t/365) - 1))", i0e(1000)),
+        ("0.5*sin(2*pi*t/5) + (sin(2*pi*t/365) < -0.5)", 1 / 3),
+    ],
+)
+def test_a_quiet_season_is_not_the_whole_year(gain, mean, start):
+    # Over a period the per capita rate averages to 0, so the size averages to 1 + the gain's mean.
+    row = one(model({"x": f"x*(1 + {gain} - x)"}, start), ["regime", "size"])
+    assert (row["regime"], row["size_x"]) == ("cycle", approx(1 + mean, rel=1e-5))
 
 
 def test_a_late_switch_is_waited_for():

@@ -89,3 +89,8 @@ def test_the_three_share_one_sample(tmp_path):
     for name in ("delta", "pawn", "regional"):
         omnisa.run(study(method={"name": name, "samples": 256}), out=tmp_path)
     assert len([path for path in (tmp_path / "store").iterdir() if path.is_dir()]) == 1
+
+
+def test_efast_is_doubtful_of_an_output_that_moves_in_steps():
+    result = omnisa.run(study(lambda x1, x2, x3: 1.0 * (x1 > 2), method={"name": "efast"}))
+    assert result.summary["verdict"][0] == "doubtful: the method needs a smooth output"

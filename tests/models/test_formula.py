@@ -138,3 +138,7 @@ def test_any_name_that_a_scientist_would_pick():
         {"N": f"N*({' + '.join(names)} - N)"}, **dict(zip(names, np.arange(12.0), strict=True))
     )
     assert one(given, ["size"])["size_N"] == approx(66)
+
+
+def test_a_steep_sigmoid_keeps_its_value():
+    assert value("1/(1 + exp(-500.0*(t - 3)))") == 0.5

@@ -125,3 +125,40 @@ def test_registering_by_an_entry_point(tmp_path):
     (info / "entry_points.txt").write_text("[omnisa.models]\ndoubler = plug:M\n")
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
     assert command("evaluate", "doubler", PYTHONPATH=path).stdout == "a,y,y_reason\n4.0,8.0,\n"
+
+
+def test_a_look_up_by_value_is_not_traced_away():
+    def rhs(t, y, p):
+        return [{1.0: 10.0, 2.0: 20.0}.get(p.K, 1.0) - y[0]]
+
+    given = omnisa.Model(rhs=rhs, states={"x": 1.0}, parameters={"K": 3.0})
+    assert list(omnisa.evaluate(given, {"K": [1, 2, 3]}, "size")["size_x"]) == approx([10, 20, 1])
+
+
+def test_a_brief_pulse_in_python_is_not_taken_for_no_forcing():
+    def rhs(t, y, p):
+        return [p.K - y[0] + (100 <= t % 365 < 100.01)]
+
+    with pytest.raises(omnisa.InputError, match="transient"):
+        one(omnisa.Model(rhs=rhs, states={"x": 1.0}, parameters={"K": 3.0}), ["size"])
+
+
+@pytest.mark.parametrize(
+    ("function", "vectorised", "message"),
+    [
+        (lambda a: {"y": a} | ({"z": a} if a > 0.6 else {}), False, "returns 'z' in some runs"),
+        (lambda a: np.sum(a), True, "one number for each run"),
+    ],
+)
+def test_results_that_do_not_fit_the_runs_are_refused(function, vectorised, message):
+    given = omnisa.Model(function=function, parameters={"a": [0, 1]}, vectorised=vectorised)
+    with pytest.raises(omnisa.InputError, match=message):
+        omnisa.evaluate(given, {"a": [0.2, 0.9]})
+
+
+def test_a_parameter_may_have_the_name_of_a_column():
+    given = omnisa.Model(
+        states={"x": {"initial": 1, "rate": "regime - x"}}, parameters={"regime": [1, 2]}
+    )
+    runs = omnisa.run({"model": given, "outputs": ["size"]}, samples=16).runs()
+    assert runs["size_x"].to_numpy() == approx(runs["regime_value"].to_numpy())

@@ -74,6 +74,11 @@ def test_totals_notes_and_gaps_in_a_matrix_are_no_species(tmp_path, caplog):
     assert "no link; there are 1" in caplog.text
 
 
+def test_a_weight_of_zero_is_no_link(tmp_path):
+    (tmp_path / "links.csv").write_text("resource;consumer;Weight\na;b;1\nb;c;0,5\na;c;0,0\n")
+    assert read_links(tmp_path / "links.csv").links == [(0, 1), (1, 2)]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

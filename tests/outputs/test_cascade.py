@@ -80,3 +80,10 @@ def test_a_partly_undefined_output_gets_an_indicator_and_a_conditional_ranking()
     for order in ("S1", "ST"):
         expected = REFERENCE["sobol_wide_indicator"]["qmc"][order]
         assert index(result, order, "kappa_defined").to_dict() == approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize("output", ["kappa", "cascade", "susceptibility_y1"])
+@pytest.mark.parametrize("state", ["y2", "y3"])
+def test_a_species_that_never_comes_leaves_no_value(output, state):
+    row = one("sbomn3", [output], **{state: 0})
+    assert np.isnan(row[output]) and row[f"{output}_reason"] == f"{state}_absent"
