@@ -8,6 +8,7 @@ from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics import equilibria, steppers
 from omnisa.dynamics.integrate import advance
 from omnisa.dynamics.orbits import Orbits, Stop
+from omnisa.dynamics.seasons import Seasons
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import System, evaluate_rows
 from omnisa.dynamics.watching import Watch
@@ -18,27 +19,36 @@ _BLIND, _WATCHFUL = Watch(), Watch(extremes=True)
 
 
 class Batch:
-    def __init__(self, system: System, parameters: Floats, z: Floats, settings: Settings) -> None:
+    def __init__(
+        self,
+        system: System,
+        parameters: Floats,
+        z: Floats,
+        settings: Settings,
+        t: Floats | float = 0.0,
+    ) -> None:
         self.system, self.parameters, self.settings = system, parameters, settings
+        self.closure = 1000 * settings.tolerance
+        """How near a cycle comes back to its start, as a part of each state's range."""
         self.everyone: Ints = np.arange(len(z))
-        self.implicit = np.zeros(len(z), bool)
+        self.implicit, self.began = np.zeros(len(z), bool), np.zeros(len(z))
         self.switches = evaluate_rows(system.forcing.switches, parameters)
         self.orbits = o = Orbits(z, system.constants(parameters))
-        o.until[:], o.max_step[:] = FOREVER, settings.max_step
-        self.frequencies = np.abs(evaluate_rows(system.forcing.frequencies, parameters))
-        self.year = np.zeros(len(z))
-        """The longest period of the forcing; 0 without one."""
-        for frequency in self.frequencies.T:
-            angle = 0.03 if system.forcing.sharp else 0.25
-            o.max_step[:] = np.fmin(o.max_step, angle / (frequency + 1e-300))
-            self.year = np.fmax(self.year, 2 * np.pi / np.where(frequency > 0, frequency, np.inf))
+        o.t[:], o.until[:], o.max_step[:] = t, FOREVER, settings.max_step
+        waves, pulses = (
+            np.abs(evaluate_rows(frequencies, parameters))
+            for frequencies in (system.forcing.frequencies, system.forcing.sharp)
+        )
+        self.seasons = Seasons(waves)
+        for frequency in (*waves.T, *(8 * pulses.T)):
+            o.max_step[:] = np.fmin(o.max_step, 0.25 / (frequency + 1e-300))
         for i in np.flatnonzero(~system.logged):
             # A state that starts at 0 has no scale yet; it borrows a small one from the others.
             o.peak[:, i] = np.where(z[:, i] != 0, np.abs(z[:, i]), 1e-6 * system.typical.min())
         self._work = functools.cache(functools.partial(steppers.allocate, system.n, o.q.shape[1]))
         self._block = equilibria.allocate(system.n, o.q.shape[1])
         self.ceiling = system.coordinates(_DIVERGENCE * np.maximum(system.typical, 1))
-        speed = sum(np.abs(system.rates(z, o.q) / o.peak).T, np.zeros(len(z)))
+        speed = sum(np.abs(system.rates(z, o.q, o.t) / o.peak).T, np.zeros(len(z)))
         o.h[:] = 0.2 / np.where((speed > 1e-9) & (speed < np.inf), speed, 1e3)
 
     def rates(self, rows: Ints) -> Floats:
@@ -77,7 +87,26 @@ class Batch:
     def stretch(self, rows: Ints, budget: int, closure: float = 0.0, means: bool = False) -> None:
         """Watch the runs from here on, at the full tolerance."""
         if len(rows):
+            self.began[rows] = self.orbits.t[rows]
             self.advance(rows, budget, self.settings.tolerance, Watch(True, True, means, closure))
+
+    def duration(self, rows: Ints) -> Floats:
+        return self.orbits.t[rows] - self.began[rows]
+
+    def trend(self, rows: Ints) -> Floats:
+        """The coordinates' mean rates in the latest stretch."""
+        return self.orbits.change[rows] / self.duration(rows)[:, None]
+
+    def swing(self, rows: Ints) -> Floats:
+        """Their relative ranges in it; 0 for a species that is absent."""
+        o = self.orbits
+        return np.where(o.z[rows] > -np.inf, (o.high[rows] - o.low[rows]) / o.peak[rows], 0.0)
+
+    def lasting_rates(self, rows: Ints, z: Floats) -> Floats:
+        """The rates of runs that rest at z. Under forcing, only their means count."""
+        if self.system.forcing.steady:
+            return self.system.rates(z, self.orbits.q[rows], self.orbits.t[rows])
+        return self.trend(rows)
 
     def advance_to(self, rows: Ints, end: float | Floats, watched: bool = False) -> Ints:
         """Integrate to a time, with a stop at each switch. Return the runs that got there."""

@@ -62,3 +62,19 @@ def eigenvalues_at(system: System, z: Floats, q: Floats, t: Floats | None = None
     jacobian, present = system.jacobian(z, q, t), z != -np.inf
     decay = -np.abs(among(jacobian, present, 0.0)).sum(axis=(1, 2)) - 1e-100
     return spectrum(among(jacobian, present, decay[:, None]))
+
+
+def off_balance(system: System, z: Floats, q: Floats, t: Floats) -> Mask:
+    """The states whose rates are far from 0, as they are on a switch that holds them."""
+    scale = np.where(system.logged, 1.0, np.abs(z) + system.typical)
+    slopes = np.abs(system.jacobian(z, q, t)) * scale[:, None]
+    return (z != -np.inf) & (np.abs(system.rates(z, q, t)) > 1e-3 * slopes.sum(axis=2))
+
+
+def remembers(system: System, z: Floats, q: Floats, t: Floats) -> Mask:
+    """Whether some push is never undone, as one to a conserved total is."""
+    present = z != -np.inf
+    # With this diagonal, the eigenvalues are those of plain sizes, also away from equilibrium.
+    diagonal = np.where(system.logged, system.rates(z, q, t), 0.0)[:, None] * np.eye(system.n)
+    sizes = np.abs(spectrum(among(system.jacobian(z, q, t) + diagonal, present, 0.0)))
+    return (sizes <= 1e-7 * sizes.max(axis=1, keepdims=True)).sum(axis=1) > (~present).sum(axis=1)

@@ -9,12 +9,15 @@ history alone, so a result does not depend on the other runs of the batch.
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.batch import FOREVER, Batch
+from omnisa.dynamics.batch import Batch
+from omnisa.dynamics.cycles import average_irregular, find_cycles, find_yearly_cycles, miss
 from omnisa.dynamics.ending import Ending, Fate
 from omnisa.dynamics.orbits import Stop
+from omnisa.dynamics.roots import off_balance, remembers
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.spirals import hasten
 from omnisa.dynamics.system import System
+from omnisa.dynamics.verdicts import Verdicts
 
 _SPRINT = (20, 16, 32, 96, 192)
 _SPRINT_SLACK = 1000
@@ -25,101 +28,99 @@ _PATIENCE = 25
 """A run that still has a trend gets this many times `max_steps`, and then fails."""
 
 
-def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
-    """Say where each run ends up, from its parameters and its initial coordinates."""
-    ending = Ending.blank(*z.shape)
+def settle(
+    system: System, parameters: Floats, z: Floats, settings: Settings, t: Floats | float = 0.0
+) -> Ending:
+    """Say where each run ends up, from its parameters and its coordinates at the time t."""
+    t = np.broadcast_to(t, len(z))
     with np.errstate(all="ignore"):
-        rows = _Search(Batch(system, parameters, z, settings), ending).sprint()
+        ending = _Search(Batch(system, parameters, z, settings, t)).sprint()
+        rows = np.flatnonzero(ending.fate != Fate.EQUILIBRIUM)
         for retry in (False, True):
             if len(rows):
-                batch = Batch(
-                    system.careful() if retry else system, parameters[rows], z[rows], settings
-                )
+                chosen = system.careful() if retry else system
+                batch = Batch(chosen, parameters[rows], z[rows], settings, t[rows])
                 batch.implicit[:] = retry
-                ending.adopt(rows, _Search(batch, Ending.blank(*batch.orbits.z.shape)).follow())
+                ending.adopt(rows, _Search(batch).follow())
                 rows = rows[ending.fate[rows] == Fate.STALLED]
     return ending
 
 
-class _Search:
+class _Search(Verdicts):
     """Each test takes the runs that are still open, records those it decides, returns the rest."""
 
-    def __init__(self, batch: Batch, ending: Ending) -> None:
-        self.batch, self.system, self.o, self.ending = batch, batch.system, batch.orbits, ending
-        self.tolerance = batch.settings.tolerance
-        self.open = np.ones(len(self.o.t), bool)
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self.system, self.o, self.tolerance = batch.system, batch.orbits, batch.settings.tolerance
         self.roots = np.empty(self.o.z.shape)
         self.first_level = np.full(len(self.o.t), np.nan)
-
-    def _finish(self, rows: Ints, fate: Fate) -> None:
-        self.ending.fate[rows], self.ending.t[rows] = fate, self.o.t[rows]
-        self.open[rows] = False
 
     def _start(self) -> Ints:
         """Pass the time before which the rates may still change."""
         batch = self.batch
         last = np.nan_to_num(batch.switches, posinf=0).max(axis=1, initial=0) * (1 + 1e-9)
         rows = batch.advance_to(batch.everyone, np.maximum(last, batch.settings.transient))
-        self._broken(batch.everyone)
+        self.unbroken(batch.everyone)
         return rows
 
-    def sprint(self) -> Ints:
-        if not self.system.forcing.steady:
-            return self.batch.everyone
-        rows = self._start()
+    def sprint(self) -> Ending:
+        rows = self._start() if self.system.forcing.steady else self.batch.everyone[:0]
         for budget in _SPRINT:
             if len(rows):
                 self.batch.advance(rows, budget, _SPRINT_SLACK * self.tolerance)
                 rows = self._attracted(rows[self.o.stop[rows] == Stop.STEPS])
-        return np.flatnonzero(self.ending.fate != Fate.EQUILIBRIUM)
+        return self.ending
 
     def follow(self) -> Ending:
         batch, o, max_steps = self.batch, self.o, self.batch.settings.max_steps
-        rows = self._start()
+        rows, seasons = self._start(), batch.seasons
         o.steps[:] = 0
-        self.top, self.bottom = o.z.copy(), o.z.copy()
-        self.revived = np.zeros(o.z.shape, bool)
+        self.origin, self.top, self.bottom = o.t.copy(), o.z.copy(), o.z.copy()
+        self.revived, self.closing = np.zeros(o.z.shape, bool), np.zeros(len(o.t), bool)
         self.earlier_high, self.earlier_start = np.full_like(o.z, np.nan), np.zeros_like(o.t)
-        closure = 1000 * self.tolerance
+        longest = max_steps // 4 + 1
         for stretch in range(200):
             if not len(rows):
                 break
-            budget = int(min(256 * 1.5**stretch, max_steps / 4)) + 1
-            self.start = o.t.copy()
-            o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows] + 4 * batch.year[rows]
-            batch.stretch(rows, budget, closure)
-            self.top[rows] = np.maximum(self.top[rows], o.high[rows])
-            rows = self._resting(self._broken(self._drifting(rows)))
-            if self.system.forcing.steady:
-                rows = self._attracted(rows)
-            rows = self._cycling(self._fading(rows), budget, closure)
-            batch.note_stiffness(rows[o.stop[rows] == Stop.STEPS])
-            self._irregular(rows[o.steps[rows] >= max_steps / 3], max_steps // 4 + 1)
+            budget = min(int(256 * 1.5**stretch) + 1, longest)
+            self._watch(rows[~seasons.periodic[rows]], budget)
+            self._watch_years(rows[seasons.periodic[rows]], budget)
+            rows = self.unbroken(self.undecided(rows))
+            spent = o.steps[rows] >= max_steps * np.where(self.closing[rows], 4, 1 / 3)
+            spent &= longest * self._pace(rows) >= 12 * seasons.year[rows]
+            average_irregular(self, rows[spent], longest)
+            rows = self.unbroken(self.undecided(rows))
             if self.system.forcing.steady:
                 # Strides can keep a weakly damped run swinging, so they end well before it must.
-                some = rows[self.open[rows] & (o.steps[rows] < 4 * max_steps)]
-                hasten(batch, some, budget, closure, self._attracted)
-            else:
-                self._yearly(rows[self.open[rows]], budget, closure)
-            rows = rows[self.open[rows] & (o.steps[rows] < _PATIENCE * max_steps)]
+                hasten(batch, rows[o.steps[rows] < 4 * max_steps], budget, self._attracted)
+            rows = self.undecided(rows[o.steps[rows] < _PATIENCE * max_steps])
         return self.ending
 
-    def _broken(self, rows: Ints) -> Ints:
-        stop = self.o.stop[rows]
-        self._finish(rows[stop == Stop.DIVERGED], Fate.DIVERGED)
-        self._finish(rows[stop == Stop.STALLED], Fate.STALLED)
-        return rows[self.open[rows]]
+    def _watch(self, rows: Ints, budget: int) -> None:
+        batch, o = self.batch, self.o
+        o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows] + 100 * batch.seasons.year[rows]
+        batch.stretch(rows, budget, batch.closure)
+        rows = self._resting(self.unbroken(self._drifting(rows)))
+        if self.system.forcing.steady:
+            rows = self._attracted(rows)
+        find_cycles(self, self._fading(rows), budget)
+        batch.note_stiffness(self.undecided(rows[o.stop[rows] == Stop.STEPS]))
 
-    def _record_equilibria(self, rows: Ints, z: Floats) -> None:
-        ending, o = self.ending, self.o
-        self._finish(rows, Fate.EQUILIBRIUM)
-        if not self.system.logged.all():
-            z = np.where(~self.system.logged & (np.abs(z) < 1e-14 * o.peak[rows]), 0.0, z)
-        ending.z[rows] = ending.low[rows] = ending.high[rows] = z
-        ending.mean[rows], ending.spread[rows], ending.growth[rows] = self.system.sizes(z), 0.0, 0.0
-        if (z == -np.inf).any():
-            rates = self.system.rates(z, o.q[rows], o.t[rows])
-            ending.growth[rows] = np.where(z == -np.inf, rates, 0.0)
+    def _watch_years(self, rows: Ints, budget: int) -> None:
+        """A part of a year says nothing about the rest, so only whole ones are judged."""
+        if len(rows):
+            batch, o = self.batch, self.o
+            o.until[rows] = o.t[rows] + batch.seasons.span(rows, budget * self._pace(rows))
+            batch.stretch(rows, 2 * budget)
+            rows = self.unbroken(self._drifting(rows))
+            whole = self._fading(rows[o.stop[rows] == Stop.TIME])
+            self.closing[whole] = miss(batch, whole) < 0.01
+            find_yearly_cycles(self, whole, 2 * budget)
+            batch.note_stiffness(self.undecided(rows))
+
+    def _pace(self, rows: Ints) -> Floats:
+        """The mean length of the steps so far."""
+        return (self.o.t - self.origin)[rows] / (self.o.steps[rows] + 1)
 
     def _attracted(self, rows: Ints) -> Ints:
         """Runs that are bound for a stable equilibrium."""
@@ -135,8 +136,8 @@ class _Search:
         self.first_level[rows] = np.nan
         self.first_level[loose[close]] = np.fmax(first, level)[close]
         done = np.concatenate([near[trapped], loose[close & (level < first / 4)]])
-        self._record_equilibria(done, roots[done])
-        return rows[self.open[rows]]
+        self.record_equilibria(done, roots[done])
+        return self.undecided(rows)
 
     def _rare(self, rows: Ints) -> Mask:
         return self.system.can_vanish & (self.o.high[rows] < self.top[rows] - _RARE)
@@ -144,15 +145,16 @@ class _Search:
     def _drifting(self, rows: Ints) -> Ints:
         """Runs in which species take turns to come back from ever greater depths."""
         o = self.o
+        self.top[rows] = np.maximum(self.top[rows], o.high[rows])
         abyss = self.top[rows] - _ABYSS
         self.revived[rows] |= (self.bottom[rows] < abyss) & ~self._rare(rows)
         self.revived[rows] |= (o.low[rows] < abyss) & (o.z[rows] > self.top[rows] - _RARE)
         self.bottom[rows] = np.minimum(self.bottom[rows], o.low[rows])
         some = rows[(self.revived[rows] & self.system.can_vanish).sum(axis=1) > 1]
-        self._finish(some, Fate.HETEROCLINIC)
+        self.finish(some, Fate.HETEROCLINIC)
         sinking = self.bottom[some] < self.top[some] - _ABYSS / 100
         self.ending.low[some] = np.where(sinking, -np.inf, o.low[some])
-        return rows[self.open[rows]]
+        return self.undecided(rows)
 
     def _resting(self, rows: Ints) -> Ints:
         """Runs that stood still for 15 times their age: Newton fails if a total is conserved."""
@@ -162,17 +164,20 @@ class _Search:
         gone = (o.z[some] == -np.inf) | (self._rare(some) & (o.change[some] < 0))
         still = (o.high[some] - o.low[some]) / o.peak[some] < 10 * self.tolerance
         z = np.where(gone, -np.inf, o.z[some])
-        returning = gone & (o.z[some] > -np.inf) & (system.rates(z, o.q[some], o.t[some]) > 0)
+        returning = gone & (o.z[some] > -np.inf) & (self.batch.lasting_rates(some, z) > 0)
+        if system.forcing.steady:
+            # A state may only seem still beside a far faster one.
+            still &= ~off_balance(system, z, o.q[some], o.t[some])
         rests = ((gone | still) & ~returning).all(axis=1)
         some, z = some[rests], z[rests]
         eigenvalues = self.batch.eigenvalues(some)
         unstable = eigenvalues.real.max(axis=1) > 1e-7 * np.abs(eigenvalues).max(axis=1)
         unstable &= not system.forcing.frequencies
-        self._finish(some[unstable], Fate.BALANCED)
+        self.finish(some[unstable], Fate.BALANCED)
         # A plain state that is still halving, below the tolerance, is on its way to 0.
         z = np.where(~system.logged & (np.abs(z) <= np.abs(o.change[some])), 0.0, z)
-        self._record_equilibria(some[~unstable], z[~unstable])
-        return rows[self.open[rows]]
+        self.record_equilibria(some[~unstable], z[~unstable])
+        return self.undecided(rows)
 
     def _fading(self, rows: Ints) -> Ints:
         """Runs in which some species fall steadily, at their invasion rate among the others.
@@ -181,10 +186,10 @@ class _Search:
         """
         o, system, batch = self.o, self.system, self.batch
         fall = self.earlier_high[rows] - o.high[rows]
-        trend = -fall / (self.start - self.earlier_start)[rows, None]
-        self.earlier_high[rows], self.earlier_start[rows] = o.high[rows], self.start[rows]
+        trend = -fall / (batch.began - self.earlier_start)[rows, None]
+        self.earlier_high[rows], self.earlier_start[rows] = o.high[rows], batch.began[rows]
         rare = self._rare(rows) & (o.z[rows] > -np.inf)
-        trend = np.where(rare, o.change[rows] / (o.t - self.start)[rows, None], trend)
+        trend = np.where(rare, batch.trend(rows), trend)
         late = o.steps[rows, None] > batch.settings.max_steps / 4
         sunk = late & (o.high[rows] < self.top[rows] - 3)
         suspect = rare | (system.can_vanish & (fall > np.where(sunk, 1e-3, 0.5)))
@@ -193,12 +198,15 @@ class _Search:
             return rows
         some, suspect, rare, trend = rows[tried], suspect[tried], rare[tried], trend[tried]
         settings = batch.settings.model_copy(update={"max_steps": batch.settings.max_steps // 4})
-        face = settle(
-            system, batch.parameters[some], np.where(suspect, -np.inf, o.z[some]), settings
-        )
+        # Past the switches, which must not act twice; and early, where the clock is precise.
+        t = (self.origin if system.forcing.steady else o.t)[some]
+        z = np.where(suspect, -np.inf, o.z[some])
+        face = settle(system, batch.parameters[some], z, settings, t)
         agrees = np.abs(np.log(trend / face.growth)) < np.log(2)
         others_stay = (face.z > -np.inf) | (o.z[some] == -np.inf)
         steady = np.where(suspect, agrees, others_stay).all(axis=1)
+        # Where a total is conserved, what is left of a species still matters to the others.
+        steady &= (rare == suspect).all(axis=1) | ~remembers(system, face.z, o.q[some], face.t)
         lost = steady & ~(suspect & (face.growth > 0)).any(axis=1)
         self.ending.adopt(some[lost], face, np.flatnonzero(lost))
         self.open[some[lost]] = False
@@ -206,92 +214,4 @@ class _Search:
         room = self.top[some] - _RARE - o.high[some]
         wait = np.where(suspect & (face.growth > 0), room / face.growth, np.inf).min(axis=1)
         o.z[some[rising]] += np.where(suspect, wait[:, None] * face.growth, 0.0)[rising]
-        return rows[self.open[rows]]
-
-    def _measure(self, rows: Ints, budget: int, closure: float = 0.0) -> Floats:
-        """Run one more stretch, with averages. Return how long it lasted."""
-        o = self.o
-        start = o.t[rows]
-        self.batch.stretch(rows, budget, closure, means=True)
-        return o.t[rows] - start
-
-    def _record_averages(self, rows: Ints, duration: Floats, fate: Fate) -> None:
-        ending, o = self.ending, self.o
-        self._finish(rows, fate)
-        excess = o.integral[rows] / duration[:, None]
-        ending.mean[rows] = self.system.sizes(o.anchor[rows]) + excess
-        total = excess[:, self.system.counted].sum(axis=1)
-        ending.spread[rows] = np.sqrt(np.maximum(o.squares[rows] / duration - total**2, 0.0))
-        ending.z[rows], ending.low[rows], ending.high[rows] = o.z[rows], o.low[rows], o.high[rows]
-        ending.growth[rows] = o.change[rows] / duration[:, None]
-
-    def _cycling(self, rows: Ints, budget: int, closure: float) -> Ints:
-        """Runs that close twice with one period. Chaos can come back close, but only once."""
-        o = self.o
-        if len(some := rows[o.stop[rows] == Stop.RETURNED]):
-            first = (o.t - self.start)[some]
-            o.until[some] = o.t[some] + 1.01 * first
-            second = self._measure(some, 2 * budget, closure)
-            turns = first / second
-            again = (o.stop[some] == Stop.RETURNED) & (
-                np.abs(turns / turns.round() - 1) < 10 * closure
-            )
-            again &= self._in_season(some, second, closure)
-            self._record_averages(some[again], second[again], Fate.CYCLE)
-            self.ending.period[some[again]] = second[again]
-        return self._broken(rows)
-
-    def _in_season(self, rows: Ints, period: Floats, closure: float) -> Mask:
-        """Whether the forcing, too, repeats after this time."""
-        # A shorter cycle may belong to one season only.
-        o, agrees = self.o, period > 0.49 * self.batch.year[rows]
-        reach = 10 * closure * (o.high[rows] - o.low[rows]) / period[:, None]
-        for part in () if self.system.forcing.steady else (0.0, 0.3):
-            now, before = (
-                self.system.rates(o.z[rows], o.q[rows], o.t[rows] + (part - back) * period)
-                for back in (0, 1)
-            )
-            agrees &= ~(np.abs(now - before) > reach).any(axis=1)
-        return agrees
-
-    def _yearly(self, rows: Ints, budget: int, closure: float) -> None:
-        """Forced runs that are the same a year later. They may stand still for part of it."""
-        o, year = self.o, self.batch.year
-        turns = self.batch.frequencies[rows] * year[rows, None] / (2 * np.pi)
-        rows = rows[(year[rows] > 0) & (np.abs(turns - turns.round()) < 1e-9).all(axis=1)]
-        o.until[rows] = o.t[rows] + year[rows]
-        duration = self._measure(rows, 2 * budget)
-        swing = np.where(o.z[rows] > -np.inf, (o.high[rows] - o.low[rows]) / o.peak[rows], np.nan)
-        astray = np.abs(o.change[rows]) / o.peak[rows] > closure * (swing + 1e-3)
-        closed = (o.stop[rows] == Stop.TIME) & ~astray.any(axis=1) & (swing > 1e-4).any(axis=1)
-        self._record_averages(rows[closed], duration[closed], Fate.CYCLE)
-        self.ending.period[rows[closed]] = duration[closed]
-        self._broken(rows)
-
-    def _trending(self, rows: Ints, budget: int) -> Mask:
-        """Whether a peak or a trough moves one way, six stretches in a row: a slow transient."""
-        o, extremes = self.o, []
-        for _ in range(6):
-            self.batch.stretch(rows, budget // 6 + 1)
-            extremes.append(np.array([o.low[rows], o.high[rows]]))
-        moves = np.diff(extremes, axis=0) / o.peak[rows]
-        one_way = (moves > 0).all(axis=0) | (moves < 0).all(axis=0)
-        swing = np.clip((o.high[rows] - o.low[rows]) / o.peak[rows], 1e-3, 1)
-        return np.any(one_way & (np.abs(moves.sum(axis=0)) > 1e-3 * swing), axis=(0, 2))
-
-    def _irregular(self, rows: Ints, budget: int) -> None:
-        """Average the runs that have used up their steps, unless they are still on their way."""
-        if len(rows):
-            o = self.o
-            before = o.change / (o.t - self.start)[:, None]
-            o.until[rows] = o.t[rows] + FOREVER
-            some = rows[~self._trending(rows, budget)]
-            duration = self._measure(some, 2 * budget)
-            fine = o.stop[some] == Stop.STEPS  # one that got to the end of time has come to rest
-            self._record_averages(some[fine], duration[fine], Fate.IRREGULAR)
-            self.ending.doubt[some] = np.abs(self.ending.growth[some] - before[some]).max(axis=1)
-            # Where the Jacobian overflows, this is the only way to see that a run is at rest.
-            moving = (o.high[some] - o.low[some]) / o.peak[some] > 100 * self.tolerance
-            still = some[fine & ~moving.any(axis=1)]
-            self._record_equilibria(still, o.z[still])
-            self._broken(rows)
+        return self.undecided(rows)

@@ -24,7 +24,7 @@ def _ranges(batch: Batch, rows: Ints) -> Floats:
     """
     o = batch.orbits
     present = o.z[rows] > -np.inf
-    own = np.where(present, (o.high[rows] - o.low[rows]) / o.peak[rows], 0.0) + 1e-3
+    own = batch.swing(rows) + 1e-3
     widest = np.minimum(own.max(axis=1, keepdims=True), 1.0)
     return np.where(present, np.maximum(own, widest) * o.peak[rows], np.inf)
 
@@ -35,9 +35,7 @@ def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
     return rows[batch.orbits.stop[rows] == Stop.RETURNED]
 
 
-def hasten(
-    batch: Batch, rows: Ints, budget: int, closure: float, undecided: Callable[[Ints], Ints]
-) -> None:
+def hasten(batch: Batch, rows: Ints, budget: int, undecided: Callable[[Ints], Ints]) -> None:
     """Move on those of the runs that spiral, until they are decided or little is left to skip."""
     o = batch.orbits
     swinging = (np.abs(o.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)
@@ -57,7 +55,7 @@ def hasten(
         # The sum of a geometric series, held back by the doubt about its ratio.
         doubt = (error + 2 * batch.settings.tolerance / (ranges / o.peak[rows]).min(axis=1)) / gap
         laps = np.minimum(ratio / (np.abs(1 - ratio) + doubt), _LONGEST / gap)
-        steady, busy = (ratio > 0.1) & (doubt < 0.3), np.maximum(laps, 1) * gap > closure
+        steady, busy = (ratio > 0.1) & (doubt < 0.3), np.maximum(laps, 1) * gap > batch.closure
         # A stride shakes the run off its spiral; while that dies down, waiting buys a longer one.
         ready = steady & busy & ((laps < 1.3 * offered[rows]) | (doubt < np.abs(1 - ratio)))
         offered[rows] = np.where(ready, 0, laps)

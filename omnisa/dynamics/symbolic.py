@@ -154,8 +154,8 @@ class Forcing:
     switches: tuple[Expr, ...] = ()
     frequencies: tuple[Expr, ...] = ()
     unknown: bool = False
-    sharp: bool = False
-    """Whether a wave goes through a function that can make brief pulses of it."""
+    sharp: tuple[Expr, ...] = ()
+    """The frequencies of waves that go through a function which can make brief pulses."""
 
     @property
     def steady(self) -> bool:
@@ -170,23 +170,23 @@ def _sharpens(node: Expr) -> bool:
 
 
 def read_forcing(rates: Sequence[Expr], sizes: frozenset[Symbol]) -> Forcing:
-    switches, frequencies, unknown, sharp = [], [], False, False
-    pending = list(rates)
+    switches, frequencies, unknown, sharp = [], [], False, []
+    pending = [(rate, False) for rate in rates]
     while pending:
-        node = pending.pop()
+        node, sharpened = pending.pop()
         if not node.has(TIME):
             continue
         unknown |= node == TIME
-        sharp |= _sharpens(node) and node.has(sympy.sin, sympy.cos)
         if isinstance(node, Comparison | Maximum | sympy.sin | sympy.cos):
             line = node.args[0] - sympy.Add(*node.args[1:])
             if is_linear(line, frozenset([TIME])) and not line.free_symbols & sizes:
                 slope = line.diff(TIME)
                 if isinstance(node, sympy.sin | sympy.cos):
                     frequencies.append(slope)
+                    sharp += [slope] * sharpened
                 else:
                     switches.append(-line.xreplace({TIME: sympy.S.Zero}) / slope)
                 if not isinstance(node, Maximum):
                     continue
-        pending.extend(node.args)
-    return Forcing(tuple(switches), tuple(frequencies), unknown, sharp)
+        pending += [(argument, sharpened or _sharpens(node)) for argument in node.args]
+    return Forcing(tuple(switches), tuple(frequencies), unknown, tuple(sharp))

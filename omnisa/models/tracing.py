@@ -3,6 +3,7 @@
 A function that can be traced is compiled like a model file. Any other is called as it is.
 """
 
+import inspect
 import math
 import operator
 import types
@@ -104,7 +105,13 @@ class RightHandSide:
 
     def __init__(self, rhs: Function, states: Sequence[str], parameters: Sequence[str]) -> None:
         self.rhs, self.states, self.parameters = rhs, states, parameters
-        self.call = by_names(rhs, [parameters], skip=2)
+        self.call = self._adapted(rhs)
+
+    def _adapted(self, rhs: Function) -> Function:
+        call = by_names(rhs, [self.parameters], skip=2)
+        timely = [name in ("t", "time") for name in inspect.signature(rhs).parameters]
+        # SciPy's odeint has the time second.
+        return (lambda t, y, p: call(y, t, p)) if timely[:2] == [False, True] else call
 
     def __call__(self, t: float, sizes: Floats, values: Floats) -> Floats:
         try:
@@ -128,7 +135,7 @@ class RightHandSide:
             for names in (self.states, self.parameters)
         )
         try:
-            call = by_names(_with_stand_ins(self.rhs), [self.parameters], skip=2)
+            call = self._adapted(_with_stand_ins(self.rhs))
             terms = call(_Term(algebra.TIME), named(x, self.states), p)
             rates = tuple(check_size(_expression(term)) for term in np.array(terms, object).flat)
             return rates if self._agrees(rates, sizes, values) else None

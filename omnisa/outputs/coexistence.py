@@ -52,7 +52,8 @@ def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
 def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
     """The equilibrium that the run reaches; failing that, the best that Newton's method finds."""
     system, ending = runs.system, runs.ending
-    z = np.where((ending.fate == Fate.EQUILIBRIUM)[:, None], ending.z, np.nan)
+    held = roots.off_balance(system, ending.z, runs.q, ending.t).any(axis=1)
+    z = np.where(((ending.fate == Fate.EQUILIBRIUM) & ~held)[:, None], ending.z, np.nan)
     kinds = _kinds(runs, z, np.arange(len(runs)))
     if len(rows := np.flatnonzero(kinds < _STABLE)):
         centre = system.coordinates(ending.mean[rows])

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from omnisa.dynamics.ending import Fate
-from omnisa.dynamics.roots import eigenvalues_at
+from omnisa.dynamics.roots import eigenvalues_at, off_balance
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.runs import Runs
 
@@ -38,6 +38,7 @@ class Resilience(Output):
         neutral = np.abs(leading) < 1e-14 * np.abs(eigenvalues).max(axis=1)
         forced = np.full(len(runs), bool(system.forcing.frequencies))
         reasons = {"no_equilibrium": ending.fate != Fate.EQUILIBRIUM, "forced": forced}
+        reasons["on_a_switch"] = off_balance(system, ending.z, runs.q, ending.t).any(axis=1)
         return {"": Column(np.where(neutral, 0.0, -leading), runs.failures | reasons)}
 
 

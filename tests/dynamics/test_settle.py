@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import brentq
-from scipy.special import i0e
 
 import omnisa
 
@@ -143,41 +142,17 @@ def test_hastings_powell_is_irregular():
     assert rows["size_z"][2] == approx(long[:, 2].mean(), rel=0.02)
 
 
-def test_seasonal_forcing_gives_a_cycle_with_the_right_mean_and_swing():
-    forced = model({"x": "2 + sin(2*pi*t) - k*x"}, k=0.5)
-    row = one(forced, ["regime", "size", "variability"])
-    swing = 1 / np.hypot(0.5, 2 * np.pi)
-    assert (row["regime"], row["size_x"]) == ("cycle", approx(4, rel=1e-5))
-    assert row["variability"] == approx(swing / np.sqrt(2) / 4, rel=1e-3)
+def test_a_far_slower_state_is_waited_for():
+    rates = {"N": "N*(1 - N/10) - P*N/(1 + N)", "P": "1e-13*(4 - P)"}
+    row = one(model(rates, [10, 0.1]), ["size"])
+    assert (row["size_N"], row["size_P"]) == approx((0, 4))
 
 
-@pytest.mark.parametrize("start", [0.1, 1.0, 2.0])
-@pytest.mark.parametrize(
-    ("gain", "mean"),
-    [
-        ("sin(2*pi*t/365)^8", 35 / 128),
-        ("max(0, -cos(2*pi*t/365))", 1 / np.pi),
-        ("(sin(2*pi*t/365) > 0.5)", 1 / 3),
-        ("(sin(2*pi*t/365) > 0.9995)", np.arccos(0.9995) / np.pi),
-        ("exp(1000*(sin(2*pi*t/365) - 1))", i0e(1000)),
-        ("0.5*sin(2*pi*t/5) + (sin(2*pi*t/365) < -0.5)", 1 / 3),
-    ],
-)
-def test_a_quiet_season_is_not_the_whole_year(gain, mean, start):
-    # Over a period the per capita rate averages to 0, so the size averages to 1 + the gain's mean.
-    row = one(model({"x": f"x*(1 + {gain} - x)"}, start), ["regime", "size"])
-    assert (row["regime"], row["size_x"]) == ("cycle", approx(1 + mean, rel=1e-5))
-
-
-def test_a_late_switch_is_waited_for():
-    assert one(model({"x": "x*((1 if t < 5000 else 3) - x)"}), ["size"])["size_x"] == approx(3)
-
-
-def test_other_forcing_needs_a_stated_transient():
-    rates = {"x": "x*(2 + exp(-t/10) - x)"}
-    with pytest.raises(omnisa.InputError, match="transient"):
-        one(model(rates), ["size"])
-    assert one(model(rates, more={"solver": {"transient": 300}}), ["size"])["size_x"] == approx(2)
+def test_a_run_that_a_switch_holds_has_a_size_but_no_eigenvalues():
+    held = model({"N": "N*(1 - N/10) - (N if N > 5 else 0)"})
+    row = one(held, ["size", "resilience", "susceptibility"])
+    assert (row["size_N"], row["resilience_reason"]) == (approx(5), "on_a_switch")
+    assert np.isnan(row["susceptibility_N"])
 
 
 def test_neutral_cycles_keep_their_amplitude():

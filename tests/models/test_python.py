@@ -162,3 +162,12 @@ def test_a_parameter_may_have_the_name_of_a_column():
     )
     runs = omnisa.run({"model": given, "outputs": ["size"]}, samples=16).runs()
     assert runs["size_x"].to_numpy() == approx(runs["regime_value"].to_numpy())
+
+
+def test_the_order_of_odeint_is_known_by_its_names():
+    def logistic(N, t, r, K):
+        return r * N * (1 - N / K)
+
+    given = omnisa.Model(rhs=logistic, states={"N": 1.0}, parameters={"r": 1.5, "K": 3.0})
+    row = one(given, [{"name": "size", "times": [1]}])
+    assert row["size_N@1"] == approx(3 / (1 + 2 * math.exp(-1.5)))
