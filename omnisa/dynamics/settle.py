@@ -92,7 +92,10 @@ class _Search(Verdicts):
             rows = self.unbroken(self.undecided(rows))
             if self.system.forcing.steady:
                 # Strides can keep a weakly damped run swinging, so they end well before it must.
-                hasten(batch, rows[o.steps[rows] < 4 * max_steps], budget, self._attracted)
+                some = rows[o.steps[rows] < 4 * max_steps]
+                # They would also change a conserved total.
+                some = some[~remembers(self.system, o.z[some], o.q[some], o.t[some])]
+                hasten(batch, some, budget, self._attracted)
             rows = self.undecided(rows[o.steps[rows] < _PATIENCE * max_steps])
         return self.ending
 

@@ -38,10 +38,19 @@ class Program:
 
 def vanishes_with(expression: Expr, x: Symbol) -> bool:
     """Whether the expression tends to 0 as x does, whatever the other symbols are."""
-    random = np.random.default_rng(0)
-    names = sorted(symbol.name for symbol in expression.free_symbols | {x})
-    values = {name: np.exp(random.uniform(-2, 2, 64)) for name in names}
-    limits = evaluate(expression, values | {x.name: np.full(64, 1e-200)})
+    random, count = np.random.default_rng(0), 256
+    # An inflow may be shut at every point tried, so whatever can shut it takes values of its own.
+    gates = [f for f in expression.atoms(sympy.Function) if not (f.has(x) or f.func is sympy.log)]
+    stand_ins = {gate: Symbol(f"g{k}") for k, gate in enumerate(sympy.ordered(gates))}
+    expression = expression.xreplace(stand_ins)
+    values = {
+        name: np.exp(random.uniform(-2, 2, count) * (1 if name[0] in "pg" else 10))
+        for name in sorted(symbol.name for symbol in expression.free_symbols)
+    }
+    for gate, symbol in stand_ins.items():
+        if isinstance(gate, Comparison):
+            values[symbol.name] = random.random(count) < 0.5
+    limits = evaluate(expression, values | {x.name: np.full(count, 1e-300)})
     limits = limits[np.isfinite(limits)]  # a power within a logarithm may overflow
     return bool(limits.size and np.all(np.abs(limits) < 1e-20))
 

@@ -141,7 +141,6 @@ class _Interpreted(System):
         defaults = np.array(equations.defaults)
         p, x = np.where(defaults == 0, 0.1, defaults), self.typical * np.linspace(0.9, 0.7, self.n)
         with np.errstate(all="ignore"):
-            limits = [function(1.0, np.where(i, 1e-100, x), p)[i][0] for i in np.eye(self.n) > 0]
             try:
                 # Trying some times could miss a pulse; but any use of the time trips over None.
                 forced = not np.array_equal(
@@ -149,7 +148,12 @@ class _Interpreted(System):
                 )
             except Exception:
                 forced = True
-        self.logged = (np.abs(limits) < 1e-50) & (np.array(equations.initial) >= 0)
+            limits = [
+                [function(t, np.where(i, 1e-100, x), p)[i][0] for i in np.eye(self.n) > 0]
+                for t in (np.geomspace(1e-2, 1e6, 200) if forced else [1.0])
+            ]
+        # One that starts at 0 is most likely waiting for an inflow, which these trials can miss.
+        self.logged = (np.abs(limits) < 1e-50).all(axis=0) & (np.array(equations.initial) > 0)
         self.forcing = Forcing(unknown=forced)
         self.callbacks = [self._KERNEL(functools.partial(self._kernel, k)) for k in (False, True)]
         addresses = [ctypes.cast(back, ctypes.c_void_p).value or 0 for back in self.callbacks]

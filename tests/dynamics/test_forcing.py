@@ -99,3 +99,28 @@ def test_an_addition_to_a_closed_system_counts_once():
     closed = model(rates | {"Z": f"{grazing} - Z/2", "W": "N*W/10 - 2*W"})
     row = one(closed, ["total_size", "size_W"])
     assert (row["total_size"], row["size_W"]) == (approx(6, rel=1e-5), 0)
+
+
+@pytest.mark.parametrize("start", [0, 0.1])
+@pytest.mark.parametrize(
+    "inflow",
+    [
+        "(0.01 if 1000 < t < 1001 else 0)",
+        "0.01*(t > 500)*(t < 501)",
+        "0.01*max(0, t - 300)*(t < 301)",
+        "0.01*exp(-(t - 200)^2)*(199 < t < 201)",
+    ],
+)
+def test_a_late_introduction_is_not_overlooked(inflow, start):
+    rates = {"x": "x*(1 - x - y)", "y": f"y*(x/2 - 0.3) + {inflow}"}
+    row = one(model(rates, [0.5, start], {"solver": {"transient": 400}}), ["size"])
+    assert (row["size_x"], row["size_y"]) == approx((0.6, 0.4))
+
+
+def test_a_late_introduction_in_python():
+    def rhs(t, y, p):
+        return [y[0] * (p.K - y[0]) + (0.01 if 50 < t < 51 else 0)]
+
+    solver = {"transient": 60, "max_step": 0.5}
+    given = omnisa.Model(rhs=rhs, states={"N": 0.0}, parameters={"K": 2.0}, solver=solver)
+    assert one(given, [{"name": "size", "times": [100]}])["size_N@100"] == approx(2)

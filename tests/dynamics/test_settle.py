@@ -209,3 +209,15 @@ def test_a_row_does_not_depend_on_its_neighbours():
     whole = problem(unit).select_dtypes(float).to_numpy()
     parts = pd.concat(problem(part) for part in np.array_split(unit[::-1], 9))
     np.testing.assert_array_equal(parts.select_dtypes(float).to_numpy()[::-1], whole)
+
+
+def test_a_slow_spiral_keeps_its_conserved_total():
+    uptake, grazing = "0.615*N*P/(0.874 + N)", "1.374*(1 - exp(-P/2))*Z"
+    rates = {
+        "N": f"0.16*D - {uptake}",
+        "P": f"{uptake} - 0.1*P - {grazing}",
+        "Z": f"0.3*{grazing} - 0.0986*Z",
+        "D": f"0.1*P + 0.0986*Z + 0.7*{grazing} - 0.16*D",
+    }
+    row = one(model(rates, [4, 0.5, 0.2, 0]), ["regime", "total_size"])
+    assert (row["regime"], row["total_size"]) == ("cycle", approx(4.7, rel=1e-5))
