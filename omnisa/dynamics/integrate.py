@@ -47,7 +47,7 @@ def _error(w: Work, logged: Mask) -> Pack:
             relative = error[i] / (1 + 1e-4 * abs(delta[i]))
         else:
             # Where a rate jumps, no step can do better than the clock's precision.
-            excess = most(abs(error[i]) - 1e-14 * state[T] * abs(k[6, i] - k[0, i]), 0)
+            excess = most(spread(0), abs(error[i]) - 1e-14 * state[T] * abs(k[6, i] - k[0, i]))
             relative = excess / most(most(abs(z[i]), abs(trial[i])), 1e-3 * peak[i])
         # A NaN in the rates after the step must reject it too.
         total += relative * relative + 0 * k[6, i]
