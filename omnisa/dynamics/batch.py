@@ -81,7 +81,8 @@ class Batch:
         """Make those runs implicit whose steps are held down by stability, not by accuracy."""
         o = self.orbits
         if len(rows := rows[~self.implicit[rows]]):
-            fastest = -self.eigenvalues(rows).real.min(axis=1)
+            eigenvalues = self.eigenvalues(rows)
+            fastest = (np.abs(eigenvalues) * (eigenvalues.real < 0)).max(axis=1)
             self.implicit[rows] = np.minimum(o.h[rows], o.max_step[rows]) * fastest > 1.5
 
     def stretch(self, rows: Ints, budget: int, closure: float = 0.0, means: bool = False) -> None:

@@ -101,7 +101,13 @@ class _Search(Verdicts):
 
     def _watch(self, rows: Ints, budget: int) -> None:
         batch, o = self.batch, self.o
-        o.until[rows] = 16 * o.t[rows] + 1000 * o.h[rows] + 100 * batch.seasons.year[rows]
+        wait = 15 * o.t[rows] + 1000 * o.h[rows]
+        if not self.system.forcing.steady:
+            # With a limit on its step, a run at rest could never outlast its own age.
+            still = (o.steps[rows] > 0) & (batch.swing(rows) < 10 * self.tolerance).all(axis=1)
+            enough = 15 * self.origin[rows] + 1000 * o.max_step[rows]
+            wait = np.where(still, np.minimum(wait, enough), wait) + 100 * batch.seasons.year[rows]
+        o.until[rows] = o.t[rows] + wait
         batch.stretch(rows, budget, batch.closure)
         rows = self._resting(self.unbroken(self._drifting(rows)))
         if self.system.forcing.steady:

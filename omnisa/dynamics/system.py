@@ -160,7 +160,15 @@ class _Interpreted(System):
         self.kernels = addresses[0], addresses[1]
 
     def _rates(self, t: float, z: Floats, p: Floats) -> Floats:
-        x = np.where(self.logged, np.exp(np.maximum(z, -320.0)), z)
+        """Sizes stop at a floor, above underflow. If the rates feel it, they have no value."""
+        rates = self._floored(t, z, p, -320.0)
+        if (self.logged & (z < -320) & (z > -np.inf)).any():
+            lower = self._floored(t, z, p, np.linspace(-330.0, -350.0, self.n))
+            return np.where(np.isclose(rates, lower, rtol=1e-9, atol=1e-30), rates, np.nan)
+        return rates
+
+    def _floored(self, t: float, z: Floats, p: Floats, floor: Floats | float) -> Floats:
+        x = np.where(self.logged, np.exp(np.maximum(z, floor)), z)
         if not np.isfinite(x).all():
             return np.full(self.n, np.nan)
         try:

@@ -171,3 +171,26 @@ def test_the_order_of_odeint_is_known_by_its_names():
     given = omnisa.Model(rhs=logistic, states={"N": 1.0}, parameters={"r": 1.5, "K": 3.0})
     row = one(given, [{"name": "size", "times": [1]}])
     assert row["size_N@1"] == approx(3 / (1 + 2 * math.exp(-1.5)))
+
+
+def test_a_collapse_below_the_smallest_float_is_no_cycle():
+    def rhs(t, y, p):
+        eaten = y[1] * y[0] / (y[0] + y[1]) if y[0] > 0 else 0
+        return [y[0] * (1 - y[0]) - p.a * eaten, 0.8 * eaten - 0.3 * y[1]]
+
+    given = omnisa.Model(rhs=rhs, states={"x": 0.5, "z": 0.5}, parameters={"a": 2.0})
+    assert one(given, ["regime"])["regime"] == "failed"
+
+
+@pytest.mark.parametrize("limit", [{}, {"max_step": 2}])
+def test_a_run_comes_to_rest_after_a_change(limit):
+    calls = []
+
+    def rhs(t, y, p):
+        calls.append(t)
+        return [y[0] * (1 - y[0] / (1 if t < 50 else p.K) - y[1]), y[1] * (y[0] / 2 - 0.3)]
+
+    states, solver = {"x": 1.0, "y": 0.1}, {"transient": 60} | limit
+    row = one(omnisa.Model(rhs=rhs, states=states, parameters={"K": 2.0}, solver=solver), ["size"])
+    assert (row["size_x"], row["size_y"]) == approx((0.6, 0.7))
+    assert len(calls) < 200_000
