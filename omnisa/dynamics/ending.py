@@ -48,7 +48,6 @@ class Ending:
     """How far those rates differ between two stretches of an irregular run."""
     spread: Floats
     """The standard deviation of the total size over time."""
-    period: Floats
 
     @classmethod
     def blank(cls, runs: int, n: int) -> Self:
@@ -65,7 +64,6 @@ class Ending:
             growth=nan(n),
             doubt=np.zeros(runs),
             spread=nan(),
-            period=nan(),
         )
 
     @property

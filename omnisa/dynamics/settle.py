@@ -171,7 +171,7 @@ class _Search(Verdicts):
         if not len(some := rows[o.stop[rows] == Stop.TIME]):
             return rows
         gone = (o.z[some] == -np.inf) | (self._rare(some) & (o.change[some] < 0))
-        still = (o.high[some] - o.low[some]) / o.peak[some] < 10 * self.tolerance
+        still = self.batch.swing(some) < 10 * self.tolerance
         z = np.where(gone, -np.inf, o.z[some])
         returning = gone & (o.z[some] > -np.inf) & (self.batch.lasting_rates(some, z) > 0)
         if system.forcing.steady:
@@ -215,11 +215,13 @@ class _Search(Verdicts):
         others_stay = (face.z > -np.inf) | (o.z[some] == -np.inf)
         steady = np.where(suspect, agrees, others_stay).all(axis=1)
         # Where a total is conserved, what is left of a species still matters to the others.
-        steady &= (rare == suspect).all(axis=1) | ~remembers(system, face.z, o.q[some], face.t)
+        all_rare = (rare == suspect).all(axis=1)
+        early = steady & ~all_rare
+        steady[early] = ~remembers(system, face.z[early], o.q[some[early]], face.t[early])
         lost = steady & ~(suspect & (face.growth > 0)).any(axis=1)
         self.ending.adopt(some[lost], face, np.flatnonzero(lost))
         self.open[some[lost]] = False
-        rising = steady & ~lost & (rare == suspect).all(axis=1)
+        rising = steady & ~lost & all_rare
         room = self.top[some] - _RARE - o.high[some]
         wait = np.where(suspect & (face.growth > 0), room / face.growth, np.inf).min(axis=1)
         o.z[some[rising]] += np.where(suspect, wait[:, None] * face.growth, 0.0)[rising]

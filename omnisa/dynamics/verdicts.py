@@ -49,7 +49,5 @@ class Verdicts:
         ending.z[rows], ending.low[rows], ending.high[rows] = o.z[rows], o.low[rows], o.high[rows]
         ending.growth[rows] = batch.trend(rows)
         # Under forcing, or where the Jacobian overflows, this is the only way to see rest.
-        still = (batch.swing(rows) <= 100 * batch.settings.tolerance).all(axis=1)
-        self.record_equilibria(rows[still], o.z[rows[still]])
-        if fate == Fate.CYCLE:
-            ending.period[rows[~still]] = duration[~still]
+        still = rows[(batch.swing(rows) <= 100 * batch.settings.tolerance).all(axis=1)]
+        self.record_equilibria(still, o.z[still])

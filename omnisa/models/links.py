@@ -56,7 +56,7 @@ def _listed(table: Table, columns: tuple[str, str]) -> list[tuple[str, str]]:
                 raise InputError(
                     f"{table.place(row)}: the {column} is {name!r}. Name it, or remove the row."
                 )
-    for column in filter(_WEIGHT.fullmatch, table.header):
+    if column := next(filter(_WEIGHT.fullmatch, table.header), ""):
         log.warning(f"{table.path}: a {column} of 0 means no link; its size is not used.")
         absent = [
             re.fullmatch(r"(?i)0+([.,]0*)?(e.0+)?|false", text) for text in table.texts(column)

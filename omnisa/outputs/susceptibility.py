@@ -71,11 +71,12 @@ class Susceptibility(Output):
         top = [name for name in model.on_level(top=True) if name in model.species][-1]
         options = list(model.states).index(self.species or top), self.shift
         _, response, reasons = runs.shared(_response, *options)
-        states, reasons = list(self.chosen_states(model)), first(absences(runs), reasons)
+        states, absent = list(self.chosen_states(model)), absences(runs)
         if self.family("susceptibility"):
+            reasons = first(absent, reasons)
             return {ending: Column(response[:, i], reasons) for ending, i in states}
         chain = runs.without_omnivory.shared(_response, *options)
-        reasons = first(absences(runs), chain.named("chain"), reasons)
+        reasons = first(absent, chain.named("chain"), reasons)
         return {
             ending: Column(
                 response[:, i] / chain.sizes[:, i],
