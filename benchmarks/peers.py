@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from omnisa import Problem
 from omnisa.algebra import Where
 from omnisa.arrays import Floats
-from omnisa.dynamics import symbolic
+from omnisa.dynamics.structure import symbolic
 from omnisa.outputs.runs import Runs
 
 END, TOLERANCE = 2000.0, 1e-6

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from omnisa.arrays import Floats
-from omnisa.dynamics.course import course
-from omnisa.dynamics.ending import REASONS, Fate
+from omnisa.dynamics.attractors.ending import REASONS, Fate
+from omnisa.dynamics.integration.course import course
 from omnisa.errors import InputError, RunError, at, unknown
 from omnisa.execution.sample import join_tables
 from omnisa.execution.workers import Work, Workers

@@ -12,11 +12,11 @@ import sympy
 from omnisa import algebra
 from omnisa.algebra import Equations, RateFunction
 from omnisa.arrays import Floats, Mask
-from omnisa.dynamics import symbolic
-from omnisa.dynamics.codegen import MachineCode
-from omnisa.dynamics.orbits import apply
-from omnisa.dynamics.packs import LANES, lanes
-from omnisa.dynamics.symbolic import Forcing, parameter, size
+from omnisa.dynamics.integration.orbits import apply
+from omnisa.dynamics.kernels.codegen import MachineCode
+from omnisa.dynamics.kernels.packs import LANES, lanes
+from omnisa.dynamics.structure import symbolic
+from omnisa.dynamics.structure.symbolic import Forcing, parameter, size
 
 
 class System:

@@ -17,10 +17,10 @@ from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
 from omnisa.files.schema import Entry, Number, Schema, Whole, validate
 from omnisa.models import formula
-from omnisa.models.functions import Function, call_rows
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import EVERYWHERE, Domain, Interval, Parameter, Range
-from omnisa.models.tracing import RightHandSide
+from omnisa.models.python.functions import Function, call_rows
+from omnisa.models.python.tracing import RightHandSide
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000

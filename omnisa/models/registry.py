@@ -11,10 +11,10 @@ from typing import Any
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import validate
 from omnisa.files.text import parse_toml, read_toml
-from omnisa.models.functions import load_object, name_of
 from omnisa.models.model import Model
 from omnisa.models.parameter_tables import read_parameters
-from omnisa.models.web import read_web
+from omnisa.models.python.functions import load_object, name_of
+from omnisa.models.webs.web import read_web
 
 Family = Callable[..., Model]
 """Builds a model from options, all of which have defaults."""

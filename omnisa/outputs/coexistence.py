@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics import roots
-from omnisa.dynamics.ending import Fate
+from omnisa.dynamics.attractors import roots
+from omnisa.dynamics.attractors.ending import Fate
 from omnisa.models.parameters import Interval
 from omnisa.outputs.base import first
 from omnisa.outputs.runs import Reasons, Runs

@@ -10,8 +10,8 @@ from omnisa import algebra
 from omnisa.arrays import Floats
 from omnisa.errors import InputError
 from omnisa.models import formula
-from omnisa.models.functions import Function, by_names, call_rows, name_of
 from omnisa.models.model import DeclaredOutput, Model
+from omnisa.models.python.functions import Function, by_names, call_rows, name_of
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.runs import Runs
 from omnisa.outputs.sizes import OfSizes

@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.boundary import Boundary, faces
-from omnisa.dynamics.ending import Fate
-from omnisa.dynamics.invasion import Verdict, judge
+from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.permanence.boundary import Boundary, faces
+from omnisa.dynamics.permanence.invasion import Verdict, judge
 from omnisa.errors import InputError
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.runs import Runs

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from omnisa.dynamics.ending import Fate
+from omnisa.dynamics.attractors.ending import Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.outputs.base import Column, Output

@@ -9,8 +9,8 @@ from typing import Any
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import family, validate
 from omnisa.files.text import parse_toml
-from omnisa.models.functions import load_object, name_of
 from omnisa.models.model import Model
+from omnisa.models.python.functions import load_object, name_of
 from omnisa.outputs.base import Output
 from omnisa.outputs.custom import Formula, Python, Returned
 

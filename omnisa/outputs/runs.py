@@ -8,13 +8,13 @@ import numpy as np
 
 from omnisa.algebra import Equations
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.course import course
-from omnisa.dynamics.ending import REASONS, Ending
-from omnisa.dynamics.settle import settle
+from omnisa.dynamics.attractors.ending import REASONS, Ending
+from omnisa.dynamics.attractors.settle import settle
+from omnisa.dynamics.integration.course import course
 from omnisa.dynamics.system import System, prepare
 from omnisa.errors import InputError
-from omnisa.models.functions import call_rows
 from omnisa.models.model import Model
+from omnisa.models.python.functions import call_rows
 
 T = TypeVar("T")
 Reasons = dict[str, Mask]

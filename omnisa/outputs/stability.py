@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.dynamics.ending import Fate
-from omnisa.dynamics.roots import eigenvalues_at, off_balance
+from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.attractors.roots import eigenvalues_at, off_balance
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.runs import Runs
 

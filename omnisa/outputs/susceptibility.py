@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from omnisa.arrays import Floats
-from omnisa.dynamics.roots import among
+from omnisa.dynamics.attractors.roots import among
 from omnisa.errors import at, unknown
 from omnisa.files.schema import Number
 from omnisa.models.model import Model

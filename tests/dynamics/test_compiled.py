@@ -9,9 +9,9 @@ from pytest import approx
 
 import omnisa
 from omnisa import algebra
-from omnisa.dynamics import cache
-from omnisa.dynamics.batch import Batch
-from omnisa.dynamics.codegen import MachineCode
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.kernels import cache
+from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import prepare
 

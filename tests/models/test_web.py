@@ -5,7 +5,7 @@ from helpers import one, scipy_path
 from pytest import approx
 
 import omnisa
-from omnisa.models.links import read_links
+from omnisa.models.webs.links import read_links
 
 LAKE = [
     ("Alga", "Daphnia magna"),

@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_cast, models, overload, register_mo
 from numba.np.arrayobj import populate_array
 
 from omnisa.arrays import Floats
-from omnisa.dynamics.vector import Vector
+from omnisa.dynamics.kernels.vector import Vector
 
 LANES = 16
 

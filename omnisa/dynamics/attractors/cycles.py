@@ -3,10 +3,10 @@
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.batch import FOREVER, Batch
-from omnisa.dynamics.ending import Fate
-from omnisa.dynamics.orbits import Stop
-from omnisa.dynamics.verdicts import Verdicts
+from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.integration.batch import FOREVER, Batch
+from omnisa.dynamics.integration.orbits import Stop
 
 
 def find_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:

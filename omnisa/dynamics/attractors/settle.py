@@ -9,15 +9,20 @@ history alone, so a result does not depend on the other runs of the batch.
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.batch import Batch
-from omnisa.dynamics.cycles import average_irregular, find_cycles, find_yearly_cycles, miss
-from omnisa.dynamics.ending import Ending, Fate
-from omnisa.dynamics.orbits import Stop
-from omnisa.dynamics.roots import off_balance, remembers
+from omnisa.dynamics.attractors.cycles import (
+    average_irregular,
+    find_cycles,
+    find_yearly_cycles,
+    miss,
+)
+from omnisa.dynamics.attractors.ending import Ending, Fate
+from omnisa.dynamics.attractors.roots import off_balance, remembers
+from omnisa.dynamics.attractors.spirals import hasten
+from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.orbits import Stop
 from omnisa.dynamics.settings import Settings
-from omnisa.dynamics.spirals import hasten
 from omnisa.dynamics.system import System
-from omnisa.dynamics.verdicts import Verdicts
 
 _SPRINT = (20, 16, 32, 96, 192)
 _SPRINT_SLACK = 1000

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.batch import Batch
-from omnisa.dynamics.orbits import Stop
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.orbits import Stop
 
 _LONGEST = 0.15
 """Of a stride, and of the gap that a lap may leave, as a part of each state's range."""

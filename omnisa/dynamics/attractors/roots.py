@@ -3,7 +3,7 @@
 import numpy as np
 
 from omnisa.arrays import Floats, Mask
-from omnisa.dynamics.batch import Batch, spectrum
+from omnisa.dynamics.integration.batch import Batch, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import System
 

@@ -18,7 +18,7 @@ from omnisa import algebra
 from omnisa.arrays import Floats
 from omnisa.errors import InputError
 from omnisa.models.formula import COMPARISONS, FUNCTIONS, check_size, power
-from omnisa.models.functions import Function, by_names, name_of, named, noting
+from omnisa.models.python.functions import Function, by_names, name_of, named, noting
 
 
 class _Term:

@@ -17,10 +17,10 @@ from numba.core.compiler_lock import global_compiler_lock
 from sympy import Expr
 
 from omnisa import algebra
-from omnisa.dynamics import cache
-from omnisa.dynamics.packs import DOUBLES, LANES
-from omnisa.dynamics.symbolic import Program, constant, coordinate, size
-from omnisa.dynamics.vector import Vector
+from omnisa.dynamics.kernels import cache
+from omnisa.dynamics.kernels.packs import DOUBLES, LANES
+from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.structure.symbolic import Program, constant, coordinate, size
 
 Slopes = dict[int, Vector]
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.cache import compiled, inner
-from omnisa.dynamics.orbits import (
+from omnisa.dynamics.integration.orbits import (
     MAX_STEP,
     PEAK,
     STEPS,
@@ -20,7 +19,10 @@ from omnisa.dynamics.orbits import (
     part,
     unload,
 )
-from omnisa.dynamics.packs import (
+from omnisa.dynamics.integration.steppers import Work, dormand_prince, rodas
+from omnisa.dynamics.integration.watching import Watch, observe, set_anchor
+from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
     bits,
@@ -32,8 +34,6 @@ from omnisa.dynamics.packs import (
     spread,
     where,
 )
-from omnisa.dynamics.steppers import Work, dormand_prince, rodas
-from omnisa.dynamics.watching import Watch, observe, set_anchor
 
 
 @inner

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Schema, validate
 from omnisa.models.formula import NAME, RESERVED
-from omnisa.models.links import Web, read_links
 from omnisa.models.model import MAX_STATES, Model
+from omnisa.models.webs.links import Web, read_links
 
 
 class _Options(Schema):

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.boundary import State
+from omnisa.dynamics.permanence.boundary import State
 
 
 class Verdict(IntEnum):

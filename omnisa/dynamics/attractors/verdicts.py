@@ -3,9 +3,9 @@
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.batch import Batch
-from omnisa.dynamics.ending import Ending, Fate
-from omnisa.dynamics.orbits import Stop
+from omnisa.dynamics.attractors.ending import Ending, Fate
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.orbits import Stop
 
 
 class Verdicts:

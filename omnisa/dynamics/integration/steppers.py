@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.cache import inner
-from omnisa.dynamics.linalg import factor, substitute
-from omnisa.dynamics.orbits import T, Z, columns, part
-from omnisa.dynamics.packs import LANES, Pack, Packs, call, lanes, packs, spread
+from omnisa.dynamics.integration.orbits import T, Z, columns, part
+from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.linalg import factor, substitute
+from omnisa.dynamics.kernels.packs import LANES, Pack, Packs, call, lanes, packs, spread
 
 
 class Work(NamedTuple):

@@ -71,7 +71,7 @@ class _SolverCache:
 
     def __init__(self) -> None:
         # numba watches only a function's own file, not those of the functions it calls.
-        sources = sorted(Path(__file__).parent.glob("*.py"))
+        sources = sorted(Path(__file__).parents[1].rglob("*.py"))
         marks = ("@inner", "@compiled", "llvmlite")
         sources = [path for path in sources if any(m in path.read_text("utf-8") for m in marks)]
         self.key = f"{sys.version} {[(path, path.stat().st_mtime_ns) for path in sources]}"

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.cache import compiled, inner
-from omnisa.dynamics.linalg import dot, factor, lyapunov, norm, substitute
-from omnisa.dynamics.orbits import PEAK, T, Z, columns, gather, part, unload
-from omnisa.dynamics.packs import (
+from omnisa.dynamics.integration.orbits import PEAK, T, Z, columns, gather, part, unload
+from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.linalg import dot, factor, lyapunov, norm, substitute
+from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
     Packs,

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.ending import Fate
-from omnisa.dynamics.roots import (
+from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.attractors.roots import (
     coefficients,
     eigenvalues_at,
     linear_roots,
     newton_roots,
     scattered,
 )
+from omnisa.dynamics.attractors.settle import settle
 from omnisa.dynamics.settings import Settings
-from omnisa.dynamics.settle import settle
 from omnisa.dynamics.system import System
 
 

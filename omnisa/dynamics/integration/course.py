@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.batch import Batch
-from omnisa.dynamics.ending import Fate
-from omnisa.dynamics.orbits import Stop
+from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.orbits import Stop
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import System
 

@@ -5,13 +5,14 @@ import functools
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics import equilibria, steppers
-from omnisa.dynamics.integrate import advance
-from omnisa.dynamics.orbits import Orbits, Stop
-from omnisa.dynamics.seasons import Seasons
+from omnisa.dynamics.attractors import equilibria
+from omnisa.dynamics.integration import steppers
+from omnisa.dynamics.integration.integrate import advance
+from omnisa.dynamics.integration.orbits import Orbits, Stop
+from omnisa.dynamics.integration.watching import Watch
 from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.system import System, evaluate_rows
-from omnisa.dynamics.watching import Watch
 
 FOREVER = 1e100
 _DIVERGENCE = 1e30

@@ -1,7 +1,7 @@
 """Linear algebra on small matrices, one in each lane."""
 
-from omnisa.dynamics.cache import inner
-from omnisa.dynamics.packs import Pack, Packs, bits, spread, sqrt, where
+from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.packs import Pack, Packs, bits, spread, sqrt, where
 
 
 @inner

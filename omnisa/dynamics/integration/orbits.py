@@ -6,8 +6,8 @@ import numba
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.cache import compiled, inner
-from omnisa.dynamics.packs import LANES, Packs, call
+from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.packs import LANES, Packs, call
 
 # A run has these numbers...
 T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES = range(7)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Mask
-from omnisa.dynamics.cache import inner
-from omnisa.dynamics.orbits import (
+from omnisa.dynamics.integration.orbits import (
     ANCHOR,
     CHANGE,
     HEADING,
@@ -20,8 +19,9 @@ from omnisa.dynamics.orbits import (
     Z,
     part,
 )
-from omnisa.dynamics.packs import Pack, bits, exp, least, most, packs, spread, where
-from omnisa.dynamics.steppers import Work
+from omnisa.dynamics.integration.steppers import Work
+from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.packs import Pack, bits, exp, least, most, packs, spread, where
 
 
 class Watch(NamedTuple):

@@ -1,0 +1,1 @@
+"""Where a run ends up: one short loop, and one file for each test."""

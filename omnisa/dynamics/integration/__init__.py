@@ -1,0 +1,1 @@
+"""Moving runs through time. Nothing here judges where they end up."""

@@ -1,0 +1,1 @@
+"""Machine code for many runs at a time, and its cache."""
