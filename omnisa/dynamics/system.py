@@ -12,7 +12,7 @@ import sympy
 from omnisa import algebra
 from omnisa.algebra import Equations, RateFunction
 from omnisa.arrays import Floats, Mask
-from omnisa.dynamics.integration.orbits import apply
+from omnisa.dynamics.integration.table import apply
 from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.kernels.packs import LANES, lanes
 from omnisa.dynamics.structure import symbolic

@@ -51,9 +51,9 @@ def test_order_of_the_steppers(implicit, order, rate, exact):
     system, errors = prepare(model({"x": rate}, 0.0).equations), []
     for steps in (32, 64):
         batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(max_step=1 / steps))
-        batch.implicit[:], batch.orbits.h[:], batch.orbits.until[:] = implicit, 1, 1
+        batch.implicit[:], batch.h[:], batch.until[:] = implicit, 1, 1
         batch.advance(batch.everyone, 100, tolerance=1e3)
-        errors.append(abs(batch.orbits.z[0, 0] - exact))
+        errors.append(abs(batch.z[0, 0] - exact))
     assert np.log2(errors[0] / errors[1]) > order - 0.3
 
 

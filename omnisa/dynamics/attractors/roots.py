@@ -3,6 +3,7 @@
 import numpy as np
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.attractors.newton import find_roots
 from omnisa.dynamics.integration.batch import Batch, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import System
@@ -46,7 +47,7 @@ def newton_roots(system: System, parameters: Floats, starts: Floats) -> Floats:
     roots, found = np.empty(z.shape), np.full(z.shape, np.nan)
     with np.errstate(all="ignore"):
         batch = Batch(system, np.tile(parameters, (len(starts), 1)), z, Settings())
-        rows = batch.find_roots(batch.everyone, roots, 60, np.zeros(system.n, bool))
+        rows = find_roots(batch, batch.everyone, roots, 60, np.zeros(system.n, bool))
     found[rows] = roots[rows]
     return found.reshape(starts.shape)
 

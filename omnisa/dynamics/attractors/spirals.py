@@ -11,7 +11,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.integration.orbits import Stop
+from omnisa.dynamics.integration.table import Stop
 
 _LONGEST = 0.15
 """Of a stride, and of the gap that a lap may leave, as a part of each state's range."""
@@ -22,46 +22,46 @@ def _ranges(batch: Batch, rows: Ints) -> Floats:
 
     A slow state hardly swings within a lap, so it may go by the widest of the others.
     """
-    o = batch.orbits
-    present = o.z[rows] > -np.inf
+    present = batch.z[rows] > -np.inf
     own = batch.swing(rows) + 1e-3
     widest = np.minimum(own.max(axis=1, keepdims=True), 1.0)
-    return np.where(present, np.maximum(own, widest) * o.peak[rows], np.inf)
+    return np.where(present, np.maximum(own, widest) * batch.peak[rows], np.inf)
 
 
 def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
     """Go round once. Return the runs that came back."""
     batch.stretch(rows, budget, _LONGEST)
-    return rows[batch.orbits.stop[rows] == Stop.RETURNED]
+    return rows[batch.stop[rows] == Stop.RETURNED]
 
 
 def hasten(batch: Batch, rows: Ints, budget: int, undecided: Callable[[Ints], Ints]) -> None:
     """Move on those of the runs that spiral, until they are decided or little is left to skip."""
-    o = batch.orbits
-    swinging = (np.abs(o.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)
-    rows, misses = rows[swinging], np.zeros(len(o.t), int)
-    offered = np.full(len(o.t), np.inf)
-    o.until[rows] *= 16
+    swinging = (np.abs(batch.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)
+    rows, misses = rows[swinging], np.zeros(len(batch.t), int)
+    offered = np.full(len(batch.t), np.inf)
+    batch.until[rows] *= 16
     rows = _lap(batch, rows, budget)
     for turn in range(24):
         if not len(rows):
             break
-        before = o.change.copy()
+        before = batch.change.copy()
         rows = _lap(batch, rows, budget)
         ranges = _ranges(batch, rows)
-        first, second = before[rows] / ranges, o.change[rows] / ranges
+        first, second = before[rows] / ranges, batch.change[rows] / ranges
         ratio = (first * second).sum(axis=1) / (first * first).sum(axis=1)
         gap, error = np.abs(second).max(axis=1), np.abs(second - ratio[:, None] * first).max(axis=1)
         # The sum of a geometric series, held back by the doubt about its ratio.
-        doubt = (error + 2 * batch.settings.tolerance / (ranges / o.peak[rows]).min(axis=1)) / gap
+        doubt = (
+            error + 2 * batch.settings.tolerance / (ranges / batch.peak[rows]).min(axis=1)
+        ) / gap
         laps = np.minimum(ratio / (np.abs(1 - ratio) + doubt), _LONGEST / gap)
         steady, busy = (ratio > 0.1) & (doubt < 0.3), np.maximum(laps, 1) * gap > batch.closure
         # A stride shakes the run off its spiral; while that dies down, waiting buys a longer one.
         ready = steady & busy & ((laps < 1.3 * offered[rows]) | (doubt < np.abs(1 - ratio)))
         offered[rows] = np.where(ready, 0, laps)
         striding = rows[ready]
-        o.z[striding] += laps[ready, None] * o.change[striding]
+        batch.z[striding] += laps[ready, None] * batch.change[striding]
         _lap(batch, striding, budget)
         misses[rows] = np.where(steady, 0, misses[rows] + 1)
-        rows = rows[busy & (misses[rows] < 6) & (o.stop[rows] == Stop.RETURNED)]
+        rows = rows[busy & (misses[rows] < 6) & (batch.stop[rows] == Stop.RETURNED)]
         rows = undecided(rows) if turn % 2 else rows

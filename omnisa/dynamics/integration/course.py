@@ -7,7 +7,7 @@ import numpy as np
 from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.attractors.ending import Fate
 from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.integration.orbits import Stop
+from omnisa.dynamics.integration.table import Stop
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import System
 
@@ -33,17 +33,17 @@ def course(
     path, fate = np.full((len(times), *z.shape), np.nan), np.zeros(len(z), np.int8)
     with np.errstate(all="ignore"):
         batch = Batch(system, parameters, z, settings)
-        o, rows = batch.orbits, batch.everyone
-        o.t[:], batch.implicit[:] = start, retry
+        rows = batch.everyone
+        batch.t[:], batch.implicit[:] = start, retry
         for k, time in enumerate(times):
             if lowest:
-                o.low[rows] = o.z[rows]
-            before = o.steps.copy()
+                batch.low[rows] = batch.z[rows]
+            before = batch.steps.copy()
             rows = batch.advance_to(rows, time, watched=lowest)
-            path[k, rows] = (o.low if lowest else o.z)[rows]
-            batch.note_stiffness(rows[(o.steps - before)[rows] > 100])
+            path[k, rows] = (batch.low if lowest else batch.z)[rows]
+            batch.note_stiffness(rows[(batch.steps - before)[rows] > 100])
     for stop, end in _FATES.items():
-        fate[o.stop == stop] = end
+        fate[batch.stop == stop] = end
     if not retry and len(rows := np.flatnonzero(fate > Fate.DIVERGED)):
         again = system.careful(), parameters[rows], z[rows], settings, times
         path[:, rows], fate[rows] = course(*again, start=start, lowest=lowest, retry=True)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.integration.orbits import (
+from omnisa.dynamics.integration.steppers import Lanes, dormand_prince, rodas
+from omnisa.dynamics.integration.table import (
     MAX_STEP,
     PEAK,
     STEPS,
@@ -19,7 +20,6 @@ from omnisa.dynamics.integration.orbits import (
     part,
     unload,
 )
-from omnisa.dynamics.integration.steppers import Work, dormand_prince, rodas
 from omnisa.dynamics.integration.watching import Watch, observe, set_anchor
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.packs import (
@@ -37,7 +37,7 @@ from omnisa.dynamics.kernels.packs import (
 
 
 @inner
-def _error(w: Work, logged: Mask) -> Pack:
+def _error(w: Lanes, logged: Mask) -> Pack:
     """The square of the step's relative error in the sizes."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     z, peak, delta, error = part(state, Z), part(state, PEAK), packs(w.delta), packs(w.error)
@@ -55,7 +55,7 @@ def _error(w: Work, logged: Mask) -> Pack:
 
 
 @inner
-def _accept(w: Work, logged: Mask, ceiling: Floats, accepted: Pack) -> Pack:
+def _accept(w: Lanes, logged: Mask, ceiling: Floats, accepted: Pack) -> Pack:
     """Move to the end of the accepted steps, and return whether a state is past its ceiling."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     z, peak, diverged = part(state, Z), part(state, PEAK), accepted & ~accepted
@@ -76,7 +76,7 @@ def advance(
     ceiling: Floats,
     tables: tuple[Floats, Floats, Floats],
     rows: Ints,
-    w: Work,
+    w: Lanes,
     budget: int,
     tolerance: float,
     watch: Watch,

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.integration.orbits import T, Z, columns, part
+from omnisa.dynamics.integration.table import T, Z, columns, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.linalg import factor, substitute
 from omnisa.dynamics.kernels.packs import LANES, Pack, Packs, call, lanes, packs, spread
 
 
-class Work(NamedTuple):
+class Lanes(NamedTuple):
     """The lanes' copy of the runs that they hold, and room for a step."""
 
     held: Ints
@@ -31,9 +31,9 @@ class Work(NamedTuple):
     increments: Floats
 
 
-def allocate(n: int, constants: int, implicit: bool) -> Work:
+def allocate(n: int, constants: int, implicit: bool) -> Lanes:
     m = n if implicit else 0
-    return Work(
+    return Lanes(
         held=np.zeros(LANES, np.int64),
         state=lanes(columns(n)),
         q=lanes(constants),
@@ -72,7 +72,7 @@ _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 
 
 
 @inner
-def dormand_prince(rates: int, w: Work, h: Pack, width: int) -> None:
+def dormand_prince(rates: int, w: Lanes, h: Pack, width: int) -> None:
     state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
     z, delta, error = part(state, Z), packs(w.delta), packs(w.error)
     for s in range(6):
@@ -119,7 +119,7 @@ _COUPLING = np.array(
 
 
 @inner
-def rodas(rates: int, jacobian: int, w: Work, h: Pack, width: int) -> None:
+def rodas(rates: int, jacobian: int, w: Lanes, h: Pack, width: int) -> None:
     state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
     z, delta, error = part(state, Z), packs(w.delta), packs(w.error)
     linearised, matrix, u = packs(w.linearised), packs(w.matrix), packs(w.increments)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Mask
-from omnisa.dynamics.integration.orbits import (
+from omnisa.dynamics.integration.steppers import Lanes
+from omnisa.dynamics.integration.table import (
     ANCHOR,
     CHANGE,
     HEADING,
@@ -19,7 +20,6 @@ from omnisa.dynamics.integration.orbits import (
     Z,
     part,
 )
-from omnisa.dynamics.integration.steppers import Work
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import Pack, bits, exp, least, most, packs, spread, where
 
@@ -38,7 +38,7 @@ _GAUSS_WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
 
 
 @inner
-def set_anchor(w: Work, here: Pack) -> None:
+def set_anchor(w: Lanes, here: Pack) -> None:
     state, k = packs(w.state), packs(w.k)
     for i in range(k.shape[1]):
         for which in (ANCHOR, LOW, HIGH):
@@ -56,7 +56,7 @@ def _hermite(start: Pack, end: Pack, delta: Pack, s: Pack) -> Pack:
 
 
 @inner
-def _closing(w: Work, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, Pack]:
+def _closing(w: Lanes, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, Pack]:
     """Whether the orbit closes in this step, and at what part of it.
 
     It does if it meets the plane through the anchor, across the flow, close to the anchor.
@@ -88,7 +88,7 @@ def _closing(w: Work, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, Pa
 
 
 @inner
-def _note_means(w: Work, logged: Mask, counted: Mask, h: Pack, accepted: Pack, end: Pack) -> None:
+def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack, end: Pack) -> None:
     state, k, delta = packs(w.state), packs(w.k), packs(w.delta)
     z, anchor, integral = part(state, Z), part(state, ANCHOR), part(state, INTEGRAL)
     # A step that is easy in log size can span many doublings, so it is taken in pieces.
@@ -113,7 +113,7 @@ def _note_means(w: Work, logged: Mask, counted: Mask, h: Pack, accepted: Pack, e
 
 
 @inner
-def observe(w: Work, logged: Mask, counted: Mask, watch: Watch, h: Pack, accepted: Pack) -> Pack:
+def observe(w: Lanes, logged: Mask, counted: Mask, watch: Watch, h: Pack, accepted: Pack) -> Pack:
     """Note the accepted steps. Cut short those in which an orbit closes, and return which."""
     state, k, delta, trial = packs(w.state), packs(w.k), packs(w.delta), packs(w.trial)
     z, low, high, change = part(state, Z), part(state, LOW), part(state, HIGH), part(state, CHANGE)

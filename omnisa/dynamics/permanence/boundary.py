@@ -18,7 +18,7 @@ from omnisa.dynamics.attractors.roots import (
     newton_roots,
     scattered,
 )
-from omnisa.dynamics.attractors.settle import settle
+from omnisa.dynamics.attractors.search import settle
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.system import System
 

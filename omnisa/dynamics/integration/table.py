@@ -3,7 +3,6 @@
 from enum import IntEnum
 
 import numba
-import numpy as np
 
 from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.kernels.cache import compiled, inner
@@ -11,7 +10,7 @@ from omnisa.dynamics.kernels.packs import LANES, Packs, call
 
 # A run has these numbers...
 T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES = range(7)
-_NUMBERS = 7
+NUMBERS = 7
 # ...and then these vectors, with an entry for each state.
 Z, PEAK, ANCHOR, HEADING, LOW, HIGH, CHANGE, INTEGRAL = range(8)
 
@@ -26,35 +25,15 @@ class Stop(IntEnum):
     STALLED = 4
 
 
-class Orbits:
-    """The table's columns, by name. An absent species has the coordinate -inf."""
-
-    def __init__(self, z: Floats, q: Floats) -> None:
-        runs, n = z.shape
-        self.table, self.q = np.zeros((runs, _NUMBERS + 2 * n)), q
-        self.t, self.h, self.until, self.max_step, self.steps, self.stop, self.squares = (
-            self.table.T[:_NUMBERS]
-        )
-        # The peak, a plain state's largest magnitude so far, sets its tolerance; 1 if logged.
-        self.z, self.peak = np.split(self.table[:, _NUMBERS:], 2, axis=1)
-        self.z[:], self.peak[:] = z, 1.0
-        # These describe the latest stretch that was watched. The integral is of each size less
-        # its value at the anchor, and `squares` that of their total, squared.
-        self.notes = np.zeros((runs, 6 * n))
-        self.anchor, self.heading, self.low, self.high, self.change, self.integral = np.split(
-            self.notes, 6, axis=1
-        )
-
-
 def columns(n: int) -> int:
-    return _NUMBERS + 8 * n
+    return NUMBERS + 8 * n
 
 
 @numba.njit(inline="always")  # without reference counts, a function cannot return a view
 def part(state: Packs, which: int) -> Packs:
     """One of the vectors in the lanes' copy of the table."""
-    n = (len(state) - _NUMBERS) // 8
-    return state[_NUMBERS + which * n : _NUMBERS + (which + 1) * n]
+    n = (len(state) - NUMBERS) // 8
+    return state[NUMBERS + which * n : NUMBERS + (which + 1) * n]
 
 
 @inner
