@@ -9,7 +9,7 @@ import numpy as np
 from omnisa.algebra import Equations
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import REASONS, Ending
-from omnisa.dynamics.attractors.settle import settle
+from omnisa.dynamics.attractors.search import settle
 from omnisa.dynamics.integration.course import course
 from omnisa.dynamics.system import System, prepare
 from omnisa.errors import InputError

@@ -1,0 +1,182 @@
+"""Where one run ends up: it is followed over windows of doubling length, until they agree."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.path import Ended, Path, Piece
+
+STILL = 1e-7
+"""The swing within which a state is at rest."""
+REPEATS = 1e-4
+"""How closely a window's means and extremes repeat those of the last, as parts of the swing."""
+CHEAP_WINDOWS = 10
+"""While windows take few steps, this many must agree: slow states then get time to show."""
+RARE, VERY_RARE = 25.0, 300.0
+"""Depths below a state's highest log size. From the second, any steady fall is a loss."""
+PARTS = 8
+"""A window is cut into this many, to see a trend; chance orders them once in 20,000 times."""
+NEARLY_STILL = 1e-4
+"""The swing below which implicit steps are the longer ones."""
+FEW_STEPS = 1000
+STUCK = 8
+"""A window that takes this many times the steps of all before it is tried again with Radau."""
+PATIENCE = 8
+"""A run that still has a trend gets this many times the steps of an irregular one."""
+DEEPEST = 1e5
+MOST_WINDOWS = 400
+
+
+class Limit(NamedTuple):
+    """`regime` is one of the compiled solver's, or "unsettled" if the steps ran out first."""
+
+    regime: str
+    mean: Floats
+    low: Floats
+    high: Floats
+    noise: Floats
+    """The absolute error of a state that has crossed 0; else 0."""
+    doubt: float = 0.0
+    """How far the means of the last two windows differ, as parts of themselves."""
+
+
+class _Window(NamedTuple):
+    """The extremes are of the coordinates, in each of the window's parts."""
+
+    mean: Floats
+    lows: Floats
+    highs: Floats
+
+    @property
+    def low(self) -> Floats:
+        return self.lows.min(axis=0)
+
+    @property
+    def high(self) -> Floats:
+        return self.highs.max(axis=0)
+
+
+def _refined(piece: Piece, logged: Mask, start: float, end: float) -> tuple[Floats, Floats]:
+    """The piece at several points within each step, and in the given coordinates."""
+    t, first = np.unique(piece.t, return_index=True)
+    z = piece.z[first]
+    if len(t) > 1:
+        within = t[:-1, None] + np.diff(t)[:, None] * np.linspace(0, 1, 8, endpoint=False)
+        even = np.linspace(start, end, 8 * PARTS + 1)
+        fine = np.unique(np.r_[within.ravel(), even[(t[0] < even) & (even < t[-1])], t[-1]])
+        t, z = fine, CubicSpline((t - start) / (end - start), z)((fine - start) / (end - start))
+    other = np.where(logged, np.log(np.maximum(z, 0)), np.exp(z))
+    return t, np.where(piece.logged == logged, z, other)
+
+
+def _summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
+    start, end = pieces[0].t[0], pieces[-1].t[-1]
+    refined = [_refined(piece, logged, start, end) for piece in pieces]
+    t, z = map(np.concatenate, zip(*refined, strict=True))
+    part = (t - start) / (end - start)
+    # A smooth window averages a cycle without knowing its period.
+    weights = np.sin(np.pi * part[:, None]) ** 4
+    total = np.trapezoid(weights * np.where(logged, np.exp(z), z), part, axis=0)
+    cuts = np.searchsorted(part, np.arange(PARTS) / PARTS)
+    extremes = np.minimum.reduceat(z, cuts), np.maximum.reduceat(z, cuts)
+    return _Window(total / np.trapezoid(weights, part, axis=0), *extremes)
+
+
+def _lost(windows: Sequence[_Window], logged: Mask, impatient: bool = False) -> Mask:
+    """The rare states that fall at a steady rate, or as a power of the time."""
+    highs = np.array([window.high for window in windows])
+    depth, (earlier, fall) = highs.max(axis=0) - highs[-1], -np.diff(highs[-3:], axis=0)
+    exponential = (fall > 1.9 * earlier) | (impatient | (depth > VERY_RARE)) & (fall > earlier)
+    algebraic = (fall < 2) & (fall > 0.99 * earlier)
+    return logged & (depth > RARE) & (earlier > 0) & (exponential | algebraic)
+
+
+def _unbounded(windows: Sequence[_Window], tallies: Mask) -> Mask:
+    earlier, rise = np.abs(np.diff([window.mean for window in windows[-3:]], axis=0))
+    return tallies & (rise > 1.5 * earlier) & (rise > 1e-3 * np.abs(windows[-1].mean))
+
+
+def _one_way(window: _Window) -> Mask:
+    """The states that only rise, or only fall, from each part of the window to the next."""
+    lows, highs = window.lows, window.highs
+    slack = (window.high - window.low) / PARTS**2
+    return (lows[1:] > highs[:-1] - slack).all(axis=0) | (highs[1:] < lows[:-1] + slack).all(axis=0)
+
+
+def _drifts(windows: Sequence[_Window], unit: Floats) -> Mask:
+    """The states whose extremes move one way in the last window, or far from the one before."""
+    before, last = windows[-2:]
+    moves = np.diff([last.lows, last.highs], axis=1) / unit
+    one_way = ((moves > 0).all(axis=1) | (moves < 0).all(axis=1)).any(axis=0)
+    swing, former = (last.high - last.low) / unit, (before.high - before.low) / unit
+    dwindles = (last.highs - last.lows)[-1] / unit < 0.1 * swing
+    return (swing > STILL) & (one_way | dwindles | (np.abs(np.log(swing / former)) > 0.5))
+
+
+def _next_window(path: Path, most_steps: int) -> list[Piece]:
+    """Twice the time should take about twice the steps. If it takes far more, LSODA is stuck."""
+    trial = {name: copy.copy(value) for name, value in vars(path).items()}
+    try:
+        return path.advance(2 * path.t, min(STUCK * (path.steps + FEW_STEPS), most_steps))
+    except Ended:
+        if path.stiff or path.steps > most_steps:
+            raise
+        vars(path).update(trial, stiff=True)
+        return path.advance(2 * path.t, most_steps)
+
+
+def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
+    windows: list[_Window] = []
+    agreeing, logged = 0, path.logged.copy()
+    for _ in range(MOST_WINDOWS):
+        steps_before = path.steps
+        pieces = _next_window(path, PATIENCE * steps)
+        if (logged != path.logged).any():
+            windows, logged = [], path.logged.copy()
+        windows.append(last := _summarise(pieces, logged))
+        if len(windows) < 3:
+            continue
+        cheap = path.steps - steps_before < FEW_STEPS
+        tired = path.steps > steps and not cheap
+        lost, unbounded = _lost(windows, logged, tired), _unbounded(windows, tallies)
+        unit, before, stays = np.where(logged, 1.0, path.peak), windows[-2], ~lost & ~unbounded
+        swing = (last.high - last.low) / unit
+        extremes = np.maximum(abs(last.low - before.low), abs(last.high - before.high)) / unit
+        means = np.abs(last.mean - before.mean) / np.where(logged, last.mean + 1e-300, unit)
+        same = (extremes <= STILL + REPEATS * swing) & (means <= REPEATS)
+        agreeing = agreeing + 1 if same[stays].all() else 0
+        still = (swing[stays] <= STILL).all()
+        steady = (swing < NEARLY_STILL) | _one_way(last)
+        path.stiff = bool(steady.all() and (path.stiff or not cheap) and path.max_step == np.inf)
+
+        # Any deeper, a group of lost states would be beyond the solver's digits.
+        goes_on = cheap and (last.low[lost] > -DEEPEST).all()
+        if agreeing >= (CHEAP_WINDOWS if goes_on else 1):
+            regime = "equilibrium" if still else "cycle"
+        elif tired and not still and not _drifts(windows, unit)[stays].any():
+            regime = "irregular"
+        else:
+            continue
+        low, high = (np.where(logged, np.exp(z), z) for z in (last.low, last.high))
+        sizes = (np.select([lost, unbounded], [0.0, np.inf], x) for x in (last.mean, low, high))
+        noise = np.where(path.signed, 10 * STILL * path.peak, 0.0)
+        return Limit(regime, *sizes, noise=noise, doubt=means[stays].max(initial=0))
+    raise Ended("unsettled")
+
+
+def limit(path: Path, tallies: Mask, not_before: float, steps: int) -> Limit:
+    """Follow the path to its end. After this many steps, one without a trend is irregular.
+
+    `tallies` may grow for ever; their sizes are then infinite.
+    """
+    speed, nothing = np.abs(path.speeds()).max(), np.full(len(tallies), np.nan)
+    path.ceiling[tallies] = np.inf
+    try:
+        path.advance(max(not_before, 1 / speed if speed else 1.0), PATIENCE * steps)
+        return _follow(path, tallies, steps)
+    except Ended as end:
+        return Limit(str(end), nothing, nothing, nothing, nothing)

@@ -1,0 +1,175 @@
+"""One run, stepped by LSODA: in log sizes for each state that is above 0."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import Radau, odeint
+
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.rates import SHALLOW, Function, Rates
+
+TOLERANCE = 1e-10
+"""Of one step, in log size; for a state that has crossed 0, as a part of its largest size."""
+TOLERANCE_AT_0 = 1e-18
+"""For a state at exactly 0, as a part of the smallest start. It goes into logs once it is above."""
+RELATIVE_TOLERANCE = 1e-13
+"""LSODA needs one. This is near its least, since a log size can be huge."""
+SHORTEST_STEP = 1e-14
+"""As a part of the time. A shorter step hardly moves the clock."""
+MOMENT = 1e-11
+"""As a part of the time: long enough to reach past whatever stalled the steps."""
+STEPS_IN_A_PIECE, POINTS_COMPARED = 3000, 10
+MOST_STALLS = 50
+"""In a row, with no time gained. A size that reaches 0 takes two or three."""
+RADAU_COST = 10
+"""A step of Radau counts as this many, since it takes about that much longer."""
+DIVERGENCE = 1e30
+LARGEST_RISE, UNSEEN = 2.0, 30.0
+"""A rare state affects no step's error, so a long step can jump over its return. No step may
+raise a log size by more than the first number, unless it stays the second below its peak."""
+
+
+class Ended(Exception):
+    """The run cannot go on. The message is its regime."""
+
+
+Steps = tuple[Floats, Floats]
+
+
+class Piece(NamedTuple):
+    """Steps that were all taken in the same coordinates."""
+
+    t: Floats
+    z: Floats
+    logged: Mask
+
+
+def _lsoda(rates: Function, z: Floats, span: float, max_step: float, options: Any) -> Steps:
+    """odeint is far quicker than solve_ivp, but keeps its steps to itself. Its calls show them."""
+    times, points = [0.0], [z]
+
+    def noted(t: float, z: Floats) -> Sequence[float]:
+        if t != times[-1]:
+            while times[-1] >= t > 0:  # that step was rejected
+                del times[-1], points[-1]
+            times.append(t)
+            points.append(z.copy())
+        return rates(t, z)
+
+    limits = {"tcrit": [span], "hmax": min(max_step, span), "mxstep": STEPS_IN_A_PIECE}
+    ends, told = odeint(noted, z, [0, span], tfirst=True, full_output=True, **limits, **options)
+    if told["message"] != "Integration successful.":
+        return np.array(times[:-1] or times), np.array(points[:-1] or points)
+    return np.array([*times[:-1], span]), np.array([*points[:-1], ends[1]])
+
+
+def _radau(rates: Function, z: Floats, span: float, max_step: float, options: Any) -> Steps:
+    solver, times, points = Radau(rates, 0, z, span, max_step, **options), [0.0], [z]
+    while solver.status == "running" and len(times) * RADAU_COST < STEPS_IN_A_PIECE:
+        if solver.step() is None:
+            times.append(solver.t)
+            points.append(solver.y)
+    return np.array(times), np.array(points)
+
+
+class Path:
+    def __init__(
+        self,
+        rates: Rates,
+        initial: Floats,
+        max_step: float = np.inf,
+        stops: Sequence[float] = (),
+    ) -> None:
+        """`stops` are the times at which the rates jump."""
+        self.rates, self.max_step, self.stops = rates, max_step, stops
+        self.t, self.steps, self.stalls = 0.0, 0, 0
+        self.deep = False
+        """Whether the rates need decimals."""
+        self.stiff = False
+        """Whether to use Radau. LSODA does not always see that a run near rest is stiff."""
+        self.logged, self.signed = initial > 0, initial < 0
+        self.z = np.where(self.logged, np.log(initial), initial)
+        self.peak = np.where(initial, np.abs(initial), np.abs(initial[initial != 0]).min(initial=1))
+        self.ceiling = DIVERGENCE * np.maximum(self.peak, 1)
+
+    @property
+    def sizes(self) -> Floats:
+        return np.where(self.logged, np.exp(self.z), self.z)
+
+    def speeds(self) -> Floats:
+        """The rates, per capita or as parts of the largest sizes so far."""
+        rates = np.array(self.rates.at_any_depth(self.logged)(self.t, self.z))
+        return rates / np.where(self.logged, 1.0, self.peak)
+
+    def advance(self, until: float, most_steps: int) -> list[Piece]:
+        """Step to this time; or raise `Ended`, as when the run has taken `most_steps` in all."""
+        pieces = []
+        while self.t < until:
+            if self.steps > most_steps:
+                raise Ended("unsettled")
+            pieces.append(self._piece(min([until, *(t for t in self.stops if t > self.t)])))
+        return pieces
+
+    def _steps(self, rates: Function, span: float) -> tuple[Floats, Floats]:
+        """The solver's clock starts at 0, so that it can take the tiny steps that leave 0."""
+        start, plain = self.t, np.where(self.signed, TOLERANCE, TOLERANCE_AT_0) * self.peak
+        options = {"rtol": RELATIVE_TOLERANCE, "atol": np.where(self.logged, TOLERANCE, plain)}
+        solve = _radau if self.stiff else _lsoda
+        with warnings.catch_warnings(action="ignore"):  # of stopping early, which is expected
+            t, z = solve(lambda t, z: rates(start + t, z), self.z, span, self.max_step, options)
+        self.steps += len(t) * (RADAU_COST if self.stiff else 1)
+        return t, z
+
+    def _floats_did(self, t: Floats, z: Floats) -> bool:
+        """Whether the rates in floats were the true ones, at some of the deep points."""
+        deep = np.flatnonzero((z[:, self.logged] < SHALLOW).any(axis=1))
+        functions = self.rates.in_floats(self.logged), self.rates.at_any_depth(self.logged)
+        chosen = deep[:: -max(len(deep) // POINTS_COMPARED, 1)]
+        rough, true = (np.array([f(self.t + t[k], z[k]) for k in chosen]) for f in functions)
+        return bool((np.abs(rough - true) <= TOLERANCE * np.abs(true).max(initial=0)).all())
+
+    def _piece(self, stop: float) -> Piece:
+        """Step towards the stop, and choose the coordinates for the steps after that."""
+        start, logged = self.t, self.logged.copy()
+        if not self.deep:
+            t, z = self._steps(self.rates.in_floats(logged), stop - start)
+            self.deep = not self._floats_did(t, z)
+        if self.deep:
+            t, z = self._steps(self.rates.at_any_depth(logged), stop - start)
+            self.deep = bool((z[:, logged] < SHALLOW).any())
+
+        seen = np.where(logged, np.log(self.peak) - UNSEEN, np.inf)
+        jumps = (z[1:] > np.maximum(z[:-1] + LARGEST_RISE, seen)).any(axis=1)
+        stalls = (np.diff(t) <= SHORTEST_STEP * t[1:]) & (t[1:] < stop - start)
+        left_0 = z[:-1, ~logged & ~self.signed].any(axis=1)
+        count = 1 + int(np.argmax([*(jumps | stalls | left_0), True]))
+        t, z = t[:count], z[:count]
+
+        self.t, self.z = stop if t[-1] == stop - start else start + t[-1], z[-1].copy()
+        self.peak = np.fmax(self.peak, np.abs(np.where(logged, np.exp(z), z)).max(axis=0))
+        gained = self.t - start > MOMENT * start
+        self.stalls = 0 if gained else self.stalls + 1
+        if (self.peak > self.ceiling).any():
+            raise Ended("diverged")
+        if self.stalls > MOST_STALLS or not np.isfinite(self.z).all():
+            huge = (np.abs(self.sizes) > np.sqrt(self.ceiling)).any()
+            raise Ended("diverged" if huge else "failed")
+        last_step = t[-1] - t[max(count - 2, 0)]
+        self._choose_coordinates(stalled=self.t < stop and last_step <= MOMENT * self.t)
+        return Piece(start + t, z, logged)
+
+    def _choose_coordinates(self, stalled: bool) -> None:
+        """Logs fail where a size reaches 0, and where an inflow opens to a very small one."""
+        self.signed |= ~self.logged & (self.z < 0)
+        risen = ~self.logged & ~self.signed & (self.z > 0)
+        self.z[risen], self.logged[risen] = np.log(self.z[risen]), True
+        if stalled:
+            moment, rates = MOMENT * self.t, self.rates.at_any_depth(self.logged)
+            now = np.array(rates(self.t, self.z))
+            ahead = np.array(rates(self.t + moment, self.z + np.clip(moment * now, -1, 1)))
+            small = self.logged & (self.sizes < 1e-6 * self.peak)
+            # From exactly 0, the rate there shows whether the state stays, rises or crosses.
+            emptied = small & ((now * moment < -1e-3) | (ahead * moment > 1))
+            self.z[emptied], self.logged[emptied] = 0.0, False

@@ -1,0 +1,185 @@
+"""The rates as they were written, in floats or, where sizes would underflow, in decimals."""
+
+import decimal
+import functools
+import math
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from omnisa.algebra import TIME, Equations, Exp
+from omnisa.arrays import Floats, Mask
+
+SHALLOW = -100.0
+"""The log size down to which floats surely do: a product of seven such sizes is still a float."""
+FLOOR, CEILING = -300.0, 300.0
+"""In floats, log sizes are held between these. For most models that changes no rate."""
+LARGEST_RATE = 1e150
+"""Stands in for a rate without a value, so that LSODA shortens its step."""
+
+_WIDE = decimal.Context(20, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
+_LN10 = math.log(10)
+_POWER, _EXPM1, _LOG1P = map(sympy.Function, ("power", "expm1", "log1p"))
+
+
+def _total(function: Callable[..., float]) -> Callable[..., float]:
+    """The function, with NumPy's answer wherever `math` would raise an error."""
+    fallback = getattr(np, function.__name__)
+
+    def total(*arguments: float) -> float:
+        try:
+            return function(*arguments)
+        except (ValueError, OverflowError):
+            return float(fallback(*map(float, arguments)))
+
+    return total
+
+
+_FLOATS: dict[str, Callable[..., Any]] = {
+    **{name: _total(getattr(math, name)) for name in ("log", "log1p", "expm1", "sin", "cos")},
+    "tanh": math.tanh,
+    "Exp": _total(math.exp),
+    "power": _total(math.pow),
+    "Absolute": abs,
+    "Maximum": max,
+    "Less": lambda a, b: a < b,
+    "LessEqual": lambda a, b: a <= b,
+    "Equal": lambda a, b: a == b,
+    "Where": lambda condition, a, b: a if condition else b,
+}
+
+
+def _wide_exp(x: Decimal | float) -> Decimal:
+    """From floats, since the decimals' own functions are slow."""
+    tens, rest = divmod(float(x), _LN10)
+    if not abs(tens) < decimal.MAX_EMAX:
+        return Decimal(_FLOATS["Exp"](float(x)))
+    return Decimal(math.exp(rest)).scaleb(int(tens))
+
+
+def _wide_log(x: Decimal) -> Decimal:
+    tens = (x := Decimal(x)).adjusted()
+    return Decimal(_FLOATS["log"](float(x.scaleb(-tens))) + tens * _LN10)
+
+
+def _wide_power(base: Decimal, exponent: Decimal) -> Decimal:
+    if exponent == int(exponent):
+        return Decimal(base) ** int(exponent) if exponent else Decimal(1)
+    return _wide_exp(exponent * _wide_log(base))
+
+
+def _linear_near_0(function: Callable[[float], float]) -> Callable[[Decimal], Decimal]:
+    return lambda x: x if abs(x) < math.exp(SHALLOW) else Decimal(function(float(x)))
+
+
+_DECIMALS = {
+    **_FLOATS,
+    **{name: _linear_near_0(_FLOATS[name]) for name in ("log1p", "expm1", "sin", "tanh")},
+    "cos": lambda x: Decimal(_FLOATS["cos"](float(x))),
+    "Exp": _wide_exp,
+    "log": _wide_log,
+    "power": _wide_power,
+}
+
+
+def _without_cancellation(node: Expr) -> Expr:
+    """`exp(u) - 1` and `log(1 + u)`, in the forms that keep the digits of a small u."""
+    if node.func is sympy.log:
+        number, rest = node.args[0].as_coeff_Add()
+        return _LOG1P(rest) if float(number) == 1 else node
+    number, rest = node.as_coeff_Add()
+    factor, rest = rest.as_coeff_Mul()
+    if rest.func is Exp and float(number + factor) == 0:
+        return factor * _EXPM1(rest.args[0])
+    return node
+
+
+Function = Callable[[float, Floats], Sequence[float]]
+"""From the time and the coordinates to the coordinates' rates."""
+
+
+class _Formulas:
+    """The rates of all the states, as functions of the time, the sizes and the constants."""
+
+    def __init__(self, equations: Equations, rates: Sequence[Expr]) -> None:
+        numbers: dict[Expr, sympy.Dummy] = {}
+
+        @functools.cache
+        def prepared(node: Expr) -> Expr:
+            """With a name for each number and power, so that they can be floats or decimals."""
+            if node.is_Atom:
+                plain = node.is_Symbol or node.is_Integer
+                return node if plain else numbers.setdefault(node, sympy.Dummy())
+            node = _without_cancellation(node)
+            return (_POWER if node.is_Pow else node.func)(*map(prepared, node.args))
+
+        rates = [prepared(rate) for rate in rates]
+        states, parameters = (
+            list(map(sympy.Symbol, names)) for names in (equations.states, equations.parameters)
+        )
+        arguments = [TIME, states, [*parameters, *numbers.values()]]
+        self.numbers = [float(number) for number in numbers]
+        self.in_floats, self.in_decimals = (
+            sympy.lambdify(arguments, rates, [names], dummify=True, cse=True, docstring_limit=0)
+            for names in (_FLOATS, _DECIMALS)
+        )
+
+
+_formulas = functools.lru_cache(maxsize=16)(_Formulas)
+
+
+def _bounded(rates: list[float]) -> list[float]:
+    if abs(sum(rates)) < LARGEST_RATE:
+        return rates
+    return [f if abs(f) < LARGEST_RATE else math.copysign(LARGEST_RATE, f) for f in rates]
+
+
+class Rates:
+    """The rates of one run, for any choice of the states that are in log size."""
+
+    def __init__(self, equations: Equations, parameters: Floats) -> None:
+        self.given, self.parameters = equations.rates, parameters
+        self.formulas = None if callable(self.given) else _formulas(equations, self.given)
+        self.constants = [*parameters.tolist(), *(self.formulas.numbers if self.formulas else ())]
+
+    def _in_python(self, t: float, sizes: list[float], _: object) -> list[float]:
+        assert callable(self.given)
+        try:
+            return self.given(t, np.array(sizes), self.parameters).tolist()
+        except OverflowError:  # a trial step went too far
+            return [math.nan] * len(sizes)
+
+    def in_floats(self, logged: Mask) -> Function:
+        function = self.formulas.in_floats if self.formulas else self._in_python
+        places, constants = np.flatnonzero(logged).tolist(), self.constants
+
+        def rates(t: float, z: Floats) -> list[float]:
+            x = z.tolist()
+            for i in places:
+                x[i] = math.exp(x[i] if FLOOR < x[i] < CEILING else FLOOR if x[i] < 0 else CEILING)
+            values = function(t, x, constants)
+            for i in places:
+                values[i] /= x[i]
+            return _bounded(values)
+
+        return rates
+
+    def at_any_depth(self, logged: Mask) -> Function:
+        """Several times slower. A Python function takes only floats, so it keeps its floor."""
+        if not self.formulas:
+            return self.in_floats(logged)
+        function, logs = self.formulas.in_decimals, logged.tolist()
+        constants = [_WIDE.create_decimal(number) for number in self.constants]
+
+        def rates(t: float, z: Floats) -> list[float]:
+            with decimal.localcontext(_WIDE):
+                pairs = zip(z.tolist(), logs, strict=True)
+                x = [_wide_exp(value) if log else Decimal(value) for value, log in pairs]
+                values = zip(function(Decimal(t), x, constants), x, logs, strict=True)
+                return _bounded([float(f / size if log else f) for f, size, log in values])
+
+        return rates
