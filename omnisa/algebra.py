@@ -81,6 +81,13 @@ class Absolute(Function):
         return 1 - 2 * Less(self.args[0], 0)
 
 
+class Inverse(Function):
+    """`1/x`, which is left as it is written: its writer has seen to the case of a small x."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return -(self**2)
+
+
 class Exp(Function):
     """Sympy's own would make `exp(x - 1000.0)` a product, which overflows to 0 times infinity."""
 
@@ -118,6 +125,7 @@ _NUMPY: dict[type, Callable[..., Any]] = {
     sympy.cos: np.cos,
     sympy.tanh: np.tanh,
     Absolute: np.abs,
+    Inverse: np.reciprocal,
     Maximum: np.maximum,
     Less: _comparison(np.less),
     LessEqual: _comparison(np.less_equal),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from omnisa.arrays import Floats
-from omnisa.dynamics.attractors.ending import REASONS, Fate
+from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.integration.course import course
 from omnisa.errors import InputError, RunError, at, unknown
 from omnisa.execution.sample import join_tables
@@ -176,9 +176,10 @@ def simulate(
     for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
         z = np.where(arrivals == start, system.coordinates(system.sizes(z) + runs.initial), z)
         wanted = [*times[(start <= times) & (times < stop)], min(stop, until)]
-        path, (fate,) = course(system, runs.parameters, z, model.solver, wanted, start=start)
-        if fate:
-            ended = wanted[int(np.isnan(path[:, 0, 0]).argmax())]
+        path = course(system, runs.parameters, z, model.solver, wanted, start=start)
+        if fate := path.fate[0]:
+            ended = wanted[int(np.isnan(path.z[:, 0, 0]).argmax())]
             raise RunError(f"the run ended before t = {ended:g}: {REASONS[Fate(fate)]}.")
-        z, paths = path[-1], [*paths, path[:-1, 0]]
-    return pd.DataFrame(np.c_[times, system.sizes(np.concatenate(paths))], columns=["t", *states])
+        system, z = system.with_plain(~path.logged[0]), path.z[-1]
+        paths.append(path.sizes(path.z)[:-1, 0])
+    return pd.DataFrame(np.c_[times, np.concatenate(paths)], columns=["t", *states])

@@ -60,7 +60,7 @@ def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
         with at("parameters"):
             model = model.changed(preset)
             model = model.changed({name: changes[name] for name in changes if model.accepts(name)})
-        model = model.model_copy(update={"solver": model.solver.model_copy(update=solver)})
+        model = model.with_solver(model.solver.model_copy(update=solver))
         resolved.append(
             (model, study.vary and [name for name in study.vary if name in model.inputs])
         )
@@ -75,7 +75,9 @@ def _links(problem: Problem) -> list[tuple[str, str]]:
         return []
     middle = problem.values(np.full((1, len(problem.names)), 0.5))
     runs = Runs(problem.model, problem.inputs(problem.names, middle))
-    effect = runs.system.jacobian(runs.system.coordinates(runs.system.typical[None]), runs.q)[0]
+    system = runs.system
+    z, q = system.coordinates(system.typical[None]), system.constants(runs.parameters)
+    effect = system.jacobian(z, q)[0]
     rise = levels - levels[:, None]
     eats = (effect < 0) & ((rise > 0) | ((effect.T > 0) & np.isfinite(rise)))
     return [(list(states)[r], list(states)[c]) for r, c in np.argwhere(eats)]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from omnisa.arrays import Floats
-from omnisa.dynamics.attractors.ending import REGIMES
+from omnisa.dynamics.fates import REGIMES
 from omnisa.errors import InputError, at, unknown
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model

@@ -1,15 +1,29 @@
 """The `[solver]` table."""
 
+from typing import Self
+
 from pydantic import Field
 
 from omnisa.files.schema import Number, Positive, Schema, Whole
 
+FINEST = 1e-13
+"""A tolerance near the rounding of a step's own arithmetic."""
+TIGHTER, LONGER = 30, 4
+"""For a strict solution. That tolerance doubles the steps, so these last twice the time."""
+
 
 class Settings(Schema):
-    tolerance: Number = Field(1e-8, ge=1e-13, le=1e-5)
+    tolerance: Number = Field(1e-8, ge=FINEST, le=1e-5)
     """Of the relative error of one step."""
     max_steps: Whole = Field(400_000, ge=100, le=10**10)
     """A run that is undecided by then is averaged as irregular, if it has no trend."""
     max_step: Positive = 1e100
     transient: Number = Field(0.0, ge=0)
     """The time before which no run counts as settled."""
+    shortcuts: bool = True
+    """Whether a run may be decided on its way, by a test that it is bound for an attractor."""
+
+    def strict(self) -> Self:
+        """With no short cut, a tighter tolerance and a longer time."""
+        tighter = {"tolerance": max(self.tolerance / TIGHTER, FINEST), "shortcuts": False}
+        return self.model_copy(update=tighter | {"max_steps": LONGER * self.max_steps})

@@ -192,6 +192,9 @@ class Model(Entry):
             type(self)(**fields | {"parameters": parameters, "states": states}) if changes else self
         )
 
+    def with_solver(self, solver: Settings) -> Self:
+        return self.model_copy(update={"solver": solver})
+
     def check(self, name: str, values: Any) -> None:
         """Refuse values outside an input's domain."""
         domain = Interval.read(self.inputs.get(name, Parameter()).domain)

@@ -17,7 +17,7 @@ from omnisa.outputs.runs import Runs
 def _log_basal_size(runs: Runs) -> Floats:
     model, z = runs.model, runs.shared(coexistence).z
     basal = np.isin(list(model.states), model.on_level(top=False)) & runs.system.counted
-    return logsumexp(np.where(runs.system.logged, z, np.log(z))[:, basal], axis=1)
+    return logsumexp(np.where(runs.at_rest.system.logged, z, np.log(z))[:, basal], axis=1)
 
 
 class Cascade(Output):
@@ -43,6 +43,6 @@ class Cascade(Output):
         )
         if self.name == "cascade":
             # A species with immigration comes back at once, so the model cannot be without it.
-            returns = ((other.initial == 0) & (runs.initial != 0) & ~runs.system.logged).any(axis=1)
+            returns = ((other.initial == 0) & (runs.initial != 0) & runs.system.fed).any(axis=1)
             reasons = first({"top_cannot_be_removed": returns}, reasons)
         return {"": Column((_log_basal_size(runs) - _log_basal_size(other)) / np.log(2), reasons)}

@@ -6,7 +6,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors import roots
-from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.fates import Fate
 from omnisa.models.parameters import Interval
 from omnisa.outputs.base import first
 from omnisa.outputs.runs import Reasons, Runs
@@ -32,17 +32,18 @@ class Coexistence(NamedTuple):
 
 
 def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
-    system, present = runs.system, runs.start[rows] != -np.inf
+    at_rest = runs.at_rest
+    system, present = at_rest.system, at_rest.start[rows] != -np.inf
     sizes, inside = system.sizes(z), np.isfinite(z) | ~present
     for i, state in enumerate(runs.model.states.values()):
+        if at_rest.left_out[i]:
+            continue
         if state.species and not system.logged[i]:
             inside[:, i] &= sizes[:, i] > 0
         inside[:, i] &= Interval.read(state.domain).holds(sizes[:, i]) | (sizes[:, i] == 0)
     kinds, found = np.full(len(z), _NONE), inside.all(axis=1)
-    eigenvalues = roots.eigenvalues_at(
-        system, z[found], runs.q[rows[found]], np.full(found.sum(), 1e90)
-    )
-    doubt = 1e-13 * np.abs(eigenvalues).max(axis=1, keepdims=True)
+    eigenvalues = at_rest.eigenvalues(z[found], rows[found])
+    doubt = 1e-13 * roots.fastest(eigenvalues)[:, None]
     unstable = (eigenvalues.real > doubt).sum(axis=1)
     tests = [(eigenvalues.real < -doubt).all(axis=1), unstable == 0, unstable % 2 == 0]
     kinds[found] = np.select(tests, [_STABLE, _NEUTRAL, _OSCILLATORY], _SADDLE)
@@ -51,15 +52,17 @@ def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
 
 def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
     """The equilibrium that the run reaches; failing that, the best that Newton's method finds."""
-    system, ending = runs.system, runs.ending
-    held = roots.off_balance(system, ending.z, runs.q, ending.t).any(axis=1)
-    z = np.where(((ending.fate == Fate.EQUILIBRIUM) & ~held)[:, None], ending.z, np.nan)
+    at_rest, ending, system = runs.at_rest, runs.ending, runs.at_rest.system
+    point = at_rest.point_of(ending)
+    reached = (ending.fate == Fate.EQUILIBRIUM) & ~at_rest.off_balance(point)
+    z = np.where(reached[:, None], point, np.nan)
     kinds = _kinds(runs, z, np.arange(len(runs)))
     if len(rows := np.flatnonzero(kinds < _STABLE)):
         centre = system.coordinates(ending.mean[rows])
-        centre = np.where(np.isfinite(centre), centre, runs.start[rows])
-        starts = [centre, runs.start[rows], *roots.scattered(system, present[rows], 12, -3, 2)]
-        for root in roots.newton_roots(system, runs.parameters[rows], np.array(starts)):
+        start, totals = at_rest.start[rows], at_rest.totals(point[rows], rows)
+        centre = np.where(np.isfinite(centre) & present[rows], centre, start)
+        starts = [centre, start, *roots.scattered(system, present[rows], 12, -3, 2)]
+        for root in roots.newton_roots(system, runs.parameters[rows], np.array(starts), totals):
             kind = _kinds(runs, root, rows)
             better = kind > kinds[rows]
             z[rows[better]], kinds[rows[better]] = root[better], kind[better]
@@ -70,7 +73,7 @@ def _losses(runs: Runs, rows: Ints) -> Reasons:
     """For runs without an equilibrium: the lowest species that is lost."""
     some = runs.only(rows) if runs.system.lotka_volterra else runs
     picked = slice(None) if runs.system.lotka_volterra else rows
-    lost = (some.ending.z == -np.inf) & (some.start > -np.inf)
+    lost = (some.ending.z == -np.inf) & (some.at_rest.start > -np.inf)
     found = dict(some.failures)
     for i, (name, state) in enumerate(runs.model.states.items()):
         if state.species:
@@ -82,19 +85,19 @@ def _losses(runs: Runs, rows: Ints) -> Reasons:
 def absences(runs: Runs) -> Reasons:
     """The species that start at 0, and so never come."""
     return {
-        f"{state.label or name}_absent": runs.start[:, i] == -np.inf
+        f"{state.label or name}_absent": (runs.initial[:, i] == 0) & ~runs.system.fed[i]
         for i, (name, state) in enumerate(runs.model.states.items())
         if state.species
     }
 
 
 def coexistence(runs: Runs) -> Coexistence:
-    system, present = runs.system, runs.start != -np.inf
+    system, present = runs.at_rest.system, runs.at_rest.start != -np.inf
     if not system.forcing.steady:
         missing = np.full(present.shape, np.nan)
         return Coexistence(missing, missing, {"forced": np.ones(len(runs), bool)})
     if system.lotka_volterra:
-        z, continuum = roots.linear_roots(*roots.coefficients(system, runs.q), present)
+        z, continuum = roots.linear_roots(*roots.coefficients(system, runs.at_rest.q), present)
         kinds = np.where(continuum, _NEUTRAL, _kinds(runs, z, np.arange(len(runs))))
     else:
         z, kinds = _search(runs, present)
@@ -106,4 +109,4 @@ def coexistence(runs: Runs) -> Coexistence:
         **(_losses(runs, np.flatnonzero(kinds == _NONE)) if (kinds == _NONE).any() else {}),
         "no_interior_equilibrium": kinds == _NONE,
     }
-    return Coexistence(z, system.sizes(z), first(reasons))
+    return Coexistence(z, np.where(runs.at_rest.left_out, np.nan, system.sizes(z)), first(reasons))

@@ -70,7 +70,7 @@ class Python(OfSizes):
     def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
         model, values = runs.model, np.full(len(runs), np.nan)
         groups = [[*model.states, *model.returns], list(model.parameters)]
-        if (solved := np.isfinite(sizes).all(axis=1)).any():
+        if (solved := ~np.isnan(sizes).any(axis=1)).any():
             table = np.c_[sizes, runs.parameters][solved]
             results = call_rows(self.function, groups, table, self.vectorised)
             if len(results) > 1:

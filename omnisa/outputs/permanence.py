@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.permanence.boundary import Boundary, faces
 from omnisa.dynamics.permanence.invasion import Verdict, judge
 from omnisa.errors import InputError
@@ -22,7 +22,7 @@ def _obstacle(runs: Runs) -> str:
     system = runs.system
     if system.forcing.switches or not system.forcing.steady:
         return "not_applicable: the rates depend on time"
-    if not (system.counted & system.logged).all():
+    if not (system.counted & system.logged & ~system.fed & ~system.tallies).all():
         return "not_applicable: a state is no population, or can arise from nothing"
     if runs.model.permanent:
         return "not_applicable: permanent for all positive parameters; analyse min_log_size"
@@ -63,7 +63,9 @@ def _permanence(runs: Runs, strict: bool) -> tuple[Column, Column]:
     unbounded, smooth = boundary.unbounded, np.ones(len(runs), bool)
     if not system.lotka_volterra:
         unbounded = unbounded | (runs.ending.fate == Fate.DIVERGED)
-        smooth = np.all([system.has_limit(~face, runs.q) for face in faces(system.n)], axis=0)
+        z = np.tile(np.log(system.typical), (len(runs), 1))
+        limits = [system.has_limit(z, ~face, boundary.q) for face in faces(system.n)]
+        smooth = np.all(limits, axis=(0, 2))
     # A no rests on a state in hand. Anything else also needs the search to be complete.
     open_ = verdict != Verdict.NO
     void = {_SINGULAR: ~smooth, "not_applicable: a size grows without bound": unbounded}

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.fates import Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.outputs.base import Column, Output
@@ -35,14 +35,13 @@ class Persistence(Output):
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         if self.window:
-            path, fate = runs.shared(Runs.course, self.window, True)
-            low = path[1]
+            course = runs.course(self.window, lowest=True)
+            logs, fate = course.log_sizes(course.z[1]), course.fate
         else:
-            low, fate = runs.ending.low, runs.ending.fate
+            logs, fate = runs.ending.log_sizes(runs.ending.low), runs.ending.fate
+        logs = logs[:, runs.system.counted]
         reasons = failures(np.where(fate == Fate.HETEROCLINIC, Fate.IRREGULAR, fate))
-        # In logs throughout: a trough of 1e-400 is below any float, and still no extinction.
-        system = runs.system
-        logs = np.where(system.logged, low, np.log(np.maximum(low, 0)))[:, system.counted]
+        reasons["not_a_number"] = np.any(np.isnan(logs), axis=1)
         if self.name == "min_log_size":
             lowest = logs.min(axis=1)
             return {"": Column(lowest, reasons | {"species_lost": lowest == -np.inf})}

@@ -8,10 +8,13 @@ import numpy as np
 
 from omnisa.algebra import Equations
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.ending import REASONS, Ending
-from omnisa.dynamics.attractors.search import settle
-from omnisa.dynamics.integration.course import course
-from omnisa.dynamics.system import System, prepare
+from omnisa.dynamics.attractors.at_rest import AtRest
+from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.tallies import settle
+from omnisa.dynamics.fates import REASONS, Fate
+from omnisa.dynamics.integration.course import Course, course
+from omnisa.dynamics.systems.prepare import prepare
+from omnisa.dynamics.systems.system import System
 from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.models.python.functions import call_rows
@@ -42,6 +45,7 @@ class Runs:
         self.model, self.inputs, self._equations = model, inputs, equations
         self.parameters, self.initial = np.hsplit(inputs, [len(model.parameters)])
         self._shared: dict[Any, Any] = {}
+        self.courses: dict[tuple[Sequence[float], bool], Course] = {}
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -73,10 +77,6 @@ class Runs:
         return prepare(self._equations or self.model.equations)
 
     @_cached
-    def q(self) -> Floats:
-        return self.system.constants(self.parameters)
-
-    @_cached
     def start(self) -> Floats:
         return self.system.coordinates(self.initial)
 
@@ -99,9 +99,20 @@ class Runs:
     def failures(self) -> Reasons:
         return failures(self.ending.fate)
 
-    def course(self, times: Sequence[float], lowest: bool = False) -> tuple[Floats, Ints]:
-        given = self.system, self.parameters, self.start, self.model.solver
-        return course(*given, times, lowest=lowest)
+    def failures_of(self, states: Mask | int) -> Reasons:
+        """Those, and the runs in which one of these states is a tally that never stops."""
+        endless = np.isinf(self.ending.mean[:, states]).reshape(len(self), -1).any(axis=1)
+        return failures(np.where(endless, Fate.DIVERGED, self.ending.fate))
+
+    @_cached
+    def at_rest(self) -> AtRest:
+        return AtRest(self.system, self.parameters, self.initial)
+
+    def course(self, times: Sequence[float], lowest: bool = False) -> Course:
+        if (key := (tuple(times), lowest)) not in self.courses:
+            given = self.system, self.parameters, self.start, self.model.solver
+            self.courses[key] = course(*given, times, lowest=lowest)
+        return self.courses[key]
 
     @_cached
     def returned(self) -> dict[str, Floats]:

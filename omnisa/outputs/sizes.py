@@ -29,10 +29,10 @@ class OfSizes(Output):
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         if self.times:
-            path, fate = runs.shared(Runs.course, self.times)
+            course = runs.course(self.times)
             moments = [
-                (f"@{t:.12g}", t, runs.system.sizes(z), failures(fate * np.isnan(z[:, 0])))
-                for t, z in zip(self.times, path, strict=True)
+                (f"@{t:.12g}", t, course.sizes(z), failures(course.fate * np.isnan(z[:, 0])))
+                for t, z in zip(self.times, course.z, strict=True)
             ]
         else:
             moments = [("", np.nan, runs.ending.mean, runs.failures)]
@@ -49,7 +49,10 @@ class Size(OfSizes):
     of_species: ClassVar = False
 
     def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
-        return {ending: Column(sizes[:, i]) for ending, i in self.chosen_states(runs.model)}
+        return {
+            end: Column(sizes[:, i], {"diverged": np.isinf(sizes[:, i])})
+            for end, i in self.chosen_states(runs.model)
+        }
 
 
 class Extreme(Output):
@@ -61,9 +64,10 @@ class Extreme(Output):
     of_species: ClassVar = False
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
-        sizes = runs.system.sizes(runs.ending.low if self.family("min_size") else runs.ending.high)
+        sizes = runs.ending.sizes(runs.ending.low if self.family("min_size") else runs.ending.high)
         return {
-            end: Column(sizes[:, i], runs.failures) for end, i in self.chosen_states(runs.model)
+            end: Column(sizes[:, i], runs.failures_of(i))
+            for end, i in self.chosen_states(runs.model)
         }
 
 
@@ -82,12 +86,13 @@ class Diversity(OfSizes):
     def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
         species = np.ascontiguousarray(sizes.T[runs.system.counted])
         total = sum(species, np.zeros(len(sizes)))
+        endless = {"diverged": np.isinf(total)}
         if self.name == "total_size":
-            return {"": Column(total)}
+            return {"": Column(total, endless)}
         shares = species / total
         # A state that decays to 0 may undershoot it by the solver's tolerance.
         shares[(shares < 0) & (shares > -runs.model.solver.tolerance)] = 0.0
         shannon = sum(entr(shares), np.zeros(len(sizes)))
         reasons = {"no_species_left": total == 0, "negative_size": (total < 0) | (shannon < 0)}
         greatest = np.log(len(species)) if self.name == "evenness" else 1.0
-        return {"": Column(shannon / greatest, reasons)}
+        return {"": Column(shannon / greatest, endless | reasons)}

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.dynamics.attractors.ending import Fate
-from omnisa.dynamics.attractors.roots import eigenvalues_at, off_balance
+from omnisa.dynamics.attractors.roots import fastest
+from omnisa.dynamics.fates import Fate
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.runs import Runs
 
@@ -27,18 +27,16 @@ class Resilience(Output):
     of_species: ClassVar = False
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
-        ending, system = runs.ending, runs.system
-        eigenvalues = eigenvalues_at(system, ending.z, runs.q, ending.t)
+        ending, system, z = runs.ending, runs.system, runs.at_rest.point_of(runs.ending)
+        eigenvalues = runs.at_rest.eigenvalues(z, np.arange(len(runs)))
         # A species that is lost adds its invasion rate to the eigenvalues.
-        lost = (ending.z == -np.inf) & (runs.start > -np.inf)
-        among_present = np.where(
-            (ending.z != -np.inf).any(axis=1), eigenvalues.real.max(1), -np.inf
-        )
+        lost = (z == -np.inf) & (runs.at_rest.start > -np.inf)
+        among_present = eigenvalues.real.max(axis=1)
         leading = np.maximum(among_present, np.where(lost, ending.growth, -np.inf).max(axis=1))
-        neutral = np.abs(leading) < 1e-14 * np.abs(eigenvalues).max(axis=1)
+        neutral = np.abs(leading) < 1e-14 * fastest(eigenvalues)
         forced = np.full(len(runs), bool(system.forcing.frequencies))
         reasons = {"no_equilibrium": ending.fate != Fate.EQUILIBRIUM, "forced": forced}
-        reasons["on_a_switch"] = off_balance(system, ending.z, runs.q, ending.t).any(axis=1)
+        reasons["on_a_switch"] = runs.at_rest.off_balance(z)
         return {"": Column(np.where(neutral, 0.0, -leading), runs.failures | reasons)}
 
 
@@ -48,4 +46,6 @@ class Variability(Output):
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         total = runs.ending.mean[:, runs.system.counted].sum(axis=1)
         reasons = {"no_species_left": total == 0, "negative_size": total < 0}
-        return {"": Column(runs.ending.spread / total, runs.failures | reasons)}
+        return {
+            "": Column(runs.ending.spread / total, runs.failures_of(runs.system.counted) | reasons)
+        }

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats
-from omnisa.dynamics.attractors.roots import among
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.matrices import among
 from omnisa.errors import at, unknown
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
@@ -15,16 +15,16 @@ from omnisa.outputs.coexistence import Coexistence, absences, coexistence
 from omnisa.outputs.runs import Runs
 
 
-def _derivative(runs: Runs, at_rest: Coexistence, shifted: int) -> Floats:
+def _derivative(runs: Runs, before: Coexistence, shifted: int, closed: Mask) -> Floats:
     """By the implicit function theorem. The Jacobian is of the coordinates, which may be logs."""
-    system, response = runs.system, np.full(at_rest.z.shape, np.nan)
-    rows = ~np.isnan(at_rest.z).any(axis=1)
-    z, sizes = at_rest.z[rows], at_rest.sizes[rows]
-    jacobian = among(system.jacobian(z, runs.q[rows], np.full(len(z), 1e90)), z > -np.inf, 1.0)
+    system, response = runs.at_rest.system, np.full(before.z.shape, np.nan)
+    rows = np.flatnonzero(~np.isnan(before.z).any(axis=1) & ~closed)
+    z, sizes = before.z[rows], np.nan_to_num(before.sizes[rows])
+    jacobian = among(runs.at_rest.jacobian(z, rows), z > -np.inf, 1.0)
     push = np.where(system.logged, 1.0, sizes) * (np.arange(system.n) == shifted)
     moves = np.linalg.solve(jacobian, push[..., None])[..., 0]
     response[rows] = moves * np.where(system.logged, sizes, 1.0)
-    return response
+    return np.where(runs.at_rest.left_out, np.nan, response)
 
 
 def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
@@ -35,7 +35,10 @@ def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
         response = (after.sizes - before.sizes) / shift
         reasons = first(before.reasons, after.named("shifted"))
     else:
-        response, reasons = _derivative(runs, before, shifted), before.reasons
+        # Extra deaths would drain a conserved total for ever.
+        closed = runs.at_rest.totals(before.z, np.arange(len(runs))).any(axis=(1, 2))
+        response = _derivative(runs, before, shifted, closed)
+        reasons = first(before.reasons, {"neutral": closed})
     # In a chain many responses are exactly 0; rounding must not pass for one.
     relative = np.nan_to_num(np.abs(response / before.sizes), posinf=0)
     noise = 1e-12 * relative.max(axis=1, keepdims=True) + (1e-13 / abs(shift) if shift else 0)

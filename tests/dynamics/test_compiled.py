@@ -13,7 +13,7 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.kernels import cache
 from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.settings import Settings
-from omnisa.dynamics.system import prepare
+from omnisa.dynamics.systems.prepare import prepare
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_rates_and_jacobian_match_the_plain_equations(name):
 @pytest.mark.parametrize(("implicit", "order"), [(False, 5), (True, 4)])
 @pytest.mark.parametrize(("rate", "exact"), [("t + x", np.e - 2), ("1 - x^2", np.tanh(1))])
 def test_order_of_the_steppers(implicit, order, rate, exact):
-    system, errors = prepare(model({"x": rate}, 0.0).equations), []
+    system, errors = prepare(model({"x": rate}, -1.0).equations), []  # a plain state
     for steps in (32, 64):
         batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(max_step=1 / steps))
         batch.implicit[:], batch.h[:], batch.until[:] = implicit, 1, 1

@@ -187,7 +187,7 @@ def test_states_may_go_negative():
 
 def test_a_conserved_total_is_kept():
     row = one(model({"a": "b - 2*a", "b": "2*a - b"}, [3, 0]), ["size", "resilience"])
-    assert (row["size_a"], row["size_b"], row["resilience"]) == approx((1, 2, 0), abs=1e-6)
+    assert (row["size_a"], row["size_b"], row["resilience"]) == approx((1, 2, 3), abs=1e-6)
 
 
 @pytest.mark.parametrize("rate", ["x", "x^2", "1"])

@@ -1,39 +1,56 @@
-"""Runs that repeat."""
+"""Runs on a cycle whose period is their own.
+
+Concludes: the run repeats, but for its lost species. Its means are over whole periods.
+Evidence: it has come back to its start twice with one period, and no drift is left: see
+    `repetition`. Chaos can come back close, but only once.
+Can be wrong: if a drift is below the steps' errors, some 1e-7 in a lap. That includes a cycle that
+    is unstable only in a direction in which the run has not moved, as between identical patches.
+"""
 
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.ending import Fate
+from omnisa.dynamics.attractors.repetition import REMAINING, allowed_gap, closure, record_repeating
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
 
-
-def find_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    """Runs that close twice with one period. Chaos can come back close, but only once."""
-    batch = verdicts.batch
-    if len(rows := rows[batch.stop[rows] == Stop.RETURNED]):
-        first, extremes = batch.duration(rows), np.array([batch.low[rows], batch.high[rows]])
-        batch.until[rows] = batch.t[rows] + 1.01 * first
-        batch.stretch(rows, 2 * budget, batch.closure, means=True)
-        turns = first / batch.duration(rows)
-        again = np.abs(turns / turns.round() - 1) < 10 * batch.closure
-        again &= batch.stop[rows] == Stop.RETURNED
-        if not batch.system.forcing.steady:
-            again &= _in_season(batch, rows, extremes)
-        verdicts.record_averages(rows[again], Fate.CYCLE)
+OVERTIME = 1.01
+"""The second lap may take this many times the first."""
+PHASES = (0.0, 0.3)
+"""Parts of a period at which the forcing must repeat. The second is unlike a simple fraction."""
+SHORTEST_UNDER_FORCING = 0.49
+"""In years. A shorter cycle may belong to one season only."""
 
 
-def _in_season(batch: Batch, rows: Ints, extremes: Floats) -> Mask:
+def _keeps_time(batch: Batch, rows: Ints, extremes: Floats) -> Mask:
     """Whether the forcing repeats too, and the run does not drift through its phases."""
-    period = batch.duration(rows)
-    reach = 10 * batch.closure * (batch.high[rows] - batch.low[rows] + 1e-3 * batch.peak[rows])
-    agrees = ~(np.abs([batch.low[rows], batch.high[rows]] - extremes) > reach).any(axis=(0, 2))
-    for part in (0.0, 0.3):
+    period, reach = batch.duration(rows), REMAINING * allowed_gap(batch, rows) * batch.scale[rows]
+    moves = np.abs([batch.low[rows], batch.high[rows]] - extremes).max(axis=0)
+    differs = moves > reach
+    for phase in PHASES:
         now, before = (
-            batch.system.rates(batch.z[rows], batch.q[rows], batch.t[rows] + (part - back) * period)
+            batch.system.rates(
+                batch.z[rows], batch.q[rows], batch.t[rows] + (phase - back) * period
+            )
             for back in (0, 1)
         )
-        agrees &= ~(np.abs(now - before) * period[:, None] > reach).any(axis=1)
-    # A shorter cycle may belong to one season only.
-    return agrees & (period > 0.49 * batch.seasons.year[rows])
+        differs |= np.abs(now - before) * period[:, None] > reach
+    agrees = ~(differs & (batch.weight[rows] > 0)).any(axis=1)
+    return agrees & (period > SHORTEST_UNDER_FORCING * batch.seasons.year[rows])
+
+
+def find_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch = verdicts.batch
+    if not len(rows := rows[batch.stop[rows] == Stop.RETURNED]):
+        return
+    duration, shift = batch.duration(rows), batch.shift(rows)
+    extremes = np.array([batch.low[rows], batch.high[rows]])
+    batch.until[rows] = batch.t[rows] + OVERTIME * duration
+    batch.stretch(rows, 2 * budget, closure(batch), means=True)
+    laps = duration / batch.duration(rows)
+    again = np.abs(laps / laps.round() - 1) < REMAINING * closure(batch)
+    again &= batch.stop[rows] == Stop.RETURNED
+    if not batch.system.forcing.steady:
+        again &= _keeps_time(batch, rows, extremes)
+    record_repeating(verdicts, rows[again], (shift / laps.round()[:, None])[again])

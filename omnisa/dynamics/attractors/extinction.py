@@ -1,53 +1,53 @@
-"""Runs that lose species."""
+"""Which species are lost.
 
-from collections.abc import Callable
+Concludes: a species falls for ever.
+Evidence: it is rare, it fell in the latest stretch, and it would still fall if it were far rarer.
+    No species is ever taken out of a run, so one that can come back from any depth does.
+Can be wrong: if its growth rate is negative both where it is and in the limit, but not between.
+"""
 
 import numpy as np
 
-from omnisa.arrays import Ints
-from omnisa.dynamics.attractors.ending import Ending
-from omnisa.dynamics.attractors.history import RARE, History
-from omnisa.dynamics.attractors.roots import remembers
+from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.systems.system import System
+
+MOST_RELIEF = 0.1
+"""The part of its decline that further rarity may spare a species, at any point that is tried."""
+SPEEDS_IN_A_DOUBLING = 64
+"""Rates of decline are rounded to this scale, so that species that fall together stay together."""
+FASTEST = 1e3
+"""The most that a species is sunk, in multiples of the slowest. Any deeper would lose digits."""
+SEASONS_TRIED = 7
 
 
-def find_losses(
-    verdicts: Verdicts, history: History, rows: Ints, settle: Callable[..., Ending]
-) -> Ints:
-    """Runs in which some species fall steadily, at their invasion rate among the others.
+def sunk(system: System, z: Floats, falling: Mask, trend: Floats) -> Floats:
+    """The coordinates much later, if the falling species go on as they do now.
 
-    A rare species that rises in this way is lifted to where it begins to matter.
+    The faster ones sink further, which matters where a rate depends on a ratio of rare species. A
+    state with an inflow sinks least, so that it is never overtaken by its sources.
     """
+    speed = np.where(falling & ~system.fed & (trend < 0), -trend, np.inf)
+    doublings = np.log2(speed / speed.min(axis=1, keepdims=True))
+    doublings = np.where(np.isfinite(doublings), doublings, 0.0)
+    ratio = 2 ** (np.round(doublings * SPEEDS_IN_A_DOUBLING) / SPEEDS_IN_A_DOUBLING)
+    return np.where(falling, z - system.depth * np.minimum(ratio, FASTEST), z)
+
+
+def lost_in_motion(verdicts: Verdicts, rows: Ints, falling: Mask, trend: Floats) -> Mask:
+    """Those of the rare, falling species whose mean `trend` would stay negative at any depth."""
     batch, system = verdicts.batch, verdicts.batch.system
-    fall = history.earlier_high[rows] - batch.high[rows]
-    trend = -fall / (batch.began - history.earlier_start)[rows, None]
-    history.earlier_high[rows], history.earlier_start[rows] = batch.high[rows], batch.began[rows]
-    rare = history.rare(batch, rows) & (batch.z[rows] > -np.inf)
-    trend = np.where(rare, batch.trend(rows), trend)
-    late = batch.steps[rows, None] > batch.settings.max_steps / 4
-    sunk = late & (batch.high[rows] < history.top[rows] - 3)
-    suspect = rare | (system.can_vanish & (fall > np.where(sunk, 1e-3, 0.5)))
-    tried = suspect.any(axis=1)
-    if not tried.any():
-        return rows
-    some, suspect, rare, trend = rows[tried], suspect[tried], rare[tried], trend[tried]
-    settings = batch.settings.model_copy(update={"max_steps": batch.settings.max_steps // 4})
-    # Past the switches, which must not act twice; and early, where the clock is precise.
-    t = (history.origin if system.forcing.steady else batch.t)[some]
-    z = np.where(suspect, -np.inf, batch.z[some])
-    face = settle(system, batch.parameters[some], z, settings, t)
-    agrees = np.abs(np.log(trend / face.growth)) < np.log(2)
-    others_stay = (face.z > -np.inf) | (batch.z[some] == -np.inf)
-    steady = np.where(suspect, agrees, others_stay).all(axis=1)
-    # Where a total is conserved, what is left of a species still matters to the others.
-    all_rare = (rare == suspect).all(axis=1)
-    early = steady & ~all_rare
-    steady[early] = ~remembers(system, face.z[early], batch.q[some[early]], face.t[early])
-    lost = steady & ~(suspect & (face.growth > 0)).any(axis=1)
-    verdicts.ending.adopt(some[lost], face, np.flatnonzero(lost))
-    verdicts.open[some[lost]] = False
-    rising = steady & ~lost & all_rare
-    room = history.top[some] - RARE - batch.high[some]
-    wait = np.where(suspect & (face.growth > 0), room / face.growth, np.inf).min(axis=1)
-    batch.z[some[rising]] += np.where(suspect, wait[:, None] * face.growth, 0.0)[rising]
-    return verdicts.undecided(rows)
+    lost = falling & verdicts.history.rare(batch, rows)
+    if (tried := lost.any(axis=1)).any():
+        rows, falling, trend = rows[tried], lost[tried], trend[tried]
+        relief, q = np.zeros(trend.shape), batch.q[rows]
+        seasons = 1 if system.forcing.steady else SEASONS_TRIED
+        year = np.where(batch.seasons.year[rows], batch.seasons.year[rows], batch.duration(rows))
+        # Where the run is now, and where all its predators and rivals are at their height.
+        for z in (batch.z[rows], np.where(falling, batch.z[rows], batch.high[rows])):
+            deep = sunk(system, z, falling, trend)
+            for season in range(seasons):
+                t = batch.t[rows] - year * season / seasons
+                relief = np.maximum(relief, system.rates(deep, q, t) - system.rates(z, q, t))
+        lost[tried] = falling & (relief <= -MOST_RELIEF * trend)
+    return lost

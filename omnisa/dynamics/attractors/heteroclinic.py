@@ -1,25 +1,32 @@
-"""Runs that approach a heteroclinic cycle."""
+"""Runs that approach a heteroclinic cycle, as in May and Leonard's three competitors.
+
+Concludes: the species take ever longer turns, so that their means have no limit.
+Evidence: two of them have come back from a vast depth.
+Can be wrong: for a true cycle with troughs that deep in two species. The deepest trough in the
+    built-in models is a hundred times shallower.
+"""
 
 import numpy as np
 
 from omnisa.arrays import Ints
-from omnisa.dynamics.attractors.ending import Fate
-from omnisa.dynamics.attractors.history import RARE, History
+from omnisa.dynamics.attractors.history import RARE
 from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.fates import Fate
 
-_ABYSS = 1e7
+VAST = 1e7
+"""A depth below a species' highest log size."""
+TAKES_PART = VAST / 100
+"""Any species that has been this deep is part of the cycle, and has no lowest size."""
 
 
-def find_heteroclinic(verdicts: Verdicts, history: History, rows: Ints) -> Ints:
-    """Runs in which species take turns to come back from ever greater depths."""
-    batch, system = verdicts.batch, verdicts.batch.system
-    history.top[rows] = np.maximum(history.top[rows], batch.high[rows])
-    abyss = history.top[rows] - _ABYSS
-    history.revived[rows] |= (history.bottom[rows] < abyss) & ~history.rare(batch, rows)
-    history.revived[rows] |= (batch.low[rows] < abyss) & (batch.z[rows] > history.top[rows] - RARE)
-    history.bottom[rows] = np.minimum(history.bottom[rows], batch.low[rows])
-    some = rows[(history.revived[rows] & system.can_vanish).sum(axis=1) > 1]
-    verdicts.finish(some, Fate.HETEROCLINIC)
-    sinking = history.bottom[some] < history.top[some] - _ABYSS / 100
-    verdicts.ending.low[some] = np.where(sinking, -np.inf, batch.low[some])
-    return verdicts.undecided(rows)
+def find_heteroclinic(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch, history = verdicts.batch, verdicts.history
+    top, low = history.top[rows], batch.low[rows]
+    low = np.where(batch.system.logged & (low > -np.inf), low, np.inf)
+    came_back = (history.bottom[rows] < top - VAST) & (batch.high[rows] > top - RARE)
+    history.revived[rows] |= came_back | ((low < top - VAST) & (batch.z[rows] > top - RARE))
+    history.bottom[rows] = np.minimum(history.bottom[rows], low)
+    rows = rows[history.revived[rows].sum(axis=1) > 1]
+    verdicts.finish(rows, Fate.HETEROCLINIC)
+    sinking = history.bottom[rows] < history.top[rows] - TAKES_PART
+    verdicts.ending.low[rows] = np.where(sinking, -np.inf, batch.low[rows])

@@ -1,142 +1,146 @@
-"""Newton's method."""
-
-from typing import NamedTuple
+"""Newton's method, in every lane."""
 
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.integration.table import PEAK, T, Z, columns, gather, part, unload
+from omnisa.dynamics.integration.conservation import distance
+from omnisa.dynamics.integration.table import SCALE, Lanes, T, part
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.linalg import factor, norm, substitute
 from omnisa.dynamics.kernels.packs import (
     LANES,
+    Pack,
     bits,
     call,
-    lanes,
     least,
     most,
     packs,
     spread,
     where,
 )
+from omnisa.dynamics.kernels.rows import gather, load, unload
 
-
-class Lanes(NamedTuple):
-    """The lanes' copy of a block of runs, and room to work on it."""
-
-    state: Floats
-    q: Floats
-    root: Floats
-    linearised: Floats
-    jacobian: Floats
-    vectors: Floats
-    matrices: Floats
-    level: Floats
-
-
-def allocate(n: int, constants: int) -> Lanes:
-    return Lanes(
-        state=lanes(columns(n)),
-        q=lanes(constants),
-        root=lanes(n),
-        linearised=lanes(n + n * n),
-        jacobian=lanes(n, n),
-        vectors=lanes(5, n),
-        matrices=lanes(4, n, n),
-        level=lanes(1),
-    )
+CONVERGED = 1e-8
+"""After a relative step this small, the error is at the level of rounding."""
+NEAR_0 = 1e-6
+"""A plain state's step is relative down to this part of its scale."""
+LONGEST_STEP = 1.5
+"""In log size. Further out, the linear model says little."""
+SLIGHT = 0.01
+"""A species whose effect on every rate is below this part of its own decline is dropped at once."""
+TINY_RATE = 1e-100
 
 
 @inner
-def linearise(kernel: int, b: Lanes, width: int) -> None:
-    """The Jacobian at the root, in units of the peaks. An absent state is cut off and decays."""
+def linearise(kernel: int, logged: Mask, w: Lanes, width: int) -> Pack:
+    """The rates and the Jacobian at `w.trial`, in `w.linearised` and `w.matrix`.
+
+    The Jacobian is in units of the scales. An absent state is cut off from the others, and decays.
+    So does any departure from a conserved total, at the rate that is returned. That leaves the
+    flow as it is where the totals hold, and removes their eigenvalues of 0.
+    """
     state, z, values, jacobian = (
-        packs(b.state),
-        packs(b.root),
-        packs(b.linearised),
-        packs(b.jacobian),
+        packs(w.state),
+        packs(w.trial),
+        packs(w.linearised),
+        packs(w.matrix),
     )
-    n, unit = len(z), part(state, PEAK)
-    call(kernel, state[T:], z, b.q, values, width)
+    n, scale, totals, normal = len(z), part(state, SCALE), packs(w.totals), packs(w.error)
+    call(kernel, state[T:], z, w.q, values, width)
     for i in range(n):
-        inverse = 1 / unit[i]
+        inverse = 1 / scale[i]
         for j in range(n):
-            slope = values[n + i * n + j] * unit[j] * inverse
+            slope = values[n + i * n + j] * scale[j] * inverse
             jacobian[i, j] = where(least(z[i], z[j]) > -np.inf, slope, 0)
-    decay = -norm(jacobian) / n - 1e-100
+    size = norm(jacobian) + TINY_RATE
+    pull = 2 * size
+    for k in range(len(totals)):
+        off = distance(totals[k], z, scale, logged, normal)
+        for i in range(n):
+            values[i] -= pull * off * normal[i] * scale[i]
+            for j in range(n):
+                jacobian[i, j] -= pull * normal[i] * normal[j]
     for i in range(n):
-        jacobian[i, i] = where(z[i] > -np.inf, jacobian[i, i], decay)
+        jacobian[i, i] = where(z[i] > -np.inf, jacobian[i, i], -size / n)
+    return pull
 
 
 @inner
-def _drop_fading(b: Lanes, can_vanish: Mask) -> bool:
+def _drop_fading(w: Lanes, can_vanish: Mask) -> bool:
     """Remove the species that decline and no longer matter; they make the Jacobian singular."""
-    z, rates, jacobian, dropped = packs(b.root), packs(b.linearised), packs(b.jacobian), 0
+    z, rates, jacobian, dropped = packs(w.trial), packs(w.linearised), packs(w.matrix), 0
     for j in range(len(z)):
         if can_vanish[j]:
             influence = spread(0)
             for i in range(len(z)):
                 influence = most(abs(jacobian[i, j]), influence)
-            fading = (z[j] > -np.inf) & (influence < -0.01 * rates[j])
+            fading = (z[j] > -np.inf) & (influence < -SLIGHT * rates[j])
             z[j], dropped = where(fading, -np.inf, z[j]), dropped | bits(fading)
     return dropped != 0
+
+
+@inner
+def _step(w: Lanes, logged: Mask, can_vanish: Mask, busy: Pack) -> Pack:
+    """One damped step in the busy lanes. Returns its relative size."""
+    z, rates, scale = packs(w.trial), packs(w.linearised), part(packs(w.state), SCALE)
+    step, pivots, jacobian = packs(w.delta), packs(w.vectors)[0], packs(w.matrix)
+    for i in range(len(z)):
+        step[i] = where(z[i] > -np.inf, -rates[i] / scale[i], 0)
+    factor(jacobian, pivots)
+    substitute(jacobian, pivots, step)
+    damping, relative = spread(1), spread(0)
+    for i in range(len(z)):
+        damping = least(LONGEST_STEP / abs(step[i]), damping)
+        relative += abs(step[i]) / (spread(1) if logged[i] else abs(z[i]) / scale[i] + NEAR_0)
+        if can_vanish[i]:
+            # A step below -1 in log size is one to a negative size.
+            lost = busy & (step[i] < -1) & (rates[i] < 0)
+            z[i], damping = where(lost, -np.inf, z[i]), where(lost, 0, damping)
+    for i in range(len(z)):
+        z[i] = where(busy, z[i] + damping * step[i] * scale[i], z[i])
+    return relative
 
 
 @compiled
 def _newton(
     kernel: int,
-    logged: Mask,
-    can_vanish: Mask,
+    flags: tuple[Mask, Mask],
     tables: tuple[Floats, Floats],
     rows: Ints,
-    iterations: int,
     roots: Floats,
-    found: Mask,
-    b: Lanes,
+    iterations: int,
+    w: Lanes,
 ) -> None:
-    """Seek a root from each run's state; a species that `can_vanish` may be absent from it."""
-    n, state, z, rates = len(logged), packs(b.state), packs(b.root), packs(b.linearised)
-    unit, jacobian = part(state, PEAK), packs(b.jacobian)
-    step, pivots = packs(b.vectors)[0], packs(b.vectors)[1]
+    (logged, can_vanish), z = flags, packs(w.trial)
     for start in range(0, len(rows), LANES):
-        block = rows[start : start + LANES]
-        gather(tables[0], block, b.state)
-        gather(tables[1], block, b.q)
-        for i in range(n):
-            z[i] = part(state, Z)[i]
+        width = min(LANES, len(rows) - start)
+        gather(tables[0], rows[start : start + width], w.state)
+        gather(tables[1], rows[start : start + width], w.q)
+        for lane in range(LANES):
+            load(roots, start + min(lane, width - 1), w.trial, lane)
         busy, converged = spread(0) == 0, spread(0) < 0
         for iteration in range(iterations):
-            linearise(kernel, b, len(block))
-            if iteration == 0 and _drop_fading(b, can_vanish):
-                linearise(kernel, b, len(block))
-            for i in range(n):
-                step[i] = where(z[i] > -np.inf, -rates[i] / unit[i], 0)
-            factor(jacobian, pivots)
-            substitute(jacobian, pivots, step)
-            damping, relative = spread(1), spread(0)
-            for i in range(n):
-                damping = least(1.5 / abs(step[i]), damping)
-                relative += abs(step[i]) / (spread(1) if logged[i] else abs(z[i]) / unit[i] + 1e-6)
-                if can_vanish[i]:
-                    # A step below -1 in log size is one to a negative size.
-                    lost = busy & (step[i] < -1) & (rates[i] < 0)
-                    z[i], damping = where(lost, -np.inf, z[i]), where(lost, 0, damping)
-            for i in range(n):
-                z[i] = where(busy, z[i] + damping * step[i] * unit[i], z[i])
-            converged |= busy & (relative <= 1e-8)
-            busy &= relative > 1e-8
-            if not bits(busy) & ((1 << len(block)) - 1):
+            linearise(kernel, logged, w, width)
+            if iteration == 0 and _drop_fading(w, can_vanish):
+                linearise(kernel, logged, w, width)
+            relative = _step(w, logged, can_vanish, busy)
+            converged |= busy & (relative <= CONVERGED)
+            busy &= relative > CONVERGED
+            if not bits(busy) & ((1 << width) - 1):
                 break
-        for lane in range(len(block)):
-            found[start + lane] = bits(converged) >> lane & 1
-            unload(roots, block[lane], b.root, lane)
+        for i in range(len(z)):
+            z[i] = where(converged, z[i], np.nan)
+        for lane in range(width):
+            unload(roots, start + lane, w.trial, lane)
 
 
-def find_roots(batch: Batch, rows: Ints, roots: Floats, iterations: int, can_vanish: Mask) -> Ints:
-    """Fill `roots` by Newton's method from the runs' states. Return the runs that have one."""
-    system, found = batch.system, np.zeros(len(rows), bool)
-    given = system.kernels[1], system.logged, can_vanish, (batch.table, batch.q)
-    _newton(*given, rows, iterations, roots, found, allocate(system.n, batch.q.shape[1]))
+def find_roots(batch: Batch, rows: Ints, starts: Floats, iterations: int, drop: bool) -> Floats:
+    """The root from each run's start, or NaN. With `drop`, species may be absent from it."""
+    system, roots = batch.system, np.array(starts, order="C")
+    flags = system.logged, system.can_vanish & system.logged & drop
+    _newton(
+        system.kernels[1], flags, (batch.table, batch.q), rows, roots, iterations, batch.lanes()
+    )
     system.raise_pending()
-    return rows[found]
+    return roots

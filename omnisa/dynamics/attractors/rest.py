@@ -1,34 +1,88 @@
-"""Runs that stand still."""
+"""Runs that stand still.
+
+Concludes: the run is at an equilibrium, which may be one of a continuum, as after an epidemic.
+Evidence: for many times its age, only lost species have moved; and no eigenvalue is positive.
+Can be wrong: if a state is so slow that it has not yet moved by the tolerance, and its rate is
+    also too small to show beside its slopes.
+"""
 
 import numpy as np
 
-from omnisa.arrays import Ints
-from omnisa.dynamics.attractors.ending import Fate
-from omnisa.dynamics.attractors.history import History
-from omnisa.dynamics.attractors.roots import off_balance
-from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.attractors.extinction import lost_in_motion, sunk
+from omnisa.dynamics.attractors.newton import find_roots
+from omnisa.dynamics.attractors.roots import eigenvalues_at, fastest, off_balance
+from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Verdicts
+from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.table import Stop
 
+AGES, STEPS, YEARS = 15, 1000, 100
+"""How long a run must stand still: this many times its age, its step and its forcing's period."""
+STILL = 10
+"""In tolerances: the swing that the steps' errors can cause."""
+UNSTABLE = 1e-7
+"""As a part of the largest eigenvalue: the least growth that is more than an error in the state."""
+NO_GROWTH = 1e-14
+"""As a part of its slopes: the invasion rate that rounding can leave in place of 0."""
+POLISHING_STEPS = 3
 
-def find_rest(verdicts: Verdicts, history: History, rows: Ints) -> Ints:
-    """Runs that stood still for 15 times their age: Newton fails if a total is conserved."""
+
+def _still(verdicts: Verdicts, rows: Ints) -> Mask:
+    return verdicts.batch.swing(rows) < STILL * verdicts.batch.settings.tolerance
+
+
+def time_to_wait(verdicts: Verdicts, rows: Ints) -> Floats:
+    batch, history = verdicts.batch, verdicts.history
+    wait = AGES * np.abs(batch.t[rows]) + STEPS * batch.h[rows]
+    if batch.system.forcing.steady:
+        return wait
+    # With a limit on its step, a run at rest could never outlast its own age.
+    still = (_still(verdicts, rows) | history.rare(batch, rows)).all(axis=1) & (
+        batch.steps[rows] > 0
+    )
+    enough = AGES * np.abs(history.origin[rows]) + STEPS * batch.max_step[rows]
+    return np.where(still, np.minimum(wait, enough), wait) + YEARS * batch.seasons.year[rows]
+
+
+def _polished(verdicts: Verdicts, rows: Ints, z: Floats) -> Floats:
+    """The root, if Newton's method finds one right here. On a continuum it does not."""
+    batch = verdicts.batch
+    roots = find_roots(batch, rows, z, POLISHING_STEPS, drop=False)
+    near = np.abs(roots - z) <= MOTIONLESS * batch.settings.tolerance * batch.scale[rows]
+    return np.where((near | (z == -np.inf)).all(axis=1, keepdims=True) & near, roots, z)
+
+
+def _at_rest(verdicts: Verdicts, rows: Ints, falling: Mask) -> tuple[Mask, Floats, Floats]:
+    """For runs in which nothing else moves: which do rest, where, and the invasion rates there."""
     batch, system = verdicts.batch, verdicts.batch.system
-    if not len(some := rows[batch.stop[rows] == Stop.TIME]):
-        return rows
-    gone = (batch.z[some] == -np.inf) | (history.rare(batch, some) & (batch.change[some] < 0))
-    still = batch.swing(some) < 10 * batch.settings.tolerance
-    z = np.where(gone, -np.inf, batch.z[some])
-    returning = gone & (batch.z[some] > -np.inf) & (batch.lasting_rates(some, z) > 0)
-    if system.forcing.steady:
-        # A state may only seem still beside a far faster one.
-        still &= ~off_balance(system, z, batch.q[some], batch.t[some])
-    rests = ((gone | still) & ~returning).all(axis=1)
-    some, z = some[rests], z[rests]
-    eigenvalues = batch.eigenvalues(some)
-    unstable = eigenvalues.real.max(axis=1) > 1e-7 * np.abs(eigenvalues).max(axis=1)
-    unstable &= not system.forcing.frequencies
-    verdicts.finish(some[unstable], Fate.BALANCED)
+    given, z = (batch.q[rows], batch.t[rows]), np.where(falling, -np.inf, batch.z[rows])
     # A plain state that is still halving, below the tolerance, is on its way to 0.
-    z = np.where(~system.logged & (np.abs(z) <= np.abs(batch.change[some])), 0.0, z)
-    verdicts.record_equilibria(some[~unstable], z[~unstable])
-    return verdicts.undecided(rows)
+    z = np.where(~system.logged & (np.abs(z) <= np.abs(batch.change[rows])), 0.0, z)
+    if not system.forcing.steady:
+        lost = lost_in_motion(verdicts, rows, falling, batch.trend(rows))
+        return np.all(lost == falling, axis=1), z, batch.trend(rows)
+    z, now = _polished(verdicts, rows, z), batch.rates(rows)
+    deep = sunk(system, np.where(falling, batch.z[rows], z), falling, now)
+    growth, slopes = system.rates(deep, *given), np.abs(system.jacobian(deep, *given)).sum(axis=2)
+    # A limit of 0 is a decline as a power of the time.
+    lost = (growth <= NO_GROWTH * slopes) & ((now < 0) | (growth >= -NO_GROWTH * slopes))
+    # A state may only seem still beside a far faster one.
+    balanced = ~off_balance(system, batch.z[rows], *given)
+    return np.all(np.where(falling, lost, balanced), axis=1), z, growth
+
+
+def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch, system = verdicts.batch, verdicts.batch.system
+    rows = rows[(batch.stop[rows] == Stop.TIME) & ~batch.seasons.periodic[rows]]
+    still = _still(verdicts, rows)
+    falling = ~still & (batch.change[rows] < 0) & verdicts.history.rare(batch, rows)
+    if not (quiet := (still | falling).all(axis=1)).any():
+        return
+    rests, z, growth = _at_rest(verdicts, rows[quiet], falling[quiet])
+    rows, z, growth = rows[quiet][rests], z[rests], growth[rests]
+    eigenvalues = eigenvalues_at(system, z, batch.q[rows], batch.t[rows], batch.totals[rows])
+    unstable = eigenvalues.real.max(axis=1) > UNSTABLE * fastest(eigenvalues)
+    unstable &= not system.forcing.frequencies
+    verdicts.finish(rows[unstable], Fate.BALANCED)
+    growth = np.where(z == -np.inf, growth, 0.0)
+    verdicts.record_equilibria(rows[~unstable], z[~unstable], growth[~unstable])

@@ -1,34 +1,34 @@
-"""Periodically forced runs that repeat."""
+"""Runs that keep time with periodic forcing.
+
+Concludes: the run repeats after whole years, but for its lost species.
+Evidence: it is the same after them, twice in a row, and no drift is left: see `repetition`.
+Can be wrong: as `cycle` can. A cycle of 11 or 13 years is not tried, and so is called irregular.
+"""
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.attractors.ending import Fate
+from omnisa.arrays import Ints
+from omnisa.dynamics.attractors.repetition import allowed_gap, record_repeating
 from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
 
-
-def _gap(batch: Batch, rows: Ints) -> Floats:
-    return np.where(batch.z[rows] > -np.inf, batch.change[rows] / batch.peak[rows], 0.0)
-
-
-def miss(batch: Batch, rows: Ints) -> Floats:
-    """How far the latest stretch ended from its start, as a part of its swing."""
-    return (np.abs(_gap(batch, rows)) / (batch.swing(rows) + 1e-3)).max(axis=1)
+NEARLY = 1000
+"""In closures. A run that comes back this near is probably nearing a cycle..."""
+STEPS_NEAR_A_CYCLE = 4
+"""...so it may take this many times `max_steps` before it is averaged as irregular."""
 
 
-def find_yearly_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    """Periodically forced runs that are the same after whole years, twice in a row."""
-    batch = verdicts.batch
-    rows = rows[miss(batch, rows) <= batch.closure]
-    first, span = _gap(batch, rows), batch.duration(rows)
-    batch.until[rows] = batch.t[rows] + span
-    batch.stretch(rows, 2 * budget, means=True)
-    second, allowed = _gap(batch, rows), 10 * batch.closure * (batch.swing(rows) + 1e-3)
-    # The gaps to come are about a geometric series, whose sum must be small too.
-    arrived = second**2 <= allowed * np.abs(first - second)
-    years = (span / batch.seasons.year[rows])[:, None]
-    arrived |= np.abs(second) <= 10 * batch.settings.tolerance * years
-    again = (batch.stop[rows] == Stop.TIME) & (miss(batch, rows) <= batch.closure)
-    verdicts.record_averages(rows[again & arrived.all(axis=1)], Fate.CYCLE)
+def find_seasonal_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch, history = verdicts.batch, verdicts.history
+    if not len(rows := rows[batch.seasons.periodic[rows] & (batch.stop[rows] == Stop.TIME)]):
+        return
+    first = batch.shift(rows)
+    gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
+    near, closes = rows[gaps.max(axis=1) < NEARLY], gaps.max(axis=1) <= 1
+    postponed = STEPS_NEAR_A_CYCLE * batch.settings.max_steps
+    history.next_average[near] = np.maximum(history.next_average[near], postponed)
+    rows, first = rows[closes], first[closes]
+    batch.until[rows] = batch.t[rows] + batch.duration(rows)
+    batch.stretch(rows, 4 * budget, means=True)
+    whole = batch.stop[rows] == Stop.TIME
+    record_repeating(verdicts, rows[whole], first[whole])

@@ -1,67 +1,175 @@
 """A short cut along slow spirals.
 
-Near a Hopf bifurcation a run needs thousands of laps to reach its cycle or its focus. But each
-lap shifts it by nearly the same small vector, so many laps can be taken in one stride. The
-stride only moves the run on: where it ends up is still decided by integration.
-"""
+Near a bifurcation a run needs thousands of laps to reach its cycle or its focus. But each lap
+shifts it by nearly the same small vector, so many laps can be taken in one stride. That is Euler's
+method on the shifts, with each stride checked by the laps after it. It is done on a copy. Unless
+the copy strides all the way to an attractor, the run itself goes on as if nothing had been tried.
 
-from collections.abc import Callable
+Concludes: the run is bound for the cycle that the copy is on, or for the focus that it is near.
+Evidence: along the whole way, the shift kept its direction and changed gradually. At the end,
+    plain integration shows the cycle; or the swing dies away as the focus's eigenvalues say.
+Can be wrong: if a stable and an unstable cycle lie within one stride, and the shifts on both sides
+    give no sign of them.
+"""
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.attractors.cycle import find_cycles
+from omnisa.dynamics.attractors.equilibrium import propose_roots
+from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.repetition import NOISE, allowed_gap, closure
+from omnisa.dynamics.attractors.roots import eigenvalues_at
+from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.integration.batch import FOREVER, Batch
 from omnisa.dynamics.integration.table import Stop
+from omnisa.dynamics.integration.watching import LEAST_SWING
 
-_LONGEST = 0.15
-"""Of a stride, and of the gap that a lap may leave, as a part of each state's range."""
+LONGEST = 0.15
+"""Of a stride, and of the gap that a lap may leave, as a part of each state's swing."""
+FURTHER_DOWN = 0.25
+"""A declining species may also stride this part of the way that it has already fallen."""
+AIM, MOST_CHANGE, MOST_TURN = 0.4, 0.7, 0.2
+"""A stride should change the shift by the first part of itself. It is taken back if it changes it
+by more than the second, or turns it by more than the third, in radians."""
+FIRST_STRIDE, GROWTH = 16.0, 3.0
+"""In laps; and the most by which one stride exceeds the last."""
+LEAST_STRIDE = 2.0
+"""A stride costs two laps for its check, so a shorter one gains nothing."""
+WORTH_WAITING = 1.3
+"""A stride shakes the run off its spiral. While that dies down, each lap allows a longer one."""
+MOST_SETBACKS, MOST_LAPS = 3, 200
+SMALL_SWING, SAME_DAMPING = 0.2, 0.3
+"""A spiral this small, damped within this part of the linear rate, has no cycle inside it: the
+terms beyond the linear ones only shrink from here."""
 
 
-def _ranges(batch: Batch, rows: Ints) -> Floats:
-    """Each state's range in the latest stretch; infinite for an absent one.
+class _Strides:
+    """For each run: the latest stride, and what the laps since then have shown."""
 
-    A slow state hardly swings within a lap, so it may go by the widest of the others.
-    """
-    present = batch.z[rows] > -np.inf
-    own = batch.swing(rows) + 1e-3
-    widest = np.minimum(own.max(axis=1, keepdims=True), 1.0)
-    return np.where(present, np.maximum(own, widest) * batch.peak[rows], np.inf)
+    def __init__(self, runs: int, n: int) -> None:
+        self.start, self.shift_at_start, self.shift = np.full((3, runs, n), np.nan)
+        self.swing, self.on_offer = np.full((2, runs), np.nan)
+        self.laps, self.setbacks = np.full(runs, FIRST_STRIDE / GROWTH), np.zeros(runs)
 
 
-def _lap(batch: Batch, rows: Ints, budget: int) -> Ints:
+def _length(vectors: Floats) -> Floats:
+    return np.sqrt((vectors**2).sum(axis=1))
+
+
+def _lap(trial: Verdicts, rows: Ints, budget: int) -> Ints:
     """Go round once. Return the runs that came back."""
-    batch.stretch(rows, budget, _LONGEST)
-    return rows[batch.stop[rows] == Stop.RETURNED]
+    trial.batch.stretch(rows, budget, LONGEST)
+    trial.history.note(trial.batch, rows)
+    return rows[trial.batch.stop[rows] == Stop.RETURNED]
 
 
-def hasten(batch: Batch, rows: Ints, budget: int, undecided: Callable[[Ints], Ints]) -> None:
-    """Move on those of the runs that spiral, until they are decided or little is left to skip."""
-    swinging = (np.abs(batch.change[rows]) < 0.9 * _ranges(batch, rows)).all(axis=1)
-    rows, misses = rows[swinging], np.zeros(len(batch.t), int)
-    offered = np.full(len(batch.t), np.inf)
-    batch.until[rows] *= 16
-    rows = _lap(batch, rows, budget)
-    for turn in range(24):
-        if not len(rows):
+def _reach(trial: Verdicts, rows: Ints) -> Floats:
+    """How far each state may stride. A slow one hardly swings, and may go by the widest."""
+    batch = trial.batch
+    swing = batch.swing(rows) + LEAST_SWING
+    widest = np.minimum((swing * batch.weight[rows]).max(axis=1, keepdims=True), 1.0)
+    fallen = np.where(batch.system.logged, trial.history.top[rows] - batch.high[rows], 0.0)
+    # Unlike a shrinking spiral, a declining species has fallen further than it swings.
+    declines = (batch.shift(rows) < 0) & (fallen > swing + 1)
+    return np.maximum(
+        LONGEST * np.maximum(swing, widest), np.where(declines, FURTHER_DOWN * fallen, 0)
+    )
+
+
+def _find_foci(trial: Verdicts, rows: Ints, lost: Mask, damping: Floats) -> None:
+    """`damping` is the logarithm of each run's swing over its swing a lap before."""
+    batch = trial.batch
+    swing = np.where(lost, 0.0, batch.swing(rows)).max(axis=1)
+    if not (tried := (swing < SMALL_SWING) & (damping < 0)).any():
+        return
+    rows, lost, damping = rows[tried], lost[tried], damping[tried]
+    roots, gone = propose_roots(trial, rows), lost | (batch.z[rows] == -np.inf)
+    # The swing is about the root, and no slower drift is left beside it.
+    middle, width = (batch.low[rows] + batch.high[rows]) / 2, batch.high[rows] - batch.low[rows]
+    centred = np.abs(roots - middle) <= SAME_DAMPING * width + allowed_gap(batch, rows)
+    given = batch.q[rows], batch.t[rows]
+    eigenvalues = eigenvalues_at(batch.system, roots, *given, batch.totals[rows])
+    swinging = np.where(eigenvalues.imag > 0, eigenvalues.real, -np.inf).max(axis=1)
+    growth = np.where(gone, batch.trend(rows), 0.0)
+    bound = np.where(gone, roots == -np.inf, centred).all(axis=1)
+    bound &= (eigenvalues.real < 0).all(axis=1)
+    bound &= np.abs(damping / (swinging * batch.duration(rows)) - 1) < SAME_DAMPING
+    growth = np.where(gone & ~batch.system.fed, batch.system.rates(roots, *given), growth)
+    bound &= (~lost | (growth < 0)).all(axis=1)
+    trial.record_equilibria(rows[bound], roots[bound], growth[bound])
+
+
+def _went_as_foreseen(before: Floats, after: Floats, noise: Floats) -> Mask:
+    along = (before * after).sum(axis=1) / (before**2).sum(axis=1)
+    turn = _length(after - along[:, None] * before)
+    gradual = _length(after - before) <= MOST_CHANGE * _length(before) + noise
+    return np.isnan(along) | (gradual & (turn <= MOST_TURN * _length(before) + noise))
+
+
+def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
+    """Judge the latest lap, and stride if it allows. Return who goes on, and who has arrived."""
+    batch = trial.batch
+    lost = lost_in_motion(trial, rows, batch.shift(rows) < 0, batch.trend(rows))
+    shift, swing = np.where(lost, 0.0, batch.shift(rows)), _length(batch.swing(rows) * ~lost)
+    noise = NOISE / 2 * batch.settings.tolerance * (1 + swing)
+    offer = AIM * _length(shift) / np.maximum(_length(shift - s.shift[rows]) - noise, 0)
+    most = np.minimum(GROWTH * s.laps[rows], (_reach(trial, rows) / np.abs(shift)).min(axis=1))
+    ready = (offer >= most) | (offer < WORTH_WAITING * s.on_offer[rows])
+    least = np.minimum(allowed_gap(batch, rows), 2 * noise[:, None])
+    arrived = (np.abs(shift) <= least).all(axis=1)
+    ready |= arrived & ~np.isnan(s.swing[rows])
+    sound = ready & _went_as_foreseen(s.shift_at_start[rows], shift, noise)
+    _find_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
+    s.shift[rows], s.swing[rows], s.on_offer[rows] = shift, swing, offer
+
+    laps = np.minimum(offer, most)
+    onward, back = sound & ~arrived & (laps >= LEAST_STRIDE), rows[ready & ~sound]
+    ahead = rows[onward]
+    s.start[ahead], s.shift_at_start[ahead] = batch.z[ahead], shift[onward]
+    s.laps[ahead] = laps[onward]
+    batch.z[ahead] += laps[onward, None] * batch.change[ahead]
+    batch.z[back], s.shift_at_start[back] = s.start[back], np.nan
+    s.laps[back] /= GROWTH**2
+    for column in (s.shift, s.swing, s.on_offer):
+        column[np.r_[ahead, back]] = np.nan
+    s.setbacks[rows] += ready & ~onward
+    arrived &= sound
+    goes_on = trial.open[rows] & (s.setbacks[rows] <= MOST_SETBACKS)
+    return rows[goes_on & ~arrived], rows[trial.open[rows] & arrived]
+
+
+def _follow(trial: Verdicts, budget: int) -> None:
+    batch = trial.batch
+    rows, arrived = batch.everyone, batch.everyone[:0]
+    batch.until[:] = FOREVER
+    strides = _Strides(*batch.z.shape)
+    for _ in range(MOST_LAPS):
+        if not len(rows := _lap(trial, rows, budget)):
             break
-        before = batch.change.copy()
-        rows = _lap(batch, rows, budget)
-        ranges = _ranges(batch, rows)
-        first, second = before[rows] / ranges, batch.change[rows] / ranges
-        ratio = (first * second).sum(axis=1) / (first * first).sum(axis=1)
-        gap, error = np.abs(second).max(axis=1), np.abs(second - ratio[:, None] * first).max(axis=1)
-        # The sum of a geometric series, held back by the doubt about its ratio.
-        doubt = (
-            error + 2 * batch.settings.tolerance / (ranges / batch.peak[rows]).min(axis=1)
-        ) / gap
-        laps = np.minimum(ratio / (np.abs(1 - ratio) + doubt), _LONGEST / gap)
-        steady, busy = (ratio > 0.1) & (doubt < 0.3), np.maximum(laps, 1) * gap > batch.closure
-        # A stride shakes the run off its spiral; while that dies down, waiting buys a longer one.
-        ready = steady & busy & ((laps < 1.3 * offered[rows]) | (doubt < np.abs(1 - ratio)))
-        offered[rows] = np.where(ready, 0, laps)
-        striding = rows[ready]
-        batch.z[striding] += laps[ready, None] * batch.change[striding]
-        _lap(batch, striding, budget)
-        misses[rows] = np.where(steady, 0, misses[rows] + 1)
-        rows = rows[busy & (misses[rows] < 6) & (batch.stop[rows] == Stop.RETURNED)]
-        rows = undecided(rows) if turn % 2 else rows
+        rows, more = _stride(trial, rows, strides)
+        arrived = np.r_[arrived, more]
+    batch.stretch(arrived, budget, closure(batch))
+    find_cycles(trial, arrived, budget)
+
+
+def _swinging(batch: Batch, rows: Ints) -> Mask:
+    """Whether some state turned back in the latest stretch."""
+    return np.any(np.abs(batch.shift(rows)) < 0.5 * batch.swing(rows), axis=1)
+
+
+def stride_along_spirals(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch, history = verdicts.batch, verdicts.history
+    if not (batch.settings.shortcuts and batch.system.forcing.steady):
+        return
+    due = batch.steps[rows] >= history.next_strides[rows]
+    if not len(rows := rows[due & _swinging(batch, rows)]):
+        return
+    trial = Verdicts(batch.copy(rows), history.only(rows))
+    _follow(trial, budget)
+    # So the failed trials never take more steps than the run itself.
+    history.next_strides[rows] = batch.steps[rows] + trial.batch.steps
+    done = np.flatnonzero(trial.ending.fate <= Fate.CYCLE)
+    verdicts.ending.adopt(rows[done], trial.ending, done)
+    verdicts.open[rows[done]] = False

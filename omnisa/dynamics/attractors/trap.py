@@ -1,11 +1,18 @@
-"""The test that a run is bound for a root."""
+"""The test that a run is trapped near a stable root.
+
+The Jacobian there gives a quadratic Lyapunov function `e @ P @ e`, whose level sets are ellipsoids.
+A run is trapped if the true flow points into an ellipsoid that holds it, and the species that the
+root lacks decline there. That is tried where the ellipsoid meets each axis, where it is extreme in
+each coordinate, and along the way from the run to the root.
+"""
 
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.newton import Lanes, allocate, linearise
+from omnisa.dynamics.attractors.newton import linearise
 from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.integration.table import PEAK, T, Z, gather, part
+from omnisa.dynamics.integration.conservation import distance
+from omnisa.dynamics.integration.table import ERROR, SCALE, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.linalg import dot, factor, lyapunov, norm, substitute
 from omnisa.dynamics.kernels.packs import (
@@ -14,112 +21,175 @@ from omnisa.dynamics.kernels.packs import (
     Packs,
     bits,
     call,
+    lanes,
     packs,
     spread,
     sqrt,
     where,
 )
+from omnisa.dynamics.kernels.rows import gather, load
+
+ROOM = 1.5
+"""The ellipsoid's level, in multiples of the run's own."""
+ROOM_FOR_ERRORS = 3.0
+"""And of the level of its error. With the above, `(a + b)**2 <= 1.5*a**2 + 3*b**2`."""
+ROOM_FOR_PUSH = 64.0
+"""The ellipsoid is also eight times as wide as the dropped species could push the others."""
+ROUNDING = 1e-18
+"""And wide enough, at 1e-9, that the flow on it is more than rounding."""
+WAYPOINTS = np.array([0.75, 0.5, 0.25])
+"""Parts of the way from the root to the run. Another equilibrium would lie between them."""
+LEAST_INFLOW = 0.5
+"""There the flow must be this part of the linear one. It slows well before it stands still."""
+
+Flow = tuple[int, Mask, Pack, int]
+"""The kernel of the rates, the logged states, the pull of the totals, and the lanes in use."""
 
 
 @inner
-def _flow(kernel: int, b: Lanes, way: Packs, reach: Pack, flow: Packs, width: int) -> None:
-    """The rates at `root + reach * way`, with the species that the root lacks as they are now."""
-    state, root, point = packs(b.state), packs(b.root), packs(b.vectors)[4]
-    now, unit = part(state, Z), part(state, PEAK)
-    for i in range(len(root)):
-        point[i] = where(root[i] > -np.inf, root[i] + reach * way[i] * unit[i], now[i])
-    call(kernel, state[T:], point, b.q, flow, width)
-    for i in range(len(root)):
-        flow[i] /= unit[i]
+def _flow(flow: Flow, w: Lanes, way: Packs, reach: Pack, with_dropped: bool) -> None:
+    """Leave in `w.k[0]` the rates at `root + reach * way`, in units of the scales.
 
-
-@inner
-def _points_inward(kernel: int, b: Lanes, way: Packs, level: Pack, width: int) -> Pack:
-    """Whether the flow enters the ellipsoid, and the fading species fade, at both ends of a way."""
-    root, now, p = packs(b.root), part(packs(b.state), Z), packs(b.matrices)[0]
-    normal, flow = packs(b.vectors)[2], packs(b.vectors)[3]
+    The species that the root lacks are there as they are now, or else not at all.
+    """
+    (kernel, logged, pull, width), state, root = flow, packs(w.state), packs(w.trial)
+    now, scale, totals = part(state, Z), part(state, SCALE), packs(w.totals)
+    rates, point, normal = packs(w.k)[0], packs(w.k)[1], packs(w.k)[2]
     for i in range(len(root)):
-        normal[i] = dot(p[i], way)
-    square = dot(way, normal)
-    reach, inward = sqrt(level / (square + 1e-200)), square >= 0
-    for sign in (1.0, -1.0):
-        _flow(kernel, b, way, sign * reach, flow, width)
-        inward &= (square == 0) | (sign * dot(normal, flow) < 0)
+        dropped = now[i] if with_dropped else root[i]
+        point[i] = where(root[i] > -np.inf, root[i] + reach * way[i] * scale[i], dropped)
+    call(kernel, state[T:], point, w.q, rates, width)
+    for i in range(len(root)):
+        rates[i] /= scale[i]
+    for k in range(len(totals)):
+        off = distance(totals[k], point, scale, logged, normal)
         for i in range(len(root)):
-            inward &= (root[i] > -np.inf) | (now[i] == -np.inf) | (flow[i] < 0)
+            rates[i] -= where(root[i] > -np.inf, pull * off * normal[i], 0)
+
+
+@inner
+def _outflow(w: Lanes, normal: Packs) -> Pack:
+    total = spread(0)
+    for i in range(len(normal)):
+        total += where(packs(w.trial)[i] > -np.inf, normal[i] * packs(w.k)[0, i], 0)
+    return total
+
+
+@inner
+def _level(p: Packs, way: Packs, normal: Packs) -> Pack:
+    for i in range(len(way)):
+        normal[i] = dot(p[i], way)
+    return dot(way, normal)
+
+
+@inner
+def _points_inward(flow: Flow, w: Lanes, p: Packs, way: Packs, level: Pack) -> Pack:
+    """Whether the flow enters the ellipsoid, and the dropped species fall, at both its ends."""
+    root, now, normal = packs(w.trial), part(packs(w.state), Z), packs(w.error)
+    square = _level(p, way, normal)
+    reach, inward = where(square > 0, sqrt(level / square), 0), square >= 0
+    for sign in (1.0, -1.0):
+        _flow(flow, w, way, sign * reach, True)
+        inward &= (square == 0) | (sign * _outflow(w, normal) < 0)
+        for i in range(len(root)):
+            inward &= (root[i] > -np.inf) | (now[i] == -np.inf) | (packs(w.k)[0, i] < 0)
     return inward
 
 
 @inner
-def _margin(kernel: int, b: Lanes, width: int) -> Pack:
-    """The level beyond which the linear flow outweighs rounding, and the fading species' push."""
-    root, rates, p = packs(b.root), packs(b.linearised), packs(b.matrices)[0]
-    push, unit = packs(b.vectors)[3], part(packs(b.state), PEAK)
-    _flow(kernel, b, unit, spread(0), push, width)
+def _way_is_clear(flow: Flow, w: Lanes, p: Packs, way: Packs, least_level: Pack) -> Pack:
+    jacobian, normal, linear = packs(w.matrix), packs(w.error), spread(0)
+    level = _level(p, way, normal)
+    for i in range(len(way)):
+        linear += normal[i] * dot(jacobian[i], way)
+    clear = level >= 0
+    for fraction in WAYPOINTS:
+        _flow(flow, w, way, spread(fraction), False)
+        clear &= _outflow(w, normal) <= LEAST_INFLOW * fraction * linear
+    return clear | (level <= least_level / WAYPOINTS[-1] ** 2)
+
+
+@inner
+def _level_of_push(flow: Flow, w: Lanes, p: Packs) -> Pack:
+    """Per unit of P's trace: where the linear flow matches the dropped species' effect."""
+    root, push, scale = packs(w.trial), packs(w.k)[0], part(packs(w.state), SCALE)
+    _flow(flow, w, scale, spread(0), True)
     for i in range(len(root)):
-        push[i] = where(root[i] > -np.inf, push[i] - rates[i] / unit[i], 0)
-    force, trace, speed = spread(0), spread(0), norm(packs(b.jacobian)) / len(root) ** 0.5
+        push[i] = where(root[i] > -np.inf, push[i] - packs(w.linearised)[i] / scale[i], 0)
+    force, speed = spread(0), norm(packs(w.matrix)) / len(root) ** 0.5
     for i in range(len(root)):
         component = dot(p[i], push) / speed
-        force, trace = force + component * component, trace + p[i, i]
-    return trace * (64 * force + 1e-18)
+        force += component * component
+    return force
+
+
+@inner
+def _holds_all_round(flow: Flow, w: Lanes, matrices: Packs, level: Pack, holds: Pack) -> Pack:
+    root, way, pivots = packs(w.trial), packs(w.delta), packs(w.vectors)[0]
+    n, p, factors = len(root), matrices[0], matrices[1]
+    for i in range(n):
+        for j in range(n):
+            factors[i, j] = p[i, j]
+    factor(factors, pivots)
+    for j in range(n):
+        if not bits(holds):
+            break
+        for i in range(n):
+            way[i] = where(root[i] > -np.inf, 1.0 if i == j else 0.0, 0)
+        holds &= _points_inward(flow, w, p, way, level)
+        substitute(factors, pivots, way)
+        holds &= _points_inward(flow, w, p, way, level)
+    return holds
+
+
+@inner
+def _is_trapped(flow: Flow, w: Lanes, matrices: Packs, radius: float) -> Pack:
+    state, root, growth, p = packs(w.state), packs(w.trial), packs(w.linearised), matrices[0]
+    now, scale, way, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.vectors)[1]
+    holds, trace = lyapunov(packs(w.matrix), p, matrices[1:], packs(w.vectors)[0]), spread(0)
+    for i in range(len(root)):
+        present = root[i] > -np.inf
+        way[i] = where(present, (now[i] - root[i]) / scale[i], 0)
+        error[i] = where(present, part(state, ERROR)[i] / scale[i], 0)
+        holds &= (present | (now[i] == -np.inf) | (growth[i] < 0)) & (abs(way[i]) <= radius)
+        trace += p[i, i]
+    level = ROOM * _level(p, way, packs(w.error)) + ROOM_FOR_ERRORS * _level(
+        p, error, packs(w.error)
+    )
+    level += trace * (ROOM_FOR_PUSH * _level_of_push(flow, w, p) + ROUNDING)
+    holds &= _points_inward(flow, w, p, way, level)
+    holds &= _way_is_clear(flow, w, p, way, trace * ROUNDING)
+    return _holds_all_round(flow, w, matrices, level, holds)
 
 
 @compiled
-def _certify(
+def _test(
     kernels: tuple[int, int],
+    logged: Mask,
     tables: tuple[Floats, Floats],
     rows: Ints,
     roots: Floats,
+    radius: float,
     trapped: Mask,
-    levels: Floats,
-    b: Lanes,
+    room: tuple[Lanes, Floats],
 ) -> None:
-    """Whether each run is trapped near its root; and its level `e @ P @ e`, if that is stable.
-
-    A run is trapped if the true flow points into an ellipsoid of P that holds it, and the
-    species that the root lacks decline there. This is checked in the run's own direction,
-    where the ellipsoid meets each axis, and where it is extreme in each coordinate.
-    """
-    (rates, jacobian), state, root = kernels, packs(b.state), packs(b.root)
-    n, now, unit, growth = len(root), part(state, Z), part(state, PEAK), packs(b.linearised)
-    way, pivots = packs(b.vectors)[0], packs(b.vectors)[1]
-    p, room = packs(b.matrices)[0], packs(b.matrices)[1:]
+    w, matrices = room
     for start in range(0, len(rows), LANES):
-        block = rows[start : start + LANES]
-        width = len(block)
-        gather(tables[0], block, b.state)
-        gather(tables[1], block, b.q)
-        gather(roots, block, b.root)
-        linearise(jacobian, b, width)
-        holds = lyapunov(packs(b.jacobian), p, room, pivots)
-        for i in range(n):
-            holds &= (root[i] > -np.inf) | (now[i] == -np.inf) | (growth[i] < 0)
-            way[i] = where(root[i] > -np.inf, (now[i] - root[i]) / unit[i], 0)
-        level = spread(0)
-        for i in range(n):
-            level += way[i] * dot(p[i], way)
-            for j in range(n):
-                room[0, i, j] = p[i, j]
-        packs(b.level)[0] = where(holds, level, np.nan)
-        level = 1.5 * level + _margin(rates, b, width)
-        holds &= _points_inward(rates, b, way, level, width)
-        factor(room[0], pivots)
-        for j in range(n):
-            if not bits(holds):
-                break
-            for i in range(n):
-                way[i] = where(root[i] > -np.inf, 1.0 if i == j else 0.0, 0)
-            holds &= _points_inward(rates, b, way, level, width)
-            substitute(room[0], pivots, way)
-            holds &= _points_inward(rates, b, way, level, width)
+        width = min(LANES, len(rows) - start)
+        gather(tables[0], rows[start : start + width], w.state)
+        gather(tables[1], rows[start : start + width], w.q)
+        for lane in range(LANES):
+            load(roots, start + min(lane, width - 1), w.trial, lane)
+        flow = kernels[0], logged, linearise(kernels[1], logged, w, width), width
+        holds = bits(_is_trapped(flow, w, packs(matrices), radius))
         for lane in range(width):
-            trapped[start + lane], levels[start + lane] = bits(holds) >> lane & 1, b.level[0, lane]
+            trapped[start + lane] = holds >> lane & 1
 
 
-def certify(batch: Batch, rows: Ints, roots: Floats) -> tuple[Mask, Floats]:
-    result = np.zeros(len(rows), bool), np.zeros(len(rows))
-    room = allocate(batch.system.n, batch.q.shape[1])
-    _certify(batch.system.kernels, (batch.table, batch.q), rows, roots, *result, room)
-    batch.system.raise_pending()
+def trapped(batch: Batch, rows: Ints, roots: Floats, radius: float) -> Mask:
+    """Whether each run is trapped near its root, and within the radius in every state."""
+    system, result = batch.system, np.zeros(len(rows), bool)
+    room = batch.lanes(), lanes(4, system.n, system.n)
+    _test(system.kernels, system.logged, (batch.table, batch.q), rows, roots, radius, result, room)
+    system.raise_pending()
     return result

@@ -1,57 +1,81 @@
 """Which runs of a batch are decided, and the record of how they ended."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.attractors.ending import Ending, Fate
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.history import History
+from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
 
+ROUNDING = 1e-14
+"""A plain state within this part of its scale from 0 is at 0."""
+MOTIONLESS = 100
+"""In tolerances: the swing of a run that chatters along a threshold, or rests under seasons."""
+
+
+class Averages(NamedTuple):
+    """Of a stretch of time. The fields are those of `Ending`."""
+
+    mean: Floats
+    low: Floats
+    high: Floats
+    growth: Floats
+    spread: Floats
+    span: Floats
+
+    @classmethod
+    def of_latest_stretch(cls, batch: Batch, rows: Ints) -> Self:
+        duration = batch.duration(rows)
+        excess = batch.integral[rows] / duration[:, None]
+        total = excess[:, batch.system.counted].sum(axis=1)
+        spread = np.sqrt(np.maximum(batch.squares[rows] / duration - total**2, 0.0))
+        mean = batch.system.sizes(batch.anchor[rows]) + excess
+        return cls(mean, batch.low[rows], batch.high[rows], batch.trend(rows), spread, duration)
+
+    def only(self, chosen: Mask) -> Self:
+        return type(self)(*(field[chosen] for field in self))
+
 
 class Verdicts:
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.ending = batch, Ending.blank(*batch.z.shape)
+    def __init__(self, batch: Batch, history: History) -> None:
+        self.batch, self.history = batch, history
+        self.ending = Ending.blank(batch.system, len(batch.everyone))
         self.open = np.ones(len(batch.everyone), bool)
 
     def undecided(self, rows: Ints) -> Ints:
+        """The runs that are still open. Any that has diverged or stalled is recorded first."""
+        rows = rows[self.open[rows]]
+        stop = self.batch.stop[rows]
+        self.finish(rows[stop == Stop.DIVERGED], Fate.DIVERGED)
+        self.finish(rows[stop > Stop.DIVERGED], Fate.STALLED)
         return rows[self.open[rows]]
 
     def finish(self, rows: Ints, fate: Fate) -> None:
         self.ending.fate[rows], self.ending.t[rows] = fate, self.batch.t[rows]
         self.open[rows] = False
 
-    def unbroken(self, rows: Ints) -> Ints:
-        """Record the runs that diverged or stalled, and return those that are still open."""
-        stop = self.batch.stop[rows]
-        self.finish(rows[stop == Stop.DIVERGED], Fate.DIVERGED)
-        self.finish(rows[stop == Stop.STALLED], Fate.STALLED)
-        return self.undecided(rows)
-
-    def record_equilibria(self, rows: Ints, z: Floats) -> None:
-        batch, ending, system = self.batch, self.ending, self.batch.system
+    def record_equilibria(self, rows: Ints, z: Floats, growth: Floats | float) -> None:
+        ending, system = self.ending, self.batch.system
         self.finish(rows, Fate.EQUILIBRIUM)
         if not system.logged.all():
-            z = np.where(~system.logged & (np.abs(z) < 1e-14 * batch.peak[rows]), 0.0, z)
+            z = np.where(~system.logged & (np.abs(z) < ROUNDING * self.batch.scale[rows]), 0.0, z)
         ending.z[rows] = ending.low[rows] = ending.high[rows] = z
-        ending.mean[rows], ending.spread[rows], ending.growth[rows] = system.sizes(z), 0.0, 0.0
-        if (z == -np.inf).any():
-            ending.growth[rows] = np.where(z == -np.inf, self.batch.lasting_rates(rows, z), 0.0)
+        ending.mean[rows], ending.spread[rows], ending.growth[rows] = system.sizes(z), 0.0, growth
 
-    def record_averages(self, rows: Ints, fate: Fate) -> None:
-        """Those of the latest stretch. A run that stood still in it is at an equilibrium."""
+    def record_averages(self, rows: Ints, fate: Fate, averages: Averages, lost: Mask) -> None:
+        """A run that did not move, but for its lost species, is at an equilibrium."""
         batch, ending = self.batch, self.ending
         self.finish(rows, fate)
-        duration = batch.duration(rows)
-        excess = batch.integral[rows] / duration[:, None]
-        ending.mean[rows] = batch.system.sizes(batch.anchor[rows]) + excess
-        total = excess[:, batch.system.counted].sum(axis=1)
-        ending.spread[rows] = np.sqrt(np.maximum(batch.squares[rows] / duration - total**2, 0.0))
-        ending.z[rows], ending.low[rows], ending.high[rows] = (
-            batch.z[rows],
-            batch.low[rows],
-            batch.high[rows],
+        z, low, high = (np.where(lost, -np.inf, x) for x in (batch.z[rows], *averages[1:3]))
+        ending.z[rows], ending.low[rows], ending.high[rows] = z, low, high
+        ending.mean[rows] = np.where(lost, 0.0, averages.mean)
+        ending.growth[rows], ending.spread[rows], ending.span[rows] = averages[3:]
+        moves = high - low > MOTIONLESS * batch.settings.tolerance * batch.scale[rows]
+        still = ~moves.any(axis=1)
+        self.record_equilibria(
+            rows[still], z[still], np.where(z == -np.inf, averages.growth, 0)[still]
         )
-        ending.growth[rows] = batch.trend(rows)
-        # Under forcing, or where the Jacobian overflows, this is the only way to see rest.
-        still = rows[(batch.swing(rows) <= 100 * batch.settings.tolerance).all(axis=1)]
-        self.record_equilibria(still, batch.z[still])

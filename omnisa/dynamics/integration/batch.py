@@ -1,24 +1,49 @@
-"""A batch of runs of one system: Python's handle on the compiled integrator."""
+"""Runs in progress: Python's handle on the compiled integrator."""
 
-import functools
+import copy
+from typing import Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.integration import steppers
-from omnisa.dynamics.integration.integrate import advance
-from omnisa.dynamics.integration.table import NUMBERS, Stop
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.integration import effort
+from omnisa.dynamics.integration.integrate import ORDER, TICK, advance
+from omnisa.dynamics.integration.table import NUMBERS, VECTORS, WEIGHT, Lanes, Stop, allocate
 from omnisa.dynamics.integration.watching import Watch
+from omnisa.dynamics.integration.zeros import exploding, step_past_zero
+from omnisa.dynamics.matrices import among, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.structure.seasons import Seasons
-from omnisa.dynamics.system import System, evaluate_rows
+from omnisa.dynamics.systems.system import System
 
 FOREVER = 1e100
-_DIVERGENCE = 1e30
+DIVERGENCE = 1e30
+"""A size this many times its typical one, or 1, grows without bound."""
+FIRST_STEP = 0.2
+"""As a part of the time in which the state changes by its own size."""
+UNKNOWN_SPEED = 1e3
+"""For a run that starts at rest. Steps grow fivefold, so too high a guess costs little."""
+BORROWED_SCALE = 1e-6
+"""A plain state that starts at 0 takes this part of the smallest typical size as its scale."""
+STIFF, NOT_STIFF = 1.0, 0.1
+"""The step times the fastest rate of decay. Accuracy alone keeps it well below the first."""
+PAST_THE_STALL = 16
+"""In steps. The step that failed was at most ten times the one that is to be tried next."""
+MOMENT, APART = 1e-11, 1000
+"""The least such moment, as a part of the time; and the moments from one stall to a new one."""
+CHATTER = 1e-4
+"""Steps that are this short a part of every time scale of a run are crossing a threshold."""
+ROUND_OF_STEPS, LONGEST_ROUND = 512, 2**15
+"""On the way to a set time, stiffness is judged after rounds that double from the first."""
+PATIENCE = 10
+"""A run fails if it needs this many times `max_steps` to reach a set time."""
+
 _BLIND, _WATCHFUL = Watch(), Watch(extremes=True)
 
 
 class Batch:
+    """Each array has a row for each run. An absent state has the coordinate -inf."""
+
     def __init__(
         self,
         system: System,
@@ -27,125 +52,184 @@ class Batch:
         settings: Settings,
         t: Floats | float = 0.0,
     ) -> None:
-        self.system, self.parameters, self.settings = system, parameters, settings
-        self.closure = 1000 * settings.tolerance
-        """How near a cycle comes back to its start, as a part of each state's range."""
-        self.everyone: Ints = np.arange(len(z))
-        self.implicit, self.began = np.zeros(len(z), bool), np.zeros(len(z))
-        self.switches = evaluate_rows(system.forcing.switches, parameters)
-        q = system.constants(parameters)
         runs, n = z.shape
-        self.table, self.q = np.zeros((runs, NUMBERS + 2 * n)), q
-        self.t, self.h, self.until, self.max_step, self.steps, self.stop, self.squares = (
-            self.table.T[:NUMBERS]
-        )
-        # The peak, a plain state's largest magnitude so far, sets its tolerance; 1 if logged.
-        self.z, self.peak = np.split(self.table[:, NUMBERS:], 2, axis=1)
-        self.z[:], self.peak[:] = z, 1.0
-        # These describe the latest stretch that was watched. The integral is of each size less
-        # its value at the anchor, and `squares` that of their total, squared.
-        self.notes = np.zeros((runs, 6 * n))
-        self.anchor, self.heading, self.low, self.high, self.change, self.integral = np.split(
-            self.notes, 6, axis=1
-        )
-        self.t[:], self.until[:], self.max_step[:] = t, FOREVER, settings.max_step
-        waves, pulses = (
-            np.abs(evaluate_rows(frequencies, parameters))
-            for frequencies in (system.forcing.frequencies, system.forcing.sharp)
-        )
-        self.seasons = Seasons(waves)
-        for frequency in (*waves.T, *(8 * pulses.T)):
-            self.max_step[:] = np.fmin(self.max_step, 0.25 / (frequency + 1e-300))
+        self.system, self.parameters, self.settings = system, parameters, settings
+        self.q, self.totals = system.constants(parameters), np.zeros((runs, 0, n + 1))
+        self.table = np.zeros((runs, NUMBERS + WEIGHT * n))
+        self.notes = np.zeros((runs, (VECTORS - WEIGHT) * n))
+        self._name_columns()
+        self.implicit = np.full(runs, system.careful)
+        self.crossing = np.zeros(z.shape, bool)
+        """The states on whose account a run has stopped as `CROSSED`."""
+        self.began, self.steps_before = np.zeros(runs), np.zeros(runs)
+        """The time and the count of steps at the start of the latest stretch."""
+        self.pace, self.last_stall = np.zeros(runs), np.full(runs, -np.inf)
+        """The mean length of the steps in the latest `advance`; the time of the latest stall."""
+        self.switches, self.seasons = system.switches(parameters), system.seasons(parameters)
+        self.z[:], self.t[:], self.until[:] = z, t, FOREVER
+        self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
+        self.scale[:] = 1.0
         for i in np.flatnonzero(~system.logged):
-            # A state that starts at 0 has no scale yet; it borrows a small one from the others.
-            self.peak[:, i] = np.where(z[:, i] != 0, np.abs(z[:, i]), 1e-6 * system.typical.min())
-        self._work = functools.cache(
-            functools.partial(steppers.allocate, system.n, self.q.shape[1])
-        )
-        self.ceiling = system.coordinates(_DIVERGENCE * np.maximum(system.typical, 1))
-        speed = sum(np.abs(system.rates(z, self.q, self.t) / self.peak).T, np.zeros(len(z)))
-        self.h[:] = 0.2 / np.where((speed > 1e-9) & (speed < np.inf), speed, 1e3)
+            known = np.isfinite(z[:, i]) & (z[:, i] != 0)
+            self.scale[:, i] = np.where(known, abs(z[:, i]), BORROWED_SCALE * system.typical.min())
+        self.ceiling = system.coordinates(DIVERGENCE * np.maximum(system.typical, 1))
+        speeds = np.abs(system.rates(z, self.q, self.t) / self.scale)
+        speed = sum(np.where(z > -np.inf, speeds, 0.0).T, np.zeros(runs))
+        self.h[:] = FIRST_STEP / np.where((speed > 1e-9) & (speed < np.inf), speed, UNKNOWN_SPEED)
+        # Steps would stall at once where an inflow waits, but only after many tries.
+        self.stop[np.isinf(speeds).any(axis=1)] = Stop.STALLED
+        self.h[self.stop == Stop.STALLED] *= settings.tolerance
+
+    def _name_columns(self) -> None:
+        self.everyone: Ints = np.arange(len(self.table))
+        self.t, self.h, self.until, self.max_step, self.steps, self.stop = self.table.T[:6]
+        self.squares, self.worst_error = self.table.T[6:NUMBERS]
+        # The scale is 1 for a logged state, and a plain one's largest magnitude so far. The error
+        # is what the steps' errors have grown to, if they are carried along. The slope is the mean
+        # rate in the latest implicit step.
+        self.z, self.scale, self.error, self.slope = np.hsplit(self.table[:, NUMBERS:], WEIGHT)
+        # These describe the latest stretch. A state of weight 0 need not return for an orbit to
+        # close. The integral is of each size less its value at the anchor, and `squares` is that
+        # of their total, squared.
+        notes = np.hsplit(self.notes, VECTORS - WEIGHT)
+        self.weight, self.anchor, self.heading, self.low, self.high, self.change = notes[:-1]
+        self.integral = notes[-1]
+
+    def copy(self, rows: Ints) -> Self:
+        """These runs alone, to be moved on without moving the originals."""
+        other = copy.copy(self)
+        by_run = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        vars(other).update({name: x[rows] for name, x in by_run.items() if name != "ceiling"})
+        other.seasons = Seasons._make(column[rows] for column in self.seasons)
+        other._name_columns()
+        return other
+
+    def conserve(self, totals: Floats) -> None:
+        """From here on, hold the runs to these totals: see `find_totals`."""
+        self.totals, self.q = totals, np.c_[self.q, totals.reshape(len(totals), -1)]
+
+    def lanes(self) -> Lanes:
+        _, count, width = self.totals.shape
+        return allocate(self.system.n, self.q.shape[1] - count * width, count)
 
     def rates(self, rows: Ints) -> Floats:
         return self.system.rates(self.z[rows], self.q[rows], self.t[rows])
 
-    def eigenvalues(self, rows: Ints) -> np.ndarray:
-        """Those of the Jacobian among the states that are present; 0 for each other state."""
-        present = self.z[rows] > -np.inf
-        jacobian = self.system.jacobian(self.z[rows], self.q[rows], self.t[rows])
-        return spectrum(np.where(present[:, None] & present[:, :, None], jacobian, 0.0))
+    def advance(
+        self, rows: Ints, budget: Floats | int, tolerance: float, watch: Watch = _BLIND
+    ) -> None:
+        """Take up to `budget` steps with each run. Its `stop` then says why it took no more."""
+        limit, began, steps_before = self.steps + budget, self.t[rows], self.steps[rows]
+        waiting = self.stop[rows] == Stop.STALLED
+        going = np.r_[rows[~waiting], self._unstall(rows[waiting])]
+        while len(going):
+            self.stop[going] = limit[going]
+            self._integrate(going, tolerance, watch)
+            going = self._unstall(going[self.stop[going] == Stop.STALLED])
+            going = going[(self.stop[going] == Stop.STEPS) & (self.steps[going] < limit[going])]
+            watch = watch._replace(anew=False)
+        steps = self.steps[rows] - steps_before
+        self.pace[rows] = (self.t[rows] - began) / np.maximum(steps, 1)
+        effort.spend(steps.sum())
 
-    def advance(self, rows: Ints, budget: int, tolerance: float, watch: Watch = _BLIND) -> None:
-        system = self.system
+    def _integrate(self, rows: Ints, tolerance: float, watch: Watch) -> None:
+        system, tables = self.system, (self.table, self.notes, self.q)
+        flags = system.logged, system.logged & system.fed.any(), system.counted, self.ceiling
         for implicit in (False, True):
             if len(some := rows[self.implicit[rows] == implicit]):
-                work = self._work(implicit)
-                flags = system.logged, system.counted, self.ceiling
-                tables = self.table, self.notes, self.q
-                advance(system.kernels, *flags, tables, some, work, budget, tolerance, watch)
+                advance(
+                    system.kernels, flags, tables, some, self.lanes(), implicit, tolerance, watch
+                )
                 system.raise_pending()
-        # A size that becomes infinite in finite time stalls the clock before it is huge.
-        if len(stalled := rows[self.stop[rows] == Stop.STALLED]):
-            huge = np.abs(system.sizes(self.z[stalled])) > 1e6 * system.typical
-            outward = self.rates(stalled) * np.where(system.logged, 1, self.z[stalled]) > 0
-            self.stop[stalled[(huge & outward).any(axis=1)]] = Stop.DIVERGED
 
-    def note_stiffness(self, rows: Ints) -> None:
-        """Make those runs implicit whose steps are held down by stability, not by accuracy."""
-        if len(rows := rows[~self.implicit[rows]]):
-            eigenvalues = self.eigenvalues(rows)
-            fastest = (np.abs(eigenvalues) * (eigenvalues.real < 0)).max(axis=1)
-            self.implicit[rows] = np.minimum(self.h[rows], self.max_step[rows]) * fastest > 1.5
+    def _unstall(self, rows: Ints) -> Ints:
+        """Find out why these runs have stalled. Return those that can go on."""
+        if not len(rows):
+            return rows
+        system, z, q, t = self.system, self.z[rows], self.q[rows], self.t[rows]
+        moment = np.maximum(PAST_THE_STALL * self.h[rows], MOMENT * np.abs(t))
+        explodes = exploding(system, z, self.rates(rows), moment)
+        z, touched, crossing, clear = step_past_zero(system, z, q, t, moment)
+        # A jump in the rates is passed too, but not stall after stall.
+        passes = clear & (touched.any(axis=1) | (t - self.last_stall[rows] > APART * moment))
+        reasons = [Stop.DIVERGED, Stop.CROSSED, Stop.STEPS]
+        self.stop[rows] = np.select([explodes, crossing.any(axis=1), passes], reasons, Stop.STALLED)
+        self.crossing[rows], self.last_stall[rows] = crossing, t
+        on = self.stop[rows] == Stop.STEPS
+        self._jump(rows[on], z[on], touched[on], moment[on])
+        return rows[on]
 
-    def stretch(self, rows: Ints, budget: int, closure: float = 0.0, means: bool = False) -> None:
+    def _jump(self, rows: Ints, z: Floats, touched: Mask, moment: Floats) -> None:
+        change = np.where(touched, z - self.anchor[rows], self.change[rows] + z - self.z[rows])
+        self.change[rows] = np.where(np.isnan(change), self.change[rows] * ~touched, change)
+        self.low[rows] = np.minimum(self.low[rows], z)
+        self.high[rows] = np.maximum(self.high[rows], z)
+        self.z[rows], self.h[rows] = z, moment * self.settings.tolerance ** (1 / ORDER)
+        self.t[rows] = np.minimum(self.t[rows] + moment, self.until[rows])
+        self.stop[rows[self.t[rows] == self.until[rows]]] = Stop.TIME
+
+    def choose_steppers(self, rows: Ints) -> None:
+        """See what holds the runs' steps down: accuracy, stability, or a threshold in the rates."""
+        if not len(rows):
+            return
+        z, pace = self.z[rows], self.pace[rows]
+        jacobian = self.system.jacobian(z, self.q[rows], self.t[rows])
+        eigenvalues = spectrum(among(jacobian, z > -np.inf, 0.0))
+        fastest = (np.abs(eigenvalues) * (eigenvalues.real < 0)).max(axis=1)
+        step = np.minimum(self.h[rows], self.max_step[rows])
+        stays = self.implicit[rows] & ~(np.maximum(step, pace) * fastest < NOT_STIFF)
+        self.implicit[rows] = stays | (step * fastest > STIFF) | self.system.careful
+        if self.system.can_ramp:
+            speeds = np.abs(self.rates(rows)) / self.scale[rows]
+            speed = np.where(z > -np.inf, speeds, 0.0).max(axis=1)
+            pointless = pace * np.max([speed, fastest, 1 / self.max_step[rows]], axis=0) < CHATTER
+            self.stop[rows[pointless & (self.stop[rows] == Stop.STEPS)]] = Stop.SLIDING
+
+    def stretch(
+        self, rows: Ints, budget: Floats | int, closure: float = 0.0, means: bool = False
+    ) -> None:
         """Watch the runs from here on, at the full tolerance."""
         if len(rows):
-            self.began[rows] = self.t[rows]
+            self.began[rows], self.steps_before[rows] = self.t[rows], self.steps[rows]
             self.advance(rows, budget, self.settings.tolerance, Watch(True, True, means, closure))
 
     def duration(self, rows: Ints) -> Floats:
+        """That of the latest stretch, which the next three describe too."""
         return self.t[rows] - self.began[rows]
 
     def trend(self, rows: Ints) -> Floats:
-        """The coordinates' mean rates in the latest stretch."""
+        """The coordinates' mean rates."""
         return self.change[rows] / self.duration(rows)[:, None]
 
-    def swing(self, rows: Ints) -> Floats:
-        """Their relative ranges in it; 0 for a species that is absent."""
-        return np.where(
-            self.z[rows] > -np.inf, (self.high[rows] - self.low[rows]) / self.peak[rows], 0.0
-        )
+    def shift(self, rows: Ints) -> Floats:
+        """The coordinates' changes, as parts of their scales; 0 for a state that is absent."""
+        return np.where(self.z[rows] > -np.inf, self.change[rows] / self.scale[rows], 0.0)
 
-    def lasting_rates(self, rows: Ints, z: Floats) -> Floats:
-        """The rates of runs that rest at z. Under forcing, only their means count."""
-        if self.system.forcing.steady:
-            return self.system.rates(z, self.q[rows], self.t[rows])
-        return self.trend(rows)
+    def swing(self, rows: Ints) -> Floats:
+        """Their ranges, likewise; 1 for a state that was absent for only a part of the time."""
+        swing = (self.high[rows] - self.low[rows]) / self.scale[rows]
+        return np.where(self.low[rows] > -np.inf, swing, self.high[rows] > -np.inf)
+
+    def sound(self, rows: Ints) -> Mask:
+        """Whether each run can go on."""
+        return self.stop[rows] <= Stop.RETURNED
 
     def advance_to(self, rows: Ints, end: float | Floats, watched: bool = False) -> Ints:
         """Integrate to a time, with a stop at each switch. Return the runs that got there."""
-        settings = self.settings
-        ends = np.broadcast_to(end, self.t.shape)
-        limit = self.steps + 10 * settings.max_steps
-        self.stop[rows] = Stop.TIME
-        pending, budget = rows, 512
-        while len(pending := pending[self.t[pending] < ends[pending] * (1 - 1e-14)]):
+        ends, budget = np.broadcast_to(end, self.t.shape), ROUND_OF_STEPS
+        limit = self.steps + PATIENCE * self.settings.max_steps
+
+        def ahead(times: Floats, now: Floats) -> Mask:
+            return times - now > 10 * TICK * np.abs(now)
+
+        pending = rows
+        while len(pending := pending[ahead(ends[pending], self.t[pending])]):
             switches = self.switches[pending]
-            ahead = np.where(switches > self.t[pending, None] * (1 + 1e-14), switches, np.inf)
-            self.until[pending] = np.minimum(ends[pending], ahead.min(axis=1, initial=np.inf))
-            self.advance(pending, budget, settings.tolerance, _WATCHFUL if watched else _BLIND)
-            self.note_stiffness(pending[self.stop[pending] == Stop.STEPS])
-            pending = pending[
-                (self.stop[pending] <= Stop.TIME) & (self.steps[pending] < limit[pending])
-            ]
-            budget = min(2 * budget, 2**15)
+            coming = np.where(ahead(switches, self.t[pending, None]), switches, np.inf)
+            self.until[pending] = np.minimum(ends[pending], coming.min(axis=1, initial=np.inf))
+            self.advance(pending, budget, self.settings.tolerance, _WATCHFUL if watched else _BLIND)
+            self.choose_steppers(pending[self.stop[pending] == Stop.STEPS])
+            pending = pending[self.sound(pending) & (self.steps[pending] < limit[pending])]
+            budget = min(2 * budget, LONGEST_ROUND)
         self.until[rows] = FOREVER
-        return rows[self.stop[rows] == Stop.TIME]
-
-
-def spectrum(matrices: Floats) -> np.ndarray:
-    """Each matrix's eigenvalues; NaN for a matrix that is not finite."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    eigenvalues = np.full(matrices.shape[:2], np.nan, complex)
-    eigenvalues[finite] = np.linalg.eigvals(matrices[finite])
-    return eigenvalues
+        return rows[~ahead(ends[rows], self.t[rows])]

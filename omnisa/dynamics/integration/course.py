@@ -1,17 +1,28 @@
 """Runs over a stated stretch of time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.attractors.ending import Fate
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.fates import Fate, Recorded
+from omnisa.dynamics.integration.attempts import attempt_all
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
 from omnisa.dynamics.settings import Settings
-from omnisa.dynamics.system import System
+from omnisa.dynamics.systems.system import System
 
-_FATES = {Stop.STEPS: Fate.OUT_OF_STEPS, Stop.DIVERGED: Fate.DIVERGED, Stop.STALLED: Fate.STALLED}
+MANY_STEPS = 100
+"""A run that takes this many from one time to the next is tested for stiffness."""
+
+
+@dataclass(frozen=True)
+class Course(Recorded):
+    """`fate` is what cut a run short, or 0."""
+
+    z: Floats
+    """The coordinates by time, run and state; NaN after a run has ended."""
 
 
 def course(
@@ -23,28 +34,30 @@ def course(
     *,
     start: float = 0.0,
     lowest: bool = False,
-    retry: bool = False,
-) -> tuple[Floats, Ints]:
-    """Return the coordinates at each time, and the `Fate` that cut a run short (0 if none).
+) -> Course:
+    """The runs at each time; with `lowest`, each coordinate's least value since the time before."""
+    found = Course(
+        np.zeros(len(z), np.int8), np.empty(z.shape, bool), np.empty((len(times), *z.shape))
+    )
 
-    The array is indexed by time, run and state, and holds NaN after a run has ended. With
-    `lowest`, it holds each coordinate's least value since the time before.
-    """
-    path, fate = np.full((len(times), *z.shape), np.nan), np.zeros(len(z), np.int8)
-    with np.errstate(all="ignore"):
-        batch = Batch(system, parameters, z, settings)
-        rows = batch.everyone
-        batch.t[:], batch.implicit[:] = start, retry
+    def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
+        batch = Batch(
+            form, parameters[rows], form.converted(z[rows], system.logged), settings, start
+        )
+        if not form.forcing.switches and form.usually_conserves:
+            batch.conserve(form.totals(batch.parameters, batch.z))
+        found.z[:, rows], found.logged[rows], alive = np.nan, form.logged, batch.everyone
         for k, time in enumerate(times):
-            if lowest:
-                batch.low[rows] = batch.z[rows]
-            before = batch.steps.copy()
-            rows = batch.advance_to(rows, time, watched=lowest)
-            path[k, rows] = (batch.low if lowest else batch.z)[rows]
-            batch.note_stiffness(rows[(batch.steps - before)[rows] > 100])
-    for stop, end in _FATES.items():
-        fate[batch.stop == stop] = end
-    if not retry and len(rows := np.flatnonzero(fate > Fate.DIVERGED)):
-        again = system.careful(), parameters[rows], z[rows], settings, times
-        path[:, rows], fate[rows] = course(*again, start=start, lowest=lowest, retry=True)
-    return path, fate
+            batch.low[alive], steps = batch.z[alive], batch.steps.copy()
+            alive = batch.advance_to(alive, time, watched=lowest)
+            found.z[k, rows[alive]] = (batch.low if lowest else batch.z)[alive]
+            batch.choose_steppers(alive[(batch.steps - steps)[alive] > MANY_STEPS])
+        stop = batch.stop.astype(int)
+        stop[alive] = Stop.TIME
+        ends = [stop == Stop.TIME, stop == Stop.DIVERGED, stop == Stop.STEPS]
+        found.fate[rows] = np.select(ends, [0, Fate.DIVERGED, Fate.OUT_OF_STEPS], Fate.STALLED)
+        return stop, batch.crossing
+
+    with np.errstate(all="ignore"):
+        attempt_all(system, np.arange(len(z)), attempt)
+    return found

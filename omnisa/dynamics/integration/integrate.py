@@ -5,20 +5,27 @@ from typing import Any
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.integration.steppers import Lanes, dormand_prince, rodas
+from omnisa.dynamics.integration.conservation import conserve
+from omnisa.dynamics.integration.errors import carry_errors, forgive_rounding, local_error
+from omnisa.dynamics.integration.steppers import (
+    dormand_prince,
+    dormand_prince_curve,
+    rodas,
+)
 from omnisa.dynamics.integration.table import (
+    END,
     MAX_STEP,
-    PEAK,
+    SCALE,
+    SLOPE,
     STEPS,
     STOP,
     UNTIL,
     H,
+    Lanes,
     Stop,
     T,
     Z,
-    load,
     part,
-    unload,
 )
 from omnisa.dynamics.integration.watching import Watch, observe, set_anchor
 from omnisa.dynamics.kernels.cache import compiled, inner
@@ -34,55 +41,100 @@ from omnisa.dynamics.kernels.packs import (
     spread,
     where,
 )
+from omnisa.dynamics.kernels.rows import load, unload
 
-
-@inner
-def _error(w: Lanes, logged: Mask) -> Pack:
-    """The square of the step's relative error in the sizes."""
-    state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
-    z, peak, delta, error = part(state, Z), part(state, PEAK), packs(w.delta), packs(w.error)
-    total = spread(0)
-    for i in range(len(z)):
-        if logged[i]:
-            relative = error[i] / (1 + 1e-4 * abs(delta[i]))
-        else:
-            # Where a rate jumps, no step can do better than the clock's precision.
-            excess = most(spread(0), abs(error[i]) - 1e-14 * state[T] * abs(k[6, i] - k[0, i]))
-            relative = excess / most(most(abs(z[i]), abs(trial[i])), 1e-3 * peak[i])
-        # A NaN in the rates after the step must reject it too.
-        total += relative * relative + 0 * k[6, i]
-    return total
+SAFETY, MOST_GROWTH = 0.82, 5.0
+"""The next step is this part of the one that would just pass, and at most this many of the last."""
+HOPELESS = 1e9
+"""The squared error, in tolerances, beyond which a step is simply cut to a tenth."""
+ORDER = 5
+TICK = 1e-15
+"""As a part of the time. A shorter step does not move the clock, and the run has stalled."""
+FEW_TICKS = 1e-14
+"""So has one whose step is this short and still hopeless: something infinite lies just ahead."""
+SHORTEST_STEP = 1e-200
+"""For a run at time 0."""
+RUNNING = -1
 
 
 @inner
 def _accept(w: Lanes, logged: Mask, ceiling: Floats, accepted: Pack) -> Pack:
     """Move to the end of the accepted steps, and return whether a state is past its ceiling."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
-    z, peak, diverged = part(state, Z), part(state, PEAK), accepted & ~accepted
+    z, scale, diverged = part(state, Z), part(state, SCALE), accepted & ~accepted
     state[T] = where(accepted, packs(w.clock)[0], state[T])
     for i in range(len(z)):
-        z[i], k[0, i] = where(accepted, trial[i], z[i]), where(accepted, k[6, i], k[0, i])
+        z[i], k[0, i] = where(accepted, trial[i], z[i]), where(accepted, k[END, i], k[0, i])
         if not logged[i]:
-            peak[i] = most(abs(z[i]), peak[i])
-        diverged |= (z[i] if logged[i] else peak[i]) > ceiling[i]
+            scale[i] = where(z[i] > -np.inf, most(abs(z[i]), scale[i]), scale[i])
+        diverged |= (z[i] if logged[i] else scale[i]) > ceiling[i]
     return diverged
+
+
+@inner
+def _step(
+    kernels: tuple[int, int],
+    flags: tuple[Mask, Mask, Mask, Floats],
+    w: Lanes,
+    implicit: bool,
+    tolerance: float,
+    watch: Watch,
+    width: int,
+) -> Pack:
+    """Try one step in each lane. Return the `Stop` of each run that it ends, else `RUNNING`."""
+    (rates, jacobian), (logged, mixing, counted, ceiling), state = kernels, flags, packs(w.state)
+    h = least(least(state[H], state[MAX_STEP]), state[UNTIL] - state[T])
+    rounding = spread(0)
+    if implicit:
+        if len(w.totals):  # they have moved the state since its rates were taken
+            call(rates, state[T:], part(state, Z), w.q, w.k, width)
+        rodas(kernels, mixing, w, h, width)
+        rounding = forgive_rounding(w, logged, h)
+    else:
+        dormand_prince(rates, w, h, width)
+    error = least(local_error(w, logged) * (1 / tolerance**2), HOPELESS)
+    accepted, closed = error <= 1, error < 0
+    if watch.extremes:
+        if not implicit:
+            dormand_prince_curve(w, h)
+        closed = observe(w, logged, counted, watch, h, accepted)
+    if watch.errors:
+        carry_errors(jacobian, w, h, accepted, width)
+    if implicit:
+        slope, delta = part(state, SLOPE), packs(w.delta)
+        for i in range(len(slope)):
+            slope[i] = where(accepted, delta[i] / h, slope[i])
+    conserve(w, logged, tolerance + rounding, accepted)
+    diverged = _accept(w, logged, ceiling, accepted)
+
+    arrived = state[UNTIL] - state[T] <= TICK * abs(state[T])
+    # A step that was cut short to arrive says little about the next.
+    following = h * least(SAFETY * rough_power(error, -0.5 / ORDER), MOST_GROWTH)
+    state[H] = where(arrived, most(following, least(state[H], state[MAX_STEP])), following)
+    state[STEPS] += 1
+    shortest = where(error < HOPELESS, TICK, FEW_TICKS) * abs(state[T]) + SHORTEST_STEP
+    stop = where(state[STEPS] >= state[STOP], Stop.STEPS.value, RUNNING)
+    stop = where(state[H] > shortest, stop, Stop.STALLED.value)
+    stop = where(arrived, Stop.TIME.value, stop)
+    return where(closed, Stop.RETURNED.value, where(diverged, Stop.DIVERGED.value, stop))
 
 
 @compiled
 def advance(
     kernels: tuple[int, int],
-    logged: Mask,
-    counted: Mask,
-    ceiling: Floats,
+    flags: tuple[Mask, Mask, Mask, Floats],
     tables: tuple[Floats, Floats, Floats],
     rows: Ints,
     w: Lanes,
-    budget: int,
+    implicit: bool,
     tolerance: float,
     watch: Watch,
 ) -> None:
-    """Move the given runs on, each until one of the reasons in `Stop` applies."""
-    (rates, jacobian), (table, notes, q) = kernels, tables
+    """Move the given runs on, each until one of the reasons in `Stop` applies.
+
+    On entry, a run's `STOP` is the count of steps at which it is to stop.
+    """
+    table, notes, q = tables
     state, noted, held = packs(w.state), w.state[table.shape[1] :], w.held
     width: Any = np.int64(0)  # not a literal, for which numba would compile each callee twice
     waiting, fresh = 0, False
@@ -93,34 +145,21 @@ def advance(
             load(q, row, w.q, width)
             if watch.extremes:
                 load(notes, row, noted, width)
-            w.state[STOP, width] = table[row, STEPS] + budget  # until the reason is known
+            w.clock[0, width] = np.nan  # marks the run as new
             width, waiting, fresh = width + 1, waiting + 1, True
         if fresh:
-            call(rates, state[T:], part(state, Z), w.q, w.k, width)
+            new = ~(packs(w.clock)[0] > -np.inf)
+            call(kernels[0], state[T:], part(state, Z), w.q, w.error, width)
+            for i in range(w.k.shape[1]):
+                packs(w.k)[0, i] = where(new, packs(w.error)[i], packs(w.k)[0, i])
             if watch.anew:
-                set_anchor(w, state[STOP] - state[STEPS] == budget)
+                set_anchor(w, new)
 
-        h = least(least(state[H], state[MAX_STEP]), state[UNTIL] - state[T])
-        if len(w.matrix):
-            rodas(rates, jacobian, w, h, width)
-        else:
-            dormand_prince(rates, w, h, width)
-        ratio = least(_error(w, logged) * (1 / tolerance**2), 1e9)
-        state[H] = h * least(0.82 * rough_power(ratio, -0.1), 5)
-        state[STEPS] += 1
-        accepted, closed = ratio <= 1, ratio < 0
-        if watch.extremes:
-            closed = observe(w, logged, counted, watch, h, accepted)
-        diverged = _accept(w, logged, ceiling, accepted)
-
-        stop = where(state[STEPS] >= state[STOP], Stop.STEPS.value, -1)
-        stop = where(state[H] > 1e-15 * state[T] + 1e-100, stop, Stop.STALLED.value)
-        stop = where(state[T] >= state[UNTIL] * (1 - 1e-15), Stop.TIME.value, stop)
-        stop = where(closed, Stop.RETURNED.value, where(diverged, Stop.DIVERGED.value, stop))
-        state[STOP] = where(stop >= 0, stop, state[STOP])
-        finished = bits(stop >= 0) & ((1 << width) - 1)
-        fresh = finished != 0
-        for lane in range(width - 1 if fresh else -1, -1, -1):
+        stop = _step(kernels, flags, w, implicit, tolerance, watch, width)
+        state[STOP] = where(stop > RUNNING, stop, state[STOP])
+        finished = bits(stop > RUNNING) & ((1 << width) - 1)
+        fresh = False
+        for lane in range(width - 1 if finished else -1, -1, -1):
             if finished >> lane & 1:
                 unload(table, held[lane], w.state, lane)
                 if watch.extremes:
@@ -128,6 +167,6 @@ def advance(
                 # The last lane's run fills the gap, so that the busy lanes stay together.
                 width -= 1
                 held[lane] = held[width]
-                for lanes in (w.state, w.q):
+                for lanes in (w.state, w.q, w.k[0]):
                     for i in range(len(lanes) if lane < width else 0):
                         lanes[i, lane] = lanes[i, width]

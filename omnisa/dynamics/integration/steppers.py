@@ -1,51 +1,17 @@
 """One step of an explicit and of an implicit method, in every lane.
 
 Both start from the lanes' time and state, and the rates `k[0]` there. Both leave the step's
-change in `delta`, its estimated error in `error`, and its end in `clock`, `trial` and `k[6]`.
+change in `delta`, its estimated error in `error`, and its end in `clock`, `trial` and `k[END]`.
+The methods and their continuous extensions follow Hairer, Nørsett and Wanner's two volumes.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.integration.table import T, Z, columns, part
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.integration.table import END, SLOPE, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.linalg import factor, substitute
-from omnisa.dynamics.kernels.packs import LANES, Pack, Packs, call, lanes, packs, spread
-
-
-class Lanes(NamedTuple):
-    """The lanes' copy of the runs that they hold, and room for a step."""
-
-    held: Ints
-    state: Floats
-    q: Floats
-    k: Floats
-    clock: Floats
-    trial: Floats
-    delta: Floats
-    error: Floats
-    linearised: Floats
-    matrix: Floats
-    increments: Floats
-
-
-def allocate(n: int, constants: int, implicit: bool) -> Lanes:
-    m = n if implicit else 0
-    return Lanes(
-        held=np.zeros(LANES, np.int64),
-        state=lanes(columns(n)),
-        q=lanes(constants),
-        k=lanes(7, n),
-        clock=lanes(1),
-        trial=lanes(n),
-        delta=lanes(n),
-        error=lanes(n),
-        linearised=lanes(m + m * m),
-        matrix=lanes(m, m),
-        increments=lanes(7, m),
-    )
+from omnisa.dynamics.kernels.packs import Pack, Packs, call, log, packs, spread, sqrt, where
 
 
 @inner
@@ -54,6 +20,14 @@ def _weighted(k: Packs, weights: Floats, count: int, i: int) -> Pack:
     for j in range(1, count):
         total += weights[j] * k[j, i]
     return total
+
+
+@inner
+def _set_curve(w: Lanes, i: int, a: Pack, b: Pack, c: Pack) -> None:
+    """From the form `s*(delta + (1 - s)*(a + s*(b + (1 - s)*c)))`."""
+    curve = packs(w.curve)
+    curve[0, i], curve[1, i] = packs(w.delta)[i] + a, b + c - a
+    curve[2, i], curve[3, i] = -b - 2 * c, c
 
 
 # Dormand and Prince (1980), orders 5 and 4.
@@ -69,13 +43,24 @@ _TABLEAU = np.array(
     ]
 )
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_BULGE = np.array(
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
 
 
 @inner
 def dormand_prince(rates: int, w: Lanes, h: Pack, width: int) -> None:
     state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
     z, delta, error = part(state, Z), packs(w.delta), packs(w.error)
-    for s in range(6):
+    for s in range(END):
         for i in range(len(z)):
             delta[i] = h * _weighted(k, _TABLEAU[s], s + 1, i)
             trial[i] = z[i] + delta[i]
@@ -83,6 +68,14 @@ def dormand_prince(rates: int, w: Lanes, h: Pack, width: int) -> None:
         call(rates, clock, trial, w.q, k[s + 1], width)
     for i in range(len(z)):
         error[i] = h * _weighted(k, _ERROR, len(k), i)
+
+
+@inner
+def dormand_prince_curve(w: Lanes, h: Pack) -> None:
+    k, delta = packs(w.k), packs(w.delta)
+    for i in range(len(delta)):
+        a = h * k[0, i] - delta[i]
+        _set_curve(w, i, a, delta[i] - h * k[END, i] - a, h * _weighted(k, _BULGE, len(k), i))
 
 
 # RODAS of Hairer and Wanner (1996): Rosenbrock, L-stable, orders 4 and 3.
@@ -118,30 +111,78 @@ _COUPLING = np.array(
 )
 
 
+_BENDS = np.array(
+    [
+        [
+            10.12623508344586,
+            -7.487995877610167,
+            -34.80091861555747,
+            -7.992771707568823,
+            1.025137723295662,
+        ],
+        [
+            -0.6762803392801253,
+            6.087714651680015,
+            16.43084320892478,
+            24.76722511418386,
+            -6.594389125716872,
+        ],
+    ]
+)
+_SLOW = 0.02
+"""A change in log size. Up to this, a step in the size itself loses no accuracy."""
+_PROBE, _CLOCK = 1e-5, 1e-15
+"""The slope in time is taken over this part of the step, and at least this part of the time."""
+
+
 @inner
-def rodas(rates: int, jacobian: int, w: Lanes, h: Pack, width: int) -> None:
-    state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
-    z, delta, error = part(state, Z), packs(w.delta), packs(w.error)
-    linearised, matrix, u = packs(w.linearised), packs(w.matrix), packs(w.increments)
-    n, t, trend, pivots = len(z), state[T], error, u[6]
-    call(jacobian, state[T:], z, w.q, linearised, width)
-    clock[0] = t + 1e-5 * h + 1e-15 * t
-    call(rates, clock, z, w.q, trend, width)
+def _rodas_matrix(kernels: tuple[int, int], plain: Packs, w: Lanes, h: Pack, width: int) -> None:
+    """Factor the step's matrix, and leave the rates' change with time in `w.error`."""
+    state, k, clock, trend = packs(w.state), packs(w.k), packs(w.clock), packs(w.error)
+    z, linearised, matrix, t = part(state, Z), packs(w.linearised), packs(w.matrix), state[T]
+    n = len(z)
+    call(kernels[1], state[T:], z, w.q, linearised, width)
+    clock[0] = t + _PROBE * h + _CLOCK * abs(t)
+    call(kernels[0], clock, z, w.q, trend, width)
     for i in range(n):
         trend[i] = (trend[i] - k[0, i]) * h / (clock[0] - t)
         for j in range(n):
             matrix[i, j] = -linearised[n + i * n + j]
-        matrix[i, i] += 1 / (_GAMMA * h)
-    factor(matrix, pivots)
-    for s in range(6):
+        matrix[i, i] += 1 / (_GAMMA * h) - where(plain[i] > 0, k[0, i], 0)
+    factor(matrix, packs(w.vectors)[END])
+
+
+@inner
+def rodas(kernels: tuple[int, int], mixing: Mask, w: Lanes, h: Pack, width: int) -> None:
+    """Also leaves the step's `curve`.
+
+    A fast exchange between states is linear in their sizes, but not in their logarithms, where it
+    would force short steps. So while a `mixing` state changes slowly, the step is taken in its
+    size, as a part of that at the start.
+    """
+    state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
+    z, delta, error, u = part(state, Z), packs(w.delta), packs(w.error), packs(w.vectors)
+    plain, stretch, n = packs(w.curve)[0], packs(w.curve)[1], len(z)
+    for i in range(n):
+        slow = (abs(h * part(state, SLOPE)[i]) < _SLOW) & (z[i] > -np.inf)
+        plain[i], stretch[i] = where(slow, 1, 0) if mixing[i] else spread(0), spread(1)
+    _rodas_matrix(kernels, plain, w, h, width)
+    for s in range(END):
         for i in range(n):
             earlier = _weighted(u, _COUPLING[s], s, i) / h if s else spread(0)
-            u[s, i] = k[s, i] + _TIME_WEIGHTS[s] * trend[i] + earlier
-        substitute(matrix, pivots, u[s])
+            u[s, i] = stretch[i] * k[s, i] + _TIME_WEIGHTS[s] * error[i] + earlier
+        substitute(packs(w.matrix), u[END], u[s])
         for i in range(n):
             delta[i] = _weighted(u, _STATE_WEIGHTS[s], s + 1, i)
+            if mixing[i]:
+                stretch[i] = where(plain[i] > 0, 1 + delta[i], 1)
+                delta[i] = where(plain[i] > 0, log(stretch[i]), delta[i])
             trial[i] = z[i] + delta[i]
-        clock[0] = t + _NODES[s] * h
-        call(rates, clock, trial, w.q, k[s + 1], width)
+        clock[0] = state[T] + _NODES[s] * h
+        call(kernels[0], clock, trial, w.q, k[s + 1], width)
     for i in range(n):
-        error[i] = u[5, i]
+        error[i], gain, root = u[END - 1, i] / stretch[i], stretch[i] - 1, sqrt(stretch[i])
+        # The logarithm's own bend, by its series.
+        bend, twist = gain * gain / 2, -gain * gain * gain / 3
+        a, b = _weighted(u, _BENDS[0], END - 1, i), _weighted(u, _BENDS[1], END - 1, i)
+        _set_curve(w, i, a / root + bend + twist, b / root + twist, spread(0))

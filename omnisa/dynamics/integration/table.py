@@ -1,18 +1,22 @@
-"""Runs in progress: tables with a row for each run, and their way into the lanes."""
+"""The columns that describe a run in progress, and the room in which the lanes work on them."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numba
+import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.kernels.cache import compiled, inner
-from omnisa.dynamics.kernels.packs import LANES, Packs, call
+from omnisa.dynamics.kernels.packs import LANES, Packs, lanes
 
 # A run has these numbers...
-T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES = range(7)
-NUMBERS = 7
-# ...and then these vectors, with an entry for each state.
-Z, PEAK, ANCHOR, HEADING, LOW, HIGH, CHANGE, INTEGRAL = range(8)
+T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES, WORST_ERROR = range(NUMBERS := 8)
+# ...and then these vectors, with an entry for each state. `Batch` says what each one is.
+Z, SCALE, ERROR, SLOPE, WEIGHT, ANCHOR, HEADING, LOW, HIGH, CHANGE, INTEGRAL = range(VECTORS := 11)
+
+STAGES = 7
+"""The rates that a step leaves in `Lanes.k`. The first is at its start, the last at its end."""
+END = STAGES - 1
 
 
 class Stop(IntEnum):
@@ -23,49 +27,54 @@ class Stop(IntEnum):
     RETURNED = 2
     DIVERGED = 3
     STALLED = 4
+    CROSSED = 5
+    """A state that is followed in log size is going below 0."""
+    SLIDING = 6
+    """The steps chatter across a threshold in the rates."""
 
 
-def columns(n: int) -> int:
-    return NUMBERS + 8 * n
+class Lanes(NamedTuple):
+    """The lanes' copy of the runs that they hold, and room for a step."""
+
+    held: Ints
+    state: Floats
+    q: Floats
+    """The kernels' constants, and after them the totals."""
+    totals: Floats
+    """A view of those: for each, the states' weights and then its value."""
+    k: Floats
+    clock: Floats
+    trial: Floats
+    delta: Floats
+    error: Floats
+    curve: Floats
+    """The change after the part s of the step: the coefficients of s, s², s³ and s⁴."""
+    linearised: Floats
+    matrix: Floats
+    vectors: Floats
+
+
+def allocate(n: int, constants: int, totals: int) -> Lanes:
+    q = lanes(constants + totals * (n + 1))
+    return Lanes(
+        held=np.zeros(LANES, np.int64),
+        state=lanes(NUMBERS + VECTORS * n),
+        q=q,
+        totals=q[constants:].reshape(totals, n + 1, LANES),
+        k=lanes(STAGES, n),
+        clock=lanes(1),
+        trial=lanes(n),
+        delta=lanes(n),
+        error=lanes(n),
+        curve=lanes(4, n),
+        linearised=lanes(n + n * n),
+        matrix=lanes(n, n),
+        vectors=lanes(STAGES, n),
+    )
 
 
 @numba.njit(inline="always")  # without reference counts, a function cannot return a view
 def part(state: Packs, which: int) -> Packs:
     """One of the vectors in the lanes' copy of the table."""
-    n = (len(state) - NUMBERS) // 8
+    n = (len(state) - NUMBERS) // VECTORS
     return state[NUMBERS + which * n : NUMBERS + (which + 1) * n]
-
-
-@inner
-def load(table: Floats, row: int, lanes: Floats, lane: int) -> None:
-    for i in range(table.shape[1]):
-        lanes[i, lane] = table[row, i]
-
-
-@inner
-def unload(table: Floats, row: int, lanes: Floats, lane: int) -> None:
-    for i in range(table.shape[1]):
-        table[row, i] = lanes[i, lane]
-
-
-@inner
-def gather(table: Floats, rows: Ints, lanes: Floats) -> None:
-    """Fill every lane, the spare ones with the last row."""
-    for lane in range(LANES):
-        load(table, rows[min(lane, len(rows) - 1)], lanes, lane)
-
-
-@compiled
-def apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, room: Floats) -> None:
-    """Fill `out` with the kernel's values, for arrays with one row for each run."""
-    n, m = z.shape[1], q.shape[1]
-    state, constants, values = room[1:], room[1 + n :], room[1 + n + m :]
-    for start in range(0, len(z), LANES):
-        width = min(LANES, len(z) - start)
-        for lane in range(width):
-            room[0, lane] = t[start + lane]
-            load(z, start + lane, state, lane)
-            load(q, start + lane, constants, lane)
-        call(kernel, room, state, constants, values, width)
-        for lane in range(width):
-            unload(out, start + lane, values, lane)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Mask
-from omnisa.dynamics.integration.steppers import Lanes
 from omnisa.dynamics.integration.table import (
     ANCHOR,
     CHANGE,
@@ -14,14 +13,32 @@ from omnisa.dynamics.integration.table import (
     HIGH,
     INTEGRAL,
     LOW,
-    PEAK,
+    SCALE,
     SQUARES,
+    WEIGHT,
+    Lanes,
     T,
     Z,
     part,
 )
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import Pack, bits, exp, least, most, packs, spread, where
+
+LEAST_SWING = 1e-3
+"""A state that swings less than this part of its scale need close only as well as one that does."""
+LEAST_ORBIT = 1e-4
+"""No orbit is smaller: the errors of explicit steps can keep a focus swinging at a tenth of it."""
+SAME_SPEED = 0.05
+"""A forced orbit can pass the same point at another speed, in another season."""
+NEWTON_STEPS = 3
+"""On a step's curve, from the secant's root. That has one digit, and each doubles them."""
+MOST_PIECES = 32
+"""A step that is easy in log size can span many doublings, so its mean is taken in pieces."""
+
+_GAUSS_NODES = np.array([0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)])
+_GAUSS_WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
+
+Curve = tuple[Pack, Pack, Pack, Pack]
 
 
 class Watch(NamedTuple):
@@ -31,10 +48,8 @@ class Watch(NamedTuple):
     means: bool = False
     closure: float = 0.0
     """Stop on returning this close to the anchor, as a part of each state's range."""
-
-
-_GAUSS_NODES = np.array([0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)])
-_GAUSS_WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
+    errors: bool = False
+    """Carry the steps' errors along."""
 
 
 @inner
@@ -50,63 +65,83 @@ def set_anchor(w: Lanes, here: Pack) -> None:
 
 
 @inner
-def _hermite(start: Pack, end: Pack, delta: Pack, s: Pack) -> Pack:
-    """The change after the part s of a step, from its whole change and its end slopes."""
-    return s * (start + s * (3 * delta - 2 * start - end + s * (start + end - 2 * delta)))
+def _curve(w: Lanes, i: int) -> Curve:
+    curve = packs(w.curve)
+    return curve[0, i], curve[1, i], curve[2, i], curve[3, i]
+
+
+@inner
+def _at(c: Curve, s: Pack) -> Pack:
+    return s * (c[0] + s * (c[1] + s * (c[2] + s * c[3])))
+
+
+@inner
+def _slope(c: Curve, s: Pack) -> Pack:
+    return c[0] + s * (2 * c[1] + s * (3 * c[2] + s * 4 * c[3]))
+
+
+@inner
+def _root(start: Pack, c: Curve, end: Pack) -> Pack:
+    """Where `start` plus the curve is 0, given that it changes sign before `end`."""
+    s = -start * end / _at(c, end)
+    for _ in range(NEWTON_STEPS):
+        s = least(most(s - (start + _at(c, s)) / _slope(c, s), 0), end)
+    return s
 
 
 @inner
 def _closing(w: Lanes, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, Pack]:
     """Whether the orbit closes in this step, and at what part of it.
 
-    It does if it meets the plane through the anchor, across the flow, close to the anchor.
+    It does if it meets the Poincaré section, the plane through the anchor and across the flow,
+    close to the anchor. States with no weight are left out.
     """
-    state, k, delta = packs(w.state), packs(w.k), packs(w.delta)
-    z, peak, heading = part(state, Z), part(state, PEAK), part(state, HEADING)
+    state, curve = packs(w.state), packs(w.curve)
+    z, scale, heading = part(state, Z), part(state, SCALE), part(state, HEADING)
     low, high, change = part(state, LOW), part(state, HIGH), part(state, CHANGE)
-    side = start = end = step = speed = extent = spread(0)
+    weight = part(state, WEIGHT)
+    side = speed = extent = a = b = c = d = spread(0)
     for i in range(len(z)):
-        normal = where(z[i] > -np.inf, heading[i] / (peak[i] * peak[i]), 0)
-        side, step = side + normal * change[i], step + normal * delta[i]
-        start, end = start + normal * h * k[0, i], end + normal * h * k[6, i]
-        speed += normal * heading[i]
-    closes = accepted & (side < 0) & (side + step >= 0)
+        counts = (weight[i] > 0) & (low[i] > -np.inf)
+        normal = where(counts, heading[i] / (scale[i] * scale[i]), 0)
+        side, speed = side + normal * where(counts, change[i], 0), speed + normal * heading[i]
+        a, b = a + normal * curve[0, i], b + normal * curve[1, i]
+        c, d = c + normal * curve[2, i], d + normal * curve[3, i]
+    closes = accepted & (side < 0) & (side + a + b + c + d >= 0)
     if not bits(closes):
         return closes, spread(1)
-    s, slope = -side / step, step
-    for _ in range(4):
-        slope = start + s * (6 * step - 4 * start - 2 * end + 3 * s * (start + end - 2 * step))
-        s = least(most(s - (side + _hermite(start, end, step, s)) / slope, 0), 1)
-    # A forced orbit can pass the same point at another speed, in another season.
-    closes &= abs(slope / h - speed) < (0.05 + 5 * closure) * speed
+    s = _root(side, (a, b, c, d), spread(1))
+    closes &= abs(_slope((a, b, c, d), s) / h - speed) < (SAME_SPEED + 2 * closure) * speed
     for i in range(len(z)):
-        gap = abs(change[i] + _hermite(h * k[0, i], h * k[6, i], delta[i], s))
-        closes &= (z[i] == -np.inf) | (gap <= closure * (high[i] - low[i] + 1e-3 * peak[i]))
-        extent = most((high[i] - low[i]) / peak[i], extent)
-    closes &= extent > min(10 * closure, 1e-4)
+        counts = (weight[i] > 0) & (z[i] > -np.inf)
+        swing = where(low[i] > -np.inf, (high[i] - low[i]) / scale[i], 1)
+        gap = abs(change[i] + _at(_curve(w, i), s)) / scale[i]
+        closes &= ~counts | (gap <= closure * (swing + LEAST_SWING))
+        extent = most(where(counts, swing, 0), extent)
+    closes &= extent > LEAST_ORBIT
     return closes, where(closes, s, 1)
 
 
 @inner
 def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack, end: Pack) -> None:
-    state, k, delta = packs(w.state), packs(w.k), packs(w.delta)
+    state, delta = packs(w.state), packs(w.delta)
     z, anchor, integral = part(state, Z), part(state, ANCHOR), part(state, INTEGRAL)
-    # A step that is easy in log size can span many doublings, so it is taken in pieces.
     pieces = spread(1)
     for i in range(len(z)):
         if logged[i]:
-            pieces = most(where(z[i] > -np.inf, least(2 * abs(delta[i]), 32), 1), pieces)
-    for piece in range(32):
+            pieces = most(where(z[i] > -np.inf, least(2 * abs(delta[i]), MOST_PIECES), 1), pieces)
+    for piece in range(MOST_PIECES):
         busy = accepted & (pieces > piece)
         if not bits(busy):
             break
         length = least(pieces - piece, 1)
-        for node in range(3):
+        for node in range(len(_GAUSS_NODES)):
             s = end * (piece + length * _GAUSS_NODES[node]) / pieces
             weight, total = end * h * length * _GAUSS_WEIGHTS[node] / pieces, spread(0)
             for i in range(len(z)):
-                now = z[i] + _hermite(h * k[0, i], h * k[6, i], delta[i], s)
+                now = z[i] + _at(_curve(w, i), s)
                 excess = exp(now) - exp(anchor[i]) if logged[i] else now - anchor[i]
+                excess = excess if logged[i] else where(z[i] > -np.inf, excess, 0)
                 integral[i] += where(busy, weight * excess, 0)
                 total += excess if counted[i] else spread(0)
             state[SQUARES] += where(busy, weight * total * total, 0)
@@ -115,7 +150,7 @@ def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack, 
 @inner
 def observe(w: Lanes, logged: Mask, counted: Mask, watch: Watch, h: Pack, accepted: Pack) -> Pack:
     """Note the accepted steps. Cut short those in which an orbit closes, and return which."""
-    state, k, delta, trial = packs(w.state), packs(w.k), packs(w.delta), packs(w.trial)
+    state, delta, trial = packs(w.state), packs(w.delta), packs(w.trial)
     z, low, high, change = part(state, Z), part(state, LOW), part(state, HIGH), part(state, CHANGE)
     closed, end = h < 0, spread(1)
     if watch.closure:
@@ -123,10 +158,12 @@ def observe(w: Lanes, logged: Mask, counted: Mask, watch: Watch, h: Pack, accept
     if watch.means:
         _note_means(w, logged, counted, h, accepted, end)
     for i in range(len(z)):
-        before, after = h * k[0, i], h * k[6, i]
-        turn = where(before * after < 0, least(before / (before - after), end), 0)
-        extreme = z[i] + _hermite(before, after, delta[i], turn)
-        delta[i] = where(closed, _hermite(before, after, delta[i], end), delta[i])
+        c, extreme = _curve(w, i), z[i]
+        turns = accepted & (c[0] * _slope(c, end) < 0)
+        if bits(turns):
+            turn = _root(c[0], (2 * c[1], 3 * c[2], 4 * c[3], spread(0)), end)
+            extreme = where(turns, z[i] + _at(c, turn), extreme)
+        delta[i] = where(closed, _at(c, end), delta[i])
         trial[i] = where(closed, z[i] + delta[i], trial[i])
         low[i] = where(accepted, least(least(extreme, trial[i]), low[i]), low[i])
         high[i] = where(accepted, most(most(extreme, trial[i]), high[i]), high[i])

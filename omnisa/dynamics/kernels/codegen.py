@@ -8,7 +8,7 @@ and no text of the user's is ever part of a program.
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import llvmlite.binding as llvm
 import sympy
@@ -20,9 +20,13 @@ from omnisa import algebra
 from omnisa.dynamics.kernels import cache
 from omnisa.dynamics.kernels.packs import DOUBLES, LANES
 from omnisa.dynamics.kernels.vector import Vector
-from omnisa.dynamics.structure.symbolic import Program, constant, coordinate, size
+from omnisa.dynamics.structure.program import Program
+from omnisa.dynamics.structure.symbols import constant, coordinate, size
 
 Slopes = dict[int, Vector]
+
+_LARGEST_GROWTH = 1e100
+"""An absent species with a larger growth rate than this has in truth an infinite one."""
 
 
 def _comparison(test: str) -> Callable[[Vector, Vector], Vector]:
@@ -39,6 +43,7 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
     sympy.sin: lambda x: x.intrinsic("sin"),
     sympy.cos: lambda x: x.intrinsic("cos"),
     algebra.Absolute: lambda x: x.intrinsic("fabs"),
+    algebra.Inverse: lambda x: x.power(-1),
     algebra.Maximum: lambda a, b: a.choose("uno", b, math.nan, a.choose("<", b, b, a)),
     algebra.Less: _comparison("<"),
     algebra.LessEqual: _comparison("<="),
@@ -92,6 +97,8 @@ class _Body:
             # Selected, not multiplied by 0: the branch that is not taken may be NaN.
             test, yes, no = self.value(node.args[0]), *map(self.slopes, node.args[1:])
             return {i: test.choose("==", 0, no.get(i, 0), yes.get(i, 0)) for i in yes | no}
+        if isinstance(node, algebra.Maximum):
+            return self.slopes(algebra.Where(algebra.Less(*node.args), *reversed(node.args)))
         total: Slopes = {}
         for position, argument in enumerate(node.args):
             for i, slope in self.slopes(argument).items():
@@ -110,23 +117,36 @@ def _partial(node: Expr, position: int) -> Expr:
     return node.fdiff(position + 1)
 
 
-def _if_finite(test: Vector, value: Vector) -> Vector:
-    return test.intrinsic("fabs").choose("<", math.inf, value, 0)
+def _if_meaningful(test: Vector, value: Vector) -> Vector:
+    return test.intrinsic("fabs").choose("<", _LARGEST_GROWTH, value, 0)
+
+
+def _write_rate(body: _Body, program: Program, i: int, with_jacobian: bool) -> None:
+    n, growth, inflow = len(program.rates), program.rates[i], program.inflows[i]
+    # An absent species stays absent, even if its own growth rate has no value there.
+    absent = functools.partial(body.value(coordinate(i)).choose, "==", -math.inf)
+    value = body.value(growth)
+    rate = absent(_if_meaningful(value, value), value)
+    if inflow != 0:
+        more = body.value(inflow)
+        rate = rate + absent(more.choose("<", 0, -math.inf, more.choose(">", 0, math.inf, 0)), more)
+    body.store(i, rate)
+    if with_jacobian:
+        # Implicit steps need its row too: they would crawl if it disagreed with the rate.
+        slopes = body.slopes(growth)
+        slopes = {j: absent(_if_meaningful(value + s, s), s) for j, s in slopes.items()}
+        for j, slope in body.slopes(inflow).items():
+            slopes[j] = absent(0, slope) + slopes.get(j, 0)
+        for j, slope in slopes.items():
+            body.store(n + i * n + j, slope)
 
 
 def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian: bool) -> None:
     array, integer = ir.DoubleType().as_pointer(), ir.IntType(64)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [array] * 4 + [integer]), name)
     body = _Body(ir.IRBuilder(function.append_basic_block()), program)
-    n = len(program.rates)
-    for i, rate in enumerate(program.rates):
-        # An absent species stays absent, even if its own growth rate has no value there.
-        absent = functools.partial(body.value(coordinate(i)).choose, "==", -math.inf)
-        value = body.value(rate)
-        body.store(i, absent(_if_finite(value, value), value))
-        # Implicit steps need its row too: they would crawl if it disagreed with the rate.
-        for j, slope in body.slopes(rate).items() if with_jacobian else ():
-            body.store(n + i * n + j, absent(_if_finite(value + slope, slope), slope))
+    for i in range(len(program.rates)):
+        _write_rate(body, program, i, with_jacobian)
     body.builder.ret_void()
 
 
@@ -154,9 +174,8 @@ class MachineCode:
                 lambda _: cache.read(source).get("kernel.o"),
             )
             self._engine.finalize_object()
-            self.addresses: Sequence[int] = tuple(
-                self._engine.get_function_address(name) for name in ("rates", "jacobian")
-            )
+            address = self._engine.get_function_address
+            self.addresses: tuple[int, int] = address("rates"), address("jacobian")
 
     def assembly(self) -> str:
         with global_compiler_lock:

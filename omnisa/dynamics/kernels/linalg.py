@@ -3,6 +3,11 @@
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import Pack, Packs, bits, spread, sqrt, where
 
+SQUARINGS = 36
+"""After 2**36 steps, a decay 1e10 times slower than the fastest rate has shown itself."""
+SHRUNK, GROWN = 0.3, 1e10
+"""The norm of a power of a matrix below which it surely shrinks, and above which it is given up."""
+
 
 @inner
 def factor(a: Packs, pivots: Packs) -> None:
@@ -76,11 +81,10 @@ def lyapunov(jacobian: Packs, p: Packs, room: Packs, pivots: Packs) -> Pack:
     for j in range(n):
         substitute(a, pivots, transposed[j])
     busy, stable = shift > 0, shift < 0
-    # After 2**36 steps, a decay 1e10 times slower than the fastest rate has shown itself.
-    for _ in range(36):
+    for _ in range(SQUARINGS):
         size = norm(transposed)
-        stable |= busy & (size < 0.3)
-        busy &= (size >= 0.3) & (size < 1e10)
+        stable |= busy & (size < SHRUNK)
+        busy &= (size >= SHRUNK) & (size < GROWN)
         if not bits(busy):
             break
         for i in range(n):

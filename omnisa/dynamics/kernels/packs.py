@@ -128,6 +128,7 @@ _unary(abs, _NUMBERS, _arithmetic(lambda a: a.intrinsic("fabs")))
 
 sqrt = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(lambda a: a.intrinsic("sqrt")))
 exp = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(Vector.exp))
+log = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(Vector.log))
 rough_power = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(Vector.rough_power))
 spread = _operation(_NUMBERS, (_NUMBERS,), lambda builder, a: a)
 # Both give their second argument if either is NaN.

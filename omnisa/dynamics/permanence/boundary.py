@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.ending import Fate
 from omnisa.dynamics.attractors.roots import (
     coefficients,
     eigenvalues_at,
@@ -18,9 +17,10 @@ from omnisa.dynamics.attractors.roots import (
     newton_roots,
     scattered,
 )
-from omnisa.dynamics.attractors.search import settle
+from omnisa.dynamics.attractors.tallies import settle
+from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.settings import Settings
-from omnisa.dynamics.system import System
+from omnisa.dynamics.systems.system import System
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,16 @@ STUCK = 8
 PATIENCE = 8
 """A run that still has a trend gets this many times the steps of an irregular one."""
 DEEPEST = 1e5
+"""Any deeper, a group of lost states would be beyond the solver's digits."""
 MOST_WINDOWS = 400
+FINE = 8
+"""Points within each step at which the path is read."""
+DOUBLED, UNDIMINISHED = 1.9, 0.99
+"""A window's fall over the one before. It is 2 at a steady rate, and 1 for a power of the time."""
+GROWING, LEAST_RISE = 1.5, 1e-3
+"""An endless tally rises this many times more in each window, and by this part of itself."""
+DWINDLED = 0.1
+"""If the last part of a window swings this much less than the whole, a transient has ended."""
 
 
 class Limit(NamedTuple):
@@ -65,15 +74,15 @@ def _refined(piece: Piece, logged: Mask, start: float, end: float) -> tuple[Floa
     t, first = np.unique(piece.t, return_index=True)
     z = piece.z[first]
     if len(t) > 1:
-        within = t[:-1, None] + np.diff(t)[:, None] * np.linspace(0, 1, 8, endpoint=False)
-        even = np.linspace(start, end, 8 * PARTS + 1)
+        within = t[:-1, None] + np.diff(t)[:, None] * np.linspace(0, 1, FINE, endpoint=False)
+        even = np.linspace(start, end, FINE * PARTS + 1)
         fine = np.unique(np.r_[within.ravel(), even[(t[0] < even) & (even < t[-1])], t[-1]])
         t, z = fine, CubicSpline((t - start) / (end - start), z)((fine - start) / (end - start))
     other = np.where(logged, np.log(np.maximum(z, 0)), np.exp(z))
     return t, np.where(piece.logged == logged, z, other)
 
 
-def _summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
+def summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
     start, end = pieces[0].t[0], pieces[-1].t[-1]
     refined = [_refined(piece, logged, start, end) for piece in pieces]
     t, z = map(np.concatenate, zip(*refined, strict=True))
@@ -90,21 +99,22 @@ def _lost(windows: Sequence[_Window], logged: Mask, impatient: bool = False) -> 
     """The rare states that fall at a steady rate, or as a power of the time."""
     highs = np.array([window.high for window in windows])
     depth, (earlier, fall) = highs.max(axis=0) - highs[-1], -np.diff(highs[-3:], axis=0)
-    exponential = (fall > 1.9 * earlier) | (impatient | (depth > VERY_RARE)) & (fall > earlier)
-    algebraic = (fall < 2) & (fall > 0.99 * earlier)
+    exponential = (fall > DOUBLED * earlier) | (impatient | (depth > VERY_RARE)) & (fall > earlier)
+    algebraic = (fall < 2) & (fall > UNDIMINISHED * earlier)
     return logged & (depth > RARE) & (earlier > 0) & (exponential | algebraic)
 
 
 def _unbounded(windows: Sequence[_Window], tallies: Mask) -> Mask:
     earlier, rise = np.abs(np.diff([window.mean for window in windows[-3:]], axis=0))
-    return tallies & (rise > 1.5 * earlier) & (rise > 1e-3 * np.abs(windows[-1].mean))
+    return tallies & (rise > GROWING * earlier) & (rise > LEAST_RISE * np.abs(windows[-1].mean))
 
 
 def _one_way(window: _Window) -> Mask:
     """The states that only rise, or only fall, from each part of the window to the next."""
     lows, highs = window.lows, window.highs
     slack = (window.high - window.low) / PARTS**2
-    return (lows[1:] > highs[:-1] - slack).all(axis=0) | (highs[1:] < lows[:-1] + slack).all(axis=0)
+    rises = np.all(lows[1:] > highs[:-1] - slack, axis=0)
+    return rises | np.all(highs[1:] < lows[:-1] + slack, axis=0)
 
 
 def _drifts(windows: Sequence[_Window], unit: Floats) -> Mask:
@@ -113,7 +123,7 @@ def _drifts(windows: Sequence[_Window], unit: Floats) -> Mask:
     moves = np.diff([last.lows, last.highs], axis=1) / unit
     one_way = ((moves > 0).all(axis=1) | (moves < 0).all(axis=1)).any(axis=0)
     swing, former = (last.high - last.low) / unit, (before.high - before.low) / unit
-    dwindles = (last.highs - last.lows)[-1] / unit < 0.1 * swing
+    dwindles = (last.highs - last.lows)[-1] / unit < DWINDLED * swing
     return (swing > STILL) & (one_way | dwindles | (np.abs(np.log(swing / former)) > 0.5))
 
 
@@ -137,7 +147,7 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
         pieces = _next_window(path, PATIENCE * steps)
         if (logged != path.logged).any():
             windows, logged = [], path.logged.copy()
-        windows.append(last := _summarise(pieces, logged))
+        windows.append(last := summarise(pieces, logged))
         if len(windows) < 3:
             continue
         cheap = path.steps - steps_before < FEW_STEPS
@@ -153,7 +163,6 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
         steady = (swing < NEARLY_STILL) | _one_way(last)
         path.stiff = bool(steady.all() and (path.stiff or not cheap) and path.max_step == np.inf)
 
-        # Any deeper, a group of lost states would be beyond the solver's digits.
         goes_on = cheap and (last.low[lost] > -DEEPEST).all()
         if agreeing >= (CHEAP_WINDOWS if goes_on else 1):
             regime = "equilibrium" if still else "cycle"
@@ -162,9 +171,9 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
         else:
             continue
         low, high = (np.where(logged, np.exp(z), z) for z in (last.low, last.high))
-        sizes = (np.select([lost, unbounded], [0.0, np.inf], x) for x in (last.mean, low, high))
-        noise = np.where(path.signed, 10 * STILL * path.peak, 0.0)
-        return Limit(regime, *sizes, noise=noise, doubt=means[stays].max(initial=0))
+        ends = [lost, unbounded], [0.0, np.copysign(np.inf, last.mean)]
+        mean, low, high = (np.select(*ends, sizes) for sizes in (last.mean, low, high))
+        return Limit(regime, mean, low, high, path.noise, means[stays].max(initial=0))
     raise Ended("unsettled")
 
 

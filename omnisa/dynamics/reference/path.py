@@ -12,6 +12,8 @@ from omnisa.dynamics.reference.rates import SHALLOW, Function, Rates
 
 TOLERANCE = 1e-10
 """Of one step, in log size; for a state that has crossed 0, as a part of its largest size."""
+NOISE = 1e-6
+"""What that adds up to in such a state, over a run."""
 TOLERANCE_AT_0 = 1e-18
 """For a state at exactly 0, as a part of the smallest start. It goes into logs once it is above."""
 RELATIVE_TOLERANCE = 1e-13
@@ -26,6 +28,9 @@ MOST_STALLS = 50
 RADAU_COST = 10
 """A step of Radau counts as this many, since it takes about that much longer."""
 DIVERGENCE = 1e30
+SMALL, CRASH, FLOOD = 1e-6, 1e-3, 10
+"""At a stall, a state below this part of its peak is set to 0: if it loses this part in a moment,
+and faster as it gets smaller; or if its rate is about to rise by this factor."""
 LARGEST_RISE, UNSEEN = 2.0, 30.0
 """A rare state affects no step's error, so a long step can jump over its return. No step may
 raise a log size by more than the first number, unless it stays the second below its peak."""
@@ -98,6 +103,11 @@ class Path:
     def sizes(self) -> Floats:
         return np.where(self.logged, np.exp(self.z), self.z)
 
+    @property
+    def noise(self) -> Floats:
+        """The absolute error of each state that has crossed 0; else 0."""
+        return np.where(self.signed, NOISE * self.peak, 0.0)
+
     def speeds(self) -> Floats:
         """The rates, per capita or as parts of the largest sizes so far."""
         rates = np.array(self.rates.at_any_depth(self.logged)(self.t, self.z))
@@ -169,7 +179,9 @@ class Path:
             moment, rates = MOMENT * self.t, self.rates.at_any_depth(self.logged)
             now = np.array(rates(self.t, self.z))
             ahead = np.array(rates(self.t + moment, self.z + np.clip(moment * now, -1, 1)))
-            small = self.logged & (self.sizes < 1e-6 * self.peak)
+            small = self.logged & (self.sizes < SMALL * self.peak)
             # From exactly 0, the rate there shows whether the state stays, rises or crosses.
-            emptied = small & ((now * moment < -1e-3) | (ahead * moment > 1))
+            deeper = np.array(rates(self.t, self.z - small))
+            runs_out = (now * moment < -CRASH) & (deeper < (1 + CRASH) * now)
+            emptied = small & (runs_out | (ahead * moment > 1) & (ahead > FLOOD * np.abs(now)))
             self.z[emptied], self.logged[emptied] = 0.0, False

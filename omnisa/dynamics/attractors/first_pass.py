@@ -1,0 +1,42 @@
+"""A short cut for the many runs that go straight to an equilibrium.
+
+Newton's method gives the equilibrium exactly, so the path need only be good enough to stay in the
+right basin. It is taken at a loose tolerance, and its errors are carried along the linearised flow.
+
+Concludes: as `equilibrium` does.
+Evidence: that test, with room in the trap for the error; and the error never grew large on the way,
+    as it does near the edge of a basin.
+Can be wrong: if a rate jumps, for the Jacobian does not show how paths part there. Such models
+    take no first pass.
+"""
+
+from omnisa.arrays import Ints
+from omnisa.dynamics.attractors.equilibrium import find_equilibria
+from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.integration.table import Stop
+from omnisa.dynamics.integration.watching import Watch
+from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.systems.system import System
+
+SLACK = 1000
+"""The first pass's tolerance, in multiples of the full one. Its steps are four times as long."""
+ROUNDS = (20, 16, 32, 96, 192)
+"""Steps between the tests. Most runs of Barreto's models are decided after the first two rounds."""
+LARGEST_ERROR = 0.01
+"""In log size. Up to this, errors grow linearly, and so as they are estimated to."""
+
+
+def applies(system: System, settings: Settings) -> bool:
+    return settings.shortcuts and system.forcing.steady and not system.may_jump
+
+
+def first_pass(verdicts: Verdicts, rows: Ints) -> None:
+    batch = verdicts.batch
+    for steps in ROUNDS:
+        if len(rows):
+            batch.advance(rows, steps, SLACK * batch.settings.tolerance, Watch(errors=True))
+            rows = rows[
+                (batch.stop[rows] == Stop.STEPS) & (batch.worst_error[rows] < LARGEST_ERROR)
+            ]
+            find_equilibria(verdicts, rows, steps)
+            rows = rows[verdicts.open[rows]]

@@ -1,0 +1,44 @@
+"""Whether a run that came back to its start twice has arrived on a cycle.
+
+A small gap is not enough: on a slow spiral every gap is small. The gaps to come are about a
+geometric series, and its sum must be small too.
+"""
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.verdicts import Averages, Verdicts
+from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.watching import LEAST_SWING
+
+CLOSURE = 1000
+"""In tolerances: how near a cycle comes back to its start, as a part of each state's swing."""
+REMAINING = 10
+"""In closures: the most that all the gaps to come may add up to."""
+NOISE, NOISE_PER_STEP = 10, 0.2
+"""In tolerances: the gap that the steps' errors can leave in a lap, such as a neutral cycle's."""
+
+
+def closure(batch: Batch) -> float:
+    return CLOSURE * batch.settings.tolerance
+
+
+def allowed_gap(batch: Batch, rows: Ints) -> Floats:
+    return closure(batch) * (batch.swing(rows) + LEAST_SWING)
+
+
+def record_repeating(verdicts: Verdicts, rows: Ints, first: Floats) -> None:
+    """`first` is each state's shift in the lap before the latest, which was watched for means."""
+    batch = verdicts.batch
+    second, allowed = batch.shift(rows), allowed_gap(batch, rows)
+    steps = (batch.steps - batch.steps_before)[rows, None]
+    noise = batch.settings.tolerance * (NOISE + NOISE_PER_STEP * steps) * (1 + batch.swing(rows))
+    shrinks = np.abs(second) < np.abs(first)
+    summable = shrinks & (second**2 <= REMAINING * allowed * (np.abs(first - second) - noise))
+    arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= noise))
+    lost = lost_in_motion(verdicts, rows, (first < -noise) & (second < -noise), batch.trend(rows))
+    done = (arrived | lost).all(axis=1)
+    averages = Averages.of_latest_stretch(batch, rows[done])
+    verdicts.record_averages(rows[done], Fate.CYCLE, averages, lost[done])

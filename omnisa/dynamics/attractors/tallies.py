@@ -1,0 +1,71 @@
+"""Where runs end up, if some states are tallies: they act on nothing, and may grow for ever.
+
+The other states are settled without them. A tally that still changes on that attractor has no end.
+The rest are then followed from the start, since their final values depend on the whole path.
+"""
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.search import search
+from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.systems.system import System
+
+BALANCE = 1e-6
+"""At an equilibrium: a rate below this part of its slopes is 0, to within the state's error."""
+NET_CHANGE = {Fate.EQUILIBRIUM: 1e-3, Fate.CYCLE: 1e-3, Fate.IRREGULAR: 0.5}
+"""Else: the part of its swing by which a tally must change in going once round the attractor."""
+
+
+def _direction(form: System, batch: Batch, ending: Ending, rows: Ints) -> Floats:
+    """By run and state: the sign of a tally's lasting change, or 0."""
+    rates, everyone = batch.rates(batch.everyone), batch.everyone
+    slopes = form.jacobian(batch.z, batch.q, batch.t) * np.where(form.logged, 1, batch.z)[:, None]
+    at_rest = np.sign(rates) * (np.abs(rates) > BALANCE * np.nansum(np.abs(slopes), axis=2))
+    span = np.maximum(ending.span[rows], batch.seasons.year)
+    batch.advance_to(everyone, batch.t + span, watched=True)
+    least = np.array([NET_CHANGE[fate] for fate in ending.fate[rows]])[:, None]
+    moving = np.sign(batch.z) * (np.abs(batch.z) > least * (batch.high - batch.low))
+    return np.where(span[:, None] > 0, moving, at_rest)
+
+
+def _endless(system: System, parameters: Floats, ending: Ending, settings: Settings) -> Floats:
+    signs, settled = np.zeros(ending.z.shape), ending.fate <= Fate.IRREGULAR
+    for logged in np.unique(ending.logged[settled], axis=0):
+        rows = np.flatnonzero(settled & (ending.logged == logged).all(axis=1))
+        form, z = system.with_plain(~logged), np.where(system.tallies, 0.0, ending.z[rows])
+        batch = Batch(form, parameters[rows], z, settings, ending.t[rows])
+        batch.ceiling[system.tallies] = np.inf
+        signs[rows] = _direction(form, batch, ending, rows) * system.tallies
+    return signs
+
+
+def _without(
+    system: System, states: Mask, parameters: Floats, z: Floats, settings: Settings
+) -> Ending:
+    form = system.with_plain(states)
+    return search(form, parameters, np.where(states, -np.inf, z), settings)
+
+
+def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
+    """Say where each run ends up, from its parameters and its coordinates at the start."""
+    tallies = system.tallies
+    if tallies.all() or not tallies.any():
+        return search(system, parameters, z, settings)
+    ending = _without(system, tallies, parameters, z, settings)
+    with np.errstate(all="ignore"):
+        signs = _endless(system, parameters, ending, settings)
+    for field in (ending.z, ending.mean, ending.low, ending.high):
+        field[:, tallies] = np.where(signs, np.copysign(np.inf, signs), np.nan)[:, tallies]
+    bounded = tallies & (signs == 0) & (ending.fate <= Fate.IRREGULAR)[:, None]
+    for states in np.unique(bounded[bounded.any(axis=1)], axis=0):
+        rows = np.flatnonzero((bounded == states).all(axis=1))
+        whole = _without(system, tallies & ~states, parameters[rows], z[rows], settings)
+        for name in ("logged", "z", "mean", "low", "high", "growth"):
+            getattr(ending, name)[np.ix_(rows, states)] = getattr(whole, name)[:, states]
+        if (states & system.counted).any():
+            ending.spread[rows] = whole.spread
+    return ending

@@ -1,0 +1,53 @@
+"""What can become of a run."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+
+
+class Fate(IntEnum):
+    EQUILIBRIUM = 0
+    CYCLE = 1
+    IRREGULAR = 2
+    HETEROCLINIC = 3
+    DIVERGED = 4
+    STALLED = 5
+    BALANCED = 6
+    OUT_OF_STEPS = 7
+
+
+REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
+REASONS = {
+    Fate.HETEROCLINIC: "heteroclinic: the species take ever longer turns, so means have no limit",
+    Fate.DIVERGED: "diverged",
+    Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
+    Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",
+    Fate.OUT_OF_STEPS: "failed: out of steps; raise max_steps under [solver]",
+}
+_REGIME_OF_FATE = np.array([0, 1, 2, 2, 3, 4, 4, 4], np.int8)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """A record of runs, each in the coordinates that it was solved in."""
+
+    fate: Ints
+    logged: Mask
+    """By run and state."""
+
+    @property
+    def regime(self) -> Ints:
+        """Each run's place in `REGIMES`."""
+        return _REGIME_OF_FATE[self.fate]
+
+    def sizes(self, z: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.where(self.logged, np.exp(z), z)
+
+    def log_sizes(self, z: Floats) -> Floats:
+        """A trough of 1e-400 is below any float, and still no extinction."""
+        with np.errstate(all="ignore"):
+            return np.where(self.logged, z, np.log(np.maximum(z, 0)))

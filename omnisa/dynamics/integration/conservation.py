@@ -1,0 +1,41 @@
+"""Holding runs to their conserved totals, which steps in log size keep only approximately."""
+
+import numpy as np
+
+from omnisa.arrays import Mask
+from omnisa.dynamics.integration.table import SCALE, Lanes, part
+from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.packs import Pack, Packs, exp, packs, spread, sqrt, where
+
+LEAK = 1000
+"""In tolerances. A total that changes by more in one step has a leak that was not foreseen."""
+
+
+@inner
+def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) -> Pack:
+    """How far z is from where the total has its value, in units of the states' scales.
+
+    `normal` becomes the direction in which the total grows fastest; 0 if there is no total.
+    """
+    excess, square = -total[len(z)], spread(0)
+    for i in range(len(z)):
+        size = exp(z[i]) if logged[i] else where(z[i] > -np.inf, z[i], 0)
+        normal[i] = total[i] * (size if logged[i] else scale[i])
+        excess, square = excess + total[i] * size, square + normal[i] * normal[i]
+    inverse = where(square > 0, 1 / sqrt(square), 0)
+    for i in range(len(z)):
+        normal[i] *= inverse
+    return excess * inverse
+
+
+@inner
+def conserve(w: Lanes, logged: Mask, tolerance: Pack, accepted: Pack) -> None:
+    """Move the step's end back onto each total. The largest states take the correction."""
+    totals, trial, normal = packs(w.totals), packs(w.trial), packs(w.vectors)[0]
+    scale = part(packs(w.state), SCALE)
+    for k in range(len(totals)):
+        off = distance(totals[k], trial, scale, logged, normal)
+        leaks = accepted & (abs(off) > LEAK * tolerance)
+        for i in range(len(trial)):
+            trial[i] -= where(leaks, 0, off * normal[i] * scale[i])
+            totals[k, i] = where(leaks, 0, totals[k, i])

@@ -1,0 +1,28 @@
+"""A count of the steps that some piece of work takes. Unlike its time, it is the same anywhere."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass
+class Effort:
+    steps: float = 0.0
+
+
+_current: ContextVar[Effort | None] = ContextVar("effort", default=None)
+
+
+@contextlib.contextmanager
+def counting() -> Iterator[Effort]:
+    token = _current.set(effort := Effort())
+    try:
+        yield effort
+    finally:
+        _current.reset(token)
+
+
+def spend(steps: float) -> None:
+    if effort := _current.get():
+        effort.steps += steps

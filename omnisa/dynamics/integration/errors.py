@@ -1,0 +1,81 @@
+"""The error of one step, and what has become of the errors of all the steps before it."""
+
+import numpy as np
+
+from omnisa.arrays import Mask
+from omnisa.dynamics.integration.table import END, ERROR, SCALE, WORST_ERROR, Lanes, T, Z, part
+from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.linalg import dot
+from omnisa.dynamics.kernels.packs import Pack, call, least, most, packs, spread, where
+
+CLOCK_PRECISION = 1e-14
+"""As a part of the time. Where a rate jumps, no step can place the jump better than this."""
+PER_CHANGE, PER_DEPTH = 1e-4, 1e-7
+"""A log size may err more as it changes by thousands in a step, or lies millions below 0."""
+FLOOD = 1e-4
+"""A log size that moves by this much in that instant is out of the steps' reach: see `zeros`."""
+ROUNDING, MOST_FORGIVEN = 1e-15, 1e-5
+"""The error of a rate, as a part of its terms; and the most that it may excuse in a step."""
+NEAR_0 = 1e-3
+"""A plain state's error is relative down to this part of its scale, so that it can cross 0."""
+
+# The stability polynomial of Dormand and Prince's method, as the factors of Horner's scheme.
+_STABILITY = np.array([1 / 5, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
+
+
+@inner
+def local_error(w: Lanes, logged: Mask) -> Pack:
+    """The square of the step's relative error in the sizes."""
+    state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
+    z, scale, delta, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.error)
+    total, instant = spread(0), CLOCK_PRECISION * abs(state[T])
+    for i in range(len(z)):
+        unavoidable = instant * abs(k[END, i] - k[0, i])
+        if logged[i]:
+            unit = 1 + PER_CHANGE * abs(delta[i]) + PER_DEPTH * where(z[i] > -np.inf, abs(z[i]), 0)
+            unavoidable = where(unavoidable < FLOOD, unavoidable, 0)
+        else:
+            unit = most(most(abs(z[i]), abs(trial[i])), NEAR_0 * scale[i])
+        relative = most(spread(0), abs(error[i]) - unavoidable) / unit
+        # A NaN in the rates after the step must reject it too.
+        total += relative * relative + 0 * k[END, i]
+    return total
+
+
+@inner
+def forgive_rounding(w: Lanes, logged: Mask, h: Pack) -> Pack:
+    """An implicit step can be so long that the rounding in the rates alone would reject it.
+
+    Returns the most by which that rounding can have moved a log size.
+    """
+    error, jacobian, n, worst = packs(w.error), packs(w.linearised), len(logged), spread(0)
+    for i in range(n):
+        terms = spread(0)
+        for j in range(n if logged[i] else 0):
+            terms += abs(jacobian[n + i * n + j]) if logged[j] else spread(0)
+        error[i] = most(spread(0), abs(error[i]) - least(ROUNDING * terms * h, MOST_FORGIVEN))
+        worst = most(ROUNDING * terms * h, worst)
+    return worst
+
+
+@inner
+def carry_errors(jacobian: int, w: Lanes, h: Pack, accepted: Pack, width: int) -> None:
+    """Add the step's error to the earlier ones, which it has shrunk or magnified.
+
+    The estimate is of the fourth-order result, and so some ten times the true error.
+    """
+    state, linearised, vectors = packs(w.state), packs(w.linearised), packs(w.vectors)
+    z, carried, error = part(state, Z), part(state, ERROR), packs(w.error)
+    n, now, then = len(z), vectors[0], vectors[1]
+    call(jacobian, packs(w.clock), packs(w.trial), w.q, linearised, width)
+    for i in range(n):
+        now[i] = carried[i]
+    for factor in _STABILITY:
+        for i in range(n):
+            then[i] = carried[i] + factor * h * dot(linearised[n + i * n : n + i * n + n], now)
+        now, then = then, now
+    for i in range(n):
+        carried[i] = where(accepted & (z[i] > -np.inf), now[i] + error[i], carried[i])
+        # `least` turns a NaN into the worst of errors.
+        relative = least(abs(carried[i]) / part(state, SCALE)[i], np.inf)
+        state[WORST_ERROR] = most(relative, state[WORST_ERROR])

@@ -1,0 +1,131 @@
+"""Expressions of the sizes, rewritten to keep their values however small the sizes get.
+
+A size of exp(-1000) is 0 as a float. In a sum or a product that does no harm. But in a ratio, a
+power, a logarithm or a comparison it does, so those are worked out from the log sizes.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy
+from sympy import Expr, S
+
+from omnisa.algebra import Absolute, Comparison, Exp, Less, Maximum, Where, maximum, minimum
+from omnisa.dynamics.structure.symbols import coordinate, size
+
+BOTTOM = -1e200
+"""The log size of an absent state within an exponent, where -inf could give inf - inf."""
+ABSENT = -1e150
+"""An exponent below this holds an absent state. No run lasts long enough to sink so deep."""
+LARGEST_EXPONENT = 700
+"""Short of overflow, so that a weight of 0 still gives 0."""
+UNDERFLOWING = 1e-280
+"""A sum below this may have lost some of its terms."""
+
+
+class Scaled(NamedTuple):
+    """`weight * exp(exponent)`, where the weight neither underflows nor overflows."""
+
+    weight: Expr
+    exponent: Expr
+
+    @property
+    def value(self) -> Expr:
+        if self.exponent == 0:
+            return self.weight
+        return self.weight * Exp(minimum(self.exponent, sympy.Float(LARGEST_EXPONENT)))
+
+    @property
+    def weight_if_present(self) -> Expr:
+        if self.exponent == 0:
+            return self.weight
+        return Where(Less(ABSENT, self.exponent), self.weight, 0)
+
+
+class InLogs:
+    """Rewrites in the coordinates. The size of a logged state stays, for `exp` of its coordinate.
+
+    Unless it is `careful`, it leaves a few forms as they are, for speed: they give NaN where they
+    would underflow. The run then stalls, and is solved again with care.
+    """
+
+    def __init__(self, logged: Sequence[bool], careful: bool) -> None:
+        self.careful = careful
+        self.signed = {size(i): coordinate(i) for i, log in enumerate(logged) if not log}
+        self.logs = {size(i): Maximum(coordinate(i), BOTTOM) for i, log in enumerate(logged) if log}
+        self.plain, self.scaled = functools.cache(self._plain), functools.cache(self._scaled)
+
+    def per_head(self, inflow: Expr, i: int) -> Expr:
+        """The inflow over the size of state i. It is exactly 0 if its sources are absent."""
+        terms = (self.scaled(term, True) for term in sympy.Add.make_args(inflow) if term != 0)
+        depth = self.logs[size(i)]
+        return sympy.Add(*(Scaled(t.weight_if_present, t.exponent - depth).value for t in terms))
+
+    def _is_delicate_power(self, node: Expr) -> bool:
+        whole = node.is_Pow and node.exp.is_Integer and node.exp > 0
+        return node.is_Pow and not whole and self.scaled(node.base, self.careful).exponent != 0
+
+    def _is_ratio(self, node: Expr) -> bool:
+        """Whether a product divides by something that can vanish."""
+        powers = filter(self._is_delicate_power, sympy.Mul.make_args(node))
+        return any(power.exp < 0 if power.exp.is_Number else self.careful for power in powers)
+
+    def _plain(self, node: Expr) -> Expr:
+        if node.is_Atom:
+            return self.signed.get(node, node)
+        if node.func is sympy.log:
+            return self._log(node.args[0])
+        if self._is_delicate_power(node) or (node.is_Mul and self._is_ratio(node)):
+            return self.scaled(node, True).value
+        if isinstance(node, Comparison):
+            excess = self.scaled(node.args[1] - node.args[0], False)
+            if excess.exponent != 0:
+                return node.func(0, excess.weight_if_present)
+        return node.func(*map(self.plain, node.args))
+
+    def _log(self, argument: Expr) -> Expr:
+        weight, exponent = self.scaled(argument, self.careful)
+        if argument.is_Add and exponent != 0 and not self.careful:
+            total = self.plain(argument)
+            return sympy.log(total) + Where(Less(total, UNDERFLOWING), sympy.nan, 0)
+        return sympy.log(weight) + exponent.xreplace({z: z.args[0] for z in self.logs.values()})
+
+    def _scaled(self, node: Expr, exact: bool) -> Scaled:
+        """`exact` allows for a parameter of 0, which leaves `I + imports` as small as I."""
+        if node in self.logs:
+            return Scaled(S.One, self.logs[node])
+        if node.func is Exp and node.free_symbols:
+            return Scaled(S.One, self.plain(node.args[0]))
+        if node.is_Mul:
+            weights, exponents = zip(*(self.scaled(f, exact) for f in node.args), strict=True)
+            return Scaled(sympy.Mul(*weights), sympy.Add(*exponents))
+        if node.is_Pow:
+            divides = node.exp.is_Number and node.exp < 0
+            weight, exponent = self.scaled(node.base, self.careful if divides else exact)
+            power = self.plain(node.exp)
+            return Scaled(S.One if weight == 1 else weight**power, exponent * power)
+        if node.is_Add:
+            return self._sum(node, [self.scaled(term, exact) for term in node.args], exact)
+        if isinstance(node, Maximum):
+            return self.scaled(Where(Less(*node.args), *reversed(node.args)), exact)
+        if isinstance(node, Absolute):
+            weight, exponent = self.scaled(node.args[0], exact)
+            return Scaled(Absolute(weight), exponent)
+        if isinstance(node, Where):
+            a, b = (self.scaled(branch, exact) for branch in node.args[1:])
+            condition = self.plain(node.args[0])
+            if len(shared := {branch.exponent for branch in (a, b) if branch.weight != 0}) == 1:
+                return Scaled(Where(condition, a.weight, b.weight), *shared)
+            return Scaled(*(Where(condition, *pair) for pair in zip(a, b, strict=True)))
+        return Scaled(self.plain(node), S.Zero)
+
+    def _sum(self, node: Expr, terms: Sequence[Scaled], exact: bool) -> Scaled:
+        if len({term.exponent for term in terms}) == 1:
+            return Scaled(sympy.Add(*(term.weight for term in terms)), terms[0].exponent)
+        if any(term.exponent == 0 and (term.weight.is_Number or not exact) for term in terms):
+            return Scaled(self.plain(node), S.Zero)
+        # A term with no weight must not set the scale for the others.
+        terms = [Scaled(w, e if w.is_Number else Where(w, e, BOTTOM)) for w, e in terms]
+        top = maximum(*(term.exponent for term in terms))
+        return Scaled(sympy.Add(*(w * Exp(e - top) for w, e in terms)), top)

@@ -1,0 +1,66 @@
+"""The names that stand for a model's own in the solver, and trials of expressions in them."""
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from omnisa.algebra import Comparison, evaluate
+from omnisa.arrays import Floats
+
+TRIALS = 256
+"""Random points at which an expression is tried. Eight gates in a row all open in one of them."""
+TINY, NOTHING = 1e-300, 1e-20
+"""A size that stands in for 0; and the rate that then counts as 0. Powers from 0.07 pass."""
+
+
+def coordinate(i: int) -> Symbol:
+    """What is integrated for state i: its log size, or its plain value."""
+    return Symbol(f"z{i}")
+
+
+def size(i: int) -> Symbol:
+    return Symbol(f"x{i}")
+
+
+def parameter(j: int) -> Symbol:
+    return Symbol(f"p{j}")
+
+
+def constant(j: int) -> Symbol:
+    return Symbol(f"q{j}")
+
+
+def sizes_in(expression: Expr) -> set[Symbol]:
+    return {symbol for symbol in expression.free_symbols if symbol.name[0] == "x"}
+
+
+def is_linear(expression: Expr, symbols: frozenset[Symbol]) -> bool:
+    """Whether the expression is a sum of multiples of the symbols, and a constant."""
+    varying = [argument for argument in expression.args if argument.free_symbols & symbols]
+    if varying and not (expression.is_Add or (expression.is_Mul and len(varying) == 1)):
+        return False
+    return all(is_linear(argument, symbols) for argument in varying)
+
+
+def trials(expression: Expr, x: Symbol, value: float) -> Floats:
+    """The expression at this value of x, and at random positive values of all else."""
+    random = np.random.default_rng(0)
+    # An inflow may be shut at every point tried, so whatever can shut it takes values of its own.
+    gates = [f for f in expression.atoms(sympy.Function) if not (f.has(x) or f.func is sympy.log)]
+    stand_ins = {gate: Symbol(f"g{k}") for k, gate in enumerate(sympy.ordered(gates))}
+    expression = expression.xreplace(stand_ins)
+    values = {
+        name: np.exp(random.uniform(-2, 2, TRIALS) * (1 if name[0] in "pg" else 10))
+        for name in sorted(symbol.name for symbol in expression.free_symbols)
+    }
+    for gate, symbol in stand_ins.items():
+        if isinstance(gate, Comparison):
+            values[symbol.name] = random.random(TRIALS) < 0.5
+    return evaluate(expression, values | {x.name: np.full(TRIALS, value)})
+
+
+def vanishes_with(expression: Expr, x: Symbol) -> bool:
+    """Whether the expression tends to 0 as x does, whatever the other symbols are."""
+    limits = trials(expression, x, TINY)
+    limits = limits[np.isfinite(limits)]  # a power within a logarithm may overflow
+    return bool(limits.size and np.all(np.abs(limits) < NOTHING))

@@ -1,0 +1,1 @@
+"""Equations, made ready for the solver: compiled, or called in Python."""

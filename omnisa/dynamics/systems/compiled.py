@@ -1,0 +1,94 @@
+"""A system whose rates are expressions, and so can be read and compiled."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from omnisa.algebra import TIME, Absolute, Comparison, Equations, Less, LessEqual, Maximum
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.kernels.codegen import MachineCode
+from omnisa.dynamics.structure.forcing import read_forcing
+from omnisa.dynamics.structure.per_capita import follows_sign, grows_as_log, per_capita
+from omnisa.dynamics.structure.program import Program, write_program
+from omnisa.dynamics.structure.ramps import with_ramps
+from omnisa.dynamics.structure.symbols import is_linear, parameter, size, sizes_in, vanishes_with
+from omnisa.dynamics.structure.totals import with_open_gates
+from omnisa.dynamics.systems.system import System, evaluate_rows
+
+
+class Compiled(System):
+    depth = 1e5  # enough for a power of 0.001, and shallow enough to leave ten digits
+
+    def __init__(self, equations: Equations, rates: Sequence[Expr]) -> None:
+        super().__init__(equations)
+        self.given, sizes = rates, [size(i) for i in range(self.n)]
+        names = dict(zip(map(sympy.Symbol, equations.states), sizes, strict=True))
+        names |= {sympy.Symbol(name): parameter(j) for j, name in enumerate(equations.parameters)}
+        self.expressions = rates = [rate.xreplace(names) for rate in rates]
+        self.parts = list(map(per_capita, rates, sizes, self.typical))
+        self.logged = ~self.following(~self.logged)
+        parts = list(zip(self.parts, sizes, strict=True))
+        self.fed = np.array([p.inflow != 0 and not vanishes_with(p.inflow, x) for p, x in parts])
+        self.can_vanish = ~self.fed & ~np.array([grows_as_log(p.growth, x) for p, x in parts])
+        acting = set().union(*map(sizes_in, rates))
+        self.tallies = np.array([x not in acting for x in sizes])
+        self.forcing = read_forcing(rates)
+        self.plain_rates = with_open_gates(rates, self.forcing.steady)
+        kinks = [node for rate in rates for node in rate.atoms(Comparison, Maximum, Absolute)]
+        self.may_bend = any(map(sizes_in, kinks))
+        self.may_jump = any(isinstance(node, Comparison) and sizes_in(node) for node in kinks)
+        linear = (is_linear(growth, frozenset(sizes)) and rest == 0 for growth, rest in self.parts)
+        timeless = not any(rate.has(TIME) for rate in rates)
+        self.lotka_volterra = bool(self.logged.all()) and timeless and all(linear)
+        self.can_ramp = any(isinstance(k, Less | LessEqual) and sizes_in(k) for k in kinks)
+        # The variants of a system are shallow copies of it, and so share these three.
+        self._lock, self._ramped = threading.Lock(), list[Compiled]()
+        self._code: dict[tuple[bytes, bool], tuple[Program, MachineCode]] = {}
+
+    def with_ramps(self) -> System:
+        with self._lock:
+            if not self._ramped:
+                typical = dict(
+                    zip(map(sympy.Symbol, self.equations.states), self.typical, strict=True)
+                )
+                rates = [with_ramps(rate, typical) for rate in self.given]
+                self._ramped.append(Compiled(self.equations, rates))
+        return self._ramped[0].with_plain(~self.logged)
+
+    def following(self, signed: Mask) -> Mask:
+        signed, pending = signed.copy(), np.flatnonzero(signed).tolist()
+        while pending:
+            x = size(pending.pop())
+            positive = np.flatnonzero(~signed).tolist()
+            pulled = [i for i in positive if follows_sign(self.parts[i].inflow, x)]
+            signed[pulled], pending = True, pending + pulled
+        return signed
+
+    @property
+    def _compiled(self) -> tuple[Program, MachineCode]:
+        """On first use, and once for all the variants that agree."""
+        key = self.logged.tobytes(), self.careful
+        with self._lock:
+            if key not in self._code:
+                logged = self.logged.tolist()
+                program = write_program(self.expressions, self.parts, logged, self.careful)
+                self._code[key] = program, MachineCode(program)
+            return self._code[key]
+
+    @property
+    def program(self) -> Program:
+        return self._compiled[0]
+
+    @property
+    def code(self) -> MachineCode:
+        return self._compiled[1]
+
+    @property
+    def kernels(self) -> tuple[int, int]:
+        return self.code.addresses
+
+    def constants(self, parameters: Floats) -> Floats:
+        return evaluate_rows(self.program.constants, parameters)

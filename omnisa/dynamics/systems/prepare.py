@@ -1,0 +1,23 @@
+"""From equations to their system, once in each process."""
+
+import functools
+import threading
+
+from omnisa.algebra import Equations
+from omnisa.dynamics.systems.compiled import Compiled
+from omnisa.dynamics.systems.interpreted import Interpreted
+from omnisa.dynamics.systems.system import System
+
+_lock = threading.Lock()
+
+
+@functools.lru_cache(maxsize=64)
+def _prepare(equations: Equations) -> System:
+    if callable(equations.rates):
+        return Interpreted(equations, equations.rates)
+    return Compiled(equations, equations.rates)
+
+
+def prepare(equations: Equations) -> System:
+    with _lock:
+        return _prepare(equations)

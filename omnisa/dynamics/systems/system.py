@@ -1,0 +1,184 @@
+"""A system of ODEs, made ready for the solver."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import sympy
+
+from omnisa import algebra
+from omnisa.algebra import Equations
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.kernels.packs import lanes
+from omnisa.dynamics.kernels.rows import apply
+from omnisa.dynamics.matrices import among
+from omnisa.dynamics.structure.forcing import Forcing
+from omnisa.dynamics.structure.seasons import Seasons
+from omnisa.dynamics.structure.symbols import parameter
+from omnisa.dynamics.structure.totals import LATE, PlainRates, find_totals, has_shares
+
+SAME_LIMIT = 1e-9
+"""Rates at two depths that agree this closely have reached their limit."""
+NO_RATE = 1e-30
+"""A rate that is 0 in any unit of time that a model might use."""
+UNEVEN = (0.9, 0.7)
+"""The range of the factors that take the typical sizes to a point with no special symmetry."""
+CLEARLY_REGULAR = 1e-8
+"""A determinant, for rows of length 1. Even differences give a singular matrix a smaller one."""
+
+
+class System:
+    """What the solver needs of a model.
+
+    A state is `logged`, or followed in log size, unless it is known to cross 0. An absent state
+    has the coordinate -inf. Its rate is then its growth per head; or infinite, if an inflow opens.
+    """
+
+    forcing: Forcing
+    fed: Mask
+    """The states that may have an inflow. The others stay absent once they are."""
+    can_vanish: Mask
+    """The states that Newton's method may drop: not those with an inflow, or Gompertz growth."""
+    tallies: Mask
+    """The states that appear in no rate."""
+    plain_rates: PlainRates
+    lotka_volterra = False
+    may_jump = True
+    """Whether a rate may jump as a size passes a threshold."""
+    may_bend = True
+    """Whether it may have a corner there."""
+    can_ramp = False
+    depth: float
+    """A fall in log size after which only the limit of a rate is left."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.careful = equations, False
+        self.logged: Mask = np.array(equations.initial) >= 0
+        self.n = len(equations.states)
+        self.counted = np.array(equations.counted)
+        self.typical = np.where(equations.initial, np.abs(equations.initial), 1.0)
+
+    @property
+    def kernels(self) -> tuple[int, int]:
+        """The addresses of the code for the rates, and for the rates with their Jacobian."""
+        raise NotImplementedError
+
+    def with_plain(self, states: Mask) -> Self:
+        """The same system, with these states no longer logged."""
+        other = copy.copy(self)
+        other.logged = self.logged & ~states
+        return other
+
+    def with_care(self) -> Self:
+        """The same system, slower but safe from underflow."""
+        other = copy.copy(self)
+        other.careful = True
+        return other
+
+    def with_ramps(self) -> "System":
+        """The same system, for runs that a threshold holds: see `ramps`."""
+        raise NotImplementedError
+
+    def following(self, signed: Mask) -> Mask:
+        """These states, and those that are bound to cross 0 if these do."""
+        return signed
+
+    def constants(self, parameters: Floats) -> Floats:
+        return np.ascontiguousarray(parameters)
+
+    def switches(self, parameters: Floats) -> Floats:
+        """The times at which each run's rates jump or bend."""
+        return evaluate_rows(self.forcing.switches, parameters)
+
+    def seasons(self, parameters: Floats) -> Seasons:
+        waves, sharp = self.forcing.frequencies, self.forcing.sharp
+        return Seasons.of(evaluate_rows(waves, parameters), evaluate_rows(sharp, parameters))
+
+    def raise_pending(self) -> None:
+        """Raise the error that the model met during the latest call, if there was one."""
+
+    def coordinates(self, sizes: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.ascontiguousarray(np.where(self.logged, np.log(sizes), sizes))
+
+    def sizes(self, z: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.where(self.logged, np.exp(z), z)
+
+    def converted(self, z: Floats, logged: Mask) -> Floats:
+        """Our coordinates, from ones in which these states are logged."""
+        with np.errstate(all="ignore"):
+            return np.where(logged == self.logged, z, np.where(logged, np.exp(z), np.log(z)))
+
+    def _apply(self, kernel: int, columns: int, z: Floats, q: Floats, t: Floats | None) -> Floats:
+        out = np.empty((len(z), columns))
+        t = np.zeros(len(z)) if t is None else t
+        t, z, q = (np.require(array, float, ["C", "W"]) for array in (t, z, q))
+        apply(kernel, t, z, q, out, lanes(1 + self.n + q.shape[1] + columns))
+        self.raise_pending()
+        return out
+
+    def rates(self, z: Floats, q: Floats, t: Floats | None = None) -> Floats:
+        """The rates of the coordinates: per capita, for the logged states."""
+        return self._apply(self.kernels[0], self.n, z, q, t)
+
+    def jacobian(self, z: Floats, q: Floats, t: Floats | None = None) -> Floats:
+        values = self._apply(self.kernels[1], self.n * (self.n + 1), z, q, t)
+        return values[:, self.n :].reshape(-1, self.n, self.n)
+
+    def has_limit(self, z: Floats, absent: Mask, q: Floats, t: Floats | None = None) -> Mask:
+        """Whether each rate of each run tends to a finite value as these states vanish."""
+        uneven = np.arange(self.n)  # a ratio of two vanishing sizes has no limit
+        with np.errstate(invalid="ignore"):
+            near, nearer = (
+                self.rates(np.where(absent, depths, z), q, t)
+                for depths in (uneven - self.depth, -uneven - 2 * self.depth)
+            )
+            allowed = SAME_LIMIT * np.abs(near) + NO_RATE
+            return np.asarray(np.abs(near - nearer) <= allowed)
+
+    def totals(self, parameters: Floats, z: Floats, also: Mask | bool = False) -> Floats:
+        """Those that each run keeps once its switches are past: see `find_totals`."""
+        takes_part = (z > -np.inf) | (self.fed & self.logged) | also
+        sizes = np.where(takes_part, self.sizes(z), 0.0)
+        rows = self._may_be_singular(parameters, takes_part) | has_shares(sizes)
+        found = find_totals(self.plain_rates, parameters[rows], sizes[rows], takes_part[rows])
+        totals = np.zeros((len(z), *found.shape[1:]))
+        totals[rows] = found
+        return totals
+
+    def _may_be_singular(self, parameters: Floats, takes_part: Mask) -> Mask:
+        """A total makes the Jacobian of the sizes singular everywhere, which is quick to test."""
+        if self.forcing.unknown:
+            return np.ones(len(parameters), bool)
+        point = self.coordinates(self.typical[None] * np.linspace(*UNEVEN, self.n))
+        z, q = np.where(takes_part, point, -np.inf), self.constants(parameters)
+        t = np.full(len(z), LATE if self.forcing.steady else 0.0)
+        growth = np.where(self.logged & takes_part, self.rates(z, q, t), 0.0)
+        slopes = self.jacobian(z, q, t)
+        with np.errstate(all="ignore"):
+            units = np.abs(np.where(takes_part[:, None], slopes, 0.0)).sum(axis=2) + np.abs(growth)
+            plain = (slopes + growth[..., None] * np.eye(self.n)) / units[..., None]
+            return ~(np.abs(np.linalg.det(among(plain, takes_part, 1.0))) > CLEARLY_REGULAR)
+
+    @functools.cached_property
+    def usually_conserves(self) -> bool:
+        """Whether it has a total at its default values. This may only guide the order of work."""
+        defaults = np.array([self.equations.defaults])
+        return bool(
+            self.totals(defaults, self.coordinates(np.array([self.equations.initial]))).size
+        )
+
+
+def evaluate_rows(expressions: Sequence[sympy.Expr], parameters: Floats) -> Floats:
+    """One column for each expression in the parameters, one row for each run."""
+    if not expressions:
+        return np.empty((len(parameters), 0))
+    columns = np.ascontiguousarray(parameters.T)
+    values = {parameter(j).name: column for j, column in enumerate(columns)}
+    table = np.empty((len(expressions), len(parameters)))
+    for row, expression in zip(table, expressions, strict=True):
+        row[:] = algebra.evaluate(expression, values)
+    return np.ascontiguousarray(table.T)
