@@ -1,31 +1,43 @@
-"""omnisa against SciPy on random rows of Barreto's models: python benchmarks/accuracy.py [ROWS]"""
+"""omnisa beside SciPy, on random rows of many models.
+
+python benchmarks/accuracy.py classic [ROWS]            the models in benchmarks/models
+python benchmarks/accuracy.py generated FIRST LAST [ROWS]    random models, by their seeds
+python benchmarks/accuracy.py builtin [ROWS]
+"""
 
 import sys
+from collections.abc import Iterable
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import truth
+from generated import generate
 
 import omnisa
 
+CLASSIC = sorted(Path(__file__).with_name("models").glob("*.toml"))
 BARRETO = ["sbpred3", "sbpred4", "sbomn3", "sbomn4", "sbomn4b"]
 
 
-def compare(name: str, count: int) -> dict[str, object]:
-    problem = omnisa.Problem(name, ["shannon"])
-    unit = np.random.default_rng(0).random((count, len(problem.names)))
-    ours, (regimes, exact) = problem(unit), truth.endings(problem, problem.values(unit))
-    error, cycles = np.abs(ours["shannon"].to_numpy() - exact), regimes == "cycle"
-    return {
-        "model": name,
-        "rows": count,
-        "cycles": cycles.sum(),
-        "other regime": (ours["regime"] != regimes).sum(),
-        "worst error in H": f"{error[~cycles].max():.1e}",
-        "on cycles": f"{error[cycles].max(initial=0):.1e}",
-    }
+def compare(models: Iterable[object], rows: int) -> None:
+    tables = []
+    for model in models:
+        tables.append(table := omnisa.check(model, rows).iloc[:, :4])
+        print(table["model"][0], table["outcome"].value_counts().to_dict(), flush=True)
+    table = pd.concat(tables)
+    with pd.option_context("display.max_colwidth", None):
+        print(
+            table[~table["outcome"].isin(["agrees", "SciPy has no answer"])].to_string(index=False)
+        )
+    print(f"{len(tables)} models, {len(table):,} rows:", table["outcome"].value_counts().to_dict())
 
 
 if __name__ == "__main__":
-    rows = int(sys.argv[1]) if sys.argv[1:] else 4000
-    print(pd.DataFrame(compare(name, rows) for name in BARRETO).to_string(index=False))
+    match sys.argv[1:]:
+        case ["classic", *rows]:
+            compare(CLASSIC, int(*rows or [200]))
+        case ["generated", first, last, *rows]:
+            compare(map(generate, range(int(first), int(last))), int(*rows or [4]))
+        case ["builtin", *rows]:
+            compare(omnisa.list_models(), int(*rows or [200]))
+        case _:
+            sys.exit(__doc__)

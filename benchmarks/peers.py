@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from omnisa import Problem
 from omnisa.algebra import Where
 from omnisa.arrays import Floats
-from omnisa.dynamics.structure import symbolic
+from omnisa.dynamics.structure import symbols
 from omnisa.outputs.runs import Runs
 
 END, TOLERANCE = 2000.0, 1e-6
@@ -25,10 +25,11 @@ class LogForm:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         runs = self.runs(problem.values(np.full((1, len(problem.names)), 0.5)))
-        program, self.start = runs.system.program, runs.start[0]
-        self.z = [symbolic.coordinate(i) for i in range(runs.system.n)]
-        self.q = [symbolic.constant(j) for j in range(len(program.constants))]
-        sizes = {symbolic.size(i): sympy.exp(z) for i, z in enumerate(self.z)}
+        self.system, self.start = runs.system, runs.start[0]
+        states, program = range(self.system.n), self.system.program
+        self.z = [symbols.coordinate(i) for i in states]
+        self.q = [symbols.constant(j) for j in range(len(program.constants))]
+        sizes = {symbols.size(i): sympy.exp(z) for i, z in enumerate(self.z)}
         # Without omnisa's guard against underflow, which would only slow the peers down.
         plain = [rate.replace(Where, lambda _, __, usual: usual) for rate in program.rates]
         with sympy.evaluate(False):
@@ -36,6 +37,9 @@ class LogForm:
 
     def runs(self, values: Floats) -> Runs:
         return Runs(self.problem.model, self.problem.inputs(self.problem.names, values))
+
+    def constants(self, values: Floats) -> Floats:
+        return self.system.constants(self.runs(values).parameters)
 
     def function(self, module: str) -> Callable[..., Any]:
         return sympy.lambdify([sympy.Symbol("t"), self.z, self.q], self.rates, module, cse=True)
@@ -55,7 +59,7 @@ def scipy(problem: Problem, method: str = "LSODA") -> Peer:
         except (OverflowError, ValueError, TypeError):
             return form.start * np.nan
 
-    return lambda values: np.array([one(q) for q in form.runs(values).q.tolist()])
+    return lambda values: np.array([one(q) for q in form.constants(values).tolist()])
 
 
 def diffrax(problem: Problem, batch: int = 256) -> Peer:
@@ -75,7 +79,7 @@ def diffrax(problem: Problem, batch: int = 256) -> Peer:
         return dx.diffeqsolve(term, dx.Tsit5(), 0, END, 0.1, form.start, q, **options).ys[0]
 
     return lambda values: np.concatenate(
-        [solve(q) for q in form.runs(values).q.reshape(-1, batch, len(form.q))]
+        [solve(q) for q in form.constants(values).reshape(-1, batch, len(form.q))]
     )
 
 
@@ -99,7 +103,7 @@ def heyoka(problem: Problem, batch: int) -> Peer:
     state, constants = solver.state, solver.pars
 
     def solve(values: Floats) -> Floats:
-        q = form.runs(values).q.reshape(-1, batch, len(form.q)).transpose(0, 2, 1).copy()
+        q = form.constants(values).reshape(-1, batch, len(form.q)).transpose(0, 2, 1).copy()
         ends = np.empty((len(q), *start.shape))
         for k, block in enumerate(q):
             solver.set_time(zeros)

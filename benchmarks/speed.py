@@ -18,12 +18,14 @@ import joblib
 import numpy as np
 import pandas as pd
 import peers
-import truth
 from accuracy import BARRETO
 from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_design
+from scipy.special import entr
 
 import omnisa
+from omnisa.checks.against_scipy import plain_runs
+from omnisa.outputs.runs import Runs
 
 Rows = Iterator[dict[str, Any]]
 
@@ -42,6 +44,15 @@ def random_values(problem: omnisa.Problem, count: int) -> np.ndarray:
     return problem.values(np.random.default_rng(0).random((count, len(problem.names))))
 
 
+def shannon(sizes: np.ndarray) -> np.ndarray:
+    return entr(sizes / sizes.sum(axis=-1, keepdims=True)).sum(axis=-1)
+
+
+def true_sizes(problem: omnisa.Problem, values: np.ndarray) -> np.ndarray:
+    runs = Runs(problem.model, problem.inputs(problem.names, values))
+    return np.array([run.limit().mean for run in plain_runs(runs)])
+
+
 def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
     """Each solver at the best of its set-ups, with its error in H on the first rows."""
     problem = omnisa.Problem(model, ["shannon"])
@@ -57,9 +68,9 @@ def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
         fastest = race({k: partial(peer, trial) for k, peer in enumerate(candidates)}, 2).idxmin()
         work[name] = partial(candidates[fastest], values[: counts[name]])
     each = race(work) / pd.Series(counts)
-    reference = truth.endings(problem, values[:few])[1] if exact else np.nan
+    reference = shannon(true_sizes(problem, values[:few])) if exact else np.nan
     for name, solve in work.items():
-        found = solve()["shannon"] if name == "omnisa" else truth.shannon(np.exp(solve()))
+        found = solve()["shannon"] if name == "omnisa" else shannon(np.exp(solve()))
         error = np.abs(np.asarray(found)[:few] - reference)
         yield {
             "model": problem.model.name,
@@ -99,7 +110,7 @@ def cores() -> Rows:
     def by_hand(jobs: int) -> None:
         rows = problem.values(salib_design.sample(problem.salib, 128, calc_second_order=False))
         ends = joblib.Parallel(jobs)(map(joblib.delayed(solve), np.array_split(rows, 8)))
-        h = truth.shannon(np.exp(np.concatenate(ends)))
+        h = shannon(np.exp(np.concatenate(ends)))
         salib_analysis.analyze(problem.salib, h, calc_second_order=False)
 
     def ours(samples: int, jobs: int) -> pd.DataFrame:

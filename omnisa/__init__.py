@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from omnisa.checking import check
     from omnisa.errors import InputError, RunError
     from omnisa.explore import evaluate, simulate, sweep
     from omnisa.models.model import Model
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from omnisa.runner import run
     from omnisa.study import Study, load_study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "Model",
@@ -27,6 +28,7 @@ __all__ = [
     "RunError",
     "Study",
     "analyze",
+    "check",
     "evaluate",
     "list_models",
     "load",
@@ -48,6 +50,7 @@ _HOMES = (
     "result",
     "runner",
     "outside",
+    "checking",
 )
 
 

@@ -47,12 +47,17 @@ def _usual_folder(name: str) -> Path:
 
 
 def _conclude(result: "omnisa.Result", folder: Path) -> None:
+    from omnisa.report import checks
     from omnisa.report.terminal import print_findings
 
     print_findings(result._record.title, result._findings)
+    if agreement := checks.agreement(result._record.subjects):
+        print(f"\n{agreement}")
     print(f"\nReport: {folder / 'report.html'}")
     if count := result.failed["reason"].str.startswith("failed").sum():
         raise RunError(f"the solver failed in {count:,} runs; see {folder / 'failed.csv'}.")
+    if result.summary["disagree"].any():
+        raise RunError(f"some runs disagree when solved again; see {folder / 'disagreements.csv'}.")
 
 
 @app.command()
@@ -80,6 +85,21 @@ def report(folder: given.Folder) -> None:
     result.save(folder)
     result._warn()
     _conclude(result, folder)
+
+
+@app.command()
+def check(
+    subject: Annotated[str, Argument(metavar="STUDY_OR_MODEL", help="A file, or a built-in name.")],
+    rows: Annotated[int, Option(help="How many random rows of each model.")] = 20,
+    seed: given.Seed = None,
+    jobs: given.Jobs = None,
+) -> None:
+    """Solve random rows with SciPy too, and compare."""
+    from omnisa.report.terminal import print_check
+
+    table = omnisa.check(subject, rows, seed=seed, jobs=jobs)
+    if not print_check(table):
+        raise typer.Exit(1)
 
 
 @app.command()

@@ -106,9 +106,8 @@ def evaluate(
     problem = Problem(loaded, outputs)
     compute = functools.partial(_solve, problem, names, table)
     work = Work(compute, [range(len(rows))], 1, len(loaded.inputs) + 1, problem.compiled)
-    parts = {start: part for _, start, part in Workers(jobs).results([work])}
-    empty = [] if parts else [problem.at_defaults[0].iloc[:0]]
-    results = join_tables([parts[start] for start in sorted(parts)] + empty)
+    (parts,) = Workers(jobs).in_order([work])
+    results = join_tables(parts or [problem.at_defaults[0].iloc[:0]])
     if not any(output.name == "regime" for output in problem.outputs):
         results = results.drop(columns="regime", errors="ignore")
     others = [name for name in loaded.inputs if name in loaded.parameters or name in (values or {})]

@@ -26,6 +26,18 @@ from omnisa.study import Study, load_study
 _DESIGN = "design.json"
 
 
+def _same_design(store: Store, subject: Subject, drawn: Sample) -> bool:
+    """Whether the stored design has these runs, or the first of them. Its release may be older."""
+    (stored,) = store.read().subjects
+    if stored.fingerprint == subject.fingerprint:
+        return True
+    if (list(stored.varied), stored.fixed) != (list(subject.varied), subject.fixed):
+        return False
+    old = store.sample(stored)
+    blocks = min(len(old), len(drawn))
+    return all(map(np.array_equal, old.part(0, blocks).design, drawn.part(0, blocks).design))
+
+
 def sample(
     study: Study | dict[str, Any] | str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -60,7 +72,7 @@ def sample(
     with folder.locked():
         folder.check(["design.csv"])
         store.claim()
-        if store.exists() and store.read().subjects[0].fingerprint != subject.fingerprint:
+        if store.exists() and not _same_design(store, subject, drawn):
             raise InputError(
                 f"{folder.path} holds another design, whose results could then no longer be "
                 "analysed. Choose another --out, or remove that folder."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from omnisa.errors import InputError, at, unknown
-from omnisa.execution.fingerprint import fingerprint
+from omnisa.execution.fingerprint import fingerprint, own_code
 from omnisa.execution.record import Measure, Record, Reference, Subject, factors_of
 from omnisa.files.tables import read_table
 from omnisa.methods.base import Method
@@ -120,9 +120,7 @@ def describe(
         },
         solver=model.solver,
         method=method,
-        fingerprint=fingerprint(
-            [metadata.version("omnisa"), _without_words(model), design, results]
-        ),
+        fingerprint=fingerprint([own_code(), _without_words(model), design, results]),
         **more,
     )
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from omnisa.arrays import Floats
 from omnisa.dynamics.fates import REGIMES
+from omnisa.dynamics.settings import Settings
 from omnisa.errors import InputError, at, unknown
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model
@@ -62,6 +63,9 @@ class Problem:
         if not (listed := listed or self.model.returns):
             raise InputError('name the outputs, as in outputs = ["shannon"].')
         self.outputs = [load_output(output, self.model, folder) for output in listed]
+
+    def with_solver(self, solver: Settings) -> "Problem":
+        return Problem(self.model.with_solver(solver), self.outputs, vary=self.names)
 
     @property
     def salib(self) -> dict[str, Any]:

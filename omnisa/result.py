@@ -8,13 +8,13 @@ from omnisa.analysis.analysis import Analysis
 from omnisa.errors import log, unknown
 from omnisa.execution.store import Store
 from omnisa.files.folder import Folder, to_csv
-from omnisa.report import sentences
+from omnisa.report import checks, sentences
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ALWAYS = ("indices", "by_parameter", "summary")
-_IF_ANY = ("by_type", "by_level", "failed", "comparison")
+_IF_ANY = ("by_type", "by_level", "failed", "disagreements", "comparison")
 FILES = [*(f"{name}.csv" for name in _ALWAYS + _IF_ANY), "report.html", "figures/*.svg"]
 
 
@@ -79,4 +79,6 @@ def load(folder: str | os.PathLike[str]) -> Result:
     """Open the runs that a study stored in a folder. No model is run, or needed."""
     store = Store(Path(folder))
     record = store.read()
+    if record.outdated:
+        log.warning(f"{folder}: {checks.outdated(record)}")
     return Result(record, [store.sample(subject) for subject in record.subjects + record.replays])

@@ -6,11 +6,11 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from omnisa.analysis.findings import find
+from omnisa.checks.noise import with_noise
+from omnisa.checks.self_check import self_check
 from omnisa.errors import log
-from omnisa.execution.record import Subject
+from omnisa.execution.record import Check, Record, Subject
 from omnisa.execution.sample import Sample
 from omnisa.execution.store import Chunks, Store
 from omnisa.execution.workers import Work, Workers
@@ -51,26 +51,15 @@ def _fill(
     return [chunks.whole(subject.blocks) for chunks, subject in zip(stored, subjects, strict=True)]
 
 
-def _with_noise(subject: Subject, problem: Problem, sample: Sample) -> Subject:
-    """Measure the numerical error of outputs that hardly vary, by solving some runs again."""
-    outputs, table = dict(subject.outputs), sample.table
-    spans = {name: table[name].max() - table[name].min() for name in outputs}
-    limit = 1e-3 if problem.model.states else 1e-12
-    flat = [n for n, span in spans.items() if 0 < span < limit * max(table[n].abs().max(), 1)]
-    if not flat:
-        return subject
-    extremes = [row for name in flat for row in (table[name].idxmin(), table[name].idxmax())]
-    rows = np.unique(np.r_[extremes, np.linspace(0, len(table) - 1, 32).astype(int)])
-    solver = problem.model.solver
-    tighter = solver.model_copy(update={"tolerance": max(solver.tolerance / 30, 1e-13)})
-    model = problem.model.model_copy(update={"solver": tighter})
-    # The inputs move by a few last digits, which changes the rounding too.
-    nudged = sample.inputs(subject.varied, rows).to_numpy() * (1 - 1e-15)
-    again = Problem(model, problem.outputs, vary=problem.names).solve(problem.names, nudged)
-    for name in flat:
-        noise = np.nan_to_num(np.abs(again[name].to_numpy() - table[name].to_numpy()[rows])).max()
-        outputs[name] = outputs[name].model_copy(update={"noise": float(noise)})
-    return subject.model_copy(update={"outputs": outputs})
+def _checked(
+    record: Record, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
+) -> Record:
+    studied = zip(record.subjects, problems, samples, strict=False)
+    checks = self_check([one for one in studied if one[0].states], record.seed, workers)
+    subjects = [
+        s.model_copy(update={"check": checks.get(s.name, Check())}) for s in record.subjects
+    ]
+    return record.model_copy(update={"subjects": subjects})
 
 
 def _doubled(subject: Subject, sample: Sample, seed: int) -> Subject:
@@ -112,11 +101,12 @@ def run(
             if store:
                 store.write(record)
             done = _fill(record.subjects + record.replays, problems, stored, record.seed, workers)
-            measured = list(map(_with_noise, record.subjects, problems, done))
+            measured = list(map(with_noise, record.subjects, problems, done))
             subjects = [_doubled(*pair, record.seed) for pair in zip(measured, done, strict=False)]
             record = record.model_copy(update={"subjects": subjects})
             if all(new is old for new, old in zip(subjects, measured, strict=True)):
                 break
+        record = _checked(record, problems, done, workers)
         result = Result(record, done)
         if folder and store:
             store.write(record)

@@ -48,6 +48,10 @@ class Analysis:
         return tables.failed(self._record.subjects, self._samples[: len(self._studied)])
 
     @cached_property
+    def disagreements(self) -> pd.DataFrame:
+        return tables.disagreements(self._record.subjects, self._samples[: len(self._studied)])
+
+    @cached_property
     def comparison(self) -> pd.DataFrame:
         return compare(self._record, self._findings, self._samples[len(self._studied) :])
 

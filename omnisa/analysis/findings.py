@@ -1,7 +1,7 @@
 """What one output of one model shows: its indices, or why it has none."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from omnisa.analysis.intervals import COLUMNS, Estimate, estimate
 from omnisa.arrays import Floats, Ints
 from omnisa.errors import InputError
-from omnisa.execution.record import Measure, Subject
+from omnisa.execution.record import Measure, Mismatch, Subject
 from omnisa.execution.sample import Sample
 from omnisa.methods.base import Method
 from omnisa.methods.pawn import Pawn
@@ -30,6 +30,7 @@ class Finding:
     values: Floats
     """A row for each block; NaN where the output is undefined."""
     reasons: pd.Categorical | None = None
+    mismatches: Sequence[Mismatch] = ()
 
     @property
     def method(self) -> Method:
@@ -194,7 +195,13 @@ class Finding:
         return float(f"{max(more, 1):.2g}") if self.wants_more else 0.0
 
     @property
+    def disagreements(self) -> list[Mismatch]:
+        return [one for one in self.mismatches if not one.hangs_on_rounding]
+
+    @property
     def verdict(self) -> str:
+        if count := len(self.disagreements):
+            return f"doubtful: {count:,} of {self.subject.check.runs:,} runs solved again disagree"
         if self.undefined == self.values.size:
             return "undefined"
         if self.undefined and not len(self.blocks):
@@ -222,32 +229,33 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
                 reasons.add_categories("no_logarithm"),
             )
             reasons[lacking.ravel()] = "no_logarithm"
-        finding = Finding(subject, sample, seed, name, measure, values, reasons)
+        mismatches = [one for one in subject.check.mismatches if one.output == name]
+        finding = Finding(subject, sample, seed, name, measure, values, reasons, mismatches)
         yield finding
-        if not 0 < finding.undefined < values.size:
-            continue
-        if finding.bracketed:
-            for k in (0, 1):
-                meaning = f"{name}, with each undecided run counted as {k}"
-                filled = np.nan_to_num(values, nan=k)
-                yield Finding(
-                    subject,
-                    sample,
-                    seed,
-                    f"{name}_undecided_as_{k}",
-                    Measure(meaning=meaning),
-                    filled,
-                )
-        elif f"{name}_defined" in subject.outputs:
-            raise InputError(f"{name} has gaps, so it needs the name {name}_defined. Rename that.")
-        else:
-            meaning, defined = (
-                f"1 where {name} has a value, and 0 elsewhere",
-                np.isfinite(values) * 1.0,
+        if 0 < finding.undefined < values.size:
+            yield from _stand_ins(finding)
+
+
+def _stand_ins(finding: Finding) -> Iterator[Finding]:
+    name, measure = finding.output, finding.measure
+    if finding.bracketed:
+        for k in (0, 1):
+            yield replace(
+                finding,
+                output=f"{name}_undecided_as_{k}",
+                measure=Measure(meaning=f"{name}, with each undecided run counted as {k}"),
+                values=np.nan_to_num(finding.values, nan=k),
+                reasons=None,
             )
-            indicator = Measure(
-                meaning=meaning,
-                series=measure.series and f"{measure.series}_defined",
-                time=measure.time,
-            )
-            yield Finding(subject, sample, seed, f"{name}_defined", indicator, defined)
+    elif f"{name}_defined" in finding.subject.outputs:
+        raise InputError(f"{name} has gaps, so it needs the name {name}_defined. Rename that.")
+    else:
+        indicator = Measure(
+            meaning=f"1 where {name} has a value, and 0 elsewhere",
+            series=measure.series and f"{measure.series}_defined",
+            time=measure.time,
+        )
+        defined = np.isfinite(finding.values) * 1.0
+        yield replace(
+            finding, output=f"{name}_defined", measure=indicator, values=defined, reasons=None
+        )

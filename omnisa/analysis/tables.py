@@ -8,7 +8,7 @@ import pandas as pd
 
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import COLUMNS
-from omnisa.execution.record import Subject
+from omnisa.execution.record import Mismatch, Subject
 from omnisa.execution.sample import Sample
 
 FAULTS = ("failed", "diverged", "not_a_number", "infinite")
@@ -81,12 +81,30 @@ def _summary_row(finding: Finding) -> dict[str, Any]:
         "dropped_blocks": len(finding.values) - len(finding.blocks) if finding.estimate else 0,
         "transform": finding.measure.transform or "none",
         **{f"runs_{regime}": count for regime, count in sample.regimes.items()},
+        "checked": finding.subject.check.runs,
+        "disagree": len(finding.disagreements),
+        "hang_on_rounding": len(finding.mismatches) - len(finding.disagreements),
     }
 
 
 def summary(findings: Sequence[Finding]) -> pd.DataFrame:
     columns = None if findings else ["model", "output", "runs", "undefined", "verdict"]
     return pd.DataFrame(map(_summary_row, findings), columns=columns)
+
+
+def _with_inputs(head: pd.DataFrame, subject: Subject, sample: Sample) -> pd.DataFrame:
+    inputs = sample.inputs(subject.varied, head["run"].to_numpy() - 1)
+    return head.join(inputs.rename(columns={name: f"{name}_value" for name in head}))
+
+
+def disagreements(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFrame:
+    """Each output that came out otherwise when its run was solved again."""
+    tables = []
+    for subject, sample in zip(subjects, samples, strict=True):
+        if rows := [{"model": subject.name, **dict(one)} for one in subject.check.mismatches]:
+            tables.append(_with_inputs(pd.DataFrame(rows), subject, sample))
+    empty = pd.DataFrame(columns=["model", *Mismatch.model_fields])
+    return pd.concat(tables, ignore_index=True) if tables else empty
 
 
 def failed(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFrame:
@@ -101,7 +119,6 @@ def failed(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFra
                 taken[rows] = True
                 known = {"model": subject.name, "run": rows + 1, "output": name}
                 head = pd.DataFrame(known | {"reason": reasons.iloc[rows].to_numpy(str)})
-                inputs = sample.inputs(subject.varied, rows)
-                tables.append(head.join(inputs.rename(columns={n: f"{n}_value" for n in head})))
+                tables.append(_with_inputs(head, subject, sample))
     empty = pd.DataFrame(columns=["model", "run", "output", "reason"])
     return pd.concat(tables, ignore_index=True) if tables else empty

@@ -23,7 +23,10 @@ class Settings(Schema):
     shortcuts: bool = True
     """Whether a run may be decided on its way, by a test that it is bound for an attractor."""
 
+    def tighter(self) -> Self:
+        return self.model_copy(update={"tolerance": max(self.tolerance / TIGHTER, FINEST)})
+
     def strict(self) -> Self:
         """With no short cut, a tighter tolerance and a longer time."""
-        tighter = {"tolerance": max(self.tolerance / TIGHTER, FINEST), "shortcuts": False}
-        return self.model_copy(update=tighter | {"max_steps": LONGER * self.max_steps})
+        patient = {"shortcuts": False, "max_steps": LONGER * self.max_steps}
+        return self.tighter().model_copy(update=patient)

@@ -11,6 +11,15 @@ import joblib
 
 from omnisa.execution.packing import is_users
 
+DECIDING = (
+    "algebra.py",
+    "problem.py",
+    "dynamics/**/*.py",
+    "methods/*.py",
+    "models/**/*.py",
+    "outputs/*.py",
+)
+
 
 def _code(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
@@ -67,6 +76,14 @@ def _plain(thing: Any) -> str:
         return str(joblib.hash(thing))
     except Exception:  # an open file, a lock, or an object of a class from a model's own file
         return fingerprint([type(thing), repr(vars(thing)) if hasattr(thing, "__dict__") else None])
+
+
+@functools.cache
+def own_code() -> str:
+    """A digest of omnisa's source that decides the runs, so that no correction reuses old ones."""
+    package = Path(__file__).parents[1]
+    paths = [path for part in DECIDING for path in sorted(package.glob(part))]
+    return fingerprint([path.read_text("utf-8") for path in paths])
 
 
 def fingerprint(thing: Any) -> str:

@@ -1,7 +1,7 @@
 """A resolved study as plain data. With the runs, it is all that a report needs."""
 
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -12,7 +12,9 @@ from omnisa.methods.registry import AnyMethod
 from omnisa.models.model import State
 from omnisa.models.parameters import Parameter
 
-FORMAT = 1
+FORMAT = 2
+CORRECTED_SINCE = ("0.1.0",)
+"""The releases whose solver is known to be wrong on some models."""
 
 
 class Measure(Schema):
@@ -25,6 +27,25 @@ class Measure(Schema):
     """For an output with `times`: its name without the time, and this column's time."""
     noise: Number = 0.0
     """The solver's error in it, where that was in question."""
+
+
+class Mismatch(Schema):
+    """An output of one run, which came out otherwise when the run was solved again."""
+
+    run: Whole
+    output: str
+    value: str
+    again: str
+    hangs_on_rounding: bool
+
+
+class Check(Schema):
+    """What a study's check of itself found."""
+
+    runs: int = 0
+    unanswered: int = 0
+    """Further runs, which could not be solved strictly."""
+    mismatches: list[Mismatch] = []
 
 
 class Subject(Schema):
@@ -43,6 +64,7 @@ class Subject(Schema):
     method: AnyMethod
     fingerprint: str = Field(pattern="^[0-9a-f]+$")
     """Of all that decides the runs; it names their folder in the store."""
+    check: Check = Check()
 
     @cached_property
     def factors(self) -> Factors:
@@ -96,3 +118,14 @@ class Record(Schema):
     reference: list[Reference] = []
     replay: Replay | None = None
     replays: list[Subject] = []
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the runs are from a solver that has since been corrected."""
+        solved = any(subject.states for subject in self.subjects)
+        return solved and self.versions["omnisa"] in CORRECTED_SINCE
+
+
+def migrate(fields: dict[str, Any]) -> dict[str, Any]:
+    """A stored record of any format, in the present one. Format 1 lacks only keys with defaults."""
+    return fields | {"format": FORMAT}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from omnisa.errors import InputError, at, log
-from omnisa.execution.record import FORMAT, Record, Subject
+from omnisa.execution.record import FORMAT, Record, Subject, migrate
 from omnisa.execution.sample import Sample
 from omnisa.files.folder import write_atomically
 from omnisa.files.schema import validate
@@ -113,7 +113,7 @@ class Store:
                 "study into this one; stored runs are reused."
             )
         with at(self._record):
-            return validate(Record, json.loads(self._record.read_bytes()))
+            return validate(Record, migrate(json.loads(self._record.read_bytes())))
 
     def sample(self, subject: Subject) -> Sample:
         chunks = self.chunks(subject)

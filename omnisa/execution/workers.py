@@ -125,6 +125,14 @@ class Workers:
                 sent = (joblib.delayed(_do)(packed[k], k, *cut) for k, *cut in rest)
                 yield from map(noted, parallel(sent))
 
+    def in_order(self, works: Sequence[Work]) -> list[list[Any]]:
+        """For each work, the results of its chunks."""
+        done: list[dict[int, Any]] = [{} for _ in works]
+        if any(gap for work in works for gap in work.gaps):
+            for index, start, result in self.results(works):
+                done[index][start] = result
+        return [[parts[start] for start in sorted(parts)] for parts in done]
+
     def results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, Any]]:
         """Each chunk as it ends: the index of its work, its first block, and its result."""
         console = Console(stderr=True)

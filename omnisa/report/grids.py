@@ -12,6 +12,9 @@ from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
 from omnisa.report.sentences import heading, label, name_of, percent
 
+MOST_MISMATCHES = 50
+"""Of one model. The CSV file holds them all."""
+
 
 class Cell(NamedTuple):
     text: str
@@ -139,6 +142,23 @@ def reasons(findings: Sequence[Finding]) -> Grid:
         for reason, n in f.counts.items()
     )
     return _grid("Reasons", rows)
+
+
+def mismatches(findings: Sequence[Finding]) -> Grid:
+    subjects = {finding.subject.name: finding.subject for finding in findings}
+    rows = (
+        {
+            "model": name,
+            "run": one.run,
+            "output": one.output,
+            "in the study": one.value,
+            "solved again": one.again,
+            "cause": "rounding" if one.hangs_on_rounding else "the solver",
+        }
+        for name, subject in subjects.items()
+        for one in subject.check.mismatches[:MOST_MISMATCHES]
+    )
+    return _grid("Runs that differ", rows)
 
 
 def comparison(title: str, table: pd.DataFrame) -> Grid:

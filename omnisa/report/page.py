@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Record
-from omnisa.report import grids, index_figures, run_figures, sentences
+from omnisa.report import checks, grids, index_figures, run_figures, sentences
 from omnisa.report.sentences import heading
 from omnisa.report.style import svg
 
@@ -122,6 +122,7 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
         [_each(functools.partial(run_figures.gaps, indicator=after), [f])[0] for f, after in holed],
         [grids.reasons(findings)],
     )
+    yield Section("check", tables=[grids.mismatches(findings)])
     yield Section("direction", _each(run_figures.main_effects, ranked))
     varying = [
         f
@@ -174,6 +175,8 @@ def render(
         answers=list(_answers(findings, comparison)),
         sections=sections,
         models=[(subject, grids.ranges(subject)) for subject in record.subjects],
+        agreement=checks.agreement(record.subjects),
+        outdated=checks.outdated(record) if record.outdated else "",
         methods=sentences.methods(record, findings),
     )
     return files | {"report.html": page.encode()}

@@ -10,6 +10,7 @@ from omnisa.analysis.findings import CONDITIONAL, Finding
 from omnisa.analysis.tables import FAULTS
 from omnisa.errors import some
 from omnisa.execution.record import Record
+from omnisa.report import checks
 
 NAMES = {"mu_star": "μ*", "mu": "μ", "sigma": "σ", "delta": "δ", "pawn": "PAWN"}
 NAMES |= {"shapley": "Shapley effect", "regional": "distance", CONDITIONAL: "conditional PAWN"}
@@ -138,6 +139,7 @@ def _gaps(finding: Finding) -> Iterator[str]:
 
 
 def cautions(finding: Finding) -> Iterator[str]:
+    yield from checks.cautions(finding)
     if finding.undefined:
         yield from _gaps(finding)
     if finding.constant:
@@ -258,6 +260,8 @@ def methods(record: Record, findings: Sequence[Finding]) -> str:
             "until it settled. Equilibria were refined by Newton's method and checked for "
             "stability; cycles were averaged over whole periods."
         )
+    if agreement := checks.agreement(record.subjects):
+        said.append(agreement)
     if any(finding.conditional for finding in findings):
         said.append(
             "For an output that is undefined in part of the ranges we analysed the indicator of "

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from omnisa.analysis.findings import Finding
+from omnisa.checks.against_scipy import FAULTS, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import grids, sentences
 
-_MOST_OUTPUTS, _MOST_ROWS = 12, 5
+_MOST_OUTPUTS, _MOST_ROWS, _MOST_CHECKED_ROWS = 12, 5, 50
 
 
 def _console() -> Console:
@@ -45,6 +47,22 @@ def print_findings(title: str, findings: Sequence[Finding]) -> None:
             console.print(_table([grid.header[j] for j in kept], rows))
     if len(findings) > _MOST_OUTPUTS:
         console.print(f"\nThe report has {len(findings) - _MOST_OUTPUTS} more outputs.")
+
+
+def print_check(table: pd.DataFrame) -> bool:
+    """Print how each model compares with SciPy. Return whether all is well."""
+    console, well = _console(), True
+    for model, rows in table.groupby("model", sort=False):
+        counts = rows["outcome"].value_counts()
+        said = ", ".join(f"{outcome}: {count:,}" for outcome, count in counts.items())
+        console.print(f"{model}, {len(rows):,} rows. {said[0].upper()}{said[1:]}.", style="bold")
+        others = rows[rows["outcome"] != Outcome.AGREES].dropna(axis=1, how="all")
+        for _, row in others.head(_MOST_CHECKED_ROWS).iterrows():
+            inputs = row.drop(["model", "row", "outcome", "detail"]).items()
+            console.print(f"\nrow {row['row']} {row['outcome']}: {row['detail']}")
+            console.print(*(f"--set {name}={value!r}" for name, value in inputs), soft_wrap=True)
+        well &= Outcome.AGREES in counts and not any(fault in counts for fault in FAULTS)
+    return well
 
 
 def print_models(models: Iterable[tuple[str, str]]) -> None:

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -15,7 +16,8 @@ from helpers import OMNISA, ROOT, command, study
 
 import omnisa
 from omnisa.execution import workers
-from omnisa.execution.fingerprint import fingerprint
+from omnisa.execution.fingerprint import fingerprint, own_code
+from omnisa.execution.record import FORMAT
 
 SLOW = """
 import time
@@ -177,16 +179,41 @@ def test_two_runs_into_one_folder_take_turns(slow):
     assert len(omnisa.load("a").runs()) == 512
 
 
-def test_a_store_of_format_1_opens_whole(tmp_path):
-    fixture = ROOT / "tests/fixtures/format-1"
+def test_a_change_in_the_solvers_code_never_reuses_runs(tmp_path):
+    shutil.copytree(ROOT / "omnisa", tmp_path / "omnisa", ignore=shutil.ignore_patterns("*.pyc"))
+
+    def digest():
+        line = "from omnisa.execution.fingerprint import own_code; print(own_code())"
+        return subprocess.check_output(
+            [sys.executable, "-c", line], cwd=tmp_path, text=True
+        ).strip()
+
+    assert digest() == own_code()
+    with (tmp_path / "omnisa/dynamics/attractors/trap.py").open("a") as file:
+        file.write("ROOM = 1.0")
+    assert digest() != own_code()
+
+
+def test_the_fingerprint_follows_that_code(tmp_path, monkeypatch):
+    omnisa.run(study(), out=tmp_path)
+    monkeypatch.setattr("omnisa.plan.own_code", lambda: "corrected")
+    omnisa.run(study(), out=tmp_path)
+    assert len(list(tmp_path.glob("store/*/"))) == 2
+
+
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_a_store_of_any_format_opens_whole(tmp_path, caplog, number):
+    fixture = ROOT / f"tests/fixtures/format-{number}"
     shutil.copytree(fixture / "store", tmp_path / "store")
     result = omnisa.load(tmp_path)
     result.save(tmp_path)
-    for name in ("indices.csv", "by_type.csv", "summary.csv"):
-        expected = pd.read_csv(fixture / name)
+    for path in fixture.glob("*.csv"):
+        expected = pd.read_csv(path)
         pd.testing.assert_frame_equal(
-            pd.read_csv(tmp_path / name)[expected.columns], expected, atol=1e-9
+            pd.read_csv(tmp_path / path.name)[expected.columns], expected, atol=1e-9
         )
+    for text in (caplog.text, (tmp_path / "report.html").read_text("utf-8")):
+        assert ("solver has since been corrected" in text) == (number == 1)
     record = json.loads((tmp_path / "store/study.json").read_bytes())
     (tmp_path / "store/study.json").write_text(json.dumps(record | {"format": 99}))
     with pytest.raises(omnisa.InputError, match="Upgrade"):

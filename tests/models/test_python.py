@@ -173,13 +173,13 @@ def test_the_order_of_odeint_is_known_by_its_names():
     assert row["size_N@1"] == approx(3 / (1 + 2 * math.exp(-1.5)))
 
 
-def test_a_collapse_below_the_smallest_float_is_no_cycle():
+def test_a_collapse_below_the_smallest_float_is_followed_to_its_end():
     def rhs(t, y, p):
         eaten = y[1] * y[0] / (y[0] + y[1]) if y[0] > 0 else 0
         return [y[0] * (1 - y[0]) - p.a * eaten, 0.8 * eaten - 0.3 * y[1]]
 
     given = omnisa.Model(rhs=rhs, states={"x": 0.5, "z": 0.5}, parameters={"a": 2.0})
-    assert one(given, ["regime"])["regime"] == "failed"
+    assert list(one(given, ["regime", "size"])[1:4]) == ["equilibrium", 0, 0]
 
 
 @pytest.mark.parametrize("limit", [{}, {"max_step": 2}])

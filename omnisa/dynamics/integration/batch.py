@@ -175,7 +175,9 @@ class Batch:
         z, pace = self.z[rows], self.pace[rows]
         jacobian = self.system.jacobian(z, self.q[rows], self.t[rows])
         eigenvalues = spectrum(among(jacobian, z > -np.inf, 0.0))
-        fastest = (np.abs(eigenvalues) * (eigenvalues.real < 0)).max(axis=1)
+        # The flow may lead away from a total. The run is held there, but the steps feel it.
+        limiting = (eigenvalues.real < 0) | self.totals[rows].any(axis=(1, 2))[:, None]
+        fastest = (np.abs(eigenvalues) * limiting).max(axis=1)
         step = np.minimum(self.h[rows], self.max_step[rows])
         stays = self.implicit[rows] & ~(np.maximum(step, pace) * fastest < NOT_STIFF)
         self.implicit[rows] = stays | (step * fastest > STIFF) | self.system.careful

@@ -1,6 +1,7 @@
 """Where one run ends up: it is followed over windows of doubling length, until they agree."""
 
 import copy
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -77,7 +78,9 @@ def _refined(piece: Piece, logged: Mask, start: float, end: float) -> tuple[Floa
         within = t[:-1, None] + np.diff(t)[:, None] * np.linspace(0, 1, FINE, endpoint=False)
         even = np.linspace(start, end, FINE * PARTS + 1)
         fine = np.unique(np.r_[within.ravel(), even[(t[0] < even) & (even < t[-1])], t[-1]])
-        t, z = fine, CubicSpline((t - start) / (end - start), z)((fine - start) / (end - start))
+        with warnings.catch_warnings(action="ignore"):  # of steps of very different lengths
+            spline = CubicSpline((t - start) / (end - start), z)
+        t, z = fine, spline((fine - start) / (end - start))
     other = np.where(logged, np.log(np.maximum(z, 0)), np.exp(z))
     return t, np.where(piece.logged == logged, z, other)
 
@@ -171,8 +174,8 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
         else:
             continue
         low, high = (np.where(logged, np.exp(z), z) for z in (last.low, last.high))
-        ends = [lost, unbounded], [0.0, np.copysign(np.inf, last.mean)]
-        mean, low, high = (np.select(*ends, sizes) for sizes in (last.mean, low, high))
+        ends = np.where(lost, 0.0, np.copysign(np.inf, last.mean))
+        mean, low, high = (np.where(stays, sizes, ends) for sizes in (last.mean, low, high))
         return Limit(regime, mean, low, high, path.noise, means[stays].max(initial=0))
     raise Ended("unsettled")
 

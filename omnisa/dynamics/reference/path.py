@@ -1,5 +1,6 @@
 """One run, stepped by LSODA: in log sizes for each state that is above 0."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -71,11 +72,13 @@ def _lsoda(rates: Function, z: Floats, span: float, max_step: float, options: An
 
 
 def _radau(rates: Function, z: Floats, span: float, max_step: float, options: Any) -> Steps:
-    solver, times, points = Radau(rates, 0, z, span, max_step, **options), [0.0], [z]
-    while solver.status == "running" and len(times) * RADAU_COST < STEPS_IN_A_PIECE:
-        if solver.step() is None:
-            times.append(solver.t)
-            points.append(solver.y)
+    times, points = [0.0], [z]
+    with contextlib.suppress(ValueError):  # its linear algebra refuses what is not finite
+        solver = Radau(rates, 0, z, span, max_step, **options)
+        while solver.status == "running" and len(times) * RADAU_COST < STEPS_IN_A_PIECE:
+            if solver.step() is None:
+                times.append(solver.t)
+                points.append(solver.y)
     return np.array(times), np.array(points)
 
 

@@ -14,12 +14,14 @@ from sympy import Expr, Symbol
 from omnisa.algebra import TIME, Where, evaluate
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.structure.forcing import GENTLE_POWER
-from omnisa.dynamics.structure.symbols import parameter, size, sizes_in
+from omnisa.dynamics.structure.symbols import TINY, parameter, size, sizes_in
 
 ROUNDING = 1e-13
 """A total whose rate is this small a part of the flows is conserved. No slower leak is seen."""
 NEGLIGIBLE_WEIGHT = 1e-9
 """Smaller weights are rounding. Left in, they would tie a large state to a total of small ones."""
+LEAST_PIVOT = 1e-3
+"""As a part of the largest weight. A smaller one would cost too many digits."""
 SPARE_POINTS = 12
 """Beyond one for each state, so that the rates are not dependent by chance."""
 LOG_RANGE = (-6.0, 2.0)
@@ -70,11 +72,14 @@ def with_open_gates(rates: Sequence[Expr], steady: bool) -> PlainRates:
     return plain_rates
 
 
-def _reduced(basis: Floats) -> Floats:
-    """By Gauss-Jordan elimination, so that each total holds few states."""
+def _reduced(basis: Floats, sizes: Floats) -> Floats:
+    """By Gauss-Jordan elimination. The largest states go first, so that a small total, such as an
+    enzyme's, is not left as the difference of two large ones."""
     runs = np.arange(len(basis))
     for k in range(basis.shape[1]):
-        column = np.abs(basis[:, k]).argmax(axis=1)
+        weights = np.abs(basis[:, k])
+        usable = weights >= LEAST_PIVOT * weights.max(axis=1, keepdims=True)
+        column = np.where(usable, weights * sizes, -1.0).argmax(axis=1)
         pivot = basis[runs, k, column]
         row = basis[:, k] / np.where(pivot == 0, 1.0, pivot)[:, None]
         basis = basis - basis[runs, :, column][..., None] * row[:, None]
@@ -82,7 +87,7 @@ def _reduced(basis: Floats) -> Floats:
     return np.where(np.abs(basis) > NEGLIGIBLE_WEIGHT, basis, 0.0)
 
 
-def _conserved(rates: Floats, takes_part: Mask) -> Floats:
+def _conserved(rates: Floats, sizes: Floats, takes_part: Mask) -> Floats:
     """The weights, by run, total and state. A run with fewer totals than others has rows of 0."""
     # Random rates keep a state out of every total.
     stray = np.random.default_rng(0).random(rates.shape[1:])
@@ -96,8 +101,8 @@ def _conserved(rates: Floats, takes_part: Mask) -> Floats:
     _, singular, vectors = np.linalg.svd(matrix, full_matrices=False)
     null = singular[:, ::-1] <= ROUNDING * singular[:, :1]
     basis = np.where(null[..., None], vectors[:, ::-1], 0.0)[:, : null.sum(axis=1).max()]
-    weights = _reduced(basis) / units
-    return weights / np.maximum(np.abs(weights).max(axis=2, keepdims=True, initial=0), 1e-300)
+    weights = _reduced(basis, np.abs(sizes) / units[:, 0]) / units
+    return weights / np.maximum(np.abs(weights).max(axis=2, keepdims=True, initial=0), TINY)
 
 
 def _simplices(sizes: Floats) -> Floats:
@@ -124,12 +129,12 @@ def _find(rates: PlainRates, parameters: Floats, sizes: Floats, takes_part: Mask
     typical = np.where(sizes != 0, np.abs(sizes), np.abs(sizes).max(axis=1, keepdims=True))
     factors = np.exp(np.random.default_rng(0).uniform(*LOG_RANGE, (n + SPARE_POINTS, n)))
     x = (np.where(typical, typical, 1.0) * takes_part)[:, None] * factors
-    weights = _conserved(rates(parameters, x), takes_part)
+    weights = _conserved(rates(parameters, x), sizes, takes_part)
     if (shares := _simplices(sizes) * takes_part[:, None]).size:
         sums = np.einsum("rpi,rki,rkj->rpj", x, shares, shares)
         flows = rates(parameters, x / np.where(sums, sums, 1.0))[:, None] * shares[:, :, None]
         leaks = np.abs(flows.sum(axis=3)).sum(axis=2)
-        kept = leaks <= 10 * ROUNDING * np.abs(flows).sum(axis=(2, 3))
+        kept = leaks <= n * ROUNDING * np.abs(flows).sum(axis=(2, 3))
         weights = np.concatenate([weights, shares * kept[..., None]], axis=1)
     return weights
 

@@ -1,0 +1,68 @@
+"""`omnisa check`: random rows of a study or a model, beside SciPy."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from omnisa.arrays import Floats
+from omnisa.checks.against_scipy import Judgement, judge
+from omnisa.errors import InputError, at
+from omnisa.execution.workers import Work, Workers
+from omnisa.files.text import read_toml
+from omnisa.outputs.runs import Runs
+from omnisa.plan import models_of
+from omnisa.problem import Problem
+from omnisa.study import Study, load_study, studies
+
+MAX_ROWS = 10**6
+
+
+def _is_study(given: Any) -> bool:
+    if not isinstance(given, str | os.PathLike):
+        return isinstance(given, Study) or (isinstance(given, dict) and "model" in given)
+    if (path := Path(given)).suffix.lower() == ".toml":
+        return "model" in read_toml(path)
+    return str(given) in studies() or (path / "study.toml").is_file()
+
+
+def _judged(problem: Problem, values: Floats, start: int, stop: int) -> list[Judgement]:
+    runs = Runs(problem.model, problem.inputs(problem.names, values[start:stop]))
+    with np.errstate(all="ignore"):
+        for output in problem.outputs:
+            output.compute(runs)
+    return judge(runs)
+
+
+def check(
+    given: Any, rows: int = 20, *, seed: int | None = None, jobs: int | None = None
+) -> pd.DataFrame:
+    """Solve random rows of a study or a model with SciPy too, on the equations as written.
+
+    Returns `model`, `row`, `outcome` and `detail`, and then the row's parameters. The sizes that
+    the study's outputs rest on are compared; for a model, those where its runs end up.
+    """
+    if not 1 <= rows <= MAX_ROWS:
+        raise InputError(f"rows is {rows}. Give a count from 1 to {MAX_ROWS:,}.")
+    study = load_study(given) if _is_study(given) else Study(model=[given])
+    study, workers = study.changed(None, None, seed), Workers(jobs)
+    works, inputs = [], {}
+    with at(study.place):
+        for model, vary in models_of(study):
+            if not model.states:
+                raise InputError(f"{model.name} has no equations to solve, so none to check.")
+            problem = Problem(model, study.outputs or "regime", vary=vary, folder=study.folder)
+            shape = rows if problem.names else 1, len(problem.names)
+            values = problem.values(np.random.default_rng(study.seed).random(shape))
+            compute = functools.partial(_judged, problem, values)
+            works.append(Work(compute, [range(len(values))], 1, len(model.inputs), compiled=False))
+            inputs[model.name] = pd.DataFrame(values, columns=problem.names)
+    tables = []
+    for (name, table), parts in zip(inputs.items(), workers.in_order(works), strict=True):
+        head = pd.DataFrame([one for part in parts for one in part]).astype(str)
+        head = pd.DataFrame({"model": name, "row": head.index + 1}).join(head)
+        tables.append(head.join(table.rename(columns={key: f"{key}_value" for key in head})))
+    return pd.concat(tables, ignore_index=True)

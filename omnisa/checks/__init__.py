@@ -1,0 +1,1 @@
+"""Runs solved a second time, to see whether the first answers hold."""
