@@ -15,21 +15,26 @@ RARE = 18.0
 @dataclass(frozen=True)
 class History:
     origin: Floats
-    """The time at which the search began."""
+    start: Floats
+    """The time at which the search began, and the coordinates then."""
     top: Floats
     bottom: Floats
     """Each coordinate's extremes since then."""
     revived: Mask
     """The species that have come back from a vast depth."""
     next_average: Floats
+    """The count of steps from which an irregular average may be tried."""
     next_strides: Floats
-    """The counts of steps from which those two costly tests may be tried, or tried again."""
+    """The steps in a stretch from which strides may be tried."""
+    kicked: Mask
+    """The runs that have been pushed off an unstable focus."""
 
     @classmethod
     def begin(cls, batch: Batch) -> Self:
         t, z = batch.t, batch.z
+        bottom, revived = np.full(z.shape, np.inf), np.zeros(z.shape, bool)
         return cls(
-            t.copy(), z.copy(), np.full(z.shape, np.inf), np.zeros(z.shape, bool), 0 * t, 0 * t
+            t.copy(), z.copy(), z.copy(), bottom, revived, 0 * t, 0 * t, np.zeros(len(t), bool)
         )
 
     def only(self, rows: Ints) -> Self:

@@ -15,6 +15,7 @@ from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Averages, Verdicts
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
+from omnisa.dynamics.integration.watching import LEAST_ORBIT
 
 STEPS_BEFORE_AVERAGING = 1 / 3
 """As a part of `max_steps`. The average takes twice as many again, which makes up the rest."""
@@ -91,12 +92,20 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     first = STEPS_BEFORE_AVERAGING * batch.settings.max_steps
     if not len(rows := rows[batch.steps[rows] >= np.maximum(first, history.next_average[rows])]):
         return
+    rare = history.rare(batch, rows)
     parts, whole = _follow_in_parts(batch, rows)
+    history.note(batch, rows)
     history.next_average[rows] = batch.steps[rows] + budget
     averages = _together(parts, batch.system.counted)
     falling = averages.growth < -SURE_DECLINE * parts.growth.std(axis=0) / np.sqrt(PARTS)
     lost = lost_in_motion(verdicts, rows, falling, averages.growth)
     done = whole & (_stationary(batch, rows, parts) | lost).all(axis=1)
+    # Without a species that has only now become rare, the orbit may yet close.
+    done &= ~(lost & ~rare).any(axis=1)
+    if batch.system.forcing.steady:
+        # The errors of explicit steps can keep a focus swinging, and implicit steps end that.
+        faint = ((batch.swing(rows) < LEAST_ORBIT) | lost).all(axis=1)
+        batch.implicit[rows[faint]], done = True, done & ~faint
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
     verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]

@@ -14,7 +14,9 @@ from omnisa.dynamics.attractors.newton import find_roots
 from omnisa.dynamics.attractors.roots import eigenvalues_at, fastest, off_balance
 from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Verdicts
 from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.integration.batch import FIRST_STEP
 from omnisa.dynamics.integration.table import Stop
+from omnisa.dynamics.matrices import among
 
 AGES, STEPS, YEARS = 15, 1000, 100
 """How long a run must stand still: this many times its age, its step and its forcing's period."""
@@ -25,6 +27,8 @@ UNSTABLE = 1e-7
 NO_GROWTH = 1e-14
 """As a part of its slopes: the invasion rate that rounding can leave in place of 0."""
 POLISHING_STEPS = 3
+KICK = 1e-4
+"""A push that the steps resolve, and that stays within the linear flow."""
 
 
 def _still(verdicts: Verdicts, rows: Ints) -> Mask:
@@ -71,6 +75,29 @@ def _at_rest(verdicts: Verdicts, rows: Ints, falling: Mask) -> tuple[Mask, Float
     return np.all(np.where(falling, lost, balanced), axis=1), z, growth
 
 
+def _leave_foci(verdicts: Verdicts, rows: Ints, eigenvalues: np.ndarray) -> None:
+    """Implicit steps damp any swing that has sunk below the tolerance, even if it later grows.
+
+    All ways out of an unstable focus lead to the same place, so the run gets a push. Those out of a
+    saddle do not, and neither is a run pushed that has never moved.
+    """
+    batch, history = verdicts.batch, verdicts.history
+    growing = eigenvalues.real > 0
+    focus = (growing.sum(axis=1) == 2) & (~growing | (eigenvalues.imag != 0)).all(axis=1)
+    moved = (np.abs(batch.z[rows] - history.start[rows]) > KICK * batch.scale[rows]).any(axis=1)
+    pushed = focus & moved & ~history.kicked[rows]
+    verdicts.finish(rows[~pushed], Fate.BALANCED)
+    rows, z = rows[pushed], batch.z[rows[pushed]]
+    jacobian = among(batch.system.jacobian(z, batch.q[rows], batch.t[rows]), z > -np.inf, 0.0)
+    for row, values, vectors in zip(rows, *np.linalg.eig(jacobian), strict=True):
+        k = np.argmax(np.where(values.imag > 0, values.real, -np.inf))
+        way = vectors[:, k].real
+        batch.z[row] += KICK * way / np.abs(way / batch.scale[row]).max()
+        batch.h[row], batch.implicit[row] = FIRST_STEP / abs(values[k]), False
+    batch.stop[rows] = Stop.STEPS
+    history.kicked[rows] = True
+
+
 def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, system = verdicts.batch, verdicts.batch.system
     rows = rows[(batch.stop[rows] == Stop.TIME) & ~batch.seasons.periodic[rows]]
@@ -83,6 +110,7 @@ def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     eigenvalues = eigenvalues_at(system, z, batch.q[rows], batch.t[rows], batch.totals[rows])
     unstable = eigenvalues.real.max(axis=1) > UNSTABLE * fastest(eigenvalues)
     unstable &= not system.forcing.frequencies
-    verdicts.finish(rows[unstable], Fate.BALANCED)
+    if unstable.any():
+        _leave_foci(verdicts, rows[unstable], eigenvalues[unstable])
     growth = np.where(z == -np.inf, growth, 0.0)
     verdicts.record_equilibria(rows[~unstable], z[~unstable], growth[~unstable])

@@ -31,6 +31,8 @@ PATIENCE = 25
 """A run that still has a trend gets this many times `max_steps`, and then fails."""
 MOST_STRETCHES = 300
 """More than the above allows, and than a run at rest needs to reach the end of time."""
+PIECE = 2**15
+"""Runs times states in one first pass. The arrays of so many stay in the processor's cache."""
 JUST_AFTER = 1e-9
 """As a part of the time of the last switch."""
 
@@ -88,21 +90,27 @@ def _search(batch: Batch) -> Ending:
     return verdicts.ending
 
 
+def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
+    verdicts, rows = _begin(Batch(form, parameters, z, settings), conserve=form.usually_conserves)
+    first_pass.first_pass(verdicts, rows)
+    return verdicts.ending
+
+
 def search(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
     """Say where each run ends up, from its parameters and its coordinates at the start."""
     ending = Ending.blank(system, len(z))
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
-        starts, left = form.converted(z[rows], system.logged), np.arange(len(rows))
+        left = np.arange(len(rows))
         if first_pass.applies(form, settings):
-            batch = Batch(form, parameters[rows], starts, settings)
-            verdicts, ready = _begin(batch, conserve=form.usually_conserves)
-            first_pass.first_pass(verdicts, ready)
-            ending.adopt(rows, verdicts.ending)
-            left = left[verdicts.ending.fate != Fate.EQUILIBRIUM]
+            for piece in np.array_split(rows, 1 + len(rows) * system.n // PIECE):
+                starts = form.converted(z[piece], system.logged)
+                ending.adopt(piece, _first_pass(form, parameters[piece], starts, settings))
+            left = left[ending.fate[rows] != Fate.EQUILIBRIUM]
         if len(left):
-            batch = Batch(form, parameters[rows[left]], starts[left], settings)
+            starts = form.converted(z[rows[left]], system.logged)
+            batch = Batch(form, parameters[rows[left]], starts, settings)
             ending.adopt(rows[left], found := _search(batch))
             stop[left], crossing[left] = batch.stop * (found.fate == Fate.STALLED), batch.crossing
         return stop, crossing

@@ -37,9 +37,11 @@ FIRST_STRIDE, GROWTH = 16.0, 3.0
 """In laps; and the most by which one stride exceeds the last."""
 LEAST_STRIDE = 2.0
 """A stride costs two laps for its check, so a shorter one gains nothing."""
-WORTH_WAITING = 1.3
-"""A stride shakes the run off its spiral. While that dies down, each lap allows a longer one."""
+DYING_DOWN = 0.8
+"""A stride shakes the run off its spiral. The next waits while that shrinks this much in a lap."""
 MOST_SETBACKS, MOST_LAPS = 3, 200
+PAUSE = 3
+"""After a trial has failed, the next waits for stretches this many times as long."""
 SMALL_SWING, SAME_DAMPING = 0.2, 0.3
 """A spiral this small, damped within this part of the linear rate, has no cycle inside it: the
 terms beyond the linear ones only shrink from here."""
@@ -50,32 +52,55 @@ class _Strides:
 
     def __init__(self, runs: int, n: int) -> None:
         self.start, self.shift_at_start, self.shift = np.full((3, runs, n), np.nan)
-        self.swing, self.on_offer = np.full((2, runs), np.nan)
+        self.swing, self.change = np.full((2, runs), np.nan)
         self.laps, self.setbacks = np.full(runs, FIRST_STRIDE / GROWTH), np.zeros(runs)
+
+    def forget_laps(self, rows: Ints) -> None:
+        self.shift[rows] = self.swing[rows] = self.change[rows] = np.nan
+
+    def take_back(self, batch: Batch, rows: Ints) -> None:
+        """Undo the latest stride, unless it has been found sound."""
+        unproven = rows[~np.isnan(self.shift_at_start[rows, 0])]
+        batch.z[unproven], self.shift_at_start[unproven] = self.start[unproven], np.nan
+        self.forget_laps(rows)
 
 
 def _length(vectors: Floats) -> Floats:
     return np.sqrt((vectors**2).sum(axis=1))
 
 
-def _lap(trial: Verdicts, rows: Ints, budget: int) -> Ints:
-    """Go round once. Return the runs that came back."""
-    trial.batch.stretch(rows, budget, LONGEST)
-    trial.history.note(trial.batch, rows)
-    return rows[trial.batch.stop[rows] == Stop.RETURNED]
+def _fallen(trial: Verdicts, rows: Ints) -> Floats:
+    """How far each declining species has fallen; else 0. Unlike a state on a shrinking spiral, it
+    has fallen further than it swings."""
+    batch = trial.batch
+    fallen = np.where(batch.system.logged, trial.history.top[rows] - batch.high[rows], 0.0)
+    return np.where((batch.shift(rows) < 0) & (fallen > batch.swing(rows) + 1), fallen, 0.0)
+
+
+def _lap(trial: Verdicts, rows: Ints, budget: int, s: _Strides) -> Ints:
+    """Go round once. Return the runs that came back.
+
+    A declining species is left out of the Poincaré section, where it would shift the others' phase.
+    Shifts on two sections cannot be compared, so the latest stride is then taken again.
+    """
+    batch = trial.batch
+    batch.stretch(rows, budget, LONGEST)
+    trial.history.top[rows] = np.maximum(trial.history.top[rows], batch.high[rows])
+    rows = rows[batch.stop[rows] == Stop.RETURNED]
+    leaving = (_fallen(trial, rows) > 0) & (batch.weight[rows] > 0)
+    leaving &= (batch.weight[rows] * ~leaving).any(axis=1, keepdims=True)
+    if len(anew := rows[leaving.any(axis=1)]):
+        batch.weight[rows] *= ~leaving
+        s.take_back(batch, anew)
+        batch.stretch(anew, budget, LONGEST)
+    return rows[batch.stop[rows] == Stop.RETURNED]
 
 
 def _reach(trial: Verdicts, rows: Ints) -> Floats:
     """How far each state may stride. A slow one hardly swings, and may go by the widest."""
-    batch = trial.batch
-    swing = batch.swing(rows) + LEAST_SWING
-    widest = np.minimum((swing * batch.weight[rows]).max(axis=1, keepdims=True), 1.0)
-    fallen = np.where(batch.system.logged, trial.history.top[rows] - batch.high[rows], 0.0)
-    # Unlike a shrinking spiral, a declining species has fallen further than it swings.
-    declines = (batch.shift(rows) < 0) & (fallen > swing + 1)
-    return np.maximum(
-        LONGEST * np.maximum(swing, widest), np.where(declines, FURTHER_DOWN * fallen, 0)
-    )
+    swing = trial.batch.swing(rows) + LEAST_SWING
+    widest = np.minimum((swing * trial.batch.weight[rows]).max(axis=1, keepdims=True), 1.0)
+    return np.maximum(LONGEST * np.maximum(swing, widest), FURTHER_DOWN * _fallen(trial, rows))
 
 
 def _find_foci(trial: Verdicts, rows: Ints, lost: Mask, damping: Floats) -> None:
@@ -114,15 +139,16 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     lost = lost_in_motion(trial, rows, batch.shift(rows) < 0, batch.trend(rows))
     shift, swing = np.where(lost, 0.0, batch.shift(rows)), _length(batch.swing(rows) * ~lost)
     noise = NOISE / 2 * batch.settings.tolerance * (1 + swing)
-    offer = AIM * _length(shift) / np.maximum(_length(shift - s.shift[rows]) - noise, 0)
+    before, at_start = s.shift[rows] * ~lost, s.shift_at_start[rows] * ~lost
+    change = np.maximum(_length(shift - before) - noise, 0)
+    offer = AIM * _length(shift) / change
     most = np.minimum(GROWTH * s.laps[rows], (_reach(trial, rows) / np.abs(shift)).min(axis=1))
-    ready = (offer >= most) | (offer < WORTH_WAITING * s.on_offer[rows])
     least = np.minimum(allowed_gap(batch, rows), 2 * noise[:, None])
-    arrived = (np.abs(shift) <= least).all(axis=1)
-    ready |= arrived & ~np.isnan(s.swing[rows])
-    sound = ready & _went_as_foreseen(s.shift_at_start[rows], shift, noise)
+    arrived = (np.abs(shift) <= least).all(axis=1) & ~np.isnan(change)
+    ready = (offer >= most) | (change > DYING_DOWN * s.change[rows]) | arrived
+    sound = ready & _went_as_foreseen(at_start, shift, noise)
     _find_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
-    s.shift[rows], s.swing[rows], s.on_offer[rows] = shift, swing, offer
+    s.shift[rows], s.swing[rows], s.change[rows] = shift, swing, change
 
     laps = np.minimum(offer, most)
     onward, back = sound & ~arrived & (laps >= LEAST_STRIDE), rows[ready & ~sound]
@@ -130,11 +156,12 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     s.start[ahead], s.shift_at_start[ahead] = batch.z[ahead], shift[onward]
     s.laps[ahead] = laps[onward]
     batch.z[ahead] += laps[onward, None] * batch.change[ahead]
-    batch.z[back], s.shift_at_start[back] = s.start[back], np.nan
-    s.laps[back] /= GROWTH**2
-    for column in (s.shift, s.swing, s.on_offer):
-        column[np.r_[ahead, back]] = np.nan
-    s.setbacks[rows] += ready & ~onward
+    s.forget_laps(ahead)
+    s.take_back(batch, back)
+    s.laps[back] = np.maximum(s.laps[back] / GROWTH**2, 1.0)
+    # A run that closes in too fast for a stride to gain anything is doing well without.
+    s.shift_at_start[rows[sound & ~onward]] = np.nan
+    s.setbacks[rows] += ready & ~onward & ~(sound & (_length(shift) < _length(before)))
     arrived &= sound
     goes_on = trial.open[rows] & (s.setbacks[rows] <= MOST_SETBACKS)
     return rows[goes_on & ~arrived], rows[trial.open[rows] & arrived]
@@ -146,10 +173,11 @@ def _follow(trial: Verdicts, budget: int) -> None:
     batch.until[:] = FOREVER
     strides = _Strides(*batch.z.shape)
     for _ in range(MOST_LAPS):
-        if not len(rows := _lap(trial, rows, budget)):
+        if not len(rows := _lap(trial, rows, budget, strides)):
             break
         rows, more = _stride(trial, rows, strides)
         arrived = np.r_[arrived, more]
+    trial.history.note(batch, arrived)
     batch.stretch(arrived, budget, closure(batch))
     find_cycles(trial, arrived, budget)
 
@@ -163,13 +191,12 @@ def stride_along_spirals(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
     if not (batch.settings.shortcuts and batch.system.forcing.steady):
         return
-    due = batch.steps[rows] >= history.next_strides[rows]
-    if not len(rows := rows[due & _swinging(batch, rows)]):
+    rows = rows[budget >= history.next_strides[rows]]
+    history.next_strides[rows] = PAUSE * budget
+    if not len(rows := rows[_swinging(batch, rows)]):
         return
     trial = Verdicts(batch.copy(rows), history.only(rows))
     _follow(trial, budget)
-    # So the failed trials never take more steps than the run itself.
-    history.next_strides[rows] = batch.steps[rows] + trial.batch.steps
     done = np.flatnonzero(trial.ending.fate <= Fate.CYCLE)
     verdicts.ending.adopt(rows[done], trial.ending, done)
     verdicts.open[rows[done]] = False
