@@ -18,6 +18,8 @@ from omnisa.outputs.runs import Runs
 UNDERFLOW = 1e-290
 EXTREMES = 10
 """An extreme is read off SciPy's steps, and so is this many times less exact than a mean."""
+UNLIKE_TIMES = 1.4
+"""Runs that settle this many times later than others took at least one more stretch."""
 SECOND_LOOK = 8
 """Where SciPy's irregular run disagrees, it is followed this many times as long."""
 
@@ -105,6 +107,11 @@ def _hangs_on_rounding(runs: Runs, row: int, plain: Run, theirs: Limit) -> bool:
     solved = np.flatnonzero(strict.ending.fate <= Fate.DIVERGED)
     limits = [_limit_of(strict, k) for k in solved.tolist()]
     if any(_between_limits(runs, other, limits[0]) for other in limits[1:]):
+        return True
+    # Chaos that ends at a time which hangs on rounding may outlast SciPy's patience.
+    times = strict.ending.t[solved]
+    ends_alike = limits and not _between_limits(runs, _limit_of(runs, row), limits[0])
+    if theirs.regime == "irregular" and ends_alike and times.max() > UNLIKE_TIMES * times.min():
         return True
     others = (dataclasses.replace(plain, initial=start).limit() for start in starts[1:])
     answers = (other for other in others if other.regime in ACCURACY or other.regime == "diverged")

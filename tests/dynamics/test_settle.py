@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, model, one, reference, scipy_path
+from helpers import DATA, ROOT, model, one, reference, scipy_path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -209,6 +209,29 @@ def test_a_row_does_not_depend_on_its_neighbours():
     whole = problem(unit).select_dtypes(float).to_numpy()
     parts = pd.concat(problem(part) for part in np.array_split(unit[::-1], 9))
     np.testing.assert_array_equal(parts.select_dtypes(float).to_numpy()[::-1], whole)
+
+
+@pytest.mark.parametrize("solver", [{}, {"shortcuts": False, "tolerance": 3e-10}])
+def test_a_small_total_beside_a_large_one(solver):
+    enzyme = omnisa.load_model(ROOT / "benchmarks/models/michaelis_menten.toml")
+    study = {"model": enzyme, "outputs": ["size"], "vary": ["kon", "E"], "solver": solver}
+    runs = omnisa.run(study, samples=8).runs()
+    assert list(runs["size_E"] + runs["size_C"]) == approx(list(runs["E"]), rel=1e-6)
+
+
+def test_a_swing_that_dies_down_and_then_grows_is_not_lost():
+    # While m is negative the swing shrinks far below any tolerance.
+    rates = {"x": "m*(x - 2) - (y - 2) - (x - 2)*r", "y": "x - 2 + m*(y - 2) - (y - 2)*r"}
+    rates["m"] = "0.002*(0.01 - m)"
+    delayed = model(rates, [2.3, 2, -1], {"definitions": {"r": "(x - 2)^2 + (y - 2)^2"}})
+    row = one(delayed, ["regime", "max_size_x"])
+    assert (row["regime"], row["max_size_x"]) == ("cycle", approx(2.1, rel=1e-4))
+
+
+def test_strides_keep_a_conserved_total():
+    values = {"Vm": 0.332796, "Rm": 1.512089, "Lambda": 0.696569, "g": 0.276116, "N": 2.139581}
+    row = one(ROOT / "benchmarks/models/npz.toml", ["regime", "size"], **values)
+    assert (row["regime"], sum(row[f"size_{x}"] for x in "NPZ")) == ("cycle", approx(2.539581))
 
 
 def test_a_slow_spiral_keeps_its_conserved_total():

@@ -32,7 +32,9 @@ KICK = 1e-4
 
 
 def _still(verdicts: Verdicts, rows: Ints) -> Mask:
-    return verdicts.batch.swing(rows) < STILL * verdicts.batch.settings.tolerance
+    batch = verdicts.batch
+    rounding = np.where(batch.totals[rows].any(axis=(1, 2)), batch.rounding(rows), 0.0)
+    return batch.swing(rows) < STILL * batch.settings.tolerance + rounding[:, None]
 
 
 def time_to_wait(verdicts: Verdicts, rows: Ints) -> Floats:
@@ -92,7 +94,7 @@ def _leave_foci(verdicts: Verdicts, rows: Ints, eigenvalues: np.ndarray) -> None
     for row, values, vectors in zip(rows, *np.linalg.eig(jacobian), strict=True):
         k = np.argmax(np.where(values.imag > 0, values.real, -np.inf))
         way = vectors[:, k].real
-        batch.z[row] += KICK * way / np.abs(way / batch.scale[row]).max()
+        batch.move(row[None], KICK * way / np.abs(way / batch.scale[row]).max())
         batch.h[row], batch.implicit[row] = FIRST_STEP / abs(values[k]), False
     batch.stop[rows] = Stop.STEPS
     history.kicked[rows] = True

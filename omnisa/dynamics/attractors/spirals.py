@@ -155,7 +155,7 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     ahead = rows[onward]
     s.start[ahead], s.shift_at_start[ahead] = batch.z[ahead], shift[onward]
     s.laps[ahead] = laps[onward]
-    batch.z[ahead] += laps[onward, None] * batch.change[ahead]
+    batch.move(ahead, laps[onward, None] * batch.change[ahead])
     s.forget_laps(ahead)
     s.take_back(batch, back)
     s.laps[back] = np.maximum(s.laps[back] / GROWTH**2, 1.0)

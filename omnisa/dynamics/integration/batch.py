@@ -7,6 +7,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration import effort
+from omnisa.dynamics.integration.errors import MOST_FORGIVEN, ROUNDING
 from omnisa.dynamics.integration.integrate import ORDER, TICK, advance
 from omnisa.dynamics.integration.table import NUMBERS, VECTORS, WEIGHT, Lanes, Stop, allocate
 from omnisa.dynamics.integration.watching import Watch
@@ -35,6 +36,8 @@ CHATTER = 1e-4
 """Steps that are this short a part of every time scale of a run are crossing a threshold."""
 ROUND_OF_STEPS, LONGEST_ROUND = 512, 2**15
 """On the way to a set time, stiffness is judged after rounds that double from the first."""
+PROJECTIONS = 4
+"""Steps of Newton's method. They take a total that is off by a tenth to the level of rounding."""
 PATIENCE = 10
 """A run fails if it needs this many times `max_steps` to reach a set time."""
 
@@ -65,6 +68,8 @@ class Batch:
         """The time and the count of steps at the start of the latest stretch."""
         self.pace, self.last_stall = np.zeros(runs), np.full(runs, -np.inf)
         """The mean length of the steps in the latest `advance`; the time of the latest stall."""
+        self.fastest = np.zeros(runs)
+        """The fastest rate of decay, when it was last looked at."""
         self.switches, self.seasons = system.switches(parameters), system.seasons(parameters)
         self.z[:], self.t[:], self.until[:] = z, t, FOREVER
         self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
@@ -107,6 +112,18 @@ class Batch:
     def conserve(self, totals: Floats) -> None:
         """From here on, hold the runs to these totals: see `find_totals`."""
         self.totals, self.q = totals, np.c_[self.q, totals.reshape(len(totals), -1)]
+
+    def move(self, rows: Ints, by: Floats) -> None:
+        """Shift the runs, and bring them back to their totals by the least further change."""
+        self.z[rows] += by
+        weights, values = self.totals[rows, :, :-1], self.totals[rows, :, -1]
+        for _ in range(PROJECTIONS if weights.size else 0):
+            sizes = np.where(self.z[rows] > -np.inf, self.system.sizes(self.z[rows]), 0.0)
+            normals = weights * np.where(self.system.logged, sizes, self.scale[rows])[:, None]
+            excess = (weights * sizes[:, None]).sum(axis=2) - values
+            lengths = np.abs(normals).max(axis=2) + np.finfo(float).tiny
+            way = np.linalg.pinv(normals / lengths[..., None]) @ (excess / lengths)[..., None]
+            self.z[rows] -= way[..., 0] * self.scale[rows]
 
     def lanes(self) -> Lanes:
         _, count, width = self.totals.shape
@@ -178,7 +195,7 @@ class Batch:
         # The flow may lead away from a total. The run is held there, but the steps feel it.
         limiting = (eigenvalues.real < 0) | self.totals[rows].any(axis=(1, 2))[:, None]
         fastest = (np.abs(eigenvalues) * limiting).max(axis=1)
-        step = np.minimum(self.h[rows], self.max_step[rows])
+        step, self.fastest[rows] = np.minimum(self.h[rows], self.max_step[rows]), fastest
         stays = self.implicit[rows] & ~(np.maximum(step, pace) * fastest < NOT_STIFF)
         self.implicit[rows] = stays | (step * fastest > STIFF) | self.system.careful
         if self.system.can_ramp:
@@ -211,6 +228,11 @@ class Batch:
         """Their ranges, likewise; 1 for a state that was absent for only a part of the time."""
         swing = (self.high[rows] - self.low[rows]) / self.scale[rows]
         return np.where(self.low[rows] > -np.inf, swing, self.high[rows] > -np.inf)
+
+    def rounding(self, rows: Ints) -> Floats:
+        """How far the rounding in the rates can move a run in one long, implicit step."""
+        step = np.maximum(self.h[rows], self.pace[rows])
+        return np.minimum(ROUNDING * self.system.n * self.fastest[rows] * step, MOST_FORGIVEN)
 
     def sound(self, rows: Ints) -> Mask:
         """Whether each run can go on."""

@@ -168,7 +168,7 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
 
         goes_on = cheap and (last.low[lost] > -DEEPEST).all()
         if agreeing >= (CHEAP_WINDOWS if goes_on else 1):
-            regime = "equilibrium" if still else "cycle"
+            regime = "equilibrium" if (swing[stays] < NEARLY_STILL).all() else "cycle"
         elif tired and not still and not _drifts(windows, unit)[stays].any():
             regime = "irregular"
         else:
