@@ -38,7 +38,7 @@ def _judged(problem: Problem, values: Floats, start: int, stop: int) -> list[Jud
 
 
 def check(
-    given: Any, rows: int = 20, *, seed: int | None = None, jobs: int | None = None
+    study_or_model: Any, rows: int = 20, *, seed: int | None = None, jobs: int | None = None
 ) -> pd.DataFrame:
     """Solve random rows of a study or a model with SciPy too, on the equations as written.
 
@@ -47,7 +47,7 @@ def check(
     """
     if not 1 <= rows <= MAX_ROWS:
         raise InputError(f"rows is {rows}. Give a count from 1 to {MAX_ROWS:,}.")
-    study = load_study(given) if _is_study(given) else Study(model=[given])
+    study = load_study(study_or_model if _is_study(study_or_model) else {"model": [study_or_model]})
     study, workers = study.changed(None, None, seed), Workers(jobs)
     works, inputs = [], {}
     with at(study.place):

@@ -24,8 +24,8 @@ TREND = 0.75
 """A correlation of the parts with time. Chance reaches it once in a thousand times."""
 LEAST_DRIFT = 1e-4
 """As a part of a state's swing. The steps' errors can make a neutral torus drift by less."""
-STANDARD_ERROR = 0.02
-"""The most that a mean may have, as a part of itself."""
+STANDARD_ERROR = 0.03
+"""The most that a mean may have, as a part of itself: under a third of the stated accuracy."""
 DWINDLED = 0.2
 """If the last parts swing less than this part of the usual, or its cube of the widest, a
 transient has just ended."""

@@ -26,6 +26,8 @@ MOMENT = 1e-11
 STEPS_IN_A_PIECE, POINTS_COMPARED = 3000, 10
 MOST_STALLS = 50
 """In a row, with no time gained. A size that reaches 0 takes two or three."""
+CRAWL, MOST_CRAWLS = 1e-4, 5
+"""So many long pieces in a row that each gain this part of the time chatter on a threshold."""
 RADAU_COST = 10
 """A step of Radau counts as this many, since it takes about that much longer."""
 DIVERGENCE = 1e30
@@ -92,7 +94,7 @@ class Path:
     ) -> None:
         """`stops` are the times at which the rates jump."""
         self.rates, self.max_step, self.stops = rates, max_step, stops
-        self.t, self.steps, self.stalls = 0.0, 0, 0
+        self.t, self.steps, self.stalls, self.crawls = 0.0, 0, 0, 0
         self.deep = False
         """Whether the rates need decimals."""
         self.stiff = False
@@ -164,6 +166,10 @@ class Path:
         self.peak = np.fmax(self.peak, np.abs(np.where(logged, np.exp(z), z)).max(axis=0))
         gained = self.t - start > MOMENT * start
         self.stalls = 0 if gained else self.stalls + 1
+        crawls = len(t) > STEPS_IN_A_PIECE / RADAU_COST / 2 and self.t - start < CRAWL * start
+        self.crawls = self.crawls + 1 if crawls else 0
+        if self.crawls > MOST_CRAWLS:
+            raise Ended("unsettled")
         if (self.peak > self.ceiling).any():
             raise Ended("diverged")
         if self.stalls > MOST_STALLS or not np.isfinite(self.z).all():
