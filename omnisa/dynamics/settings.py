@@ -6,6 +6,8 @@ from pydantic import Field
 
 from omnisa.files.schema import Number, Positive, Schema, Whole
 
+PATIENCE = 25
+"""A run that still has a trend gets this many times `max_steps`, and then fails."""
 FINEST = 1e-13
 """A tolerance near the rounding of a step's own arithmetic."""
 TIGHTER, LONGER = 30, 4
@@ -22,6 +24,10 @@ class Settings(Schema):
     """The time before which no run counts as settled."""
     shortcuts: bool = True
     """Whether a run may be decided on its way, by a test that it is bound for an attractor."""
+
+    @property
+    def most_steps(self) -> int:
+        return PATIENCE * self.max_steps
 
     def tighter(self) -> Self:
         return self.model_copy(update={"tolerance": max(self.tolerance / TIGHTER, FINEST)})

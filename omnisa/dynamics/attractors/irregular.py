@@ -40,7 +40,8 @@ _WEIGHTS = np.sin(np.pi * (np.arange(PARTS) + 0.5) / PARTS) ** 2 * 2 / PARTS
 
 def _follow_in_parts(batch: Batch, rows: Ints) -> tuple[Averages, Mask]:
     """The parts' averages, by part and run; and which runs got through them all."""
-    steps, year = 2 * batch.steps[rows] / PARTS, batch.seasons.year[rows]
+    left = np.maximum(batch.settings.most_steps - batch.steps[rows], batch.settings.max_steps)
+    steps, year = np.minimum(2 * batch.steps[rows], left) / PARTS, batch.seasons.year[rows]
     length, pace = steps * batch.pace[rows], batch.pace[rows]
     length = np.where(year > 0, np.ceil(length / year) * year, length)
     budget = np.zeros(len(batch.t))
@@ -50,6 +51,7 @@ def _follow_in_parts(batch: Batch, rows: Ints) -> tuple[Averages, Mask]:
         batch.until[rows[whole]] = (batch.t[rows] + length)[whole]
         batch.stretch(rows[whole], budget, means=True)
         whole &= batch.stop[rows] == Stop.TIME
+        batch.choose_steppers(rows[whole])
         parts.append(Averages.of_latest_stretch(batch, rows))
     return Averages(*map(np.array, zip(*parts, strict=True))), whole
 
@@ -87,6 +89,11 @@ def _together(parts: Averages, counted: Mask) -> Averages:
     )
 
 
+def _damp(batch: Batch, rows: Ints, budget: int) -> None:
+    batch.implicit[rows], batch.until[rows] = True, batch.t[rows] + PARTS * batch.duration(rows)
+    batch.stretch(rows, budget)
+
+
 def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
     first = STEPS_BEFORE_AVERAGING * batch.settings.max_steps
@@ -105,7 +112,8 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     if batch.system.forcing.steady:
         # The errors of explicit steps can keep a focus swinging, and implicit steps end that.
         faint = ((batch.swing(rows) < LEAST_ORBIT) | lost).all(axis=1)
-        batch.implicit[rows[faint]], done = True, done & ~faint
+        done &= ~faint
+        _damp(batch, rows[faint & whole], budget)
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
     verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]

@@ -32,9 +32,7 @@ KICK = 1e-4
 
 
 def _still(verdicts: Verdicts, rows: Ints) -> Mask:
-    batch = verdicts.batch
-    rounding = np.where(batch.totals[rows].any(axis=(1, 2)), batch.rounding(rows), 0.0)
-    return batch.swing(rows) < STILL * batch.settings.tolerance + rounding[:, None]
+    return verdicts.batch.swing(rows) < STILL * verdicts.batch.settings.tolerance
 
 
 def time_to_wait(verdicts: Verdicts, rows: Ints) -> Floats:

@@ -27,10 +27,8 @@ from omnisa.dynamics.systems.system import System
 
 FIRST_STRETCH, GROWTH, LONGEST_STRETCH = 256, 1.5, 1 / 4
 """In steps: a few laps at first, and in the end this part of `max_steps`."""
-PATIENCE = 25
-"""A run that still has a trend gets this many times `max_steps`, and then fails."""
 MOST_STRETCHES = 300
-"""More than the above allows, and than a run at rest needs to reach the end of time."""
+"""More than the steps allow, and than a run at rest needs to reach the end of time."""
 PIECE = 2**15
 """Runs times states in one first pass. The arrays of so many stay in the processor's cache."""
 JUST_AFTER = 1e-9
@@ -84,7 +82,8 @@ def _search(batch: Batch) -> Ending:
             test(verdicts, rows, budget)
             rows = verdicts.undecided(rows)
         batch.choose_steppers(rows)
-        if not len(rows := verdicts.undecided(rows[batch.steps[rows] < PATIENCE * max_steps])):
+        rows = verdicts.undecided(rows[batch.steps[rows] < batch.settings.most_steps])
+        if not len(rows):
             break
     verdicts.undecided(batch.everyone)
     return verdicts.ending

@@ -7,7 +7,6 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration import effort
-from omnisa.dynamics.integration.errors import MOST_FORGIVEN, ROUNDING
 from omnisa.dynamics.integration.integrate import ORDER, TICK, advance
 from omnisa.dynamics.integration.table import NUMBERS, VECTORS, WEIGHT, Lanes, Stop, allocate
 from omnisa.dynamics.integration.watching import Watch
@@ -26,8 +25,9 @@ UNKNOWN_SPEED = 1e3
 """For a run that starts at rest. Steps grow fivefold, so too high a guess costs little."""
 BORROWED_SCALE = 1e-6
 """A plain state that starts at 0 takes this part of the smallest typical size as its scale."""
-STIFF, NOT_STIFF = 1.0, 0.1
-"""The step times the fastest rate of decay. Accuracy alone keeps it well below the first."""
+STIFF, WORTH_IT = 1.0, 3.0
+"""The step times the fastest rate of decay. Accuracy alone keeps an explicit step well below the
+first. Implicit steps cost more, and below the second they are not even longer."""
 PAST_THE_STALL = 16
 """In steps. The step that failed was at most ten times the one that is to be tried next."""
 MOMENT, APART = 1e-11, 1000
@@ -38,8 +38,6 @@ ROUND_OF_STEPS, LONGEST_ROUND = 512, 2**15
 """On the way to a set time, stiffness is judged after rounds that double from the first."""
 PROJECTIONS = 4
 """Steps of Newton's method. They take a total that is off by a tenth to the level of rounding."""
-PATIENCE = 10
-"""A run fails if it needs this many times `max_steps` to reach a set time."""
 
 _BLIND, _WATCHFUL = Watch(), Watch(extremes=True)
 
@@ -68,8 +66,6 @@ class Batch:
         """The time and the count of steps at the start of the latest stretch."""
         self.pace, self.last_stall = np.zeros(runs), np.full(runs, -np.inf)
         """The mean length of the steps in the latest `advance`; the time of the latest stall."""
-        self.fastest = np.zeros(runs)
-        """The fastest rate of decay, when it was last looked at."""
         self.switches, self.seasons = system.switches(parameters), system.seasons(parameters)
         self.z[:], self.t[:], self.until[:] = z, t, FOREVER
         self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
@@ -195,9 +191,9 @@ class Batch:
         # The flow may lead away from a total. The run is held there, but the steps feel it.
         limiting = (eigenvalues.real < 0) | self.totals[rows].any(axis=(1, 2))[:, None]
         fastest = (np.abs(eigenvalues) * limiting).max(axis=1)
-        step, self.fastest[rows] = np.minimum(self.h[rows], self.max_step[rows]), fastest
-        stays = self.implicit[rows] & ~(np.maximum(step, pace) * fastest < NOT_STIFF)
-        self.implicit[rows] = stays | (step * fastest > STIFF) | self.system.careful
+        step = np.minimum(self.h[rows], self.max_step[rows])
+        stays, becomes = ~(np.maximum(step, pace) * fastest < WORTH_IT), step * fastest > STIFF
+        self.implicit[rows] = np.where(self.implicit[rows], stays, becomes) | self.system.careful
         if self.system.can_ramp:
             speeds = np.abs(self.rates(rows)) / self.scale[rows]
             speed = np.where(z > -np.inf, speeds, 0.0).max(axis=1)
@@ -229,11 +225,6 @@ class Batch:
         swing = (self.high[rows] - self.low[rows]) / self.scale[rows]
         return np.where(self.low[rows] > -np.inf, swing, self.high[rows] > -np.inf)
 
-    def rounding(self, rows: Ints) -> Floats:
-        """How far the rounding in the rates can move a run in one long, implicit step."""
-        step = np.maximum(self.h[rows], self.pace[rows])
-        return np.minimum(ROUNDING * self.system.n * self.fastest[rows] * step, MOST_FORGIVEN)
-
     def sound(self, rows: Ints) -> Mask:
         """Whether each run can go on."""
         return self.stop[rows] <= Stop.RETURNED
@@ -241,7 +232,7 @@ class Batch:
     def advance_to(self, rows: Ints, end: float | Floats, watched: bool = False) -> Ints:
         """Integrate to a time, with a stop at each switch. Return the runs that got there."""
         ends, budget = np.broadcast_to(end, self.t.shape), ROUND_OF_STEPS
-        limit = self.steps + PATIENCE * self.settings.max_steps
+        limit = self.steps + self.settings.most_steps
 
         def ahead(times: Floats, now: Floats) -> Mask:
             return times - now > 10 * TICK * np.abs(now)

@@ -3,12 +3,14 @@
 import numpy as np
 
 from omnisa.arrays import Mask
-from omnisa.dynamics.integration.table import SCALE, Lanes, part
+from omnisa.dynamics.integration.table import SCALE, Lanes, Z, part
 from omnisa.dynamics.kernels.cache import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, exp, packs, spread, sqrt, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, exp, least, packs, spread, sqrt, where
 
 LEAK = 1000
 """In tolerances. A total that changes by more in one step has a leak that was not foreseen."""
+FAINT_PULL = 1e-5
+"""As a part of the fastest rates: enough to hold rounding to 1e-10, too little to bend a step."""
 
 
 @inner
@@ -29,7 +31,27 @@ def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) 
 
 
 @inner
-def conserve(w: Lanes, logged: Mask, tolerance: Pack, accepted: Pack) -> None:
+def damp_across_totals(w: Lanes, logged: Mask) -> None:
+    """For an implicit step, with minus the Jacobian in `w.matrix`.
+
+    Nothing restores a total, so the rounding in the rates would move it in proportion to the step.
+    """
+    state, totals, matrix = packs(w.state), packs(w.totals), packs(w.matrix)
+    z, scale, normal, pull = part(state, Z), part(state, SCALE), packs(w.delta), spread(0)
+    for i in range(len(z) if len(totals) else 0):
+        pull += where(z[i] > -np.inf, FAINT_PULL * abs(matrix[i, i]), 0)
+        for j in range(i):
+            loop = abs(matrix[i, j] * matrix[j, i])
+            pull += where(least(z[i], z[j]) > -np.inf, FAINT_PULL * sqrt(loop), 0)
+    for k in range(len(totals)):
+        distance(totals[k], z, scale, logged, normal)
+        for i in range(len(z)):
+            for j in range(len(z)):
+                matrix[i, j] += pull * normal[i] * scale[i] * normal[j] / scale[j]
+
+
+@inner
+def conserve(w: Lanes, logged: Mask, tolerance: float, accepted: Pack) -> None:
     """Move the step's end back onto each total. The largest states take the correction."""
     totals, trial, normal = packs(w.totals), packs(w.trial), packs(w.vectors)[0]
     scale = part(packs(w.state), SCALE)

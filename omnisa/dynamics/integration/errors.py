@@ -16,6 +16,8 @@ FLOOD = 1e-4
 """A log size that moves by this much in that instant is out of the steps' reach: see `zeros`."""
 ROUNDING, MOST_FORGIVEN = 1e-15, 1e-5
 """The error of a rate, as a part of its terms; and the most that it may excuse in a step."""
+IN_THE_STAGES = 1e-12
+"""The rounding of an implicit step itself, as a part of its change: its weights are large."""
 NEAR_0 = 1e-3
 """A plain state's error is relative down to this part of its scale, so that it can cross 0."""
 
@@ -43,19 +45,15 @@ def local_error(w: Lanes, logged: Mask) -> Pack:
 
 
 @inner
-def forgive_rounding(w: Lanes, logged: Mask, h: Pack) -> Pack:
-    """An implicit step can be so long that the rounding in the rates alone would reject it.
-
-    Returns the most by which that rounding can have moved a log size.
-    """
-    error, jacobian, n, worst = packs(w.error), packs(w.linearised), len(logged), spread(0)
+def forgive_rounding(w: Lanes, logged: Mask, h: Pack) -> None:
+    """An implicit step can be so long that the rounding in the rates alone would reject it."""
+    error, delta, jacobian, n = packs(w.error), packs(w.delta), packs(w.linearised), len(logged)
     for i in range(n):
         terms = spread(0)
         for j in range(n if logged[i] else 0):
             terms += abs(jacobian[n + i * n + j]) if logged[j] else spread(0)
-        error[i] = most(spread(0), abs(error[i]) - least(ROUNDING * terms * h, MOST_FORGIVEN))
-        worst = most(ROUNDING * terms * h, worst)
-    return worst
+        forgiven = least(ROUNDING * terms * h, MOST_FORGIVEN) + IN_THE_STAGES * abs(delta[i])
+        error[i] = most(spread(0), abs(error[i]) - forgiven)
 
 
 @inner

@@ -38,7 +38,6 @@ from omnisa.dynamics.kernels.packs import (
     most,
     packs,
     rough_power,
-    spread,
     where,
 )
 from omnisa.dynamics.kernels.rows import load, unload
@@ -84,12 +83,11 @@ def _step(
     """Try one step in each lane. Return the `Stop` of each run that it ends, else `RUNNING`."""
     (rates, jacobian), (logged, mixing, counted, ceiling), state = kernels, flags, packs(w.state)
     h = least(least(state[H], state[MAX_STEP]), state[UNTIL] - state[T])
-    rounding = spread(0)
     if implicit:
         if len(w.totals):  # they have moved the state since its rates were taken
             call(rates, state[T:], part(state, Z), w.q, w.k, width)
-        rodas(kernels, mixing, w, h, width)
-        rounding = forgive_rounding(w, logged, h)
+        rodas(kernels, (logged, mixing), w, h, tolerance, width)
+        forgive_rounding(w, logged, h)
     else:
         dormand_prince(rates, w, h, width)
     error = least(local_error(w, logged) * (1 / tolerance**2), HOPELESS)
@@ -104,7 +102,7 @@ def _step(
         slope, delta = part(state, SLOPE), packs(w.delta)
         for i in range(len(slope)):
             slope[i] = where(accepted, delta[i] / h, slope[i])
-    conserve(w, logged, tolerance + rounding, accepted)
+    conserve(w, logged, tolerance, accepted)
     diverged = _accept(w, logged, ceiling, accepted)
 
     arrived = state[UNTIL] - state[T] <= TICK * abs(state[T])

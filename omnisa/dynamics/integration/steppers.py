@@ -8,6 +8,7 @@ The methods and their continuous extensions follow Hairer, Nørsett and Wanner's
 import numpy as np
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.integration.conservation import damp_across_totals
 from omnisa.dynamics.integration.table import END, SLOPE, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.linalg import factor, substitute
@@ -129,14 +130,17 @@ _BENDS = np.array(
         ],
     ]
 )
-_SLOW = 0.02
-"""A change in log size. Up to this, a step in the size itself loses no accuracy."""
+_SLOW = 2.0
+"""Times the fourth root of the tolerance: the change in log size up to which a step in the size
+itself is accurate enough. At 3, such steps would hold a steadily declining species back."""
 _PROBE, _CLOCK = 1e-5, 1e-15
 """The slope in time is taken over this part of the step, and at least this part of the time."""
 
 
 @inner
-def _rodas_matrix(kernels: tuple[int, int], plain: Packs, w: Lanes, h: Pack, width: int) -> None:
+def _rodas_matrix(
+    kernels: tuple[int, int], logged: Mask, plain: Packs, w: Lanes, h: Pack, width: int
+) -> None:
     """Factor the step's matrix, and leave the rates' change with time in `w.error`."""
     state, k, clock, trend = packs(w.state), packs(w.k), packs(w.clock), packs(w.error)
     z, linearised, matrix, t = part(state, Z), packs(w.linearised), packs(w.matrix), state[T]
@@ -148,12 +152,21 @@ def _rodas_matrix(kernels: tuple[int, int], plain: Packs, w: Lanes, h: Pack, wid
         trend[i] = (trend[i] - k[0, i]) * h / (clock[0] - t)
         for j in range(n):
             matrix[i, j] = -linearised[n + i * n + j]
+    damp_across_totals(w, logged)
+    for i in range(n):
         matrix[i, i] += 1 / (_GAMMA * h) - where(plain[i] > 0, k[0, i], 0)
     factor(matrix, packs(w.vectors)[END])
 
 
 @inner
-def rodas(kernels: tuple[int, int], mixing: Mask, w: Lanes, h: Pack, width: int) -> None:
+def rodas(
+    kernels: tuple[int, int],
+    flags: tuple[Mask, Mask],
+    w: Lanes,
+    h: Pack,
+    tolerance: float,
+    width: int,
+) -> None:
     """Also leaves the step's `curve`.
 
     A fast exchange between states is linear in their sizes, but not in their logarithms, where it
@@ -162,11 +175,12 @@ def rodas(kernels: tuple[int, int], mixing: Mask, w: Lanes, h: Pack, width: int)
     """
     state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
     z, delta, error, u = part(state, Z), packs(w.delta), packs(w.error), packs(w.vectors)
+    logged, mixing = flags
     plain, stretch, n = packs(w.curve)[0], packs(w.curve)[1], len(z)
     for i in range(n):
-        slow = (abs(h * part(state, SLOPE)[i]) < _SLOW) & (z[i] > -np.inf)
+        slow = (abs(h * part(state, SLOPE)[i]) < _SLOW * tolerance**0.25) & (z[i] > -np.inf)
         plain[i], stretch[i] = where(slow, 1, 0) if mixing[i] else spread(0), spread(1)
-    _rodas_matrix(kernels, plain, w, h, width)
+    _rodas_matrix(kernels, logged, plain, w, h, width)
     for s in range(END):
         for i in range(n):
             earlier = _weighted(u, _COUPLING[s], s, i) / h if s else spread(0)
