@@ -37,6 +37,7 @@ class Resilience(Output):
         forced = np.full(len(runs), bool(system.forcing.frequencies))
         reasons = {"no_equilibrium": ending.fate != Fate.EQUILIBRIUM, "forced": forced}
         reasons["on_a_switch"] = runs.at_rest.off_balance(z)
+        reasons["no_jacobian"] = np.isnan(leading)  # as at 0/0, after a collapse
         return {"": Column(np.where(neutral, 0.0, -leading), runs.failures | reasons)}
 
 

@@ -20,8 +20,10 @@ from omnisa.dynamics.matrices import among
 
 AGES, STEPS, YEARS = 15, 1000, 100
 """How long a run must stand still: this many times its age, its step and its forcing's period."""
-STILL = 10
-"""In tolerances: the swing that the steps' errors can cause."""
+FEWER_AGES = 3
+"""These do if the steps of a stretch run out first."""
+STILL, ALWAYS_STILL = 10, 1e-7
+"""The swing that the steps' errors can cause, in tolerances; and that rounding can, at any."""
 UNSTABLE = 1e-7
 """As a part of the largest eigenvalue: the least growth that is more than an error in the state."""
 NO_GROWTH = 1e-14
@@ -32,12 +34,15 @@ KICK = 1e-4
 
 
 def _still(verdicts: Verdicts, rows: Ints) -> Mask:
-    return verdicts.batch.swing(rows) < STILL * verdicts.batch.settings.tolerance
+    batch = verdicts.batch
+    return batch.swing(rows) < max(STILL * batch.settings.tolerance, ALWAYS_STILL)
 
 
 def time_to_wait(verdicts: Verdicts, rows: Ints) -> Floats:
     batch, history = verdicts.batch, verdicts.history
-    wait = AGES * np.abs(batch.t[rows]) + STEPS * batch.h[rows]
+    # Lost species sink all the while, and far down their ratios have few digits left.
+    sinking = history.rare(batch, rows).any(axis=1) & (batch.t[rows] != history.origin[rows])
+    wait = AGES * np.abs(batch.t[rows]) + np.where(sinking, 0, STEPS) * batch.h[rows]
     if batch.system.forcing.steady:
         return wait
     # With a limit on its step, a run at rest could never outlast its own age.
@@ -100,7 +105,10 @@ def _leave_foci(verdicts: Verdicts, rows: Ints, eigenvalues: np.ndarray) -> None
 
 def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, system = verdicts.batch, verdicts.batch.system
-    rows = rows[(batch.stop[rows] == Stop.TIME) & ~batch.seasons.periodic[rows]]
+    waited, age = batch.stop[rows] == Stop.TIME, np.abs(batch.began[rows])
+    if system.forcing.steady:
+        waited |= (age > 0) & (batch.duration(rows) > FEWER_AGES * age)
+    rows = rows[waited & ~batch.seasons.periodic[rows]]
     still = _still(verdicts, rows)
     falling = ~still & (batch.change[rows] < 0) & verdicts.history.rare(batch, rows)
     if not (quiet := (still | falling).all(axis=1)).any():

@@ -10,14 +10,12 @@ from omnisa.dynamics.kernels.packs import Pack, call, least, most, packs, spread
 
 CLOCK_PRECISION = 1e-14
 """As a part of the time. Where a rate jumps, no step can place the jump better than this."""
-PER_CHANGE, PER_DEPTH = 1e-4, 1e-7
-"""A log size may err more as it changes by thousands in a step, or lies millions below 0."""
+PER_CHANGE, PER_DEPTH = 1e-10, 1e-15
+"""What rounding does to a log size that changes by thousands in a step, or lies far below 0."""
 FLOOD = 1e-4
 """A log size that moves by this much in that instant is out of the steps' reach: see `zeros`."""
 ROUNDING, MOST_FORGIVEN = 1e-15, 1e-5
 """The error of a rate, as a part of its terms; and the most that it may excuse in a step."""
-IN_THE_STAGES = 1e-12
-"""The rounding of an implicit step itself, as a part of its change: its weights are large."""
 NEAR_0 = 1e-3
 """A plain state's error is relative down to this part of its scale, so that it can cross 0."""
 
@@ -34,8 +32,9 @@ def local_error(w: Lanes, logged: Mask) -> Pack:
     for i in range(len(z)):
         unavoidable = instant * abs(k[END, i] - k[0, i])
         if logged[i]:
-            unit = 1 + PER_CHANGE * abs(delta[i]) + PER_DEPTH * where(z[i] > -np.inf, abs(z[i]), 0)
+            unit, depth = spread(1), where(z[i] > -np.inf, abs(z[i]), 0)
             unavoidable = where(unavoidable < FLOOD, unavoidable, 0)
+            unavoidable += PER_CHANGE * abs(delta[i]) + PER_DEPTH * depth
         else:
             unit = most(most(abs(z[i]), abs(trial[i])), NEAR_0 * scale[i])
         relative = most(spread(0), abs(error[i]) - unavoidable) / unit
@@ -47,13 +46,14 @@ def local_error(w: Lanes, logged: Mask) -> Pack:
 @inner
 def forgive_rounding(w: Lanes, logged: Mask, h: Pack) -> None:
     """An implicit step can be so long that the rounding in the rates alone would reject it."""
-    error, delta, jacobian, n = packs(w.error), packs(w.delta), packs(w.linearised), len(logged)
+    z, error, jacobian = part(packs(w.state), Z), packs(w.error), packs(w.linearised)
+    n = len(z)
     for i in range(n):
         terms = spread(0)
         for j in range(n if logged[i] else 0):
-            terms += abs(jacobian[n + i * n + j]) if logged[j] else spread(0)
-        forgiven = least(ROUNDING * terms * h, MOST_FORGIVEN) + IN_THE_STAGES * abs(delta[i])
-        error[i] = most(spread(0), abs(error[i]) - forgiven)
+            if logged[j]:
+                terms += where(z[j] > -np.inf, abs(jacobian[n + i * n + j]) * (1 + abs(z[j])), 0)
+        error[i] = most(spread(0), abs(error[i]) - least(ROUNDING * terms * h, MOST_FORGIVEN))
 
 
 @inner
