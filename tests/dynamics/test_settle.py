@@ -79,6 +79,11 @@ def test_an_equilibrium_is_found_where_the_jacobian_overflows():
     assert expected < -400
 
 
+def test_gompertz_growth_towards_a_capacity_of_0_is_an_extinction():
+    row = one("sbomn3", ["regime", "size"], y2=0, b2=0)
+    assert (row["regime"], row["size_y3"], row["size_y1"]) == ("equilibrium", 0, approx(row["k"]))
+
+
 def test_a_slow_decline_is_an_extinction():
     rivals = model({"x": "x*(1 - x - 0.5*y)", "y": "y*(1 - y - a*x)"}, a=1 + 1e-6)
     row = one(rivals, ["persistence", "size"])

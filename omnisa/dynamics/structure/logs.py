@@ -62,6 +62,15 @@ class InLogs:
         depth = self.logs[size(i)]
         return sympy.Add(*(Scaled(t.weight_if_present, t.exponent - depth).value for t in terms))
 
+    def log_of(self, size: Expr) -> Expr:
+        """Exact at any depth: -inf for a size of 0, and NaN for one below 0."""
+        weight, exponent = self.scaled(size, True)
+        if weight.is_Number and weight <= 0:
+            return sympy.nan if weight < 0 else -sympy.oo
+        if exponent == 0:
+            return sympy.log(weight)
+        return Where(Less(ABSENT, exponent), sympy.log(weight) + exponent, -sympy.oo)
+
     def _is_delicate_power(self, node: Expr) -> bool:
         whole = node.is_Pow and node.exp.is_Integer and node.exp > 0
         return node.is_Pow and not whole and self.scaled(node.base, self.careful).exponent != 0
@@ -86,7 +95,9 @@ class InLogs:
 
     def _log(self, argument: Expr) -> Expr:
         weight, exponent = self.scaled(argument, self.careful)
-        if argument.is_Add and exponent != 0 and not self.careful:
+        if argument.is_Add and self.careful:
+            return self.log_of(argument)
+        if argument.is_Add and exponent != 0:
             total = self.plain(argument)
             return sympy.log(total) + Where(Less(total, UNDERFLOWING), sympy.nan, 0)
         return sympy.log(weight) + exponent.xreplace({z: z.args[0] for z in self.logs.values()})

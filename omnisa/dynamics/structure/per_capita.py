@@ -79,7 +79,8 @@ def _exposed(node: Expr) -> Expr:
     for function in _inner_functions(node):
         argument, *others = function.args
         fixed, u = argument.as_independent(*sizes_in(argument), as_Add=True)
-        if not sizes_in(u) or (fixed == 0) == (function.func in (sympy.log, sympy.Pow)):
+        hidden = sizes_in(u) and not any(map(sizes_in, u.atoms(sympy.log)))  # no 0 times infinity
+        if not hidden or (fixed == 0) == (function.func in (sympy.log, sympy.Pow)):
             continue
         shape = node.xreplace({function: function.func(fixed + _U, *others)})
         if vanishes_with(shape, _U):
