@@ -1,4 +1,4 @@
-"""Equations, the functions that they may hold, and their values on arrays.
+"""The functions that equations may hold, and their values on arrays.
 
 SymPy's own `Piecewise`, `Min` and `Abs` reason about signs and complex parts, which can
 take minutes on a nested formula. These stand-ins only know their derivatives. A
@@ -8,8 +8,7 @@ comparison is a number, 1 or 0.
 import functools
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import sympy
@@ -18,31 +17,6 @@ from sympy import Expr, Function, S
 from omnisa.arrays import Floats
 
 TIME = sympy.Symbol("t")
-
-
-RateFunction = Callable[[float, Floats, Floats], Floats]
-
-
-@dataclass(frozen=True)
-class Equations:
-    """The rates of the states, as expressions or as a function `(t, sizes, parameters)`."""
-
-    rates: tuple[Expr, ...] | RateFunction
-    states: tuple[str, ...]
-    parameters: tuple[str, ...]
-    initial: tuple[float, ...]
-    """Typical initial sizes; negative for a state that may start below 0."""
-    defaults: tuple[float, ...]
-    counted: tuple[bool, ...]
-    """The states that make up the total size."""
-
-    def with_death(self, state: int, rate: float) -> Self:
-        """The same equations, with an extra death rate for one state."""
-        rates, extra = self.rates, rate * (np.arange(len(self.states)) == state)
-        if callable(rates):
-            return replace(self, rates=lambda t, x, p: rates(t, x, p) - extra * x)
-        dying = rates[state] - rate * sympy.Symbol(self.states[state])
-        return replace(self, rates=(*rates[:state], dying, *rates[state + 1 :]))
 
 
 class Comparison(Function):

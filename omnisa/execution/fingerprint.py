@@ -13,6 +13,7 @@ from omnisa.execution.packing import is_users
 
 DECIDING = (
     "algebra.py",
+    "equations.py",
     "problem.py",
     "dynamics/**/*.py",
     "methods/*.py",

@@ -11,8 +11,8 @@ import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 from sympy import Expr
 
-from omnisa.algebra import Equations
 from omnisa.dynamics.settings import Settings
+from omnisa.equations import Equations
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
 from omnisa.files.schema import Entry, Number, Schema, Whole, validate

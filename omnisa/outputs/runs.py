@@ -6,7 +6,6 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from omnisa.algebra import Equations
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.at_rest import AtRest
 from omnisa.dynamics.attractors.ending import Ending
@@ -15,6 +14,7 @@ from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.integration.course import Course, course
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.dynamics.systems.system import System
+from omnisa.equations import Equations
 from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.models.python.functions import call_rows

@@ -7,121 +7,26 @@ and no text of the user's is ever part of a program.
 
 import functools
 import math
-import operator
-from collections.abc import Callable
 
 import llvmlite.binding as llvm
-import sympy
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
-from sympy import Expr
 
-from omnisa import algebra
 from omnisa.dynamics.kernels import cache
-from omnisa.dynamics.kernels.packs import DOUBLES, LANES
+from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.structure.program import Program
-from omnisa.dynamics.structure.symbols import constant, coordinate, size
-
-Slopes = dict[int, Vector]
+from omnisa.dynamics.structure.symbols import coordinate
 
 _LARGEST_GROWTH = 1e100
 """An absent species with a larger growth rate than this has in truth an infinite one."""
-
-
-def _comparison(test: str) -> Callable[[Vector, Vector], Vector]:
-    return lambda a, b: a.choose("uno", b, math.nan, a.choose(test, b, 1, 0))
-
-
-_OPERATIONS: dict[type, Callable[..., Vector]] = {
-    sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
-    sympy.Mul: lambda *terms: functools.reduce(operator.mul, terms),
-    sympy.Pow: lambda base, exponent: base.intrinsic("pow", exponent),
-    algebra.Exp: Vector.exp,
-    sympy.log: Vector.log,
-    sympy.tanh: Vector.tanh,
-    sympy.sin: lambda x: x.intrinsic("sin"),
-    sympy.cos: lambda x: x.intrinsic("cos"),
-    algebra.Absolute: lambda x: x.intrinsic("fabs"),
-    algebra.Inverse: lambda x: x.power(-1),
-    algebra.Maximum: lambda a, b: a.choose("uno", b, math.nan, a.choose("<", b, b, a)),
-    algebra.Less: _comparison("<"),
-    algebra.LessEqual: _comparison("<="),
-    algebra.Equal: _comparison("=="),
-    algebra.Where: lambda c, a, b: c.choose("uno", c, math.nan, c.choose("==", 0, b, a)),
-}
-
-
-class _Body:
-    """A kernel's instructions, for all the lanes. Each expression is computed once."""
-
-    def __init__(self, builder: ir.IRBuilder, program: Program) -> None:
-        self.builder = builder
-        t, z, q, self.out, _ = builder.function.args
-        self.inputs = {algebra.TIME: (t, 0)}
-        self.inputs |= {constant(j): (q, j) for j in range(len(program.constants))}
-        self.inputs |= {coordinate(i): (z, i) for i in range(len(program.rates))}
-        self.zero = Vector(builder, ir.Constant(DOUBLES, None))
-        self.aliases = {size(i): algebra.Exp(coordinate(i)) for i in range(len(program.rates))}
-        self.seeds = {coordinate(i): {i: self.zero.like(1)} for i in range(len(program.rates))}
-        self.value = functools.cache(self._value)
-        self.slopes = functools.cache(self._slopes)
-
-    def _address(self, array: ir.Value, row: int) -> ir.Value:
-        offset = ir.IntType(64)(row * LANES)
-        return self.builder.bitcast(self.builder.gep(array, [offset]), DOUBLES.as_pointer())
-
-    def store(self, row: int, vector: Vector) -> None:
-        self.builder.store(vector.value, self._address(self.out, row), align=8)
-
-    def _value(self, node: Expr) -> Vector:
-        if node in self.aliases:
-            return self.value(self.aliases[node])
-        if node.is_Symbol:
-            address = self._address(*self.inputs[node])
-            return Vector(self.builder, self.builder.load(address, align=8))
-        if node.is_Atom:
-            return self.zero.like(float(algebra.evaluate(node, {})))
-        if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2 and abs(node.exp) <= 64:
-            base = self.value(node.base)
-            return (base if node.exp.q == 1 else base.intrinsic("sqrt")).power(node.exp.p)
-        return _OPERATIONS[node.func](*map(self.value, node.args))
-
-    def _slopes(self, node: Expr) -> Slopes:
-        """The derivatives that are not zero, by coordinate: the chain rule, forwards."""
-        if node in self.aliases:
-            return self.slopes(self.aliases[node])
-        if node.is_Atom or isinstance(node, algebra.Comparison):
-            return self.seeds.get(node, {})
-        if isinstance(node, algebra.Where):
-            # Selected, not multiplied by 0: the branch that is not taken may be NaN.
-            test, yes, no = self.value(node.args[0]), *map(self.slopes, node.args[1:])
-            return {i: test.choose("==", 0, no.get(i, 0), yes.get(i, 0)) for i in yes | no}
-        if isinstance(node, algebra.Maximum):
-            return self.slopes(algebra.Where(algebra.Less(*node.args), *reversed(node.args)))
-        total: Slopes = {}
-        for position, argument in enumerate(node.args):
-            for i, slope in self.slopes(argument).items():
-                term = slope if node.is_Add else slope * self.value(_partial(node, position))
-                total[i] = total[i] + term if i in total else term
-        return total
-
-
-@functools.lru_cache(maxsize=64)
-def _partial(node: Expr, position: int) -> Expr:
-    if node.is_Mul:
-        return sympy.Mul(*node.args[:position], *node.args[position + 1 :])
-    if node.is_Pow:
-        base, exponent = node.args
-        return node * sympy.log(base) if position else exponent * base ** (exponent - 1)
-    return node.fdiff(position + 1)
 
 
 def _if_meaningful(test: Vector, value: Vector) -> Vector:
     return test.intrinsic("fabs").choose("<", _LARGEST_GROWTH, value, 0)
 
 
-def _write_rate(body: _Body, program: Program, i: int, with_jacobian: bool) -> None:
+def _write_rate(body: Body, program: Program, i: int, with_jacobian: bool) -> None:
     n, growth, inflow = len(program.rates), program.rates[i], program.inflows[i]
     # An absent species stays absent, even if its own growth rate has no value there.
     absent = functools.partial(body.value(coordinate(i)).choose, "==", -math.inf)
@@ -144,7 +49,7 @@ def _write_rate(body: _Body, program: Program, i: int, with_jacobian: bool) -> N
 def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian: bool) -> None:
     array, integer = ir.DoubleType().as_pointer(), ir.IntType(64)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [array] * 4 + [integer]), name)
-    body = _Body(ir.IRBuilder(function.append_basic_block()), program)
+    body = Body(ir.IRBuilder(function.append_basic_block()), program)
     for i in range(len(program.rates)):
         _write_rate(body, program, i, with_jacobian)
     body.builder.ret_void()

@@ -11,8 +11,9 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Equations, Exp
+from omnisa.algebra import TIME, Exp
 from omnisa.arrays import Floats, Mask
+from omnisa.equations import Equations
 
 SHALLOW = -100.0
 """The log size down to which floats surely do: a product of seven such sizes is still a float."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omnisa.algebra import Equations
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.limit import PATIENCE, Limit, limit, summarise
 from omnisa.dynamics.reference.path import Ended, Path
 from omnisa.dynamics.reference.rates import Rates
+from omnisa.equations import Equations
 
 STEPS = 60_000
 """After this many, a run without a trend is irregular. They take a few seconds."""

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Absolute, Comparison, Equations, Less, LessEqual, Maximum
+from omnisa.algebra import TIME, Absolute, Comparison, Less, LessEqual, Maximum
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.structure.forcing import read_forcing
@@ -17,6 +17,7 @@ from omnisa.dynamics.structure.ramps import with_ramps
 from omnisa.dynamics.structure.symbols import is_linear, parameter, size, sizes_in, vanishes_with
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
+from omnisa.equations import Equations
 
 
 class Compiled(System):

@@ -8,11 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from omnisa.algebra import Equations, RateFunction
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.structure.forcing import Forcing
 from omnisa.dynamics.systems.system import NO_RATE, SAME_LIMIT, UNEVEN, System
+from omnisa.equations import Equations, RateFunction
 
 FLOOR = -320.0
 """The lowest log size that the function is given: the product of two of them is still a float."""

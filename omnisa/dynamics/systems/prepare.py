@@ -3,10 +3,10 @@
 import functools
 import threading
 
-from omnisa.algebra import Equations
 from omnisa.dynamics.systems.compiled import Compiled
 from omnisa.dynamics.systems.interpreted import Interpreted
 from omnisa.dynamics.systems.system import System
+from omnisa.equations import Equations
 
 _lock = threading.Lock()
 

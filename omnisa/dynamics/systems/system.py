@@ -9,7 +9,6 @@ import numpy as np
 import sympy
 
 from omnisa import algebra
-from omnisa.algebra import Equations
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.packs import lanes
 from omnisa.dynamics.kernels.rows import apply
@@ -18,6 +17,7 @@ from omnisa.dynamics.structure.forcing import Forcing
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.structure.symbols import parameter
 from omnisa.dynamics.structure.totals import LATE, PlainRates, find_totals, has_shares
+from omnisa.equations import Equations
 
 SAME_LIMIT = 1e-9
 """Rates at two depths that agree this closely have reached their limit."""
