@@ -56,8 +56,9 @@ _HOMES = (
 
 def __getattr__(name: str) -> Any:
     for home in _HOMES if name in __all__ else ():
-        if hasattr(module := import_module(f"omnisa.{home}"), name):
-            return getattr(module, name)
+        found = getattr(import_module(f"omnisa.{home}"), name, None)
+        if found is not None and found.__module__ == f"omnisa.{home}":
+            return found
     raise AttributeError(f"module 'omnisa' has no attribute {name!r}")
 
 

@@ -6,6 +6,8 @@ comparison is a number, 1 or 0.
 """
 
 import functools
+import hashlib
+import math
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,11 +19,50 @@ from sympy import Expr, Function, S
 from omnisa.arrays import Floats
 
 TIME = sympy.Symbol("t")
+NEVER = 1e200
+"""A time that no run reaches. Unlike infinity, it is safe in arithmetic."""
 
 
-class Comparison(Function):
+class Step(Function):
+    """A function that is constant between its jumps."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
         return S.Zero
+
+
+class Floor(Step):
+    pass
+
+
+class Lookup(Step):
+    """`values[k]`, where k of the rising `edges` lie at or below the argument."""
+
+    edges: Floats
+    values: Floats
+    _digest: str
+
+    def __new__(cls, edges: Floats, values: Floats, argument: Expr) -> "Lookup":
+        node = Expr.__new__(cls, sympy.sympify(argument))
+        node.edges, node.values = np.asarray(edges, float), np.asarray(values, float)
+        node._digest = hashlib.sha256(node.edges.tobytes() + node.values.tobytes()).hexdigest()
+        return node
+
+    @property
+    def func(self) -> Callable[[Expr], "Lookup"]:
+        return functools.partial(Lookup, self.edges, self.values)
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.edges, self.values, *self.args
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return self._digest, *self.args
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"Lookup_{self._digest[:16]}({printer.doprint(self.args[0])})"
+
+
+class Comparison(Step):
+    pass
 
 
 class Less(Comparison):
@@ -55,6 +96,30 @@ class Absolute(Function):
         return 1 - 2 * Less(self.args[0], 0)
 
 
+class Remainder(Function):
+    """`a % b`, with the sign of b."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return S.One if argindex == 1 else -Floor(self.args[0] / self.args[1])
+
+
+class Logarithm(Function):
+    """To the base of its second argument, and exact at whole powers of 2 and of 10."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 / (self.args[0] * sympy.log(self.args[1])) if argindex == 1 else S.Zero
+
+
+class ArcTan(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 / (1 + self.args[0] ** 2)
+
+
+class Erf(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 2 / math.sqrt(math.pi) * Exp(-(self.args[0] ** 2))
+
+
 class Inverse(Function):
     """`1/x`, which is left as it is written: its writer has seen to the case of a small x."""
 
@@ -84,6 +149,21 @@ def minimum(*terms: Expr) -> Expr:
     return -maximum(*(-term for term in terms))
 
 
+def interpolated(x: Expr, knots: Floats, values: Floats, linear: bool) -> Expr:
+    """Through the points, or else level from each to the next. Level beyond both ends."""
+    before = Lookup(knots, np.r_[values[0], values], x)
+    if not linear:
+        return before
+    slope = Lookup(knots, np.r_[0, np.diff(values) / np.diff(knots), 0], x)
+    return before + slope * (x - Lookup(knots, np.r_[knots[0], knots], x))
+
+
+def _erf(x: Floats) -> Floats:
+    from scipy.special import erf
+
+    return erf(x)
+
+
 def _comparison(compare: Callable[..., Any]) -> Callable[..., Any]:
     # A comparison with NaN has no answer; taking either branch would hide the NaN.
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
@@ -98,6 +178,11 @@ _NUMPY: dict[type, Callable[..., Any]] = {
     sympy.sin: np.sin,
     sympy.cos: np.cos,
     sympy.tanh: np.tanh,
+    ArcTan: np.arctan,
+    Erf: _erf,
+    Logarithm: lambda x, base: np.log10(x) if base == 10 else np.log2(x) / np.log2(base),
+    Floor: np.floor,
+    Remainder: np.mod,
     Absolute: np.abs,
     Inverse: np.reciprocal,
     Maximum: np.maximum,
@@ -117,6 +202,9 @@ def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
             return np.asarray(values[node.name], dtype=float)
         if node.is_Atom:
             return np.float64(float(node) if node.is_extended_real else np.nan)
+        if isinstance(node, Lookup):
+            x = value(node.args[0])
+            return np.where(np.isnan(x), x, node.values[np.searchsorted(node.edges, x, "right")])
         return _NUMPY[node.func](*map(value, node.args))
 
     with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from omnisa.checks.against_scipy import Judgement, judge
 from omnisa.errors import InputError, at
 from omnisa.execution.workers import Work, Workers
 from omnisa.files.text import read_toml
-from omnisa.outputs.runs import Runs
+from omnisa.models.model import Model
 from omnisa.plan import models_of
 from omnisa.problem import Problem
 from omnisa.study import Study, load_study, studies
@@ -29,12 +29,22 @@ def _is_study(given: Any) -> bool:
     return str(given) in studies() or (path / "study.toml").is_file()
 
 
+def _usual_outputs(model: Model) -> list[Any]:
+    """The long run; or where a series ends before that, the whole of it."""
+    ends = [series.times[-1] for series in model.series.values() if not series.repeat]
+    return (
+        [{"name": "size", "times": np.linspace(model.start, min(ends), 11)[1:].tolist()}]
+        if ends
+        else ["regime"]
+    )
+
+
 def _judged(problem: Problem, values: Floats, start: int, stop: int) -> list[Judgement]:
-    runs = Runs(problem.model, problem.inputs(problem.names, values[start:stop]))
+    runs = problem.runs(problem.names, values[start:stop])
     with np.errstate(all="ignore"):
         for output in problem.outputs:
             output.compute(runs)
-    return judge(runs)
+    return judge(runs, [output.wants(problem.model) for output in problem.outputs])
 
 
 def check(
@@ -54,11 +64,13 @@ def check(
         for model, vary in models_of(study):
             if not model.states:
                 raise InputError(f"{model.name} has no equations to solve, so none to check.")
-            problem = Problem(model, study.outputs or "regime", vary=vary, folder=study.folder)
+            problem = Problem(
+                model, study.outputs or _usual_outputs(model), vary=vary, folder=study.folder
+            )
             shape = rows if problem.names else 1, len(problem.names)
             values = problem.values(np.random.default_rng(study.seed).random(shape))
             compute = functools.partial(_judged, problem, values)
-            works.append(Work(compute, [range(len(values))], 1, len(model.inputs), compiled=False))
+            works.append(Work(compute, [range(len(values))], 1, problem.width, compiled=False))
             inputs[model.name] = pd.DataFrame(values, columns=problem.names)
     tables = []
     for (name, table), parts in zip(inputs.items(), workers.in_order(works), strict=True):

@@ -161,7 +161,9 @@ def simulate(
     model: given.Model,
     values: given.Values = None,
     preset: given.Preset = None,
-    until: Annotated[float, Option(metavar="T", help="The last time.")] = 500.0,
+    until: Annotated[
+        float | None, Option(metavar="T", help="The last time; by default 500 after the start.")
+    ] = None,
     introduce: Annotated[
         list[str] | None, Option(metavar="NAME=TIME", help="A species that arrives later.")
     ] = None,

@@ -12,7 +12,8 @@ import pandas as pd
 from omnisa.arrays import Floats
 from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.integration.course import course
-from omnisa.errors import InputError, RunError, at, unknown
+from omnisa.dynamics.integration.diary import just_after
+from omnisa.errors import InputError, RunError, at, log, unknown
 from omnisa.execution.sample import join_tables
 from omnisa.execution.workers import Work, Workers
 from omnisa.files.tables import read_table
@@ -24,6 +25,7 @@ from omnisa.problem import Problem
 LABELS = ("run", "id")
 """Columns of input rows that are passed on as they are."""
 MAX_POINTS = 10**7
+USUAL_TIME = 500.0
 
 Values = Mapping[str, float]
 
@@ -105,9 +107,15 @@ def evaluate(
         loaded.check(name, column)
     problem = Problem(loaded, outputs)
     compute = functools.partial(_solve, problem, names, table)
-    work = Work(compute, [range(len(rows))], 1, len(loaded.inputs) + 1, problem.compiled)
+    work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled)
     (parts,) = Workers(jobs).in_order([work])
     results = join_tables(parts or [problem.at_defaults[0].iloc[:0]])
+    moves = "regime" in results and results["regime"].isin(["cycle", "irregular"]).any()
+    for caution in dict.fromkeys(
+        always or (on_cycles if moves else "") for always, on_cycles in problem.cautions.values()
+    ):
+        if caution:
+            log.warning(caution)
     if not any(output.name == "regime" for output in problem.outputs):
         results = results.drop(columns="regime", errors="ignore")
     others = [name for name in loaded.inputs if name in loaded.parameters or name in (values or {})]
@@ -143,7 +151,7 @@ def sweep(
 
 def simulate(
     model: Any,
-    until: float = 500.0,
+    until: float | None = None,
     *,
     preset: str | None = None,
     values: Values | None = None,
@@ -152,30 +160,42 @@ def simulate(
 ) -> pd.DataFrame:
     """Return one trajectory: `t`, and a column for each state.
 
-    `introduce` gives the times at which species arrive, at their initial sizes.
+    It ends at `until`, or else 500 after the start. `introduce` gives the times at which species
+    arrive, at their initial sizes.
     """
     model = _configured(model, preset, values)
     if not model.states:
         raise InputError(f"{model.name} has no states to follow.")
-    if not (0 < until < np.inf and 2 <= points <= 10**6):
-        raise InputError(f"until ({until}) must be above 0, and points ({points}) from 2 to 1e6.")
+    begin, until = model.start, model.start + USUAL_TIME if until is None else until
+    if not (begin < until < np.inf and 2 <= points <= 10**6):
+        raise InputError(
+            f"until ({until}) must be above {begin:g}, and points ({points}) from 2 to 1e6."
+        )
+    model.check_until(until)
     runs = Runs(model, np.array([[given.default for given in model.inputs.values()]]))
-    system, states, arrivals = runs.system, list(model.states), np.zeros(len(model.states))
+    system, states, arrivals = runs.system, list(model.states), np.full(len(model.states), begin)
     for name, time in (introduce or {}).items():
         if name not in states:
             raise unknown("state", name, states)
-        if not 0 <= time < until:
+        if not begin <= time < until:
             raise InputError(
-                f"{name} is introduced at {time:g}. Choose a time from 0 to {until:g}."
+                f"{name} is introduced at {time:g}. Choose a time from {begin:g} to {until:g}."
             )
         arrivals[states.index(name)] = time
-    times, starts = np.linspace(0, until, points), np.unique([0, *arrivals])
+    times, starts = np.linspace(begin, until, points), np.unique([begin, *arrivals])
     z = system.coordinates(np.zeros((1, system.n)))
     paths: list[Floats] = []
     for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
         z = np.where(arrivals == start, system.coordinates(system.sizes(z) + runs.initial), z)
         wanted = [*times[(start <= times) & (times < stop)], min(stop, until)]
-        path = course(system, runs.parameters, z, model.solver, wanted, start=start)
+        path = course(
+            system,
+            runs.parameters,
+            z,
+            model.solver,
+            float(just_after(start)) if paths else start,
+            wanted,
+        )
         if fate := path.fate[0]:
             ended = wanted[int(np.isnan(path.z[:, 0, 0]).argmax())]
             raise RunError(f"the run ended before t = {ended:g}: {REASONS[Fate(fate)]}.")

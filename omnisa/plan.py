@@ -11,21 +11,23 @@ import numpy as np
 from omnisa.errors import InputError, at, unknown
 from omnisa.execution.fingerprint import fingerprint, own_code
 from omnisa.execution.record import Measure, Record, Reference, Subject, factors_of
-from omnisa.files.tables import read_table
+from omnisa.files.tables import is_number, read_table
 from omnisa.methods.base import Method
 from omnisa.methods.sobol2002 import Sobol2002
 from omnisa.models.model import Model
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import Parameter
 from omnisa.models.registry import load_model
-from omnisa.outputs.runs import Runs
+from omnisa.outputs.sizes import Size
+from omnisa.outputs.summaries import Misfit
+from omnisa.outputs.wants import Wants
 from omnisa.problem import Problem
 from omnisa.study import Study
 
 MAX_RUNS = 10**9
 MAX_VARIED = 7000
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
-_WORDS = {"description", "citation", "label", "transform", "presets"}
+_WORDS = {"description", "citation", "label", "transform", "presets", "source"}
 _INDICES = ("S1", "ST", "S2", "mu", "mu_star", "sigma", "shapley", "delta", "pawn", "regional")
 
 
@@ -74,10 +76,10 @@ def _links(problem: Problem) -> list[tuple[str, str]]:
     if np.isnan(levels).all():
         return []
     middle = problem.values(np.full((1, len(problem.names)), 0.5))
-    runs = Runs(problem.model, problem.inputs(problem.names, middle))
+    runs = problem.runs(problem.names, middle)
     system = runs.system
     z, q = system.coordinates(system.typical[None]), system.constants(runs.parameters)
-    effect = system.jacobian(z, q)[0]
+    effect = system.jacobian(z, q, np.array([problem.model.start]))[0]
     rise = levels - levels[:, None]
     eats = (effect < 0) & ((rise > 0) | ((effect.T > 0) & np.isfinite(rise)))
     return [(list(states)[r], list(states)[c]) for r, c in np.argwhere(eats)]
@@ -88,6 +90,8 @@ def _without_words(thing: Any) -> Any:
     if hasattr(type(thing), "model_fields"):
         keys = [key for key in type(thing).model_fields if key not in _WORDS]
         return {key: _without_words(getattr(thing, key)) for key in keys}
+    if isinstance(thing, list):
+        return list(map(_without_words, thing))
     return {k: _without_words(v) for k, v in thing.items()} if isinstance(thing, dict) else thing
 
 
@@ -103,6 +107,7 @@ def describe(
     varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
     factors = factors_of(varied)
     with at("method"):
+        method.check(factors)
         resampled = [factors.members(kind) for kind in method.kinds(factors)]
         if method.blocks(factors) < max(method.replicates, 4):
             raise InputError(
@@ -113,7 +118,10 @@ def describe(
     design = [method.identity(), names, resampled, seed]
     return Subject(
         **{key: getattr(model, key) for key in ("name", "description", "citation", "states")},
-        definitions=model.definitions,
+        definitions=model.definitions
+        | {name: str(series) for name, series in model.series.items()},
+        start=model.start,
+        events=list(map(str, model.events)),
         varied=varied,
         fixed={
             name: given.default for name, given in model.parameters.items() if name not in varied
@@ -132,16 +140,32 @@ def _subject(study: Study, problem: Problem, method: Method) -> Subject:
     outputs = {}
     for name, output in problem.columns.items():
         series, _, time = name.rpartition("@")
-        when = {"series": series, "time": float(time)} if getattr(output, "times", ()) else {}
+        when = {"series": series, "time": float(time)} if series and is_number(time) else {}
+        said = dict(zip(("caution", "caution_on_cycles"), problem.cautions[name], strict=True))
+        if isinstance(output, Size):
+            stem = output.label or output.name
+            states = {
+                stem + end: list(problem.model.states)[i]
+                for end, i in output.chosen_states(problem.model)
+            }
+            said["state"] = states[series or name]
         transform = output.transform or study.transform
-        outputs[name] = Measure(meaning=output.meaning(), transform=transform, **when)
+        outputs[name] = Measure(
+            meaning=output.meaning(),
+            transform=transform,
+            on_the_way=output.wants(problem.model) != Wants(),
+            **when,
+            **said,
+        )
     # A function may read files, which only its results can show.
     probe = (
         [] if problem.compiled else problem.at_defaults[0].select_dtypes(float).to_numpy().tolist()
     )
     results = [[*map(_without_words, problem.outputs)], list(outputs), probe]
     given = problem.model, problem.names, method, study.seed, results
-    return describe(*given, outputs=outputs, links=_links(problem))
+    tables = [output.data for output in problem.outputs if isinstance(output, Misfit)]
+    observed = {state: rows for data in tables for state, rows in data.items()}
+    return describe(*given, outputs=outputs, links=_links(problem), observed=observed)
 
 
 def _reference(path: Path, subjects: Sequence[Subject]) -> Iterator[Reference]:

@@ -1,5 +1,7 @@
 """The problem: rows of the unit cube in, named outputs out."""
 
+import functools
+import operator
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from omnisa import algebra
 from omnisa.arrays import Floats
 from omnisa.dynamics.fates import REGIMES
 from omnisa.dynamics.settings import Settings
@@ -60,9 +63,10 @@ class Problem:
         self.ranges = ranges_of(self.model, vary)
         self.names = list(self.ranges)
         listed = outputs if isinstance(outputs, list | tuple) else [outputs]
-        if not (listed := listed or self.model.returns):
+        if not (listed := listed or self.model.returned_names):
             raise InputError('name the outputs, as in outputs = ["shannon"].')
         self.outputs = [load_output(output, self.model, folder) for output in listed]
+        self.wants = functools.reduce(operator.or_, (o.wants(self.model) for o in self.outputs))
 
     def with_solver(self, solver: Settings) -> "Problem":
         return Problem(self.model.with_solver(solver), self.outputs, vary=self.names)
@@ -91,7 +95,31 @@ class Problem:
         inputs = np.empty((len(places), len(values)))
         inputs.T[:] = [given.default for given in self.model.inputs.values()]
         inputs[[places[name] for name in names]] = values.T
+        columns = dict(zip(self.model.inputs, inputs, strict=True))
+        for state, formula in self.model.initial_formulas.items():
+            if state not in names:
+                columns[state][:] = algebra.evaluate(formula, columns)
         return inputs.T
+
+    def runs(self, names: Sequence[str], values: Floats) -> Runs:
+        return Runs(self.model, self.inputs(names, values), self.wants)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers are held for each run while it is solved."""
+        return (
+            1
+            + len(self.model.inputs)
+            + len(self.model.returns)
+            + len(self.wants.times) * len(self.model.states)
+        )
+
+    @cached_property
+    def cautions(self) -> dict[str, tuple[str, str]]:
+        """By column: what users must be told in any case, and what if some runs do not rest."""
+        runs = self.runs([], np.empty((1, 0)))
+        said = {id(o): (o.caution(runs), o.caution_on_cycles(self.model)) for o in self.outputs}
+        return {name: said[id(output)] for name, output in self.columns.items()}
 
     def solve(self, names: Sequence[str], values: Floats) -> pd.DataFrame:
         """The outputs, then their reasons; and the regime, if the runs were followed to the end."""
@@ -109,7 +137,7 @@ class Problem:
     def _solve(
         self, names: Sequence[str], values: Floats
     ) -> tuple[pd.DataFrame, dict[str, Output]]:
-        runs = Runs(self.model, self.inputs(names, values))
+        runs = self.runs(names, values)
         table: dict[str, Any] = {}
         reasons: dict[str, pd.Categorical] = {}
         sources = {}

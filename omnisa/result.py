@@ -13,6 +13,7 @@ from omnisa.report import checks, sentences
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_SHOWN = 12
 _ALWAYS = ("indices", "by_parameter", "summary")
 _IF_ANY = ("by_type", "by_level", "failed", "disagreements", "comparison")
 FILES = [*(f"{name}.csv" for name in _ALWAYS + _IF_ANY), "report.html", "figures/*.svg"]
@@ -66,8 +67,13 @@ class Result(Analysis):
             log.warning(warning)
 
     def __repr__(self) -> str:
-        lines = [f"{sentences.heading(f)}: {' '.join(sentences.answer(f))}" for f in self._findings]
-        return "\n\n".join([self._record.title, *lines[:12]])
+        answers = list(sentences.answers(self._findings, self.comparison))
+        lines = [
+            f"{one.title}: {' '.join(one.cautions + one.said)}" for one in answers[:_MOST_SHOWN]
+        ]
+        if hidden := answers[_MOST_SHOWN:]:
+            lines.append(f"The tables have {len(hidden)} more outputs.")
+        return "\n\n".join([self._record.title, *lines])
 
     def _repr_html_(self) -> str:
         from omnisa.report.page import render_notebook

@@ -41,7 +41,7 @@ def _fill(
     for subject, problem, chunks in zip(subjects, problems, stored, strict=True):
         chunks.read(subject.blocks, mend=True)
         compute = functools.partial(_compute, problem, subject.method, subject.factors, seed)
-        sizes = subject.method.block_size(subject.factors), len(problem.model.inputs)
+        sizes = subject.method.block_size(subject.factors), problem.width
         works.append(Work(compute, list(chunks.gaps(subject.blocks)), *sizes, problem.compiled))
     total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
     kept = total - sum(work.runs * len(gap) for work in works for gap in work.gaps)

@@ -202,6 +202,8 @@ class Finding:
     def verdict(self) -> str:
         if count := len(self.disagreements):
             return f"doubtful: {count:,} of {self.subject.check.runs:,} runs solved again disagree"
+        if self.measure.caution:
+            return "doubtful: the function takes one number for a series"
         if self.undefined == self.values.size:
             return "undefined"
         if self.undefined and not len(self.blocks):

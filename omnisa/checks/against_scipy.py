@@ -1,19 +1,28 @@
 """The solver's runs beside SciPy's, state by state."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
+from sympy import Expr
 
+from omnisa.algebra import evaluate
 from omnisa.arrays import Floats
-from omnisa.checks.accuracy import ACCURACY, ALONG_THE_WAY, DOUBTS, by_chance, nudged, widened
+from omnisa.checks.accuracy import ACCURACY, DOUBTS, by_chance, nudged, widened
+from omnisa.checks.ways import by_omnisa, by_scipy
 from omnisa.dynamics.fates import REASONS, REGIMES, Fate
 from omnisa.dynamics.integration.batch import FOREVER
 from omnisa.dynamics.reference.limit import Limit
+from omnisa.dynamics.reference.path import Ended
 from omnisa.dynamics.reference.run import STEPS, Run
+from omnisa.dynamics.structure.breaks import next_break_in
+from omnisa.dynamics.structure.symbols import parameter
 from omnisa.outputs.runs import Runs
+from omnisa.outputs.wants import Wants
 
 UNDERFLOW = 1e-290
 EXTREMES = 10
@@ -42,20 +51,29 @@ class Judgement(NamedTuple):
     detail: str = ""
 
 
+def _value_at(formula: Expr, given: dict[str, float], t: float) -> float:
+    return float(evaluate(formula, given | {"t": t}))
+
+
 def plain_runs(runs: Runs) -> Iterator[Run]:
-    system, solver = runs.system, runs.model.solver
+    system, solver, start = runs.system, runs.model.solver, runs.model.start
     switches, seasons = system.switches(runs.parameters), system.seasons(runs.parameters)
-    for row in range(len(runs)):
-        stops = switches[row][np.isfinite(switches[row])].tolist()
+    breaks = next_break_in(system.equations)
+    for row, values in enumerate(runs.parameters):
+        given = {parameter(j).name: value for j, value in enumerate(values)}
         max_step = min(solver.max_step, seasons.longest_step[row])
         yield Run(
             system.equations,
-            runs.parameters[row],
+            values,
             runs.initial[row],
             max_step if max_step < FOREVER else np.inf,
-            stops,
-            system.tallies & (not system.tallies.all()),
-            max(solver.transient, seasons.year[row], *stops),
+            functools.partial(_value_at, breaks, given),
+            system.left_out,
+            max(
+                solver.transient or start,
+                start + seasons.year[row],
+                *switches[row][np.isfinite(switches[row])],
+            ),
         )
 
 
@@ -135,35 +153,40 @@ def _long_run(runs: Runs, row: int, plain: Run) -> Judgement:
     return Judgement(Outcome.ROUNDING if chance else Outcome.DISAGREES, said)
 
 
-def _on_course(runs: Runs, row: int, plain: Run, times: Sequence[float], lowest: bool) -> Judgement:
-    course = runs.course(times, lowest)
-    ours, (theirs, noise) = course.sizes(course.z)[:, row], plain.course(times, lowest)
-    if np.isnan(theirs).any():
-        both = np.isnan(ours).any()
-        return Judgement(Outcome.AGREES if both else Outcome.UNCHECKED)
-    if np.isnan(ours).any():
-        return Judgement(Outcome.NO_ANSWER, REASONS[Fate(course.fate[row])])
-    word = "lowest size of {} up to" if lowest else "size of {} at"
-    what = [f"the {word.format(name)} t = {t:g}" for t in times for name in runs.model.states]
-    accuracy = widened(ALONG_THE_WAY, runs.model.solver) * (EXTREMES if lowest else 1)
-    allowed = (accuracy * np.abs(theirs) + noise).ravel()
-    if not (said := _difference(what, ours.ravel(), theirs.ravel(), allowed)):
+def _on_the_way(runs: Runs, row: int, plain: Run, wants: Wants) -> Judgement:
+    try:
+        what, theirs, allowed = by_scipy(runs, wants, row, plain)
+    except Ended as end:
+        theirs, ended = None, f"it is {end} there"
+    ours, fate = by_omnisa(runs, wants, row)
+    if fate and (theirs is not None or fate != Fate.DIVERGED):
+        return Judgement(Outcome.NO_ANSWER, REASONS[Fate(fate)])
+    if theirs is None:
+        return Judgement(Outcome.AGREES) if fate else Judgement(Outcome.UNCHECKED, ended)
+    if not (said := _difference(what, ours, theirs, allowed)):
         return Judgement(Outcome.AGREES)
-    starts = nudged(plain.initial[None])[:, 0]
-    others = [dataclasses.replace(plain, initial=x).course(times, lowest)[0] for x in starts]
-    scatter = np.abs(np.array(others) - theirs).max(axis=0).ravel()
-    gap, allowed = np.abs(ours - theirs).ravel(), allowed + UNDERFLOW
-    chance = by_chance(gap / allowed, scatter / allowed).all()
+    others = []
+    for start in nudged(plain.initial[None])[:, 0]:
+        with contextlib.suppress(Ended):
+            others.append(
+                by_scipy(runs, wants, row, dataclasses.replace(plain, initial=start)).values
+            )
+    gap, scatter = (
+        np.nan_to_num(np.abs(x - theirs) / (allowed + UNDERFLOW)) for x in (ours, [theirs, *others])
+    )
+    chance = by_chance(gap, scatter.max(axis=0)).all()
     return Judgement(Outcome.ROUNDING if chance else Outcome.DISAGREES, said)
 
 
-def judge(runs: Runs) -> list[Judgement]:
-    """For each run, the worst outcome of all that has been asked of it; else of its long run."""
-    judgements = []
+def judge(runs: Runs, wanted: Sequence[Wants] = ()) -> list[Judgement]:
+    """For each run, the worst outcome of what the outputs want; and of its long run, if they have
+    needed that or nothing else."""
+    wanted = [wants for wants in dict.fromkeys(wanted) if wants != Wants()]
+    judgements, long_run = [], runs.settled or not wanted
     with np.errstate(all="ignore"):
         for row, plain in enumerate(plain_runs(runs)):
-            found = [_on_course(runs, row, plain, *asked) for asked in list(runs.courses)]
-            if runs.settled or not found:
+            found = [_on_the_way(runs, row, plain, wants) for wants in wanted]
+            if long_run:
                 found.append(_long_run(runs, row, plain))
             judgements.append(min(found, key=lambda one: list(Outcome).index(one.outcome)))
     return judgements

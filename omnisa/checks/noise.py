@@ -22,7 +22,8 @@ def with_noise(subject: Subject, problem: Problem, sample: Sample) -> Subject:
         return subject
     extremes = [row for name in flat for row in (table[name].idxmin(), table[name].idxmax())]
     rows = np.unique(np.r_[extremes, np.linspace(0, len(table) - 1, RUNS).astype(int)])
-    moved = sample.inputs(subject.varied, rows).to_numpy() * (1 - LAST_DIGITS)
+    continuous = ~np.isin(problem.names, subject.factors.discrete)
+    moved = sample.inputs(subject.varied, rows).to_numpy() * (1 - LAST_DIGITS * continuous)
     again = problem.with_solver(problem.model.solver.tighter()).solve(problem.names, moved)
     for name in flat:
         noise = np.nan_to_num(np.abs(again[name].to_numpy() - table[name].to_numpy()[rows])).max()

@@ -51,7 +51,7 @@ def _counted(problem: Problem, inputs: Floats, start: int, stop: int) -> _Solved
 
 def _solve(tasks: Sequence[tuple[Problem, Floats]], workers: Workers) -> list[_Solved]:
     works = [
-        Work(functools.partial(_counted, p, x), [range(len(x))], 1, x.shape[1], p.compiled)
+        Work(functools.partial(_counted, p, x), [range(len(x))], 1, p.width, p.compiled)
         for p, x in tasks
     ]
     return [
@@ -115,7 +115,8 @@ class _Examination:
             by_regime = (
                 t["regime"].astype(str).map(ACCURACY).to_numpy(float) for t in (ours, theirs)
             )
-            accuracy = np.nan_to_num(np.fmax(*by_regime), nan=ALONG_THE_WAY)
+            accuracy = np.fmax(np.fmax(*by_regime), ALONG_THE_WAY if measure.on_the_way else 0.0)
+            accuracy = np.where(accuracy > 0, accuracy, ALONG_THE_WAY)
         accuracy = widened(accuracy, self.subject.solver)
         if measure.transform:  # small values then count as much as large ones
             return (accuracy + HARMLESS) * size + DOUBTS * measure.noise

@@ -17,6 +17,7 @@ class Fate(IntEnum):
     STALLED = 5
     BALANCED = 6
     OUT_OF_STEPS = 7
+    PILED_UP = 8
 
 
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
@@ -26,8 +27,9 @@ REASONS = {
     Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
     Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",
     Fate.OUT_OF_STEPS: "failed: out of steps; raise max_steps under [solver]",
+    Fate.PILED_UP: "failed: events pile up without end; let each move the run off its condition",
 }
-_REGIME_OF_FATE = np.array([0, 1, 2, 2, 3, 4, 4, 4], np.int8)
+_REGIME_OF_FATE = np.array([0, 1, 2, 2, 3, 4, 4, 4, 4], np.int8)
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,15 @@ class Measure(Schema):
     series: str | None = None
     time: Number | None = None
     """For an output with `times`: its name without the time, and this column's time."""
+    state: str | None = None
+    """The state whose size it is."""
+    on_the_way: bool = False
+    """Whether it comes from the runs' way, and not from their ends alone."""
     noise: Number = 0.0
     """The solver's error in it, where that was in question."""
+    caution: str = ""
+    """Why it may not be what was meant."""
+    caution_on_cycles: str = ""
 
 
 class Mismatch(Schema):
@@ -56,6 +63,10 @@ class Subject(Schema):
     citation: str = ""
     states: dict[str, State] = {}
     definitions: dict[str, str] = {}
+    start: Number = 0.0
+    events: list[str] = []
+    observed: dict[str, list[tuple[Number, Number]]] = {}
+    """The times and sizes in the data that outputs are compared with, by state."""
     links: list[tuple[str, str]] = []
     varied: dict[str, Parameter]
     fixed: dict[str, Number] = {}
@@ -89,7 +100,8 @@ def factors_of(varied: dict[str, Parameter]) -> Factors:
                 for tag in order
             }
     unbounded = tuple(not (given.range and given.range.bounded) for given in varied.values())
-    return Factors(tuple(varied), groups, unbounded)
+    discrete = tuple(name for name, given in varied.items() if given.range and given.range.discrete)
+    return Factors(tuple(varied), groups, unbounded, discrete)
 
 
 class Replay(Schema):

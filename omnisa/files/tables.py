@@ -3,16 +3,18 @@
 import csv
 import io
 import itertools
+import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Ints
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.text import decode, read_bytes
 
@@ -22,6 +24,7 @@ Row = tuple[int, list[str]]
 MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "missing", "#div/0!", "#num!", "<na>"}
 NOTES = re.compile(r"(?i)(comment|note|reference|remark|source|unit)s?")
 """The headers of columns that people keep for themselves."""
+TIME_COLUMNS = ["t", "time", "day", "year"]
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 _POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
@@ -80,6 +83,19 @@ class Table:
                 f"{texts[row]!r}. Fill it in, or remove the row."
             )
         return values
+
+    def rising(self, names: Sequence[str], distinct: bool = True) -> tuple[Ints, Floats]:
+        """The order of the rows by the first of these columns that is there, and its values."""
+        column = next((name for name in names if name in self.header), names[0])
+        values = self.numbers(column, complete=True)
+        order = np.argsort(values, kind="stable")
+        if distinct and (twice := np.flatnonzero(np.diff(values[order]) == 0)).size:
+            earlier, row = order[twice[0] : twice[0] + 2]
+            raise InputError(
+                f"{self.place(row)}, column {column!r}: {values[row]:g} also stands on line "
+                f"{self.rows[earlier][0]}. Keep one row for each time."
+            )
+        return order, values[order]
 
 
 def is_number(text: str) -> bool:
@@ -211,3 +227,21 @@ def read_table(path: Path, known: Collection[str] = ()) -> Table:
     if len(kept) < width:
         body = [(number, [cells[j] for j in kept]) for number, cells in body]
     return Table(path, header, body, delimiter)
+
+
+def as_table(given: Any, folder: Path, known: Collection[str]) -> Table:
+    """The table at a path; or from Python, that of a DataFrame or a dict of columns."""
+    if isinstance(given, str | os.PathLike):
+        return read_table(folder / given, known)
+    try:
+        columns = {str(name): list(map(_exactly, given[name])) for name in given}
+        rows = [
+            (line, list(cells)) for line, cells in enumerate(zip(*columns.values(), strict=True), 1)
+        ]
+    except (TypeError, ValueError, IndexError):
+        raise InputError(f"{repr(given)[:80]} is no table. Give the name of a file.") from None
+    return Table(Path("the table"), list(columns), rows, "")
+
+
+def _exactly(cell: object) -> str:
+    return f"{cell:.17e}" if isinstance(cell, float) else _tidy(cell)

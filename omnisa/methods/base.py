@@ -11,7 +11,7 @@ from pydantic import Field
 from scipy.stats import qmc
 
 from omnisa.arrays import Floats, Ints
-from omnisa.errors import InputError
+from omnisa.errors import InputError, some
 from omnisa.files.schema import Number, Positive, Schema, Whole
 
 Kind = Literal["parameter", "type", "level"]
@@ -26,6 +26,7 @@ class Factors:
     names: tuple[str, ...]
     groups: Mapping[str, Mapping[str, tuple[int, ...]]]
     unbounded: tuple[bool, ...]
+    discrete: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -76,6 +77,7 @@ class Method(Schema):
     unit: ClassVar[str] = "base points"
     usual_precision: ClassVar[float] = 0.05
     needs_smoothness: ClassVar[bool] = False
+    takes_discrete: ClassVar[bool] = True
 
     name: str
     samples: Whole = Field(4096, ge=2)
@@ -103,6 +105,13 @@ class Method(Schema):
     def account(self) -> str:
         """A sentence for the methods section of a paper."""
         raise NotImplementedError
+
+    def check(self, factors: Factors) -> None:
+        if factors.discrete and not self.takes_discrete:
+            raise InputError(
+                f"{self.name} moves each parameter along a range, so it cannot take the discrete "
+                f'{some(factors.discrete)}. Use "sobol", or fix that at one value.'
+            )
 
     def blocks(self, factors: Factors) -> int:
         return self.samples

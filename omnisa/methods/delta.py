@@ -24,7 +24,13 @@ class Delta(GivenData):
         if np.unique(y, return_counts=True)[1].max() <= max(0.01 * n, 1) and n > 2 * count:
             y = standardised(y)
             grid, edges = np.linspace(y.min(), y.max(), 100), np.linspace(0, n, count + 1)
-            return np.array([calc_delta(y, grid, column, edges) for column in x.T])
+            # A discrete parameter has a slice for each value.
+            cuts = (np.r_[0, np.bincount(slices(column, count)).cumsum()] for column in x.T)
+            tied = (len(np.unique(column)) < n / 2 for column in x.T)
+            given = zip(x.T, cuts, tied, strict=True)
+            return np.array(
+                [calc_delta(y, grid, c, own if few else edges) for c, own, few in given]
+            )
         # An output that repeats values has no density, and SALib would skip its constant slices.
         classes = slices(y, 20) if len(np.unique(y)) > 20 else y
         tables = [pd.crosstab(slices(column, count), classes).to_numpy() / n for column in x.T]

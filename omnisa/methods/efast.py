@@ -17,6 +17,7 @@ class Efast(Method):
     headline: ClassVar = "ST"
     unit: ClassVar = "points for each parameter"
     needs_smoothness: ClassVar = True
+    takes_discrete: ClassVar = False
 
     name: str = "efast"
     samples: Whole = Field(8192, ge=2)

@@ -34,6 +34,8 @@ class GivenData(Method):
 
 def slices(values: Floats, count: int) -> Ints:
     """Number equally full slices of the values, from 0. Equal values share a slice."""
+    if len(np.unique(values[: 20 * count])) <= count and len(kinds := np.unique(values)) <= count:
+        return np.searchsorted(kinds, values)
     edges = np.quantile(values, np.arange(1, count) / count)
     ranks = np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")
     if len(np.unique(edges)) == len(edges):

@@ -43,6 +43,7 @@ class Morris(Method):
     headline: ClassVar = "mu_star"
     unit: ClassVar = "trajectories"
     usual_precision: ClassVar = 0.2
+    takes_discrete: ClassVar = False
 
     name: str = "morris"
     samples: Whole = Field(256, ge=2)

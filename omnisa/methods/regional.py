@@ -25,7 +25,9 @@ class Regional(GivenData):
             outside = totals - inside
             gaps = inside / inside[:, -1:] - outside / outside[:, -1:]
             # The Cramér-von Mises statistic, without its factor that grows with the sample.
-            distances.append(np.sqrt(np.mean(gaps**2)))
+            distances.append(
+                np.sqrt(np.average((gaps**2).mean(axis=0), weights=np.diff(totals, prepend=0)))
+            )
         return np.array(distances)
 
     def account(self) -> str:

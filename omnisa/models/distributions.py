@@ -1,47 +1,106 @@
 """The distributions of parameters, with named fields, as quantile functions."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 from scipy import special
 
 from omnisa.arrays import Floats
 from omnisa.errors import InputError, unknown
-from omnisa.files.schema import Number, Positive, Schema, validate
+from omnisa.files.schema import Number, Positive, Schema, Whole, validate
+
+TAIL = 1e-6
+"""The part at each open end of a distribution that its extent leaves out."""
+LEAST_KEPT = 1e-9
+"""A truncation that keeps less of a distribution leaves too few digits."""
 
 
 class Distribution(Schema):
     distribution: str
-    bounded: ClassVar[bool] = False
+
+    @property
+    def bounded(self) -> bool:
+        return True
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def whole(self) -> bool:
+        """Whether it gives only whole numbers."""
+        return False
 
     def quantile(self, u: Floats) -> Floats:
         raise NotImplementedError
 
     def extent(self) -> Floats:
-        """The limits; for an unbounded distribution, all but a millionth at each end."""
-        return self.quantile(np.array([1e-6, 1 - 1e-6]))
+        raise NotImplementedError
 
     def __str__(self) -> str:
-        fields = (f"{key} {value:.6g}" for key, value in self if key != "distribution")
+        fields = (f"{key} {x:.6g}" for key, x in self if key != "distribution" and x is not None)
         return f"{self.distribution.replace('_', ' ')} ({', '.join(fields)})"
+
+
+def _check_order(low: float, high: float) -> None:
+    if low >= high:
+        mend = "Swap them" if low > high else "To fix it, give one number"
+        raise InputError(f"low ({low:g}) must be below high ({high:g}). {mend}.")
 
 
 class Bounded(Distribution):
     low: Number
     high: Number
-    bounded: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if self.low >= self.high:
-            mend = "Swap them" if self.low > self.high else "To fix it, give one number"
-            raise InputError(f"low ({self.low:g}) must be below high ({self.high:g}). {mend}.")
+        _check_order(self.low, self.high)
         return self
 
     def extent(self) -> Floats:
         return np.array([self.low, self.high])
+
+
+class Unbounded(Distribution):
+    """`low` and `high` truncate it. Its other fields are those before truncation."""
+
+    low: Number | None = None
+    high: Number | None = None
+
+    def whole_quantile(self, u: Floats) -> Floats:
+        raise NotImplementedError
+
+    def part_below(self, x: float) -> float:
+        raise NotImplementedError
+
+    @model_validator(mode="after")
+    def _something_left(self) -> Self:
+        if self.low is not None and self.high is not None:
+            _check_order(self.low, self.high)
+        if not np.diff(self._kept)[0] > LEAST_KEPT:
+            raise InputError(f"`low` and `high` leave almost nothing of {self}. Widen them.")
+        return self
+
+    @property
+    def _kept(self) -> tuple[float, float]:
+        below = 0.0 if self.low is None else self.part_below(self.low)
+        return below, 1.0 if self.high is None else self.part_below(self.high)
+
+    @property
+    def bounded(self) -> bool:
+        return self.high is not None and bool(np.isfinite(self.quantile(np.array(0.0))))
+
+    def quantile(self, u: Floats) -> Floats:
+        if self.low is None and self.high is None:
+            return self.whole_quantile(u)
+        below, up_to = self._kept
+        return np.clip(self.whole_quantile(below + u * (up_to - below)), self.low, self.high)
+
+    def extent(self) -> Floats:
+        below, up_to = self._kept
+        return self.quantile(np.array([0 if below else TAIL, 1 if up_to < 1 else 1 - TAIL]))
 
 
 class Uniform(Bounded):
@@ -59,11 +118,14 @@ class LogUniform(Bounded):
         return self.low * (self.high / self.low) ** u
 
 
-class Normal(Distribution):
+class Normal(Unbounded):
     mean: Number
     sd: Positive
 
-    def quantile(self, u: Floats) -> Floats:
+    def part_below(self, x: float) -> float:
+        return special.ndtr((x - self.mean) / self.sd)
+
+    def whole_quantile(self, u: Floats) -> Floats:
         return self.mean + self.sd * special.ndtri(u)
 
 
@@ -79,11 +141,14 @@ class TruncatedNormal(Bounded):
         return truncnorm.ppf(u, *(self.extent() - self.mean) / self.sd, self.mean, self.sd)
 
 
-class LogNormal(Distribution):
+class LogNormal(Unbounded):
     median: Positive
     sdlog: Positive
 
-    def quantile(self, u: Floats) -> Floats:
+    def part_below(self, x: float) -> float:
+        return special.ndtr(np.log(x / self.median) / self.sdlog) if x > 0 else 0.0
+
+    def whole_quantile(self, u: Floats) -> Floats:
         return self.median * np.exp(self.sdlog * special.ndtri(u))
 
 
@@ -113,13 +178,151 @@ class Beta(Bounded):
         return self.low + (self.high - self.low) * special.betaincinv(self.alpha, self.beta, u)
 
 
-class Weibull(Distribution):
+class Weibull(Unbounded):
     shape: Positive
     scale: Positive
     location: Number = 0.0
 
-    def quantile(self, u: Floats) -> Floats:
+    def part_below(self, x: float) -> float:
+        return -np.expm1(-((max(x - self.location, 0) / self.scale) ** self.shape))
+
+    def whole_quantile(self, u: Floats) -> Floats:
         return self.location + self.scale * (-np.log1p(-u)) ** (1 / self.shape)
+
+
+class Gamma(Unbounded):
+    shape: Positive
+    scale: Positive
+
+    def part_below(self, x: float) -> float:
+        return special.gammainc(self.shape, max(x, 0) / self.scale)
+
+    def whole_quantile(self, u: Floats) -> Floats:
+        return self.scale * special.gammaincinv(self.shape, u)
+
+
+class Exponential(Unbounded):
+    rate: Positive
+
+    def part_below(self, x: float) -> float:
+        return -np.expm1(-self.rate * max(x, 0))
+
+    def whole_quantile(self, u: Floats) -> Floats:
+        return -np.log1p(-u) / self.rate
+
+
+class Integer(Bounded):
+    low: Whole
+    high: Whole
+
+    @property
+    def discrete(self) -> bool:
+        return True
+
+    @property
+    def whole(self) -> bool:
+        return True
+
+    def __str__(self) -> str:
+        return f"whole numbers from {self.low} to {self.high}"
+
+    def quantile(self, u: Floats) -> Floats:
+        return np.minimum(self.low + np.floor(u * (self.high - self.low + 1)), self.high)
+
+
+class Choice(Distribution):
+    values: tuple[Number, ...] = Field(min_length=2)
+    weights: tuple[Positive, ...] | None = None
+
+    @property
+    def discrete(self) -> bool:
+        return True
+
+    @model_validator(mode="after")
+    def _matching(self) -> Self:
+        if self.weights is not None and len(self.weights) != len(self.values):
+            raise InputError(
+                f"{len(self.values)} values have {len(self.weights)} weights. Give one for each."
+            )
+        if len(set(self.values)) < 2:
+            raise InputError("the values are all the same. To fix it, give one number.")
+        return self
+
+    def __str__(self) -> str:
+        values, weights = (
+            ", ".join(f"{x:.6g}" for x in xs or ()) for xs in (self.values, self.weights)
+        )
+        return f"one of {values}" + (f" (weights {weights})" if weights else "")
+
+    @property
+    def whole(self) -> bool:
+        return all(value.is_integer() for value in self.values)
+
+    def quantile(self, u: Floats) -> Floats:
+        order = np.argsort(self.values)
+        shares = np.cumsum(np.array(self.weights or [1] * len(order))[order])
+        return np.array(self.values)[order][np.searchsorted(shares[:-1] / shares[-1], u, "right")]
+
+    def extent(self) -> Floats:
+        return np.array([min(self.values), max(self.values)])
+
+
+class FromSciPy(Distribution):
+    """One of `scipy.stats`, by its name there."""
+
+    family: str
+    arguments: tuple[float, ...] = ()
+    keywords: dict[str, float] = {}
+
+    @classmethod
+    def of(cls, frozen: Any) -> Self:
+        given = {"family": frozen.dist.name, "arguments": frozen.args, "keywords": frozen.kwds}
+        return validate(cls, given | {"distribution": "scipy"})
+
+    @model_validator(mode="after")
+    def _known(self) -> Self:
+        try:
+            usable = bool(np.isfinite(self.quantile(np.array(0.5))))
+        except (AttributeError, TypeError):
+            usable = False
+        if not usable:
+            raise InputError(f"{self} is no distribution that SciPy has. Check its arguments.")
+        return self
+
+    def __str__(self) -> str:
+        given = [
+            *(f"{x:.6g}" for x in self.arguments),
+            *(f"{k}={x:.6g}" for k, x in self.keywords.items()),
+        ]
+        return f"SciPy's {self.family}({', '.join(given)})"
+
+    def _frozen(self) -> Any:
+        from scipy import stats
+
+        if not isinstance(
+            family := getattr(stats, self.family), stats.rv_continuous | stats.rv_discrete
+        ):
+            raise TypeError(self.family)
+        return family(*self.arguments, **self.keywords)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self._frozen().support()).all())
+
+    @property
+    def discrete(self) -> bool:
+        return hasattr(self._frozen(), "pmf")
+
+    @property
+    def whole(self) -> bool:
+        return self.discrete and float(self.quantile(np.array(0.5))).is_integer()
+
+    def quantile(self, u: Floats) -> Floats:
+        frozen = self._frozen()
+        return np.maximum(frozen.ppf(u), frozen.support()[0])  # a discrete one starts 1 lower
+
+    def extent(self) -> Floats:
+        return self.quantile(np.array([0.0, 1.0] if self.bounded else [TAIL, 1 - TAIL]))
 
 
 DISTRIBUTIONS: dict[str, type[Distribution]] = {
@@ -131,19 +334,32 @@ DISTRIBUTIONS: dict[str, type[Distribution]] = {
     "triangular": Triangular,
     "beta": Beta,
     "weibull": Weibull,
+    "gamma": Gamma,
+    "exponential": Exponential,
+    "integer": Integer,
+    "choice": Choice,
+    "scipy": FromSciPy,
 }
 FIELDS = {field: None for kind in DISTRIBUTIONS.values() for field in kind.model_fields}
 
 
+def is_frozen(given: Any) -> bool:
+    return hasattr(given, "ppf") and hasattr(given, "dist")
+
+
 def read_distribution(given: Any) -> Distribution:
-    """From `[low, high]`, or from a table with a distribution's name and fields."""
+    """From `[low, high]`, a longer list of choices, a frozen SciPy distribution, or a table."""
+    if is_frozen(given):
+        return FromSciPy.of(given)
+    if isinstance(given, list | tuple | np.ndarray) and len(given) > 2:
+        given = {"distribution": "choice", "values": list(given)}
     if isinstance(given, Distribution):
         return given
     if isinstance(given, list | tuple | np.ndarray) and len(given) == 2:
         given = {"low": given[0], "high": given[1]}
     if not isinstance(given, Mapping):
         raise InputError(f"{given!r} is no range. Give [low, high], or a distribution's table.")
-    name = str(given.get("distribution", "uniform"))
+    name = str(given.get("distribution", "choice" if "values" in given else "uniform"))
     spellings = {known.replace("_", ""): known for known in DISTRIBUTIONS}
     if not (known := spellings.get("".join(filter(str.isalpha, name.lower())))):
         raise unknown("distribution", name, DISTRIBUTIONS)

@@ -18,6 +18,8 @@ MAX_NESTING = 60
 MAX_SIZE = 100_000
 """Operations in one formula, with its definitions written out."""
 
+_LEAST = 1e-300
+"""Added to a margin, it makes equality count as true."""
 NAME = re.compile(r"[^\W\d]\w*")
 RESERVED = ("t", "if", "else", "and", "or", "not")
 _TOKEN = re.compile(
@@ -32,6 +34,16 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "sin": sympy.sin,
     "cos": sympy.cos,
     "tanh": sympy.tanh,
+    "tan": lambda x: sympy.sin(x) * algebra.Inverse(sympy.cos(x)),
+    "atan": algebra.ArcTan,
+    "sinh": lambda x: sympy.tanh(x) * FUNCTIONS["cosh"](x),  # which keeps its digits near 0
+    "cosh": lambda x: (algebra.Exp(x) + algebra.Exp(-x)) / 2,
+    "erf": algebra.Erf,
+    "log10": lambda x: algebra.Logarithm(x, 10.0),
+    "log2": lambda x: algebra.Logarithm(x, 2.0),
+    "floor": algebra.Floor,
+    "ceil": lambda x: -algebra.Floor(-x),
+    "sign": lambda x: Less(0, x) - Less(x, 0),
     "abs": algebra.Absolute,
     "min": algebra.minimum,
     "max": algebra.maximum,
@@ -55,9 +67,8 @@ def _float(value: float) -> Expr:
 def apply(function: Callable[..., Expr], *arguments: Expr) -> Expr:
     """Numbers are combined as floats, so that 9**9**9**9 overflows at once."""
     if all(argument.is_Number for argument in arguments):
-        plain = function not in (algebra.minimum, algebra.maximum)
-        held = function(*arguments, evaluate=False) if plain else function(*arguments)
-        return _float(float(algebra.evaluate(held, {})))
+        numbers = {f"a{k}": float(argument) for k, argument in enumerate(arguments)}
+        return _float(float(algebra.evaluate(function(*sympy.symbols(list(numbers))), numbers)))
     result = function(*arguments)
     coefficient, rest = result.as_coeff_Mul()
     if coefficient.is_Rational and max(abs(coefficient.p), coefficient.q) < 2**53:
@@ -140,8 +151,12 @@ class _Parser:
 
     def product(self) -> Expr:
         factors = [self.signed()]
-        while sign := self.take("*", "/"):
-            factors.append(self.signed() if sign == "*" else power(self.signed(), -sympy.S.One))
+        while sign := self.take("*", "/", "%"):
+            factor = self.signed()
+            if sign == "%":
+                factors = [apply(algebra.Remainder, apply(sympy.Mul, *factors), factor)]
+            else:
+                factors.append(factor if sign == "*" else power(factor, -sympy.S.One))
         return apply(sympy.Mul, *factors)
 
     def signed(self) -> Expr:
@@ -210,9 +225,38 @@ def parse(text: str, names: Mapping[str, Expr]) -> Expr:
             raise InputError("it is nested too deeply. Write it more simply.") from None
 
 
-def vocabulary(symbols: Collection[str], definitions: Mapping[str, str]) -> dict[str, Expr]:
+def _margin(condition: Expr, moving: Collection[str]) -> Expr:
+    margin = functools.partial(_margin, moving=moving)
+    if not algebra.names_in(condition) & set(moving):
+        return Where(condition, algebra.NEVER, -algebra.NEVER)
+    if isinstance(condition, Less | LessEqual):
+        excess = condition.args[1] - condition.args[0]
+        return excess + _LEAST if isinstance(condition, LessEqual) else excess
+    if condition.is_Mul:
+        return algebra.minimum(*map(margin, condition.args))
+    if isinstance(condition, Equal) and condition.args[1] == 0:
+        return _LEAST / 2 - margin(condition.args[0])
+    if isinstance(condition, Where):
+        test, yes, no = condition.args
+        if no == 0 or yes == test:
+            both, other = (algebra.minimum, yes) if no == 0 else (algebra.maximum, no)
+            return both(margin(test), margin(other))
+    raise InputError("this should be a condition with <, <=, > or >=, such as N > 500.")
+
+
+def parse_condition(text: str, names: Mapping[str, Expr], states: Collection[str]) -> Expr:
+    """A continuous quantity that is above 0 where the condition holds, so that it has roots."""
+    condition = parse(text, names)
+    with at(f"in {text!r}"):
+        return _margin(condition, [*states, algebra.TIME.name])
+
+
+def vocabulary(
+    symbols: Collection[str], series: Mapping[str, Expr], definitions: Mapping[str, str]
+) -> dict[str, Expr]:
     """What each name in a model's formulas stands for. Definitions may come in any order."""
     names = {"pi": _float(math.pi), "t": algebra.TIME} | {s: sympy.Symbol(s) for s in symbols}
+    names |= series
     uses = {
         name: [token for token in _TOKEN.findall(text[:MAX_LENGTH]) if token in definitions]
         for name, text in definitions.items()

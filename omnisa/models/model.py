@@ -11,23 +11,32 @@ import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 from sympy import Expr
 
+from omnisa.algebra import TIME, Lookup, evaluate, names_in
+from omnisa.arrays import Floats
 from omnisa.dynamics.settings import Settings
-from omnisa.equations import Equations
+from omnisa.equations import Equations, formulas_of
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
 from omnisa.files.schema import Entry, Number, Schema, Whole, validate
 from omnisa.models import formula
+from omnisa.models.events import Event
 from omnisa.models.parameter_tables import read_parameters
-from omnisa.models.parameters import EVERYWHERE, Domain, Interval, Parameter, Range
-from omnisa.models.python.functions import Function, call_rows
+from omnisa.models.parameters import EVERYWHERE, Domain, Interval, Parameter, Range, around
+from omnisa.models.python.calls import call_rows
+from omnisa.models.python.functions import Function
 from omnisa.models.python.tracing import RightHandSide
+from omnisa.models.series import Series, read_series
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000
+MAX_EVENTS = 1000
+TRIALS = 128
+"""Corners of the ranges at which formulas of the parameters are tried."""
 
 
 class State(Schema):
-    initial: Number
+    initial: Number | str = Field(union_mode="left_to_right")
+    """A size, or a formula of the parameters."""
     rate: str | None = None
     range: Range | None = None
     """Of the initial size, if that is to vary."""
@@ -38,18 +47,39 @@ class State(Schema):
 
     @classmethod
     def expand(cls, given: Any) -> Any:
-        return given if isinstance(given, Mapping) else {"initial": given}
+        if not isinstance(given, Mapping):
+            return {"initial": given}
+        return (
+            {**given, "range": around(given.get("initial"), given["range"])}
+            if "range" in given
+            else given
+        )
 
 
 class DeclaredOutput(Schema):
-    formula: str
+    """The keys are those of an output's table in a study."""
+
+    formula: str | None = None
     where: str | None = None
-    otherwise: str = "undefined"
+    otherwise: str | None = None
+    mean: str | None = None
+    integral: str | None = None
+    peak: str | None = None
+    first_time: str | None = None
+    window: tuple[Number, Number] | None = None
     description: str = ""
 
     @classmethod
     def expand(cls, given: Any) -> Any:
         return {"formula": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _has_one(self) -> Self:
+        if [self.formula, self.mean, self.integral, self.peak, self.first_time].count(None) != 4:
+            raise InputError(
+                "give it one of `formula`, `mean`, `integral`, `peak` and `first_time`."
+            )
+        return self
 
 
 class Model(Entry):
@@ -67,6 +97,9 @@ class Model(Entry):
     parameters: Annotated[dict[str, Parameter], BeforeValidator(lambda p: read_parameters(p))] = (
         Field({}, max_length=MAX_PARAMETERS)
     )
+    start: Number = 0.0
+    series: Annotated[dict[str, Series], BeforeValidator(lambda given: read_series(given))] = {}
+    events: list[Event] = Field([], max_length=MAX_EVENTS)
     presets: dict[str, dict[str, Number]] = {}
     without_omnivory: dict[str, Number] = {}
     outputs: dict[str, DeclaredOutput] = {}
@@ -79,7 +112,7 @@ class Model(Entry):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        names = [*self.states, *self.parameters, *self.definitions]
+        names = [*self.states, *self.parameters, *self.definitions, *self.series]
         for name in names if self.states else ():
             if names.count(name) > 1:
                 raise InputError(f"{name!r} is declared twice. Rename one of them.")
@@ -98,6 +131,8 @@ class Model(Entry):
                     raise unknown("parameter", name, self.inputs)
         if self.function and (self.states or self.rhs):
             raise InputError("a `function` has no states. For a right-hand side, use `rhs`.")
+        if (self.events or self.series) and not self.states:
+            raise InputError("events and series need `states`. A `function` must do without.")
         if self.rhs and not self.states:
             raise InputError("`rhs` needs `states`, with their initial sizes in the order of y.")
         if self.states:
@@ -109,7 +144,10 @@ class Model(Entry):
         """All that can be set or varied: the parameters, and the states' initial sizes."""
         initial = {}
         for name, state in self.states.items():
-            fields = {"value": state.initial, "range": state.range, "domain": state.domain}
+            value = (
+                self._initial_trials[name][0] if isinstance(state.initial, str) else state.initial
+            )
+            fields = {"value": value, "range": state.range, "domain": state.domain}
             tags = {"type": "initial", "level": state.level, "description": "initial size"}
             with at(f"states.{name}"):
                 initial[name] = validate(Parameter, fields | tags)
@@ -117,7 +155,65 @@ class Model(Entry):
 
     @cached_property
     def vocabulary(self) -> dict[str, Expr]:
-        return formula.vocabulary([*self.inputs, *self.returns], self.definitions)
+        series = {name: series.expression for name, series in self.series.items()}
+        return formula.vocabulary(
+            [*self.parameters, *self.states, *self.returns], series, self.definitions
+        )
+
+    @cached_property
+    def initial_formulas(self) -> dict[str, Expr]:
+        texts = {name: s.initial for name, s in self.states.items() if isinstance(s.initial, str)}
+        formulas = {}
+        for name, text in texts.items():
+            with at(f"states.{name}.initial"):
+                formulas[name] = formula.parse(text, self.vocabulary).xreplace({TIME: self.start})
+                if self.states[name].range:
+                    raise InputError("a formula cannot have a `range` too. Vary its parameters.")
+                if others := names_in(formulas[name]) & texts.keys():
+                    raise InputError(f"{min(others)} starts at a formula too. Write that one out.")
+        return formulas
+
+    def _trials(self, given: Mapping[str, Parameter]) -> dict[str, Floats]:
+        """The defaults, and then corners of the ranges."""
+        random = np.random.default_rng(0)
+        return {
+            name: np.r_[
+                p.default, random.choice(p.range.extent() if p.range else [p.default], TRIALS)
+            ]
+            for name, p in given.items()
+        }
+
+    @cached_property
+    def _initial_trials(self) -> dict[str, Floats]:
+        plain = {
+            name: Parameter(value=state.initial, range=state.range)
+            for name, state in self.states.items()
+            if not isinstance(state.initial, str)
+        }
+        sizes = self._trials((self.parameters if self.initial_formulas else {}) | plain)
+        for name, expression in self.initial_formulas.items():
+            sizes[name] = np.broadcast_to(evaluate(expression, sizes), 1 + TRIALS)
+            domain = Interval.read(self.states[name].domain)
+            if not (inside := domain.holds(sizes[name])).all():
+                raise InputError(
+                    f"states.{name}.initial: {self.states[name].initial!r} can be "
+                    f"{sizes[name][inside.argmin()]:g}, outside {domain}. Narrow the ranges."
+                )
+        return sizes
+
+    def check_until(self, end: float, *formulas: Expr) -> None:
+        """Refuse a time that lies before the start, or past the end of a series that is used."""
+        if end < self.start:
+            raise InputError(
+                f"t = {end:g} lies before the start, {self.start:g}. Ask for a later time, or "
+                "set the model's `start`."
+            )
+        rates = () if callable(self.equations.rates) else self.equations.rates
+        used = (*rates, *formulas_of(self.equations), *formulas) if self.series else ()
+        tables = set().union(*(expression.atoms(Lookup) for expression in used))
+        for name, series in self.series.items():
+            if not rates or series.expression.atoms(Lookup) & tables:
+                series.check(name, self.start, end)
 
     @cached_property
     def returns(self) -> list[str]:
@@ -125,24 +221,39 @@ class Model(Entry):
         if not self.function:
             return []
         defaults = np.array([[parameter.default for parameter in self.parameters.values()]])
-        return list(call_rows(self.function, [list(self.parameters)], defaults, self.vectorised))
+        return list(self.call(defaults))
+
+    @property
+    def returned_names(self) -> list[str]:
+        """Those, with one name for each series."""
+        return list(dict.fromkeys(name.rpartition("@")[0] or name for name in self.returns))
+
+    def call(self, inputs: Floats) -> dict[str, Floats]:
+        assert self.function
+        whole = [name for name, p in self.parameters.items() if p.range and p.range.whole]
+        return call_rows(self.function, [list(self.parameters)], inputs, self.vectorised, whole)
 
     @cached_property
     def equations(self) -> Equations:
         states, parameters = tuple(self.states), tuple(self.parameters)
         defaults = tuple(parameter.default for parameter in self.parameters.values())
         initial = []
-        for state in self.states.values():
-            lowest = min(state.initial, state.range.extent()[0]) if state.range else state.initial
-            initial.append(float(lowest if lowest < 0 else state.initial))
+        for sizes in map(self._initial_trials.__getitem__, states):
+            initial.append(float(sizes.min() if sizes.min() < 0 else sizes[0]))
         rates: Any
         if self.rhs:
-            function = RightHandSide(self.rhs, states, parameters)
+            series = {name: series.expression for name, series in self.series.items()}
+            function = RightHandSide(self.rhs, states, parameters, series, self.start)
             rates = function.trace(np.array(initial), np.array(defaults)) or function
         else:
             rates = tuple(map(self._rate, states))
         counted = tuple(state.species for state in self.states.values())
-        return Equations(rates, states, parameters, tuple(initial), defaults, counted)
+        events, trials = [], self._trials(self.parameters if self.events else {})
+        for k, event in enumerate(self.events, 1):
+            with at(f"events[{k}]"):
+                events.append(event.read(self.vocabulary, states, self.start, trials))
+        given = tuple(initial), defaults, counted, self.start, tuple(events)
+        return Equations(rates, states, parameters, *given)
 
     def _rate(self, name: str) -> Expr:
         text, names = self.states[name].rate, self.vocabulary
@@ -182,7 +293,7 @@ class Model(Entry):
                 raise unknown(f"parameter of {self.name}", name, self.inputs)
             with at(name):
                 old = self.inputs.get(name, Parameter())
-                new = validate(Parameter, old.changed(validate(Parameter, change)))
+                new = validate(Parameter, old.changed(validate(Parameter, old.completing(change))))
             if name in states:
                 states[name] = dict(states[name]) | {"initial": new.value, "range": new.range}
             else:

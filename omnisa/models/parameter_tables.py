@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,8 @@ _SALIB = {
     "weibull": ("weibull", "shape scale location"),
 }
 _NAMES = ("name", "parameter")
-_TEXTS = ("type", "description", "distribution", "domain")
+_TEXTS = ("type", "description", "distribution", "domain", "range")
+_LISTS = ("values", "weights")
 _COLUMNS = (*_NAMES, "value", "level", *_TEXTS, *FIELDS)
 
 
@@ -37,6 +39,8 @@ def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parame
     if len(numbers) != len(keys):
         raise InputError(f"{kind} needs {len(keys)} bounds, but has {list(bounds)}.")
     fields = dict(zip(keys, numbers, strict=True))
+    if kind == "unif" and fields["low"] == fields["high"]:  # as people hold a parameter in SALib
+        return validate(Parameter, {"value": fields["low"]} | ({"type": group} if group else {}))
     if kind == "lognorm":
         fields["median"] = math.exp(min(fields["median"], 700))
     if kind == "triang":
@@ -83,6 +87,12 @@ def _salib_file(table: Table) -> dict[str, Parameter]:
     return parameters
 
 
+def _cell(table: Table, text: str, row: int, column: str) -> Any:
+    if column in _LISTS:
+        return [table.number(part, row, column) for part in re.split(r"[,;]? +|;", text)]
+    return text if column in _TEXTS else table.number(text, row, column)
+
+
 def _table(path: Path) -> dict[str, Parameter]:
     rows, delimiter = read_rows(path, _COLUMNS)
     rows = [row for row in rows if not row[1][0].startswith("#")]
@@ -98,7 +108,7 @@ def _table(path: Path) -> dict[str, Parameter]:
     parameters: dict[str, Parameter] = {}
     for row, name in enumerate(table.texts(key)):
         fields = {
-            column: cells[row] if column in _TEXTS else table.number(cells[row], row, column)
+            column: _cell(table, cells[row], row, column)
             for column, cells in columns.items()
             if column in _COLUMNS and cells[row].casefold() not in MISSING
         }

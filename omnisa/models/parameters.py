@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, SerializeAsAny, model_validator
 from omnisa.arrays import Floats, Mask
 from omnisa.errors import InputError, unknown
 from omnisa.files.schema import Number, Schema, Whole
-from omnisa.models.distributions import FIELDS, Distribution, read_distribution
+from omnisa.models.distributions import FIELDS, Distribution, is_frozen, read_distribution
 
 _NAMED_DOMAINS = {"positive": "(0, inf)", "nonnegative": "[0, inf)", "fraction": "[0, 1]"}
 
@@ -51,6 +51,24 @@ Range = Annotated[SerializeAsAny[Distribution], BeforeValidator(read_distributio
 EVERYWHERE = str(Interval(-math.inf, math.inf, "()"))
 
 
+def is_percentage(given: Any) -> bool:
+    return isinstance(given, str) and given.rstrip().endswith("%")
+
+
+def around(value: Any, given: Any) -> Any:
+    """The limits of a range such as "20%" around the value; pass on any other."""
+    if not is_percentage(given):
+        return given
+    match = re.fullmatch(r"\s*(?:±|\+/?-)?\s*(\d*[.,]?\d+)\s*%\s*", given)
+    if not match or not (part := float(match[1].replace(",", ".")) / 100):
+        raise InputError(f'{given!r} is no range. Write one in per cent as "20%".')
+    if not isinstance(value, int | float | np.number) or not value:
+        raise InputError(
+            f"a range of {given} needs a value other than 0. Give one, or [low, high]."
+        )
+    return sorted([value * (1 - part), value * (1 + part)])
+
+
 class Parameter(Schema):
     value: Number | None = None
     range: Range | None = None
@@ -61,10 +79,14 @@ class Parameter(Schema):
 
     @classmethod
     def expand(cls, given: Any) -> Any:
-        if isinstance(given, list | tuple | np.ndarray | Distribution):
+        if isinstance(given, list | tuple | np.ndarray | Distribution) or is_frozen(given):
             return {"range": given}
+        if is_percentage(given):
+            given = {"range": given}
         if not isinstance(given, Mapping):
             return {"value": given, "range": None}
+        if "range" in given:
+            given = {**given, "range": around(given.get("value"), given["range"])}
         for key in given:
             if key not in cls.model_fields and key not in FIELDS:
                 raise unknown("key", key, [*cls.model_fields, *FIELDS])
@@ -80,7 +102,7 @@ class Parameter(Schema):
         if self.value is not None and not domain.holds(np.array(self.value)):
             raise InputError(f"{self.value:g} is outside the domain {domain}. Move it inside.")
         if self.range and not domain.holds(self.range.extent()).all():
-            mend = "Narrow it" if self.range.bounded else "Use truncated_normal or lognormal"
+            mend = "Narrow it" if self.range.bounded else "Truncate it with `low` and `high`"
             raise InputError(f"the range, {self.range}, leaves the domain {domain}. {mend}.")
         return self
 
@@ -92,6 +114,14 @@ class Parameter(Schema):
         if self.range is None:
             raise InputError("give it a `value` or a `range`.")
         return float(self.range.quantile(np.array(0.5)))
+
+    def completing(self, change: Any) -> Any:
+        """A range in per cent that comes without a value is around this one's."""
+        change = {"range": change} if is_percentage(change) else change
+        known = self.value is not None or self.range is not None
+        if known and isinstance(change, Mapping) and is_percentage(change.get("range")):
+            return {"value": self.default, **change}
+        return change
 
     def changed(self, other: Self) -> dict[str, Any]:
         """The fields, with those that the other one states in place of these."""

@@ -14,6 +14,7 @@ from omnisa.files.text import parse_toml, read_toml
 from omnisa.models.model import Model
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.python.functions import load_object, name_of
+from omnisa.models.series import read_series
 from omnisa.models.webs.web import read_web
 
 Family = Callable[..., Model]
@@ -70,6 +71,8 @@ def _from_table(fields: Mapping[str, Any], folder: Path) -> Model:
         if isinstance(fields.get(key), str)
     }
     parameters = read_parameters(fields.get("parameters", {}), folder)
+    with at("series"):
+        loaded["series"] = read_series(fields.get("series", {}), folder)
     return validate(Model, {**fields, **loaded, "parameters": parameters})
 
 

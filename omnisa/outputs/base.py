@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.fates import Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Schema
 from omnisa.models.model import Model
-from omnisa.outputs.runs import Reasons, Runs
+from omnisa.outputs.runs import Reasons, Runs, failures
+from omnisa.outputs.wants import Span, Wants
+from omnisa.outputs.way import Found
 
 Transform = Literal["log", "rank"]
 
@@ -61,12 +64,26 @@ class Output(Schema):
 
     def family(self, name: str) -> bool:
         """Whether this is the longest of the class's names that the output's name starts with."""
-        return name == max((n for n in self.meanings if self.name.startswith(n)), key=len)
+        return name == max(
+            (n for n in self.meanings if f"{self.name}_".startswith(f"{n}_")), key=len
+        )
 
     def check(self, model: Model) -> None:
         """Raise an `InputError` if the output cannot apply to the model."""
         if self.of_species and not model.species:
             raise InputError(f"{model.name} has no species, which this output is about.")
+
+    def wants(self, model: Model) -> Wants:
+        """What it needs to know of the runs' way through time."""
+        return Wants()
+
+    def caution(self, runs: Runs) -> str:
+        """What users must be told about it, judged on one run."""
+        return ""
+
+    def caution_on_cycles(self, model: Model) -> str:
+        """What they must be told if some runs do not come to rest."""
+        return ""
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         """The columns, each under the ending that its name gets; "" for the only one."""
@@ -77,7 +94,21 @@ class Output(Schema):
         family = next(filter(self.family, self.meanings))
         for i, state in enumerate(model.states):
             if self.name in (family, f"{family}_{state}"):
-                yield f"_{state}" * (self.name == family), i
+                yield f"_{state}" if self.name == family else "", i
+
+    def by_state(self, runs: Runs, found: Found) -> dict[str, Column]:
+        """An infinite value is that of a tally which never stops."""
+        values, fate = found
+        return {
+            ending: Column(
+                values[:, i], failures(np.where(np.isinf(values[:, i]), Fate.DIVERGED, fate))
+            )
+            for ending, i in self.chosen_states(runs.model)
+        }
+
+
+def during(window: Span | None, otherwise: str) -> str:
+    return "from t = {:g} to {:g}".format(*window) if window else otherwise
 
 
 def needs_omnivory(model: Model) -> None:

@@ -57,7 +57,8 @@ def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
     reached = (ending.fate == Fate.EQUILIBRIUM) & ~at_rest.off_balance(point)
     z = np.where(reached[:, None], point, np.nan)
     kinds = _kinds(runs, z, np.arange(len(runs)))
-    if len(rows := np.flatnonzero(kinds < _STABLE)):
+    # Events might keep a run from any root that it has not reached.
+    if len(rows := np.flatnonzero(kinds < _STABLE)) and not system.triggered:
         centre = system.coordinates(ending.mean[rows])
         start, totals = at_rest.start[rows], at_rest.totals(point[rows], rows)
         centre = np.where(np.isfinite(centre) & present[rows], centre, start)

@@ -1,37 +1,58 @@
 """Outputs that users define: formulas, Python functions, and what a function model returns."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from sympy import Expr
+from pydantic import Field, model_validator
+from sympy import Expr, Symbol
 
 from omnisa import algebra
 from omnisa.arrays import Floats
+from omnisa.dynamics.structure.symbols import is_linear
 from omnisa.errors import InputError
+from omnisa.files.schema import Number, Whole
 from omnisa.models import formula
-from omnisa.models.model import DeclaredOutput, Model
-from omnisa.models.python.functions import Function, by_names, call_rows, name_of
-from omnisa.outputs.base import Column, Output
-from omnisa.outputs.runs import Runs
+from omnisa.models.model import Model
+from omnisa.models.python.calls import by_trajectory, call_paths, call_rows
+from omnisa.models.python.functions import Function, by_names, name_of
+from omnisa.models.python.spying import series_misuse
+from omnisa.outputs.base import Column, Output, during
+from omnisa.outputs.runs import Runs, failures
 from omnisa.outputs.sizes import OfSizes
+from omnisa.outputs.wants import MAX_TIMES, Wants
 
 
-class Formula(OfSizes, DeclaredOutput):
+class Formula(OfSizes):
+    formula: str
+    where: str | None = None
+    otherwise: str = "undefined"
+    description: str = ""
+
     def meaning(self) -> str:
-        return self.description or self.formula
+        means = f", of the mean sizes {during(self.window, '')}" if self.window else ""
+        return self.description or self.formula + means
+
+    def caution_on_cycles(self, model: Model) -> str:
+        states = frozenset(map(Symbol, model.states))
+        if self.times or self.window or is_linear(self._expressions(model)[0], states):
+            return ""
+        return (
+            f"{self.label or self.name} is a formula of the mean sizes. Where a run does not "
+            f'rest, that is not the formula\'s own mean; for that, write mean = "{self.formula}".'
+        )
 
     def _expressions(self, model: Model) -> list[Expr]:
         return [formula.parse(text, model.vocabulary) for text in (self.formula, self.where or "1")]
 
     def check(self, model: Model) -> None:
-        if self.times and not model.states:
-            raise InputError(f"{model.name} has no states, so `times` cannot apply.")
         if (
             "t" in algebra.names_in(*self._expressions(model)) - model.inputs.keys()
             and not self.times
         ):
-            raise InputError("the formula holds t, so it needs `times`.")
+            raise InputError("the formula holds t, so it needs `times`. Or use `mean`.")
+        for time in self.times[-1:] if model.states else ():
+            model.check_until(time, *self._expressions(model))
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         if (
@@ -55,35 +76,100 @@ class Formula(OfSizes, DeclaredOutput):
 class Python(OfSizes):
     function: Function
     vectorised: bool = False
+    trajectory: tuple[Number, Number, Annotated[Whole, Field(ge=2, le=10 * MAX_TIMES)]] | None = (
+        None
+    )
+    """The first time, the last, and how many in all."""
+
+    @model_validator(mode="after")
+    def _alone(self) -> Self:
+        if self.trajectory and (self.times or self.window):
+            raise InputError("`trajectory` takes the place of `times` and `window`. Keep one.")
+        if self.trajectory and not self.trajectory[0] < self.trajectory[1]:
+            raise InputError("trajectory: it should run forwards, as in [0, 200, 801].")
+        return self
 
     def meaning(self) -> str:
-        return f"the Python function {name_of(self.function)}"
+        of = f", of the sizes {during(self.trajectory[:2], '')}" if self.trajectory else ""
+        return f"the Python function {name_of(self.function)}{of}"
+
+    def _groups(self, model: Model) -> list[list[str]]:
+        return [[*model.states, *model.returns], list(model.parameters)]
 
     def check(self, model: Model) -> None:
-        by_names(self.function, [[*model.states, *model.returns], list(model.parameters)])
+        if self.trajectory:
+            by_trajectory(self.function, *self._groups(model))
+        else:
+            by_names(self.function, self._groups(model))
+
+    def wants(self, model: Model) -> Wants:
+        if not self.trajectory:
+            return super().wants(model)
+        return Wants(times=tuple(np.linspace(*self.trajectory).tolist()))
+
+    def caution(self, runs: Runs) -> str:
+        if self.trajectory or not runs.model.states:
+            return ""
+        sizes = np.where(runs.initial[0], runs.initial[0], 1.0)
+        use = series_misuse(self.function, self._groups(runs.model), sizes, runs.parameters[0])
+        return use and (
+            f"The function {name_of(self.function)} {use}, as if it were a series over time. But "
+            f"it gets one number for each state. {self._mend()}"
+        )
+
+    def _mend(self) -> str:
+        return (
+            f'To give it arrays, write {{ name = "{self.name}", function = ..., trajectory = '
+            '[0, 200, 801] }; or use an output such as "peak".'
+        )
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
+        if self.trajectory:
+            return self._of_trajectories(runs)
         if runs.model.states:
             return super().compute(runs)
         return self.of(runs, np.transpose(list(runs.returned.values())), np.nan)
 
+    def _only(self, results: Mapping[str, Floats]) -> Floats:
+        if len(results) > 1:
+            raise InputError(f"{name_of(self.function)} must return a single number.")
+        return next(iter(results.values()))
+
+    def _of_trajectories(self, runs: Runs) -> Mapping[str, Column]:
+        wants, values = self.wants(runs.model), np.full(len(runs), np.nan)
+        sizes, fates = runs.way(wants).sizes_at(wants.times)
+        if (solved := fates[-1] == 0).any():
+            paths, groups = sizes[:, solved].transpose(1, 2, 0), self._groups(runs.model)
+            given = np.array(wants.times), paths, runs.parameters[solved]
+            values[solved] = self._only(call_paths(self.function, groups, *given, self.vectorised))
+        return {"": Column(values, failures(fates[-1]))}
+
     def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
         model, values = runs.model, np.full(len(runs), np.nan)
-        groups = [[*model.states, *model.returns], list(model.parameters)]
         if (solved := ~np.isnan(sizes).any(axis=1)).any():
             table = np.c_[sizes, runs.parameters][solved]
-            results = call_rows(self.function, groups, table, self.vectorised)
-            if len(results) > 1:
-                raise InputError(f"{name_of(self.function)} must return a single number.")
-            (values[solved],) = results.values()
+            try:
+                values[solved] = self._only(
+                    call_rows(self.function, self._groups(model), table, self.vectorised)
+                )
+            except (TypeError, IndexError, ValueError) as error:
+                if not (caution := self.caution(runs)):
+                    raise
+                raise InputError(caution) from error
         return {"": Column(values)}
 
 
 class Returned(Output):
+    """A number that a function model returns, or a series of them."""
+
     of_species: ClassVar = False
 
     def meaning(self) -> str:
         return ""
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
-        return {"": Column(runs.returned[self.name])}
+        return {
+            name.removeprefix(self.name): Column(values)
+            for name, values in runs.returned.items()
+            if self.name in (name, name.rpartition("@")[0])
+        }

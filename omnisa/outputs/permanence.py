@@ -22,6 +22,8 @@ def _obstacle(runs: Runs) -> str:
     system = runs.system
     if system.forcing.switches or not system.forcing.steady:
         return "not_applicable: the rates depend on time"
+    if system.triggered:
+        return "not_applicable: the model has events"
     if not (system.counted & system.logged & ~system.fed & ~system.tallies).all():
         return "not_applicable: a state is no population, or can arise from nothing"
     if runs.model.permanent:

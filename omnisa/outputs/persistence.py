@@ -1,42 +1,49 @@
 """Which species stay above a threshold: on the attractor, or over a stretch of the run."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from omnisa.dynamics.fates import Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
-from omnisa.outputs.base import Column, Output
+from omnisa.models.model import Model
+from omnisa.outputs.base import Column, Output, during
 from omnisa.outputs.runs import Runs, failures
+from omnisa.outputs.wants import Wants, Window
 
 
 class Persistence(Output):
     meanings: ClassVar = {
         "persistence": "1 if every species stays above the threshold",
         "richness": "the number of species that stay above the threshold",
+        "survival": "the share of the species that stay above the threshold",
+        "max_level": "the highest level of the species that stay above the threshold",
         "min_log_size": "the lowest log size of any species",
     }
 
     threshold: Number = Field(1e-6, ge=0)
-    window: tuple[Number, Number] | None = None
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.window and not 0 <= self.window[0] < self.window[1]:
-            raise InputError(f"window {list(self.window)} should run forwards, from 0 or later.")
-        return self
+    window: Window | None = None
 
     def meaning(self) -> str:
-        when = "from t = {:g} to {:g}".format(*self.window) if self.window else "on the attractor"
-        return f"{super().meaning().replace('the threshold', f'{self.threshold:g}')} {when}"
+        text = super().meaning().replace("the threshold", f"{self.threshold:g}")
+        return f"{text} {during(self.window, 'on the attractor')}"
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if self.name == "max_level" and (
+            lacking := [s for s in model.species if model.states[s].level is None]
+        ):
+            raise InputError(f"{lacking[0]} has no `level`. Give one to each species.")
+
+    def wants(self, model: Model) -> Wants:
+        return Wants.over(self.window) if self.window else Wants()
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         if self.window:
-            course = runs.course(self.window, lowest=True)
-            logs, fate = course.log_sizes(course.z[1]), course.fate
+            logs, fate = runs.way(self.wants(runs.model)).log_lows(self.window)
         else:
             logs, fate = runs.ending.log_sizes(runs.ending.low), runs.ending.fate
         logs = logs[:, runs.system.counted]
@@ -46,5 +53,13 @@ class Persistence(Output):
             lowest = logs.min(axis=1)
             return {"": Column(lowest, reasons | {"species_lost": lowest == -np.inf})}
         stays = logs > np.log(self.threshold)
-        values = stays.sum(axis=1) if self.name == "richness" else stays.all(axis=1)
-        return {"": Column(values.astype(float), reasons)}
+        if self.name == "max_level":
+            levels = [runs.model.states[name].level for name in runs.model.species]
+            highest = np.where(stays, np.array(levels, float), -np.inf).max(axis=1)
+            return {"": Column(highest, reasons | {"no_species_left": highest == -np.inf})}
+        reductions: dict[str, Any] = {
+            "persistence": np.min,
+            "richness": np.sum,
+            "survival": np.mean,
+        }
+        return {"": Column(reductions[self.name](stays.astype(float), axis=1), reasons)}

@@ -13,6 +13,18 @@ from omnisa.models.model import Model
 from omnisa.models.python.functions import load_object, name_of
 from omnisa.outputs.base import Output
 from omnisa.outputs.custom import Formula, Python, Returned
+from omnisa.outputs.summaries import FirstTime, Highest, Integral, Mean, Misfit, read_observations
+
+_OWN: dict[str, type[Output]] = {
+    "formula": Formula,
+    "function": Python,
+    "mean": Mean,
+    "integral": Integral,
+    "peak": Highest,
+    "first_time": FirstTime,
+    "data": Misfit,
+}
+"""The keys that make an output one of the user's own."""
 
 
 @functools.cache
@@ -27,7 +39,9 @@ def _kinds(model: Model) -> dict[str, type[Output]]:
         for state in model.states
         if kind.per_state
     }
-    own = dict.fromkeys(model.returns, Returned) | dict.fromkeys(model.outputs, Formula)
+    own = dict.fromkeys([*model.returned_names, *model.returns], Returned) | dict.fromkeys(
+        model.outputs, Formula
+    )
     return {**(_families() | single | _families() if model.states else {}), **own}
 
 
@@ -53,21 +67,27 @@ def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
         return given
     fields = output_fields(given)
     name, kind = fields["name"], _kinds(model).get(fields["name"])
-    if "formula" in fields or "function" in fields:
-        kind = Formula if "formula" in fields else Python
-    elif name in model.outputs:
-        fields = dict(model.outputs[name]) | fields
+    if name in model.outputs and not fields.keys() & _OWN.keys():
+        fields = model.outputs[name].model_dump(exclude_defaults=True) | fields
+    if len(keys := [key for key in _OWN if key in fields]) > 1:
+        raise InputError(f"output {name}: it has both `{keys[0]}` and `{keys[1]}`. Keep one.")
+    if keys:
+        kind = _OWN[keys[0]]
     elif kind is None:
         if name in model.states:
             raise InputError(f"{name!r} is a state. Did you mean 'size_{name}'?")
         for key in fields.keys() - {key for k in family(Output) for key in k.model_fields}:
-            raise unknown("key", key, Formula.model_fields | Python.model_fields)
+            raise unknown("key", key, [key for k in _OWN.values() for key in k.model_fields])
         raise unknown("output", name, _kinds(model))
     assert kind
     with at(f"output {name}"):
         if isinstance(fields.get("function"), str):
             fields["function"] = load_object(fields["function"], folder)
+        if kind is Misfit:
+            with at("data"):
+                fields = read_observations(fields, model, folder)
         output = validate(kind, fields)
+        output.wants(model).check(model)
         output.check(model)
     return output
 
@@ -75,7 +95,7 @@ def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
 def applicable(model: Model) -> list[Output]:
     """The outputs that the model can give with their default options."""
     outputs = []
-    for name in [*_families(), *model.outputs, *model.returns]:
+    for name in [*_families(), *model.outputs, *model.returned_names]:
         with contextlib.suppress(InputError):
             outputs.append(load_output(name, model))
     return outputs

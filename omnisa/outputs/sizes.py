@@ -1,39 +1,48 @@
 """Functions of the sizes: where the runs end up, or at given times."""
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import model_validator
 from scipy.special import entr
 
 from omnisa.arrays import Floats
 from omnisa.errors import InputError
-from omnisa.files.schema import Number
 from omnisa.models.model import Model
-from omnisa.outputs.base import Column, Output, first
+from omnisa.outputs.base import Column, Output, during, first
 from omnisa.outputs.runs import Runs, failures
-
-Times = Annotated[
-    tuple[Annotated[Number, Field(ge=0)], ...],
-    Field(max_length=10_000),
-    AfterValidator(lambda times: tuple(sorted(set(times)))),
-]
+from omnisa.outputs.wants import Times, Wants, Window
 
 
 class OfSizes(Output):
     times: Times = ()
+    window: Window | None = None
+    """Of the mean sizes in it."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.times and self.window:
+            raise InputError("`times` and `window` exclude each other. Ask twice, with a `label`.")
+        return self
+
+    def meaning(self) -> str:
+        return super().meaning() + (f", averaged {during(self.window, '')}" if self.window else "")
+
+    def wants(self, model: Model) -> Wants:
+        return Wants.over(self.window, means=True) if self.window else Wants(times=self.times)
 
     def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
         raise NotImplementedError
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         if self.times:
-            course = runs.course(self.times)
-            moments = [
-                (f"@{t:.12g}", t, course.sizes(z), failures(course.fate * np.isnan(z[:, 0])))
-                for t, z in zip(self.times, course.z, strict=True)
-            ]
+            sizes, fates = runs.way(self.wants(runs.model)).sizes_at(self.times)
+            endings = [f"@{t:.12g}" for t in self.times]
+            moments = list(zip(endings, self.times, sizes, map(failures, fates), strict=True))
+        elif self.window:
+            means, fate = runs.way(self.wants(runs.model)).means(self.window)
+            moments = [("", np.nan, means, failures(fate))]
         else:
             moments = [("", np.nan, runs.ending.mean, runs.failures)]
         return {
@@ -55,26 +64,11 @@ class Size(OfSizes):
         }
 
 
-class Extreme(Output):
-    meanings: ClassVar = {
-        "min_size": "the lowest size of a state on the attractor",
-        "max_size": "the highest size of a state on the attractor",
-    }
-    per_state: ClassVar = True
-    of_species: ClassVar = False
-
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
-        sizes = runs.ending.sizes(runs.ending.low if self.family("min_size") else runs.ending.high)
-        return {
-            end: Column(sizes[:, i], runs.failures_of(i))
-            for end, i in self.chosen_states(runs.model)
-        }
-
-
 class Diversity(OfSizes):
     meanings: ClassVar = {
         "shannon": "Shannon diversity H of the species' sizes",
         "evenness": "Shannon diversity over its greatest possible value",
+        "simpson": "Simpson diversity: 1 minus the sum of the squared shares",
         "total_size": "the sum of the species' sizes",
     }
 
@@ -94,5 +88,7 @@ class Diversity(OfSizes):
         shares[(shares < 0) & (shares > -runs.model.solver.tolerance)] = 0.0
         shannon = sum(entr(shares), np.zeros(len(sizes)))
         reasons = {"no_species_left": total == 0, "negative_size": (total < 0) | (shannon < 0)}
+        if self.name == "simpson":
+            return {"": Column(1 - (shares**2).sum(axis=0), endless | reasons)}
         greatest = np.log(len(species)) if self.name == "evenness" else 1.0
         return {"": Column(shannon / greatest, endless | reasons)}

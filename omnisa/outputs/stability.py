@@ -5,10 +5,18 @@ from typing import ClassVar
 
 import numpy as np
 
+from omnisa.arrays import Floats
+from omnisa.dynamics.attractors.lyapunov import exponents
+from omnisa.dynamics.attractors.period import periods
 from omnisa.dynamics.attractors.roots import fastest
 from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.matrices import among, spectrum
+from omnisa.dynamics.structure.totals import LATE
 from omnisa.outputs.base import Column, Output
-from omnisa.outputs.runs import Runs
+from omnisa.outputs.runs import Reasons, Runs
+
+NEUTRAL = 1e-14
+"""As a part of the largest eigenvalue: what rounding leaves of an eigenvalue of 0."""
 
 
 class Regime(Output):
@@ -22,23 +30,87 @@ class Regime(Output):
         return {}
 
 
+def _not_at_rest(runs: Runs, z: Floats) -> Reasons:
+    """Why a run has no equilibrium whose Jacobian would tell anything."""
+    return runs.failures | {
+        "no_equilibrium": runs.ending.fate != Fate.EQUILIBRIUM,
+        "forced": np.full(len(runs), runs.system.forcing.seasonal),
+        "on_a_switch": runs.at_rest.off_balance(z),
+    }
+
+
+def _leading_eigenvalue(runs: Runs) -> Column:
+    ending, z = runs.ending, runs.at_rest.point_of(runs.ending)
+    eigenvalues = runs.at_rest.eigenvalues(z, np.arange(len(runs)))
+    # A species that is lost adds its invasion rate to the eigenvalues.
+    lost = (z == -np.inf) & (runs.at_rest.start > -np.inf)
+    among_present = eigenvalues.real.max(axis=1)
+    leading = np.maximum(among_present, np.where(lost, ending.growth, -np.inf).max(axis=1))
+    neutral = np.abs(leading) < NEUTRAL * fastest(eigenvalues)
+    undefined = {"no_jacobian": np.isnan(leading)}  # as at 0/0, after a collapse
+    return Column(np.where(neutral, 0.0, leading), _not_at_rest(runs, z) | undefined)
+
+
 class Resilience(Output):
     meanings: ClassVar = {"resilience": "the rate of return to equilibrium"}
     of_species: ClassVar = False
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
-        ending, system, z = runs.ending, runs.system, runs.at_rest.point_of(runs.ending)
-        eigenvalues = runs.at_rest.eigenvalues(z, np.arange(len(runs)))
-        # A species that is lost adds its invasion rate to the eigenvalues.
-        lost = (z == -np.inf) & (runs.at_rest.start > -np.inf)
-        among_present = eigenvalues.real.max(axis=1)
-        leading = np.maximum(among_present, np.where(lost, ending.growth, -np.inf).max(axis=1))
-        neutral = np.abs(leading) < 1e-14 * fastest(eigenvalues)
-        forced = np.full(len(runs), bool(system.forcing.frequencies))
-        reasons = {"no_equilibrium": ending.fate != Fate.EQUILIBRIUM, "forced": forced}
-        reasons["on_a_switch"] = runs.at_rest.off_balance(z)
-        reasons["no_jacobian"] = np.isnan(leading)  # as at 0/0, after a collapse
-        return {"": Column(np.where(neutral, 0.0, -leading), runs.failures | reasons)}
+        leading = runs.shared(_leading_eigenvalue)
+        return {"": Column(0.0 - leading.values, leading.reasons)}
+
+
+class Reactivity(Output):
+    meanings: ClassVar = {
+        "reactivity": "the fastest that a small disturbance of the equilibrium can grow at first"
+    }
+    of_species: ClassVar = False
+
+    def compute(self, runs: Runs) -> Mapping[str, Column]:
+        """Neubert and Caswell (1997): the largest eigenvalue of the Jacobian's symmetric part."""
+        at_rest, rows = runs.at_rest, np.arange(len(runs))
+        z, present = at_rest.point_of(runs.ending), at_rest.start > -np.inf
+        plain = runs.system.with_plain(np.ones(runs.system.n, bool))
+        sizes = np.where(at_rest.left_out, 0.0, at_rest.system.sizes(z))
+        jacobian = plain.jacobian(sizes, plain.constants(runs.parameters), np.full(len(z), LATE))
+        jacobian = among(jacobian, present, 0.0)
+        # No disturbance may change a total, or bring in what has never been there.
+        barred = np.concatenate(
+            [at_rest.totals(z, rows)[..., :-1], ~present[:, None] * np.eye(plain.n)], axis=1
+        )
+        across = np.linalg.pinv(barred) @ barred
+        within, size = np.eye(plain.n) - across, np.abs(jacobian).sum(axis=(1, 2), keepdims=True)
+        symmetric = within @ (jacobian + jacobian.mT) / 2 @ within - size * across
+        largest = spectrum(symmetric).real.max(axis=1)
+        return {"": Column(largest, _not_at_rest(runs, z) | {"no_jacobian": np.isnan(largest)})}
+
+
+def _periods(runs: Runs) -> Floats:
+    return periods(runs.system, runs.parameters, runs.ending, runs.model.solver)
+
+
+class Period(Output):
+    meanings: ClassVar = {"period": "the period of the cycle"}
+    of_species: ClassVar = False
+
+    def compute(self, runs: Runs) -> Mapping[str, Column]:
+        reasons = runs.failures | {"no_cycle": runs.ending.fate != Fate.CYCLE}
+        return {"": Column(runs.shared(_periods), reasons)}
+
+
+class Lyapunov(Output):
+    meanings: ClassVar = {"lyapunov": "the largest Lyapunov exponent"}
+    of_species: ClassVar = False
+
+    def compute(self, runs: Runs) -> Mapping[str, Column]:
+        ending, system = runs.ending, runs.system
+        period = np.full(len(runs), np.nan) if system.forcing.steady else runs.shared(_periods)
+        values = exponents(system, runs.parameters, ending, runs.model.solver, period)
+        if not system.forcing.seasonal and (rests := ending.fate == Fate.EQUILIBRIUM).any():
+            leading = runs.shared(_leading_eigenvalue)
+            reasons = {reason: rows & rests for reason, rows in leading.reasons.items()}
+            return {"": Column(np.where(rests, leading.values, values), reasons | runs.failures)}
+        return {"": Column(values, runs.failures)}
 
 
 class Variability(Output):

@@ -17,6 +17,8 @@ from omnisa.report.sentences import heading, label, name_of
 from omnisa.report.style import BLUE, GREY, INK, ORANGE, canvas, short, styled
 
 MOST_BARS = 20
+WIDE_RANGE = 1000
+"""Sizes that span more than this factor get a log axis."""
 
 
 def _bars(finding: Finding, axes: Axes) -> None:
@@ -192,10 +194,29 @@ def convergence(finding: Finding) -> Figure:
     return figure
 
 
+def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None:
+    """The middle of the runs at each time, and what was observed."""
+    defined = [finding.values[~np.isnan(finding.values)] for finding in series]
+    low, median, high = np.transpose(
+        [np.quantile(y, [0.05, 0.5, 0.95]) if y.size else [np.nan] * 3 for y in defined]
+    )
+    axes.fill_between(times, low, high, color=GREY, alpha=0.5, linewidth=0, label="90% of runs")
+    axes.plot(times, median, color=INK, label="median")
+    name = series[0].measure.series or ""
+    if observed := series[0].subject.observed.get(series[0].measure.state or ""):
+        look = {"color": style.COLOURS[5], "markersize": 3.5, "linestyle": "none", "marker": "o"}
+        axes.plot(*np.transpose(observed), label="observed", **look)
+    if np.nanmin(low) > 0 and np.nanmax(high) > WIDE_RANGE * np.nanmin(median):
+        style.log_axis(axes.yaxis)
+    axes.set(ylabel=short(name, 20))
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+
+
 @styled
 def over_time(series: Sequence[Finding]) -> Figure:
-    figure = canvas(heading(series[0], series=True), 3.2)
-    axes, times = figure.subplots(), [finding.measure.time or 0.0 for finding in series]
+    figure = canvas(heading(series[0], series=True), 5.0)
+    (runs, axes), times = figure.subplots(2, sharex=True), [f.measure.time or 0.0 for f in series]
+    _band(runs, times, series)
     known = [finding for finding in series if finding.estimate]
     peaks = pd.concat([finding.ranking["estimate"] for finding in known], axis=1).max(axis=1)
     # In the model's order, so that a factor keeps its colour from one state's figure to the next.

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import pandas as pd
@@ -48,15 +48,6 @@ def _each(draw: Callable[[Finding], Figure], findings: Sequence[Finding]) -> lis
         Drawing(f"{f.subject.name}-{f.output}", heading(f), functools.partial(draw, f))
         for f in findings
     ]
-
-
-def _series(findings: Sequence[Finding]) -> list[list[Finding]]:
-    """The findings of outputs with `times`, a list for each output."""
-    series: dict[Any, list[Finding]] = {}
-    for finding in findings:
-        if finding.measure.series:
-            series.setdefault((finding.subject.name, finding.measure.series), []).append(finding)
-    return list(series.values())
 
 
 def _comparisons(table: pd.DataFrame, headline: str) -> Section:
@@ -110,7 +101,7 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
                 heading(s[0], series=True),
                 functools.partial(index_figures.over_time, s),
             )
-            for s in _series(findings)
+            for s in sentences.in_series(findings)
             if any(finding.estimate for finding in s)
         ],
     )
@@ -137,18 +128,6 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
     )
 
 
-def _answers(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    for finding in findings:
-        if not finding.measure.series:
-            said = [*sentences.answer(finding), *sentences.beside_reference(finding, comparison)]
-            notes = list(sentences.cautions(finding))
-            yield {"title": heading(finding), "finding": finding, "said": said, "cautions": notes}
-    for series in _series(findings):
-        title, said = f"{heading(series[0], series=True)}, over time", sentences.over_time(series)
-        notes = [note for f in series if not f.constant for note in sentences.cautions(f)][:3]
-        yield {"title": title, "finding": series[0], "said": said, "cautions": notes}
-
-
 def render(
     record: Record, findings: Sequence[Finding], comparison: pd.DataFrame
 ) -> dict[str, bytes]:
@@ -172,7 +151,7 @@ def render(
         runs=sum({f.subject.name: f.values.size for f in findings}.values()),
         conditional=any(finding.conditional for finding in findings),
         groups_only=any(finding.finest != "parameter" for finding in findings),
-        answers=list(_answers(findings, comparison)),
+        answers=list(sentences.answers(findings, comparison)),
         sections=sections,
         models=[(subject, grids.ranges(subject)) for subject in record.subjects],
         agreement=checks.agreement(record.subjects),
@@ -186,7 +165,7 @@ def render_notebook(record: Record, findings: Sequence[Finding], comparison: pd.
     ranked = [finding for finding in findings if len(finding.ranking)]
     return _templates.get_template("notebook.html").render(
         record=record,
-        answers=list(_answers(findings, comparison))[:6],
+        answers=list(sentences.answers(findings, comparison))[:6],
         figure=svg(index_figures.overview(ranked)) if ranked else None,
         tables=[*map(grids.ranking, ranked[:1]), grids.summary(findings)],
     )

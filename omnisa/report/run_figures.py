@@ -14,6 +14,8 @@ from omnisa.report import style
 from omnisa.report.sentences import heading, name_of, percent
 from omnisa.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, short, styled, two_lines
 
+MOST_TICKS = 5
+
 
 def _leaders(finding: Finding, count: int) -> list[int]:
     """The places of the leading parameters; by rank correlation, if only groups have indices."""
@@ -36,11 +38,19 @@ def main_effects(finding: Finding) -> Figure:
         parts = slices(x[:, j], int(np.clip(len(y) // 100, 4, 16)))
         means = pd.DataFrame({"x": x[:, j], "y": y}).groupby(parts).agg(["mean", "sem"])
         middle, mean, error = means["x", "mean"], means["y", "mean"], 1.96 * means["y", "sem"]
-        axes.fill_between(middle, mean - error, mean + error, color=BLUE, alpha=0.2, linewidth=0)
-        axes.plot(middle, mean, color=BLUE)
-        axes.axhline(y.mean(), color=GREY, linewidth=0.8, zorder=0)
-        axes.set_xlabel(two_lines(finding.subject.factors.names[j], 17))
+        name = finding.subject.factors.names[j]
         axes.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
+        if name in finding.subject.factors.discrete:
+            axes.errorbar(middle, mean, error, fmt="o", color=BLUE, markersize=4)
+            axes.margins(x=0.15)
+            if len(middle) <= MOST_TICKS:
+                axes.set_xticks(middle, [f"{value:.3g}" for value in middle])
+        else:
+            band = mean - error, mean + error
+            axes.fill_between(middle, *band, color=BLUE, alpha=0.2, linewidth=0)
+            axes.plot(middle, mean, color=BLUE)
+        axes.axhline(y.mean(), color=GREY, linewidth=0.8, zorder=0)
+        axes.set_xlabel(two_lines(name, 17))
     panels[0].set_ylabel(f"mean {short(finding.output)}" if len(finding.output) < 15 else "mean")
     return figure
 
@@ -78,8 +88,15 @@ def gaps(finding: Finding, indicator: Finding) -> Figure:
     missing = np.flatnonzero(np.isnan(finding.values))
     runs = finding.plain[2][:4000]
     runs = np.union1d(runs, missing) if len(missing) <= 400 else runs
-    x = finding.sample.inputs(names, runs).to_numpy()[:, leaders]
-    height = x[:, 1] if len(leaders) > 1 else np.random.default_rng(0).random(len(x))
+    x = finding.sample.inputs(names, runs).to_numpy()[:, leaders].copy()
+    random = np.random.default_rng(0)
+    for column, j in zip(x.T, leaders, strict=True):
+        # The dots of a discrete parameter are spread a little, so that they do not hide each other.
+        if names[j] in finding.subject.factors.discrete:
+            column += np.diff(np.unique(column)).min(initial=np.ptp(column)) * random.uniform(
+                -0.25, 0.25, len(x)
+            )
+    height = x[:, 1] if len(leaders) > 1 else random.random(len(x))
     reasons = np.asarray(pd.Categorical(finding.reasons)[runs], object)
     dots = {"s": 7, "linewidths": 0, "rasterized": True}
     defined = pd.isna(reasons)

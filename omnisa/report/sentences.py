@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -140,6 +141,12 @@ def _gaps(finding: Finding) -> Iterator[str]:
 
 def cautions(finding: Finding) -> Iterator[str]:
     yield from checks.cautions(finding)
+    if finding.measure.caution:
+        yield finding.measure.caution
+    moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
+    if moving and finding.measure.caution_on_cycles:
+        share = percent(moving / finding.values.size)
+        yield f"{finding.measure.caution_on_cycles} Here {share} of the runs do not rest."
     if finding.undefined:
         yield from _gaps(finding)
     if finding.constant:
@@ -220,9 +227,41 @@ def over_time(series: Sequence[Finding]) -> list[str]:
     return said
 
 
+def in_series(findings: Sequence[Finding]) -> list[list[Finding]]:
+    """The findings of outputs with `times`, a list for each output."""
+    series: dict[Any, list[Finding]] = {}
+    for finding in findings:
+        if finding.measure.series:
+            series.setdefault((finding.subject.name, finding.measure.series), []).append(finding)
+    return list(series.values())
+
+
+class Answer(NamedTuple):
+    title: str
+    finding: Finding
+    said: list[str]
+    cautions: list[str]
+
+
+def answers(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Answer]:
+    """One for each output, and one for each series."""
+    for finding in findings:
+        if not finding.measure.series:
+            said = [*answer(finding), *beside_reference(finding, comparison)]
+            yield Answer(heading(finding), finding, said, list(cautions(finding)))
+    for series in in_series(findings):
+        notes = dict.fromkeys(note for f in series if not f.constant for note in cautions(f))
+        title = f"{heading(series[0], series=True)}, over time"
+        yield Answer(title, series[0], over_time(series), list(notes)[:3])
+
+
 def warnings(findings: Sequence[Finding]) -> Iterator[str]:
     """What must not wait until someone opens the report."""
-    said = [f"{f.subject.name}: {' '.join(c)}" for f in findings if (c := list(cautions(f)))]
+    said = [
+        f"{f.subject.name}: {' '.join(c)}"
+        for f in findings
+        if not (f.constant and f.measure.series) and (c := list(cautions(f)))
+    ]
     yield from said[:8]
     if len(said) > 8:
         yield f"{len(said) - 8} more outputs have such notes; see the summary."
@@ -253,13 +292,20 @@ def methods(record: Record, findings: Sequence[Finding]) -> str:
         method.account(),
         f"The {100 * method.confidence:g}% intervals come from {intervals}.",
     ]
-    if any(finding.sample.regimes for finding in findings):
+    if any(subject.check.runs for subject in record.subjects) or any(
+        f.sample.regimes for f in findings
+    ):
         said.append(
             "Each run was integrated adaptively (Dormand-Prince, or Rosenbrock where stiff; "
-            f"tolerance {record.subjects[0].solver.tolerance:g}), in log sizes for populations, "
-            "until it settled. Equilibria were refined by Newton's method and checked for "
-            "stability; cycles were averaged over whole periods."
+            f"tolerance {record.subjects[0].solver.tolerance:g}), in log sizes for populations."
         )
+    if any(finding.sample.regimes for finding in findings):
+        said.append(
+            "It was followed until it settled. Equilibria were refined by Newton's method and "
+            "checked for stability; cycles were averaged over whole periods."
+        )
+    if any(subject.events for subject in record.subjects):
+        said.append("Events were located within the steps, to the accuracy of the integration.")
     if agreement := checks.agreement(record.subjects):
         said.append(agreement)
     if any(finding.conditional for finding in findings):

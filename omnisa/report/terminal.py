@@ -35,6 +35,10 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 def print_findings(title: str, findings: Sequence[Finding]) -> None:
     console = _console()
     console.print(title, style="bold")
+    for series in sentences.in_series(findings)[:_MOST_OUTPUTS]:
+        console.print(f"\n{sentences.heading(series[0], series=True)}, over time", style="bold")
+        console.print(*sentences.over_time(series))
+    findings = [finding for finding in findings if not finding.measure.series]
     for finding in findings[:_MOST_OUTPUTS]:
         console.print(f"\n{sentences.heading(finding)}: {finding.verdict}", style="bold")
         if len(finding.ranking):
@@ -75,9 +79,17 @@ def print_model(model: Model) -> None:
     console.print(*filter(None, [model.description, model.citation]), sep="\n")
     lines = [f"d{name}/dt = {state.rate}" for name, state in model.states.items() if state.rate]
     lines += [f"{name} = {text}" for name, text in model.definitions.items()]
+    lines += [
+        *(f"{name} = {series}" for name, series in model.series.items()),
+        *map(str, model.events),
+    ]
     if model.states:
+        sizes = (
+            f"{n} = {s.initial:{'' if isinstance(s.initial, str) else 'g'}}"
+            for n, s in model.states.items()
+        )
         lines.append(
-            "initially " + ", ".join(f"{n} = {s.initial:g}" for n, s in model.states.items())
+            (f"at t = {model.start:g}, " if model.start else "initially ") + ", ".join(sizes)
         )
     console.print("", *lines, "", sep="\n")
     rows = (

@@ -50,7 +50,7 @@ def test_rates_and_jacobian_match_the_plain_equations(name):
 def test_order_of_the_steppers(implicit, order, rate, exact):
     system, errors = prepare(model({"x": rate}, -1.0).equations), []  # a plain state
     for steps in (32, 64):
-        batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(max_step=1 / steps))
+        batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(max_step=1 / steps), 0.0)
         batch.implicit[:], batch.h[:], batch.until[:] = implicit, 1, 1
         batch.advance(batch.everyone, 100, tolerance=1e3)
         errors.append(abs(batch.z[0, 0] - exact))

@@ -17,7 +17,7 @@ class AtRest:
     eigenvalues. Tallies are left out, as if they were absent."""
 
     def __init__(self, system: System, parameters: Floats, initial: Floats) -> None:
-        self.left_out: Mask = system.tallies & (not system.tallies.all())
+        self.left_out = system.left_out
         self.system, self.parameters = system.with_plain(system.fed | self.left_out), parameters
         self.q = self.system.constants(parameters)
         self.start = np.where(self.left_out, -np.inf, self.system.coordinates(initial))

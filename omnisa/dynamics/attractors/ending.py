@@ -1,5 +1,6 @@
 """Where runs end up."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -48,6 +49,25 @@ class Ending(Recorded):
             spread=nan(),
             span=np.zeros(runs),
         )
+
+    def by_form(self, system: System) -> Iterator[tuple[System, Ints]]:
+        """The runs that have settled, in groups with the same states logged."""
+        settled = self.fate <= Fate.IRREGULAR
+        if settled.any() and (self.logged == self.logged[0]).all():  # as nearly always
+            yield system.with_plain(~self.logged[0]), np.flatnonzero(settled)
+            return
+        for logged in np.unique(self.logged[settled], axis=0):
+            yield (
+                system.with_plain(~logged),
+                np.flatnonzero(settled & (self.logged == logged).all(axis=1)),
+            )
+
+    def point(self, form: System, rows: Ints) -> Floats:
+        """The runs' points on their attractors, with the tallies absent."""
+        return np.where(form.left_out, -np.inf, self.z[rows])
+
+    def only(self, rows: Ints) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def adopt(self, rows: Ints, other: Self, picked: Ints | slice = slice(None)) -> None:
         for field in fields(self):

@@ -65,7 +65,7 @@ def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[
 
 def find_equilibria(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, system = verdicts.batch, verdicts.batch.system
-    if not (len(rows) and batch.settings.shortcuts and system.forcing.steady):
+    if not (len(rows) and batch.settings.shortcuts and system.takes_short_cuts):
         return None
     roots = propose_roots(verdicts, rows)
     found = ~np.isnan(roots[:, 0])

@@ -10,6 +10,8 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.structure.agenda import Signal
 from omnisa.dynamics.systems.system import System
 
 MOST_RELIEF = 0.1
@@ -34,6 +36,23 @@ def sunk(system: System, z: Floats, falling: Mask, trend: Floats) -> Floats:
     return np.where(falling, z - system.depth * np.minimum(ratio, FASTEST), z)
 
 
+def sets_off_events(batch: Batch, rows: Ints, deep: Floats) -> Mask:
+    """Whether the condition of an event would turn true on the way to these coordinates."""
+    if not batch.diary:
+        return np.zeros(len(rows), bool)
+    now, then = (batch.diary.read(rows, z, batch.t[rows]) > 0 for z in (batch.z[rows], deep))
+    return np.any(then & ~now & (batch.diary.kinds == Signal.TRIGGER), axis=1)
+
+
+def _relief_by_events(batch: Batch, rows: Ints, deep: Floats, trend: Floats) -> Floats:
+    """Events may spare or bring back a rare species, which the rates do not show. A trial does."""
+    trial = batch.copy(rows)
+    trial.z[:], duration = deep, batch.duration(rows)
+    arrived = np.isin(trial.everyone, trial.advance_to(trial.everyone, trial.t + duration))
+    relief = (trial.z - deep) / duration[:, None] - trend
+    return np.where((arrived & ~sets_off_events(batch, rows, deep))[:, None], relief, np.inf)
+
+
 def lost_in_motion(verdicts: Verdicts, rows: Ints, falling: Mask, trend: Floats) -> Mask:
     """Those of the rare, falling species whose mean `trend` would stay negative at any depth."""
     batch, system = verdicts.batch, verdicts.batch.system
@@ -49,5 +68,9 @@ def lost_in_motion(verdicts: Verdicts, rows: Ints, falling: Mask, trend: Floats)
             for season in range(seasons):
                 t = batch.t[rows] - year * season / seasons
                 relief = np.maximum(relief, system.rates(deep, q, t) - system.rates(z, q, t))
+        if system.equations.events:
+            deep = sunk(system, batch.z[rows], falling, trend)
+            # Two stretches of an irregular run differ by chance, so this need only fall too.
+            relief = np.maximum(relief, MOST_RELIEF * _relief_by_events(batch, rows, deep, trend))
         lost[tried] = falling & (relief <= -MOST_RELIEF * trend)
     return lost

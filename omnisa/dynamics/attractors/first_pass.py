@@ -27,7 +27,7 @@ LARGEST_ERROR = 0.01
 
 
 def applies(system: System, settings: Settings) -> bool:
-    return settings.shortcuts and system.forcing.steady and not system.may_jump
+    return settings.shortcuts and system.takes_short_cuts and not system.may_jump
 
 
 def first_pass(verdicts: Verdicts, rows: Ints) -> None:

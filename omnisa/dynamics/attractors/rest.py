@@ -9,7 +9,7 @@ Can be wrong: if a state is so slow that it has not yet moved by the tolerance, 
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.extinction import lost_in_motion, sunk
+from omnisa.dynamics.attractors.extinction import lost_in_motion, sets_off_events, sunk
 from omnisa.dynamics.attractors.newton import find_roots
 from omnisa.dynamics.attractors.roots import eigenvalues_at, fastest, off_balance
 from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Verdicts
@@ -76,6 +76,7 @@ def _at_rest(verdicts: Verdicts, rows: Ints, falling: Mask) -> tuple[Mask, Float
     # A limit of 0 is a decline as a power of the time.
     lost = (growth <= NO_GROWTH * slopes) & ((now < 0) | (growth >= -NO_GROWTH * slopes))
     # A state may only seem still beside a far faster one.
+    lost &= ~sets_off_events(batch, rows, deep)[:, None]
     balanced = ~off_balance(system, batch.z[rows], *given)
     return np.all(np.where(falling, lost, balanced), axis=1), z, growth
 
@@ -117,7 +118,7 @@ def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     rows, z, growth = rows[quiet][rests], z[rests], growth[rests]
     eigenvalues = eigenvalues_at(system, z, batch.q[rows], batch.t[rows], batch.totals[rows])
     unstable = eigenvalues.real.max(axis=1) > UNSTABLE * fastest(eigenvalues)
-    unstable &= not system.forcing.frequencies
+    unstable &= not system.forcing.seasonal
     if unstable.any():
         _leave_foci(verdicts, rows[unstable], eigenvalues[unstable])
     growth = np.where(z == -np.inf, growth, 0.0)

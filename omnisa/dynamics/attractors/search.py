@@ -31,8 +31,6 @@ MOST_STRETCHES = 300
 """More than the steps allow, and than a run at rest needs to reach the end of time."""
 PIECE = 2**15
 """Runs times states in one first pass. The arrays of so many stay in the processor's cache."""
-JUST_AFTER = 1e-9
-"""As a part of the time of the last switch."""
 
 # The first three judge the latest stretch. The others may go on to watch more.
 TESTS = (
@@ -48,8 +46,7 @@ TESTS = (
 
 def _begin(batch: Batch, conserve: bool) -> tuple[Verdicts, Ints]:
     """Pass the time before which the rates may still change."""
-    last = np.nan_to_num(batch.switches, posinf=0).max(axis=1, initial=0) * (1 + JUST_AFTER)
-    rows = batch.advance_to(batch.everyone, np.maximum(last, batch.settings.transient))
+    rows = batch.advance_to(batch.everyone, batch.last_change)
     if conserve:
         batch.conserve(batch.system.totals(batch.parameters, batch.z))
     batch.steps[:], batch.weight[:] = 0, 1
@@ -90,7 +87,8 @@ def _search(batch: Batch) -> Ending:
 
 
 def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
-    verdicts, rows = _begin(Batch(form, parameters, z, settings), conserve=form.usually_conserves)
+    batch = Batch(form, parameters, z, settings, form.equations.start)
+    verdicts, rows = _begin(batch, conserve=form.usually_conserves)
     first_pass.first_pass(verdicts, rows)
     return verdicts.ending
 
@@ -109,7 +107,7 @@ def search(system: System, parameters: Floats, z: Floats, settings: Settings) ->
             left = left[ending.fate[rows] != Fate.EQUILIBRIUM]
         if len(left):
             starts = form.converted(z[rows[left]], system.logged)
-            batch = Batch(form, parameters[rows[left]], starts, settings)
+            batch = Batch(form, parameters[rows[left]], starts, settings, form.equations.start)
             ending.adopt(rows[left], found := _search(batch))
             stop[left], crossing[left] = batch.stop * (found.fate == Fate.STALLED), batch.crossing
         return stop, crossing

@@ -189,7 +189,7 @@ def _swinging(batch: Batch, rows: Ints) -> Mask:
 
 def stride_along_spirals(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
-    if not (batch.settings.shortcuts and batch.system.forcing.steady):
+    if not (batch.settings.shortcuts and batch.system.takes_short_cuts):
         return
     rows = rows[budget >= history.next_strides[rows]]
     history.next_strides[rows] = PAUSE * budget

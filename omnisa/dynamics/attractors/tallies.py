@@ -11,6 +11,7 @@ from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.search import search
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.watching import Watch
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.system import System
 
@@ -26,17 +27,16 @@ def _direction(form: System, batch: Batch, ending: Ending, rows: Ints) -> Floats
     slopes = form.jacobian(batch.z, batch.q, batch.t) * np.where(form.logged, 1, batch.z)[:, None]
     at_rest = np.sign(rates) * (np.abs(rates) > BALANCE * np.nansum(np.abs(slopes), axis=2))
     span = np.maximum(ending.span[rows], batch.seasons.year)
-    batch.advance_to(everyone, batch.t + span, watched=True)
+    batch.advance_to(everyone, batch.t + span, Watch(extremes=True))
     least = np.array([NET_CHANGE[fate] for fate in ending.fate[rows]])[:, None]
     moving = np.sign(batch.z) * (np.abs(batch.z) > least * (batch.high - batch.low))
     return np.where(span[:, None] > 0, moving, at_rest)
 
 
 def _endless(system: System, parameters: Floats, ending: Ending, settings: Settings) -> Floats:
-    signs, settled = np.zeros(ending.z.shape), ending.fate <= Fate.IRREGULAR
-    for logged in np.unique(ending.logged[settled], axis=0):
-        rows = np.flatnonzero(settled & (ending.logged == logged).all(axis=1))
-        form, z = system.with_plain(~logged), np.where(system.tallies, 0.0, ending.z[rows])
+    signs = np.zeros(ending.z.shape)
+    for form, rows in ending.by_form(system):
+        z = np.where(system.tallies, 0.0, ending.z[rows])
         batch = Batch(form, parameters[rows], z, settings, ending.t[rows])
         batch.ceiling[system.tallies] = np.inf
         signs[rows] = _direction(form, batch, ending, rows) * system.tallies
@@ -52,8 +52,7 @@ def _without(
 
 def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
     """Say where each run ends up, from its parameters and its coordinates at the start."""
-    tallies = system.tallies
-    if tallies.all() or not tallies.any():
+    if not (tallies := system.left_out).any():
         return search(system, parameters, z, settings)
     ending = _without(system, tallies, parameters, z, settings)
     with np.errstate(all="ignore"):

@@ -52,6 +52,7 @@ class Verdicts:
         stop = self.batch.stop[rows]
         self.finish(rows[stop == Stop.DIVERGED], Fate.DIVERGED)
         self.finish(rows[stop > Stop.DIVERGED], Fate.STALLED)
+        self.finish(rows[stop == Stop.PILED], Fate.PILED_UP)
         return rows[self.open[rows]]
 
     def finish(self, rows: Ints, fate: Fate) -> None:

@@ -1,14 +1,24 @@
 """Runs in progress: Python's handle on the compiled integrator."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration import effort
-from omnisa.dynamics.integration.integrate import ORDER, TICK, advance
-from omnisa.dynamics.integration.table import NUMBERS, VECTORS, WEIGHT, Lanes, Stop, allocate
+from omnisa.dynamics.integration.diary import Diary
+from omnisa.dynamics.integration.integrate import ORDER, advance
+from omnisa.dynamics.integration.table import (
+    INSTANT,
+    NUMBERS,
+    VECTORS,
+    WEIGHT,
+    Lanes,
+    Stop,
+    allocate,
+)
 from omnisa.dynamics.integration.watching import Watch
 from omnisa.dynamics.integration.zeros import exploding, step_past_zero
 from omnisa.dynamics.matrices import among, spectrum
@@ -36,10 +46,12 @@ CHATTER = 1e-4
 """Steps that are this short a part of every time scale of a run are crossing a threshold."""
 ROUND_OF_STEPS, LONGEST_ROUND = 512, 2**15
 """On the way to a set time, stiffness is judged after rounds that double from the first."""
+JUST_AFTER = 1e-9
+"""As a part of the time of the last switch."""
 PROJECTIONS = 4
 """Steps of Newton's method. They take a total that is off by a tenth to the level of rounding."""
 
-_BLIND, _WATCHFUL = Watch(), Watch(extremes=True)
+_BLIND = Watch()
 
 
 class Batch:
@@ -51,11 +63,14 @@ class Batch:
         parameters: Floats,
         z: Floats,
         settings: Settings,
-        t: Floats | float = 0.0,
+        t: Floats | float,
+        times: Sequence[float] = (),
     ) -> None:
+        """The states at the `times` are kept in the diary."""
         runs, n = z.shape
         self.system, self.parameters, self.settings = system, parameters, settings
-        self.q, self.totals = system.constants(parameters), np.zeros((runs, 0, n + 1))
+        self.q, self._count = system.constants(parameters), 0
+        """The kernels' constants; and after them, this many `totals`."""
         self.table = np.zeros((runs, NUMBERS + WEIGHT * n))
         self.notes = np.zeros((runs, (VECTORS - WEIGHT) * n))
         self._name_columns()
@@ -68,6 +83,7 @@ class Batch:
         """The mean length of the steps in the latest `advance`; the time of the latest stall."""
         self.switches, self.seasons = system.switches(parameters), system.seasons(parameters)
         self.z[:], self.t[:], self.until[:] = z, t, FOREVER
+        self.diary = Diary(system, parameters, self.t, times) if times or system.eventful else None
         self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
         self.scale[:] = 1.0
         for i in np.flatnonzero(~system.logged):
@@ -82,6 +98,9 @@ class Batch:
         self.h[self.stop == Stop.STALLED] *= settings.tolerance
 
     def _name_columns(self) -> None:
+        self.totals = self.q[:, self.q.shape[1] - self._count * (self.system.n + 1) :].reshape(
+            len(self.q), self._count, self.system.n + 1
+        )
         self.everyone: Ints = np.arange(len(self.table))
         self.t, self.h, self.until, self.max_step, self.steps, self.stop = self.table.T[:6]
         self.squares, self.worst_error = self.table.T[6:NUMBERS]
@@ -90,11 +109,11 @@ class Batch:
         # rate in the latest implicit step.
         self.z, self.scale, self.error, self.slope = np.hsplit(self.table[:, NUMBERS:], WEIGHT)
         # These describe the latest stretch. A state of weight 0 need not return for an orbit to
-        # close. The integral is of each size less its value at the anchor, and `squares` is that
-        # of their total, squared.
+        # close. The crest is the time of the high. The integral is of each size less its value at
+        # the anchor, and `squares` is that of their total, squared.
         notes = np.hsplit(self.notes, VECTORS - WEIGHT)
-        self.weight, self.anchor, self.heading, self.low, self.high, self.change = notes[:-1]
-        self.integral = notes[-1]
+        self.weight, self.anchor, self.heading, self.low, self.high = notes[:-3]
+        self.crest, self.change, self.integral = notes[-3:]
 
     def copy(self, rows: Ints) -> Self:
         """These runs alone, to be moved on without moving the originals."""
@@ -102,12 +121,14 @@ class Batch:
         by_run = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         vars(other).update({name: x[rows] for name, x in by_run.items() if name != "ceiling"})
         other.seasons = Seasons._make(column[rows] for column in self.seasons)
+        other.diary = self.diary and self.diary.only(rows)
         other._name_columns()
         return other
 
     def conserve(self, totals: Floats) -> None:
         """From here on, hold the runs to these totals: see `find_totals`."""
-        self.totals, self.q = totals, np.c_[self.q, totals.reshape(len(totals), -1)]
+        self._count, self.q = totals.shape[1], np.c_[self.q, totals.reshape(len(totals), -1)]
+        self._name_columns()
 
     def move(self, rows: Ints, by: Floats) -> None:
         """Shift the runs, and bring them back to their totals by the least further change."""
@@ -125,6 +146,13 @@ class Batch:
         _, count, width = self.totals.shape
         return allocate(self.system.n, self.q.shape[1] - count * width, count)
 
+    @property
+    def last_change(self) -> Floats:
+        """The time after which only seasons and the sizes can change the equations."""
+        after = self.switches + JUST_AFTER * np.abs(self.switches)
+        last = np.where(np.isfinite(after), after, -np.inf).max(axis=1, initial=-np.inf)
+        return np.fmax(np.fmax(last, self.settings.transient or -np.inf), self.t)
+
     def rates(self, rows: Ints) -> Floats:
         return self.system.rates(self.z[rows], self.q[rows], self.t[rows])
 
@@ -141,6 +169,8 @@ class Batch:
             going = self._unstall(going[self.stop[going] == Stop.STALLED])
             going = going[(self.stop[going] == Stop.STEPS) & (self.steps[going] < limit[going])]
             watch = watch._replace(anew=False)
+        if self.diary:
+            self.stop[rows[self.diary.blind(rows)]] = Stop.STALLED
         steps = self.steps[rows] - steps_before
         self.pace[rows] = (self.t[rows] - began) / np.maximum(steps, 1)
         effort.spend(steps.sum())
@@ -148,11 +178,12 @@ class Batch:
     def _integrate(self, rows: Ints, tolerance: float, watch: Watch) -> None:
         system, tables = self.system, (self.table, self.notes, self.q)
         flags = system.logged, system.logged & system.fed.any(), system.counted, self.ceiling
+        if diary := self.diary:
+            watch = watch._replace(signals=diary.needs_reading)
         for implicit in (False, True):
             if len(some := rows[self.implicit[rows] == implicit]):
-                advance(
-                    system.kernels, flags, tables, some, self.lanes(), implicit, tolerance, watch
-                )
+                room = self.lanes(), diary.lookout() if diary else None
+                advance(system.kernels, flags, tables, some, *room, implicit, tolerance, watch)
                 system.raise_pending()
 
     def _unstall(self, rows: Ints) -> Ints:
@@ -163,6 +194,7 @@ class Batch:
         moment = np.maximum(PAST_THE_STALL * self.h[rows], MOMENT * np.abs(t))
         explodes = exploding(system, z, self.rates(rows), moment)
         z, touched, crossing, clear = step_past_zero(system, z, q, t, moment)
+        crossing |= system.logged & np.isnan(self.z[rows])  # an event has taken it below 0
         # A jump in the rates is passed too, but not stall after stall.
         passes = clear & (touched.any(axis=1) | (t - self.last_stall[rows] > APART * moment))
         reasons = [Stop.DIVERGED, Stop.CROSSED, Stop.STEPS]
@@ -189,7 +221,7 @@ class Batch:
         jacobian = self.system.jacobian(z, self.q[rows], self.t[rows])
         eigenvalues = spectrum(among(jacobian, z > -np.inf, 0.0))
         # The flow may lead away from a total. The run is held there, but the steps feel it.
-        limiting = (eigenvalues.real < 0) | self.totals[rows].any(axis=(1, 2))[:, None]
+        limiting = (eigenvalues.real < 0) | np.any(self.totals[rows], axis=(1, 2))[:, None]
         fastest = (np.abs(eigenvalues) * limiting).max(axis=1)
         step = np.minimum(self.h[rows], self.max_step[rows])
         stays, becomes = ~(np.maximum(step, pace) * fastest < WORTH_IT), step * fastest > STIFF
@@ -229,22 +261,30 @@ class Batch:
         """Whether each run can go on."""
         return self.stop[rows] <= Stop.RETURNED
 
-    def advance_to(self, rows: Ints, end: float | Floats, watched: bool = False) -> Ints:
-        """Integrate to a time, with a stop at each switch. Return the runs that got there."""
-        ends, budget = np.broadcast_to(end, self.t.shape), ROUND_OF_STEPS
+    def advance_to(self, rows: Ints, end: float | Floats, watch: Watch = _BLIND) -> Ints:
+        """Integrate to a time. Return the runs that got there."""
+        self.until[rows], budget = np.broadcast_to(end, self.t.shape)[rows], ROUND_OF_STEPS
         limit = self.steps + self.settings.most_steps
 
-        def ahead(times: Floats, now: Floats) -> Mask:
-            return times - now > 10 * TICK * np.abs(now)
+        def ahead(some: Ints) -> Mask:
+            return self.until[some] - self.t[some] > INSTANT * np.abs(self.t[some])
 
         pending = rows
-        while len(pending := pending[ahead(ends[pending], self.t[pending])]):
-            switches = self.switches[pending]
-            coming = np.where(ahead(switches, self.t[pending, None]), switches, np.inf)
-            self.until[pending] = np.minimum(ends[pending], coming.min(axis=1, initial=np.inf))
-            self.advance(pending, budget, self.settings.tolerance, _WATCHFUL if watched else _BLIND)
+        while len(pending := pending[ahead(pending)]):
+            self.advance(pending, budget, self.settings.tolerance, watch)
             self.choose_steppers(pending[self.stop[pending] == Stop.STEPS])
             pending = pending[self.sound(pending) & (self.steps[pending] < limit[pending])]
             budget = min(2 * budget, LONGEST_ROUND)
-        self.until[rows] = FOREVER
-        return rows[~ahead(ends[rows], self.t[rows])]
+        # A run may be waiting for an inflow to be let in, if it has had no need to move.
+        moved = self.steps[rows] > limit[rows] - self.settings.most_steps
+        arrived, self.until[rows] = rows[~ahead(rows) & (self.sound(rows) | ~moved)], FOREVER
+        return arrived
+
+    def pass_the_present(self, rows: Ints) -> None:
+        """Fire the events that are due now, and note what the diary wants of this instant."""
+        waiting = self.stop[rows] == Stop.STALLED
+        self.until[rows], self.stop[rows], h = self.t[rows], self.steps[rows] + 1, self.h[rows]
+        self._integrate(rows, self.settings.tolerance, _BLIND)
+        self.h[rows] = h
+        self.stop[rows[waiting & self.sound(rows)]] = Stop.STALLED
+        self._unstall(rows[np.isnan(self.z[rows]).any(axis=1)])

@@ -31,6 +31,17 @@ def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) 
 
 
 @inner
+def take_new_totals(w: Lanes, logged: Mask, here: Pack) -> None:
+    """An event may change a total, which is then kept at its new value."""
+    z, totals = part(packs(w.state), Z), packs(w.totals)
+    for k in range(len(totals)):
+        value = spread(0)
+        for i in range(len(z)):
+            value += totals[k, i] * (exp(z[i]) if logged[i] else where(z[i] > -np.inf, z[i], 0))
+        totals[k, len(z)] = where(here, value, totals[k, len(z)])
+
+
+@inner
 def damp_across_totals(w: Lanes, logged: Mask) -> None:
     """For an implicit step, with minus the Jacobian in `w.matrix`.
 
@@ -59,5 +70,5 @@ def conserve(w: Lanes, logged: Mask, tolerance: float, accepted: Pack) -> None:
         off = distance(totals[k], trial, scale, logged, normal)
         leaks = accepted & (abs(off) > LEAK * tolerance)
         for i in range(len(trial)):
-            trial[i] -= where(leaks, 0, off * normal[i] * scale[i])
+            trial[i] -= where(accepted & ~leaks, off * normal[i] * scale[i], 0)
             totals[k, i] = where(leaks, 0, totals[k, i])

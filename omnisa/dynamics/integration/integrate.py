@@ -7,6 +7,9 @@ import numpy as np
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration.conservation import conserve
 from omnisa.dynamics.integration.errors import carry_errors, forgive_rounding, local_error
+from omnisa.dynamics.integration.events import is_at_break, look_along, pass_instant
+from omnisa.dynamics.integration.noting import sample
+from omnisa.dynamics.integration.signals import BREAK, NEXT_SAMPLE, Lookout, instant
 from omnisa.dynamics.integration.steppers import (
     dormand_prince,
     dormand_prince_curve,
@@ -15,6 +18,7 @@ from omnisa.dynamics.integration.steppers import (
 from omnisa.dynamics.integration.table import (
     END,
     MAX_STEP,
+    RUNNING,
     SCALE,
     SLOPE,
     STEPS,
@@ -38,6 +42,7 @@ from omnisa.dynamics.kernels.packs import (
     most,
     packs,
     rough_power,
+    spread,
     where,
 )
 from omnisa.dynamics.kernels.rows import load, unload
@@ -53,7 +58,9 @@ FEW_TICKS = 1e-14
 """So has one whose step is this short and still hopeless: something infinite lies just ahead."""
 SHORTEST_STEP = 1e-200
 """For a run at time 0."""
-RUNNING = -1
+
+Flags = tuple[Mask, Mask, Mask, Floats]
+"""The states that are logged, that mix, and that count; and the ceiling of each."""
 
 
 @inner
@@ -71,66 +78,120 @@ def _accept(w: Lanes, logged: Mask, ceiling: Floats, accepted: Pack) -> Pack:
 
 
 @inner
+def _try_step(
+    kernels: tuple[int, int],
+    flags: Flags,
+    w: Lanes,
+    implicit: bool,
+    h: Pack,
+    tolerance: float,
+    width: int,
+) -> Pack:
+    """Returns the squared error, in tolerances."""
+    logged, mixing, state = flags[0], flags[1], packs(w.state)
+    if implicit:
+        if len(w.totals):  # they have moved the state since its rates were taken
+            call(kernels[0], state[T:], part(state, Z), w.q, w.k, width)
+        rodas(kernels, (logged, mixing), w, h, tolerance, width)
+        forgive_rounding(w, logged, h)
+    else:
+        dormand_prince(kernels[0], w, h, width)
+    error = least(local_error(w, logged) * (1 / tolerance**2), HOPELESS)
+    if implicit:
+        slope, delta = part(state, SLOPE), packs(w.delta)
+        for i in range(len(slope)):
+            slope[i] = where(error <= 1, delta[i] / h, slope[i])
+    return error
+
+
+@inner
 def _step(
     kernels: tuple[int, int],
-    flags: tuple[Mask, Mask, Mask, Floats],
+    flags: Flags,
     w: Lanes,
+    o: Lookout | None,
     implicit: bool,
     tolerance: float,
     watch: Watch,
     width: int,
 ) -> Pack:
     """Try one step in each lane. Return the `Stop` of each run that it ends, else `RUNNING`."""
-    (rates, jacobian), (logged, mixing, counted, ceiling), state = kernels, flags, packs(w.state)
-    h = least(least(state[H], state[MAX_STEP]), state[UNTIL] - state[T])
-    if implicit:
-        if len(w.totals):  # they have moved the state since its rates were taken
-            call(rates, state[T:], part(state, Z), w.q, w.k, width)
-        rodas(kernels, (logged, mixing), w, h, tolerance, width)
-        forgive_rounding(w, logged, h)
-    else:
-        dormand_prince(rates, w, h, width)
-    error = least(local_error(w, logged) * (1 / tolerance**2), HOPELESS)
-    accepted, closed = error <= 1, error < 0
-    if watch.extremes:
-        if not implicit:
-            dormand_prince_curve(w, h)
-        closed = observe(w, logged, counted, watch, h, accepted)
-    if watch.errors:
-        carry_errors(jacobian, w, h, accepted, width)
-    if implicit:
-        slope, delta = part(state, SLOPE), packs(w.delta)
-        for i in range(len(slope)):
-            slope[i] = where(accepted, delta[i] / h, slope[i])
-    conserve(w, logged, tolerance, accepted)
-    diverged = _accept(w, logged, ceiling, accepted)
-
-    arrived = state[UNTIL] - state[T] <= TICK * abs(state[T])
+    (logged, _, counted, ceiling), state = flags, packs(w.state)
+    wanted, end = least(state[H], state[MAX_STEP]), state[UNTIL]
+    if o is not None:
+        marks = packs(o.marks)
+        end = least(marks[BREAK] - instant(marks[BREAK]), end)
+        if implicit:  # the curve of a stiff step can be far less exact than its end
+            end = least(marks[NEXT_SAMPLE], end)
+    h = least(wanted, most(end - state[T], 0))
+    error = _try_step(kernels, flags, w, implicit, h, tolerance, width)
+    accepted, closed, cut_at = error <= 1, error < 0, spread(-1)
     # A step that was cut short to arrive says little about the next.
     following = h * least(SAFETY * rough_power(error, -0.5 / ORDER), MOST_GROWTH)
-    state[H] = where(arrived, most(following, least(state[H], state[MAX_STEP])), following)
+    state[H] = where((h < wanted) & (accepted | (h == 0)), most(following, wanted), following)
+
+    if not implicit and (watch.extremes or o is not None):
+        dormand_prince_curve(w, h)
+    if o is not None:
+        accepted &= packs(o.lane)[0] < width
+        if watch.signals:
+            h, cut_at = look_along(w, o, h, accepted, width)
+        t = packs(w.clock)[0]
+        sample(w, o, h, where(accepted, t - 2 * instant(t), -np.inf), width)
+    if watch.extremes:
+        closed = observe(w, logged, counted, watch, h, accepted)
+    if watch.errors:
+        carry_errors(kernels[1], w, h, accepted, width)
+    conserve(w, logged, tolerance, accepted & (cut_at < 0))
+    diverged = _accept(w, logged, ceiling, accepted)
+
     state[STEPS] += 1
     shortest = where(error < HOPELESS, TICK, FEW_TICKS) * abs(state[T]) + SHORTEST_STEP
     stop = where(state[STEPS] >= state[STOP], Stop.STEPS.value, RUNNING)
     stop = where(state[H] > shortest, stop, Stop.STALLED.value)
-    stop = where(arrived, Stop.TIME.value, stop)
-    return where(closed, Stop.RETURNED.value, where(diverged, Stop.DIVERGED.value, stop))
+    broken = spread(RUNNING)
+    if o is not None:
+        here = (packs(o.lane)[0] < width) & ~closed & ((cut_at >= 0) | is_at_break(w, o))
+        broken = _look_out(kernels[0], logged, w, o, here, cut_at, width)
+    stop = where(state[UNTIL] - state[T] <= TICK * abs(state[T]), Stop.TIME.value, stop)
+    stop = where(closed, Stop.RETURNED.value, where(diverged, Stop.DIVERGED.value, stop))
+    return most(broken, stop)
+
+
+@inner
+def _look_out(
+    rates: int, logged: Mask, w: Lanes, o: Lookout, here: Pack, cut_at: Pack, width: int
+) -> Pack:
+    stop = spread(RUNNING)
+    if bits(here):
+        stop = pass_instant(rates, logged, w, o, here, cut_at, width)
+    t = packs(w.state)[T]
+    sample(w, o, spread(0), t + 2 * instant(t), width)
+    return stop
+
+
+@inner
+def _move_lane(lanes: Floats, source: int, target: int) -> None:
+    for i in range(len(lanes) if target < source else 0):
+        lanes[i, target] = lanes[i, source]
 
 
 @compiled
 def advance(
     kernels: tuple[int, int],
-    flags: tuple[Mask, Mask, Mask, Floats],
+    flags: Flags,
     tables: tuple[Floats, Floats, Floats],
     rows: Ints,
     w: Lanes,
+    o: Lookout | None,
     implicit: bool,
     tolerance: float,
     watch: Watch,
 ) -> None:
     """Move the given runs on, each until one of the reasons in `Stop` applies.
 
-    On entry, a run's `STOP` is the count of steps at which it is to stop.
+    On entry, a run's `STOP` is the count of steps at which it is to stop. The code for a lookout is
+    compiled only once one is given.
     """
     table, notes, q = tables
     state, noted, held = packs(w.state), w.state[table.shape[1] :], w.held
@@ -143,17 +204,24 @@ def advance(
             load(q, row, w.q, width)
             if watch.extremes:
                 load(notes, row, noted, width)
+            if o is not None:
+                load(o.tables[0], row, o.marks, width)
+                load(o.tables[1], row, o.q, width)
             w.clock[0, width] = np.nan  # marks the run as new
             width, waiting, fresh = width + 1, waiting + 1, True
+        broken = spread(RUNNING)
         if fresh:
             new = ~(packs(w.clock)[0] > -np.inf)
+            if o is not None:
+                here = new & (packs(o.lane)[0] < width) & is_at_break(w, o)
+                broken = _look_out(kernels[0], flags[0], w, o, here, spread(-1), width)
             call(kernels[0], state[T:], part(state, Z), w.q, w.error, width)
             for i in range(w.k.shape[1]):
                 packs(w.k)[0, i] = where(new, packs(w.error)[i], packs(w.k)[0, i])
             if watch.anew:
                 set_anchor(w, new)
 
-        stop = _step(kernels, flags, w, implicit, tolerance, watch, width)
+        stop = most(broken, _step(kernels, flags, w, o, implicit, tolerance, watch, width))
         state[STOP] = where(stop > RUNNING, stop, state[STOP])
         finished = bits(stop > RUNNING) & ((1 << width) - 1)
         fresh = False
@@ -162,9 +230,14 @@ def advance(
                 unload(table, held[lane], w.state, lane)
                 if watch.extremes:
                     unload(notes, held[lane], noted, lane)
+                if len(w.totals):
+                    unload(q, held[lane], w.q, lane)
                 # The last lane's run fills the gap, so that the busy lanes stay together.
                 width -= 1
+                if o is not None:
+                    unload(o.tables[0], held[lane], o.marks, lane)
+                    _move_lane(o.marks, width, lane)
+                    _move_lane(o.q, width, lane)
                 held[lane] = held[width]
                 for lanes in (w.state, w.q, w.k[0]):
-                    for i in range(len(lanes) if lane < width else 0):
-                        lanes[i, lane] = lanes[i, width]
+                    _move_lane(lanes, width, lane)

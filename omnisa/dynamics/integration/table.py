@@ -12,7 +12,8 @@ from omnisa.dynamics.kernels.packs import LANES, Packs, lanes
 # A run has these numbers...
 T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES, WORST_ERROR = range(NUMBERS := 8)
 # ...and then these vectors, with an entry for each state. `Batch` says what each one is.
-Z, SCALE, ERROR, SLOPE, WEIGHT, ANCHOR, HEADING, LOW, HIGH, CHANGE, INTEGRAL = range(VECTORS := 11)
+Z, SCALE, ERROR, SLOPE, WEIGHT, ANCHOR, HEADING, LOW, HIGH, CREST, CHANGE, INTEGRAL = range(12)
+VECTORS = INTEGRAL + 1
 
 STAGES = 7
 """The rates that a step leaves in `Lanes.k`. The first is at its start, the last at its end."""
@@ -31,6 +32,14 @@ class Stop(IntEnum):
     """A state that is followed in log size is going below 0."""
     SLIDING = 6
     """The steps chatter across a threshold in the rates."""
+    PILED = 7
+    """An event fires again and again, with no time between."""
+
+
+RUNNING = -1
+INSTANT = 1e-14
+"""As a part of the time. Steps end this long before a break, and go on this long after it, so that
+rounding cannot put them on its wrong side."""
 
 
 class Lanes(NamedTuple):

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Mask
+from omnisa.dynamics.integration.curves import Curve, at, curve_of, shorten, slope_at
 from omnisa.dynamics.integration.table import (
     ANCHOR,
     CHANGE,
+    CREST,
     HEADING,
     HIGH,
+    INSTANT,
     INTEGRAL,
     LOW,
     SCALE,
@@ -32,13 +35,13 @@ SAME_SPEED = 0.05
 """A forced orbit can pass the same point at another speed, in another season."""
 NEWTON_STEPS = 3
 """On a step's curve, from the secant's root. That has one digit, and each doubles them."""
+TIE = 1e-6
+"""Peaks that differ by less than this part are equal, and the first of them counts."""
 MOST_PIECES = 32
 """A step that is easy in log size can span many doublings, so its mean is taken in pieces."""
 
 _GAUSS_NODES = np.array([0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)])
 _GAUSS_WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
-
-Curve = tuple[Pack, Pack, Pack, Pack]
 
 
 class Watch(NamedTuple):
@@ -50,6 +53,8 @@ class Watch(NamedTuple):
     """Stop on returning this close to the anchor, as a part of each state's range."""
     errors: bool = False
     """Carry the steps' errors along."""
+    signals: bool = False
+    """Read the agenda's signals along each step."""
 
 
 @inner
@@ -65,27 +70,11 @@ def set_anchor(w: Lanes, here: Pack) -> None:
 
 
 @inner
-def _curve(w: Lanes, i: int) -> Curve:
-    curve = packs(w.curve)
-    return curve[0, i], curve[1, i], curve[2, i], curve[3, i]
-
-
-@inner
-def _at(c: Curve, s: Pack) -> Pack:
-    return s * (c[0] + s * (c[1] + s * (c[2] + s * c[3])))
-
-
-@inner
-def _slope(c: Curve, s: Pack) -> Pack:
-    return c[0] + s * (2 * c[1] + s * (3 * c[2] + s * 4 * c[3]))
-
-
-@inner
 def _root(start: Pack, c: Curve, end: Pack) -> Pack:
     """Where `start` plus the curve is 0, given that it changes sign before `end`."""
-    s = -start * end / _at(c, end)
+    s = -start * end / at(c, end)
     for _ in range(NEWTON_STEPS):
-        s = least(most(s - (start + _at(c, s)) / _slope(c, s), 0), end)
+        s = least(most(s - (start + at(c, s)) / slope_at(c, s), 0), end)
     return s
 
 
@@ -111,11 +100,11 @@ def _closing(w: Lanes, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, P
     if not bits(closes):
         return closes, spread(1)
     s = _root(side, (a, b, c, d), spread(1))
-    closes &= abs(_slope((a, b, c, d), s) / h - speed) < (SAME_SPEED + 2 * closure) * speed
+    closes &= abs(slope_at((a, b, c, d), s) / h - speed) < (SAME_SPEED + 2 * closure) * speed
     for i in range(len(z)):
         counts = (weight[i] > 0) & (z[i] > -np.inf)
         swing = where(low[i] > -np.inf, (high[i] - low[i]) / scale[i], 1)
-        gap = abs(change[i] + _at(_curve(w, i), s)) / scale[i]
+        gap = abs(change[i] + at(curve_of(w, i), s)) / scale[i]
         closes &= ~counts | (gap <= closure * (swing + LEAST_SWING))
         extent = most(where(counts, swing, 0), extent)
     closes &= extent > LEAST_ORBIT
@@ -123,12 +112,13 @@ def _closing(w: Lanes, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, P
 
 
 @inner
-def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack, end: Pack) -> None:
+def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack) -> None:
     state, delta = packs(w.state), packs(w.delta)
     z, anchor, integral = part(state, Z), part(state, ANCHOR), part(state, INTEGRAL)
-    pieces = spread(1)
+    pieces, base = spread(1), packs(w.vectors)[0]
     for i in range(len(z)):
         if logged[i]:
+            base[i] = exp(anchor[i])
             pieces = most(where(z[i] > -np.inf, least(2 * abs(delta[i]), MOST_PIECES), 1), pieces)
     for piece in range(MOST_PIECES):
         busy = accepted & (pieces > piece)
@@ -136,11 +126,11 @@ def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack, 
             break
         length = least(pieces - piece, 1)
         for node in range(len(_GAUSS_NODES)):
-            s = end * (piece + length * _GAUSS_NODES[node]) / pieces
-            weight, total = end * h * length * _GAUSS_WEIGHTS[node] / pieces, spread(0)
+            s = (piece + length * _GAUSS_NODES[node]) / pieces
+            weight, total = h * length * _GAUSS_WEIGHTS[node] / pieces, spread(0)
             for i in range(len(z)):
-                now = z[i] + _at(_curve(w, i), s)
-                excess = exp(now) - exp(anchor[i]) if logged[i] else now - anchor[i]
+                now = z[i] + at(curve_of(w, i), s)
+                excess = exp(now) - base[i] if logged[i] else now - anchor[i]
                 excess = excess if logged[i] else where(z[i] > -np.inf, excess, 0)
                 integral[i] += where(busy, weight * excess, 0)
                 total += excess if counted[i] else spread(0)
@@ -148,26 +138,40 @@ def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack, 
 
 
 @inner
+def raised(
+    record: Pack, since: Pack, value: Pack, t: Pack, tie: Pack, now: Pack
+) -> tuple[Pack, Pack]:
+    """A highest value and its time, after this value at the time t in a step that began `now`."""
+    still_rising = since >= now - 4 * INSTANT * abs(now)
+    later = (value > record + tie) | ((value > record) & still_rising)
+    return most(value, record), where(later, t, since)
+
+
+@inner
+def note_extreme(w: Lanes, i: int, z: Pack, t: Pack, here: Pack) -> None:
+    state = packs(w.state)
+    low, high, crest = part(state, LOW), part(state, HIGH), part(state, CREST)
+    low[i], tie = where(here, least(z, low[i]), low[i]), TIE * part(state, SCALE)[i]
+    high[i], crest[i] = raised(high[i], crest[i], where(here, z, -np.inf), t, tie, state[T])
+
+
+@inner
 def observe(w: Lanes, logged: Mask, counted: Mask, watch: Watch, h: Pack, accepted: Pack) -> Pack:
     """Note the accepted steps. Cut short those in which an orbit closes, and return which."""
     state, delta, trial = packs(w.state), packs(w.delta), packs(w.trial)
-    z, low, high, change = part(state, Z), part(state, LOW), part(state, HIGH), part(state, CHANGE)
-    closed, end = h < 0, spread(1)
+    z, change, closed, end = part(state, Z), part(state, CHANGE), h < 0, spread(1)
     if watch.closure:
-        closed, end = _closing(w, h, accepted, watch.closure)
+        closed, s = _closing(w, h, accepted, watch.closure)
+        if bits(closed):
+            h = shorten(w, h, closed, s)
     if watch.means:
-        _note_means(w, logged, counted, h, accepted, end)
+        _note_means(w, logged, counted, h, accepted)
     for i in range(len(z)):
-        c, extreme = _curve(w, i), z[i]
-        turns = accepted & (c[0] * _slope(c, end) < 0)
+        c = curve_of(w, i)
+        turns = accepted & (c[0] * slope_at(c, end) < 0)
         if bits(turns):
             turn = _root(c[0], (2 * c[1], 3 * c[2], 4 * c[3], spread(0)), end)
-            extreme = where(turns, z[i] + _at(c, turn), extreme)
-        delta[i] = where(closed, _at(c, end), delta[i])
-        trial[i] = where(closed, z[i] + delta[i], trial[i])
-        low[i] = where(accepted, least(least(extreme, trial[i]), low[i]), low[i])
-        high[i] = where(accepted, most(most(extreme, trial[i]), high[i]), high[i])
+            note_extreme(w, i, z[i] + at(c, turn), state[T] + turn * h, turns)
+        note_extreme(w, i, trial[i], packs(w.clock)[0], accepted)
         change[i] += where(accepted, delta[i], 0)
-    clock = packs(w.clock)
-    clock[0] = where(closed, state[T] + end * h, clock[0])
     return closed

@@ -12,8 +12,7 @@ from sympy import Expr
 from omnisa import algebra
 from omnisa.dynamics.kernels.packs import DOUBLES, LANES
 from omnisa.dynamics.kernels.vector import Vector
-from omnisa.dynamics.structure.program import Program
-from omnisa.dynamics.structure.symbols import constant, coordinate, size
+from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 
 Slopes = dict[int, Vector]
 
@@ -31,6 +30,11 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
     sympy.tanh: Vector.tanh,
     sympy.sin: lambda x: x.intrinsic("sin"),
     sympy.cos: lambda x: x.intrinsic("cos"),
+    algebra.ArcTan: lambda x: x.from_c("atan"),
+    algebra.Erf: lambda x: x.from_c("erf"),
+    algebra.Logarithm: lambda x, base: x.log() / base.log(),
+    algebra.Floor: lambda x: x.intrinsic("floor"),
+    algebra.Remainder: lambda a, b: a - b * (a / b).intrinsic("floor"),
     algebra.Absolute: lambda x: x.intrinsic("fabs"),
     algebra.Inverse: lambda x: x.power(-1),
     algebra.Maximum: lambda a, b: a.choose("uno", b, math.nan, a.choose("<", b, b, a)),
@@ -44,17 +48,18 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
 class Body:
     """A kernel's instructions, for all the lanes. Each expression is computed once."""
 
-    def __init__(self, builder: ir.IRBuilder, program: Program) -> None:
+    def __init__(self, builder: ir.IRBuilder, n: int, constants: int) -> None:
         self.builder = builder
         t, z, q, self.out, _ = builder.function.args
-        self.inputs = {algebra.TIME: (t, 0)}
-        self.inputs |= {constant(j): (q, j) for j in range(len(program.constants))}
-        self.inputs |= {coordinate(i): (z, i) for i in range(len(program.rates))}
+        self.inputs = {algebra.TIME: (t, 0), BESIDE_TIME: (t, 1)}
+        self.inputs |= {constant(j): (q, j) for j in range(constants)}
+        self.inputs |= {coordinate(i): (z, i) for i in range(2 * n)}
         self.zero = Vector(builder, ir.Constant(DOUBLES, None))
-        self.aliases = {size(i): algebra.Exp(coordinate(i)) for i in range(len(program.rates))}
-        self.seeds = {coordinate(i): {i: self.zero.like(1)} for i in range(len(program.rates))}
+        self.aliases = {size(i): algebra.Exp(coordinate(i)) for i in range(n)}
+        self.seeds = {coordinate(i): {i: self.zero.like(1)} for i in range(n)}
         self.value = functools.cache(self._value)
         self.slopes = functools.cache(self._slopes)
+        self._places: dict[tuple[Expr, bytes], Vector] = {}
 
     def _address(self, array: ir.Value, row: int) -> ir.Value:
         offset = ir.IntType(64)(row * LANES)
@@ -71,16 +76,21 @@ class Body:
             return Vector(self.builder, self.builder.load(address, align=8))
         if node.is_Atom:
             return self.zero.like(float(algebra.evaluate(node, {})))
+        if isinstance(node, algebra.Lookup):
+            x, key = self.value(node.args[0]), (node.args[0], node.edges.tobytes())
+            if key not in self._places:
+                self._places[key] = x.place_among(node.edges)
+            return x.choose("uno", x, x, self._places[key].pick(node.values))
         if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2 and abs(node.exp) <= 64:
             base = self.value(node.base)
             return (base if node.exp.q == 1 else base.intrinsic("sqrt")).power(node.exp.p)
         return _OPERATIONS[node.func](*map(self.value, node.args))
 
     def _slopes(self, node: Expr) -> Slopes:
-        """The derivatives that are not zero, by coordinate: the chain rule, forwards."""
+        """The derivatives that are not zero, by seed: the chain rule, forwards."""
         if node in self.aliases:
             return self.slopes(self.aliases[node])
-        if node.is_Atom or isinstance(node, algebra.Comparison):
+        if node.is_Atom or isinstance(node, algebra.Step):
             return self.seeds.get(node, {})
         if isinstance(node, algebra.Where):
             # Selected, not multiplied by 0: the branch that is not taken may be NaN.

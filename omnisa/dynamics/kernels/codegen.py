@@ -1,4 +1,4 @@
-"""From SymPy expressions to machine code for the rates and their Jacobian.
+"""From SymPy expressions to machine code: for the rates and their Jacobian, or for an agenda.
 
 The code goes straight to LLVM, numba's back end. That takes a fraction of a second where
 compiling Python source takes many, every instruction is sure to be a vector instruction,
@@ -12,12 +12,15 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 
+from omnisa.algebra import TIME
 from omnisa.dynamics.kernels import cache
 from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.structure.agenda import Agenda
 from omnisa.dynamics.structure.program import Program
-from omnisa.dynamics.structure.symbols import coordinate
+from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate
 
+_NAMES = ("first", "second")
 _LARGEST_GROWTH = 1e100
 """An absent species with a larger growth rate than this has in truth an infinite one."""
 
@@ -46,13 +49,41 @@ def _write_rate(body: Body, program: Program, i: int, with_jacobian: bool) -> No
             body.store(n + i * n + j, slope)
 
 
-def _write_kernel(module: ir.Module, name: str, program: Program, with_jacobian: bool) -> None:
-    array, integer = ir.DoubleType().as_pointer(), ir.IntType(64)
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [array] * 4 + [integer]), name)
-    body = Body(ir.IRBuilder(function.append_basic_block()), program)
+def _write_rates(program: Program, with_jacobian: bool, body: Body) -> None:
     for i in range(len(program.rates)):
         _write_rate(body, program, i, with_jacobian)
-    body.builder.ret_void()
+
+
+def _write_signals(agenda: Agenda, body: Body) -> None:
+    """The values, then the slopes. Those of the coordinates and the time follow their values."""
+    n, count = len(agenda.jumps), len(agenda.signals)
+    body.seeds = {coordinate(i): {0: body.value(coordinate(n + i))} for i in range(n)}
+    body.seeds[TIME] = {0: body.value(BESIDE_TIME)}
+    for k, signal in enumerate(agenda.signals):
+        body.store(k, body.value(signal))
+        body.store(count + k, body.slopes(signal).get(0, body.zero))
+
+
+def _write_jumps(agenda: Agenda, body: Body) -> None:
+    for i, jump in enumerate(agenda.jumps):
+        body.store(i, body.value(jump))
+
+
+def _module(program: Program | Agenda) -> ir.Module:
+    if isinstance(program, Program):
+        n = len(program.rates)
+        writers = [functools.partial(_write_rates, program, slopes) for slopes in (False, True)]
+    else:
+        n = len(program.jumps)
+        writers = [functools.partial(write, program) for write in (_write_signals, _write_jumps)]
+    module, array = ir.Module(), ir.DoubleType().as_pointer()
+    module.triple = llvm.get_process_triple()
+    signature = ir.FunctionType(ir.VoidType(), [array] * 4 + [ir.IntType(64)])
+    for name, write in zip(_NAMES, writers, strict=True):
+        builder = ir.IRBuilder(ir.Function(module, signature, name).append_basic_block())
+        write(Body(builder, n, len(program.constants)))
+        builder.ret_void()
+    return module
 
 
 def _target() -> llvm.TargetMachine:
@@ -66,12 +97,8 @@ def _target() -> llvm.TargetMachine:
 class MachineCode:
     """A program's two kernels, loaded. Their addresses hold while this object lives."""
 
-    def __init__(self, program: Program) -> None:
-        module = ir.Module()
-        module.triple = llvm.get_process_triple()
-        _write_kernel(module, "rates", program, with_jacobian=False)
-        _write_kernel(module, "jacobian", program, with_jacobian=True)
-        self._source = source = str(module)
+    def __init__(self, program: Program | Agenda) -> None:
+        self._source = source = str(_module(program))
         with global_compiler_lock:  # numba shares LLVM's context, which is not thread-safe
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), _target())
             self._engine.set_object_cache(
@@ -79,8 +106,8 @@ class MachineCode:
                 lambda _: cache.read(source).get("kernel.o"),
             )
             self._engine.finalize_object()
-            address = self._engine.get_function_address
-            self.addresses: tuple[int, int] = address("rates"), address("jacobian")
+            first, second = map(self._engine.get_function_address, _NAMES)
+            self.addresses: tuple[int, int] = first, second
 
     def assembly(self) -> str:
         with global_compiler_lock:

@@ -1,12 +1,16 @@
 """Arithmetic on several runs at once, written as LLVM vector instructions."""
 
+import hashlib
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from llvmlite import ir
+
+from omnisa.arrays import Floats
 
 # ln 2 in two parts, so that a whole multiple of the first is exact.
 _LN2_HIGH = 0.6931471803691238
@@ -70,6 +74,46 @@ class Vector:
         signature = ir.FunctionType(kind, [kind] * (1 + len(others)))
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self._new(self.builder.call(function, [self.value, *map(self._raw, others)]))
+
+    def _by_lane(self, compute: Callable[[ir.Value], ir.Value]) -> Self:
+        b, result = self.builder, self._raw(0)
+        for lane in map(ir.IntType(32), range(self.value.type.count)):
+            result = b.insert_element(result, compute(b.extract_element(self.value, lane)), lane)
+        return self._new(result)
+
+    def from_c(self, name: str) -> Self:
+        """A function of the C library, for which LLVM has no vector form."""
+        double, module = ir.DoubleType(), self.builder.module
+        function = module.globals.get(name) or ir.Function(
+            module, ir.FunctionType(double, [double]), name
+        )
+        return self._by_lane(lambda x: self.builder.call(function, [x]))
+
+    def pick(self, numbers: Floats) -> Self:
+        """The numbers at these places, which must be whole and within the array."""
+        b, content = self.builder, bytearray(numbers.tobytes())
+        name = f"table.{hashlib.sha256(content).hexdigest()}"
+        if not (table := b.module.globals.get(name)):
+            kind = ir.ArrayType(ir.IntType(8), len(content))
+            table = ir.GlobalVariable(b.module, kind, name)
+            table.initializer, table.global_constant = ir.Constant(kind, content), True
+            table.linkage, table.align = "private", 8
+        first = b.bitcast(table, ir.DoubleType().as_pointer())
+        return self._by_lane(lambda k: b.load(b.gep(first, [b.fptosi(k, ir.IntType(64))])))
+
+    def place_among(self, edges: Floats) -> Self:
+        """How many of the rising edges lie at or below each number; 0 for NaN."""
+        count, gaps = len(edges), np.diff(edges)
+        if count > 1 and np.ptp(gaps) == 0:
+            place = ((self - edges[0]) / gaps[0]).intrinsic("floor") + 1
+            return place.choose(">", 0, place.choose("<", count, place, count), 0)
+        # By bisection, without branches. No number lies above the NaN that fill up the edges.
+        levels, place = count.bit_length(), self.like(0)
+        padded = np.r_[edges, np.full(2**levels - count, np.nan)]
+        for level in reversed(range(levels)):
+            edge = (place + (2**level - 1)).pick(padded)
+            place = self.choose(">=", edge, place + 2**level, place)
+        return place
 
     def polynomial(self, coefficients: Sequence[Self | float]) -> Self:
         """Estrin's scheme: its terms do not wait for each other, as Horner's do."""

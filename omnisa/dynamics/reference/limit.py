@@ -1,14 +1,13 @@
 """Where one run ends up: it is followed over windows of doubling length, until they agree."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.grid import refined
 from omnisa.dynamics.reference.path import Ended, Path, Piece
 
 STILL = 1e-7
@@ -70,25 +69,9 @@ class _Window(NamedTuple):
         return self.highs.max(axis=0)
 
 
-def _refined(piece: Piece, logged: Mask, start: float, end: float) -> tuple[Floats, Floats]:
-    """The piece at several points within each step, and in the given coordinates."""
-    t, first = np.unique(piece.t, return_index=True)
-    z = piece.z[first]
-    if len(t) > 1:
-        within = t[:-1, None] + np.diff(t)[:, None] * np.linspace(0, 1, FINE, endpoint=False)
-        even = np.linspace(start, end, FINE * PARTS + 1)
-        fine = np.unique(np.r_[within.ravel(), even[(t[0] < even) & (even < t[-1])], t[-1]])
-        with warnings.catch_warnings(action="ignore"):  # of steps of very different lengths
-            spline = CubicSpline((t - start) / (end - start), z)
-        t, z = fine, spline((fine - start) / (end - start))
-    other = np.where(logged, np.log(np.maximum(z, 0)), np.exp(z))
-    return t, np.where(piece.logged == logged, z, other)
-
-
-def summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
+def _summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
     start, end = pieces[0].t[0], pieces[-1].t[-1]
-    refined = [_refined(piece, logged, start, end) for piece in pieces]
-    t, z = map(np.concatenate, zip(*refined, strict=True))
+    t, z = refined(pieces, logged, FINE, FINE * PARTS)
     part = (t - start) / (end - start)
     # A smooth window averages a cycle without knowing its period.
     weights = np.sin(np.pi * part[:, None]) ** 4
@@ -134,12 +117,14 @@ def _next_window(path: Path, most_steps: int) -> list[Piece]:
     """Twice the time should take about twice the steps. If it takes far more, LSODA is stuck."""
     trial = {name: copy.copy(value) for name, value in vars(path).items()}
     try:
-        return path.advance(2 * path.t, min(STUCK * (path.steps + FEW_STEPS), most_steps))
+        return path.advance(
+            2 * path.t - path.start, min(STUCK * (path.steps + FEW_STEPS), most_steps)
+        )
     except Ended:
         if path.stiff or path.steps > most_steps:
             raise
         vars(path).update(trial, stiff=True)
-        return path.advance(2 * path.t, most_steps)
+        return path.advance(2 * path.t - path.start, most_steps)
 
 
 def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
@@ -150,7 +135,7 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
         pieces = _next_window(path, PATIENCE * steps)
         if (logged != path.logged).any():
             windows, logged = [], path.logged.copy()
-        windows.append(last := summarise(pieces, logged))
+        windows.append(last := _summarise(pieces, logged))
         if len(windows) < 3:
             continue
         cheap = path.steps - steps_before < FEW_STEPS
@@ -186,9 +171,8 @@ def limit(path: Path, tallies: Mask, not_before: float, steps: int) -> Limit:
     `tallies` may grow for ever; their sizes are then infinite.
     """
     speed, nothing = np.abs(path.speeds()).max(), np.full(len(tallies), np.nan)
-    path.ceiling[tallies] = np.inf
     try:
-        path.advance(max(not_before, 1 / speed if speed else 1.0), PATIENCE * steps)
+        path.advance(max(not_before, path.start + (1 / speed if speed else 1.0)), PATIENCE * steps)
         return _follow(path, tallies, steps)
     except Ended as end:
         return Limit(str(end), nothing, nothing, nothing, nothing)

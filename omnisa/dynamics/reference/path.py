@@ -2,13 +2,14 @@
 
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import Radau, odeint
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.events import SAME_TIME, Events
 from omnisa.dynamics.reference.rates import SHALLOW, Function, Rates
 
 TOLERANCE = 1e-10
@@ -28,6 +29,10 @@ MOST_STALLS = 50
 """In a row, with no time gained. A size that reaches 0 takes two or three."""
 CRAWL, MOST_CRAWLS = 1e-4, 5
 """So many long pieces in a row that each gain this part of the time chatter on a threshold."""
+BISECTIONS = 34
+"""They place an event to 1e-10 of a step."""
+PILE = 1e-8
+"""As a part of the time: events that follow so closely pile up."""
 RADAU_COST = 10
 """A step of Radau counts as this many, since it takes about that much longer."""
 DIVERGENCE = 1e30
@@ -88,13 +93,23 @@ class Path:
     def __init__(
         self,
         rates: Rates,
+        events: Events,
         initial: Floats,
-        max_step: float = np.inf,
-        stops: Sequence[float] = (),
+        max_step: float,
+        next_break: Callable[[float], float],
     ) -> None:
-        """`stops` are the times at which the rates jump."""
-        self.rates, self.max_step, self.stops = rates, max_step, stops
-        self.t, self.steps, self.stalls, self.crawls = 0.0, 0, 0, 0
+        """`next_break` gives the first time after a given one at which the rates jump."""
+        self.rates, self.events, self.max_step, self.next_break = (
+            rates,
+            events,
+            max_step,
+            next_break,
+        )
+        self.start = self.t = events.equations.start
+        self.steps, self.stalls, self.crawls = 0, 0, 0
+        self.pieces: list[Piece] = []
+        self.fired, self.interval = np.full(len(events.all), -np.inf), np.inf
+        """When each event last fired; and the time between the latest two firings of a trigger."""
         self.deep = False
         """Whether the rates need decimals."""
         self.stiff = False
@@ -103,6 +118,7 @@ class Path:
         self.z = np.where(self.logged, np.log(initial), initial)
         self.peak = np.where(initial, np.abs(initial), np.abs(initial[initial != 0]).min(initial=1))
         self.ceiling = DIVERGENCE * np.maximum(self.peak, 1)
+        self._fire(events.due(self.t), events.holding(self.t, self.sizes))
 
     @property
     def sizes(self) -> Floats:
@@ -120,22 +136,70 @@ class Path:
 
     def advance(self, until: float, most_steps: int) -> list[Piece]:
         """Step to this time; or raise `Ended`, as when the run has taken `most_steps` in all."""
-        pieces = []
-        while self.t < until:
+        known, events = len(self.pieces), self.events
+        while (soon := self.t + SAME_TIME * abs(self.t)) < until:
             if self.steps > most_steps:
                 raise Ended("unsettled")
-            pieces.append(self._piece(min([until, *(t for t in self.stops if t > self.t)])))
-        return pieces
+            stop = min(
+                self.next_break(soon), *events.next_times(soon), until, self.t + 2 * self.interval
+            )
+            piece, was = self._piece(stop)
+            self.pieces.append(piece)
+            if events.all:
+                self._fire(events.due(self.t) & (self.t == stop), was)
+        return self.pieces[known:]
 
-    def _steps(self, rates: Function, span: float) -> tuple[Floats, Floats]:
+    def _fire(self, due: Mask, was: Mask) -> None:
+        """The due events, and those whose conditions have turned true since they `was`."""
+        while True:
+            holds = self.events.holding(self.t * (1 + SAME_TIME * np.sign(self.t)), self.sizes)
+            if not len(due) or not (due := due | (holds & ~was)).any():
+                return
+            k, was = int(due.argmax()), holds
+            if self.events.all[k].when is not None:
+                self.interval = self.t - self.fired[k]
+                if self.interval <= PILE * abs(self.t):
+                    raise Ended("failed")
+            self.z, self.logged = self.events.after(k, self.t, self.z, self.logged)
+            self.fired[k], due[k] = self.t, False
+            self._choose_coordinates(stalled=False)
+
+    def _up_to_trigger(self, t: Floats, z: Floats) -> tuple[Floats, Floats, Mask]:
+        """The steps until a condition first turns true, and the conditions just before that."""
+
+        def holding(t: Floats | float, z: Floats) -> Mask:
+            return self.events.holding(self.t + t, np.where(self.logged, np.exp(z), z))
+
+        holds = holding(t, z)
+        if not (turns := (holds[:, 1:] & ~holds[:, :-1]).any(axis=0)).any():
+            return t, z, holds[:, -1]
+        k = int(turns.argmax())
+        low, high, before, after = t[k], t[k + 1], z[k], z[k + 1]
+        rates = self.rates.at_any_depth(self.logged)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            there = self._steps(rates, self.t + low, before, middle - low)[1][-1]
+            if (holding(middle, there) & ~holds[:, k]).any():
+                high, after = middle, there
+            else:
+                low, before = middle, there
+        return np.r_[t[: k + 1], high], np.r_[z[: k + 1], after[None]], holds[:, k]
+
+    def _steps(self, rates: Function, start: float, z: Floats, span: float) -> Steps:
         """The solver's clock starts at 0, so that it can take the tiny steps that leave 0."""
-        start, plain = self.t, np.where(self.signed, TOLERANCE, TOLERANCE_AT_0) * self.peak
+        plain = np.where(self.signed, TOLERANCE, TOLERANCE_AT_0) * self.peak
         options = {"rtol": RELATIVE_TOLERANCE, "atol": np.where(self.logged, TOLERANCE, plain)}
+        # The rates at a break itself may be those of its other side.
+        first, last = start + SAME_TIME * abs(start), start + span - SAME_TIME * abs(start + span)
         solve = _radau if self.stiff else _lsoda
         with warnings.catch_warnings(action="ignore"):  # of stopping early, which is expected
-            t, z = solve(lambda t, z: rates(start + t, z), self.z, span, self.max_step, options)
-        self.steps += len(t) * (RADAU_COST if self.stiff else 1)
-        return t, z
+            return solve(
+                lambda t, z: rates(min(max(start + t, first), last), z),
+                z,
+                span,
+                self.max_step,
+                options,
+            )
 
     def _floats_did(self, t: Floats, z: Floats) -> bool:
         """Whether the rates in floats were the true ones, at some of the deep points."""
@@ -145,29 +209,38 @@ class Path:
         rough, true = (np.array([f(self.t + t[k], z[k]) for k in chosen]) for f in functions)
         return bool((np.abs(rough - true) <= TOLERANCE * np.abs(true).max(initial=0)).all())
 
-    def _piece(self, stop: float) -> Piece:
-        """Step towards the stop, and choose the coordinates for the steps after that."""
+    def _piece(self, stop: float) -> tuple[Piece, Mask]:
+        """Step towards the stop, and choose the coordinates for the steps after that.
+
+        Also returns the conditions of the events just before the end.
+        """
         start, logged = self.t, self.logged.copy()
         if not self.deep:
-            t, z = self._steps(self.rates.in_floats(logged), stop - start)
+            t, z = self._steps(self.rates.in_floats(logged), start, self.z, stop - start)
             self.deep = not self._floats_did(t, z)
         if self.deep:
-            t, z = self._steps(self.rates.at_any_depth(logged), stop - start)
+            t, z = self._steps(self.rates.at_any_depth(logged), start, self.z, stop - start)
             self.deep = bool((z[:, logged] < SHALLOW).any())
+        self.steps += len(t) * (RADAU_COST if self.stiff else 1)
 
         seen = np.where(logged, np.log(self.peak) - UNSEEN, np.inf)
         jumps = (z[1:] > np.maximum(z[:-1] + LARGEST_RISE, seen)).any(axis=1)
         stalls = (np.diff(t) <= SHORTEST_STEP * t[1:]) & (t[1:] < stop - start)
         left_0 = z[:-1, ~logged & ~self.signed].any(axis=1)
         count = 1 + int(np.argmax([*(jumps | stalls | left_0), True]))
-        t, z = t[:count], z[:count]
+        t, z, was = t[:count], z[:count], np.zeros(len(self.fired), bool)
+        if self.events.triggered:
+            t, z, was = self._up_to_trigger(t, z)
+            self.steps += BISECTIONS * (len(t) < count)
 
         self.t, self.z = stop if t[-1] == stop - start else start + t[-1], z[-1].copy()
         self.peak = np.fmax(self.peak, np.abs(np.where(logged, np.exp(z), z)).max(axis=0))
-        gained = self.t - start > MOMENT * start
+        gained = self.t - start > MOMENT * abs(start)
         self.stalls = 0 if gained else self.stalls + 1
-        crawls = len(t) > STEPS_IN_A_PIECE / RADAU_COST / 2 and self.t - start < CRAWL * start
-        self.crawls = self.crawls + 1 if crawls else 0
+        crawls = len(t) > STEPS_IN_A_PIECE / RADAU_COST / 2 and self.t - start < CRAWL * (
+            start - self.start
+        )
+        self.crawls = self.crawls + 1 if crawls and self.t < stop else 0
         if self.crawls > MOST_CRAWLS:
             raise Ended("unsettled")
         if (self.peak > self.ceiling).any():
@@ -175,9 +248,9 @@ class Path:
         if self.stalls > MOST_STALLS or not np.isfinite(self.z).all():
             huge = (np.abs(self.sizes) > np.sqrt(self.ceiling)).any()
             raise Ended("diverged" if huge else "failed")
-        last_step = t[-1] - t[max(count - 2, 0)]
-        self._choose_coordinates(stalled=self.t < stop and last_step <= MOMENT * self.t)
-        return Piece(start + t, z, logged)
+        last_step = t[-1] - t[max(len(t) - 2, 0)]
+        self._choose_coordinates(stalled=self.t < stop and last_step <= MOMENT * abs(self.t))
+        return Piece(start + t, z, logged), was
 
     def _choose_coordinates(self, stalled: bool) -> None:
         """Logs fail where a size reaches 0, and where an inflow opens to a very small one."""
@@ -185,7 +258,7 @@ class Path:
         risen = ~self.logged & ~self.signed & (self.z > 0)
         self.z[risen], self.logged[risen] = np.log(self.z[risen]), True
         if stalled:
-            moment, rates = MOMENT * self.t, self.rates.at_any_depth(self.logged)
+            moment, rates = MOMENT * abs(self.t), self.rates.at_any_depth(self.logged)
             now = np.array(rates(self.t, self.z))
             ahead = np.array(rates(self.t + moment, self.z + np.clip(moment * now, -1, 1)))
             small = self.logged & (self.sizes < SMALL * self.peak)

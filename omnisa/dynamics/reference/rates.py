@@ -1,5 +1,6 @@
 """The rates as they were written, in floats or, where sizes would underflow, in decimals."""
 
+import bisect
 import decimal
 import functools
 import math
@@ -11,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Exp
+from omnisa.algebra import TIME, Exp, Lookup
 from omnisa.arrays import Floats, Mask
 from omnisa.equations import Equations
 
@@ -45,6 +46,12 @@ _FLOATS: dict[str, Callable[..., Any]] = {
     "tanh": math.tanh,
     "Exp": _total(math.exp),
     "power": _total(math.pow),
+    "ArcTan": math.atan,
+    "Erf": math.erf,
+    "Logarithm": lambda x, base: _FLOATS["log"](x) / math.log(base),
+    "Floor": _total(math.floor),
+    "Remainder": lambda a, b: a % b if b else math.nan,
+    "Inverse": lambda x: 1 / x if x else math.inf,
     "Absolute": abs,
     "Maximum": max,
     "Less": lambda a, b: a < b,
@@ -81,6 +88,14 @@ _DECIMALS = {
     **_FLOATS,
     **{name: _linear_near_0(_FLOATS[name]) for name in ("log1p", "expm1", "sin", "tanh")},
     "cos": lambda x: Decimal(_FLOATS["cos"](float(x))),
+    "ArcTan": lambda x: x if abs(x) < math.exp(SHALLOW) else Decimal(math.atan(x)),
+    "Erf": lambda x: (
+        x * 2 / Decimal(math.sqrt(math.pi)) if abs(x) < math.exp(SHALLOW) else Decimal(math.erf(x))
+    ),
+    "Logarithm": lambda x, base: _wide_log(x) / _wide_log(base),
+    "Floor": lambda x: Decimal(x).to_integral_value(decimal.ROUND_FLOOR),
+    "Remainder": lambda a, b: a - b * (a / b).to_integral_value(decimal.ROUND_FLOOR),
+    "Inverse": lambda x: 1 / x,
     "Exp": _wide_exp,
     "log": _wide_log,
     "power": _wide_power,
@@ -103,11 +118,17 @@ Function = Callable[[float, Floats], Sequence[float]]
 """From the time and the coordinates to the coordinates' rates."""
 
 
+def _reader(table: Lookup, kind: Callable[[float], Any]) -> Callable[[float], Any]:
+    edges, values = table.edges.tolist(), table.values.tolist()
+    return lambda x: kind(values[bisect.bisect_right(edges, float(x))])
+
+
 class _Formulas:
     """The rates of all the states, as functions of the time, the sizes and the constants."""
 
     def __init__(self, equations: Equations, rates: Sequence[Expr]) -> None:
         numbers: dict[Expr, sympy.Dummy] = {}
+        tables: dict[str, Lookup] = {}
 
         @functools.cache
         def prepared(node: Expr) -> Expr:
@@ -115,6 +136,9 @@ class _Formulas:
             if node.is_Atom:
                 plain = node.is_Symbol or node.is_Integer
                 return node if plain else numbers.setdefault(node, sympy.Dummy())
+            if isinstance(node, Lookup):
+                tables[name := f"table_{len(tables)}"] = node
+                return sympy.Function(name)(prepared(node.args[0]))
             node = _without_cancellation(node)
             return (_POWER if node.is_Pow else node.func)(*map(prepared, node.args))
 
@@ -123,10 +147,16 @@ class _Formulas:
             list(map(sympy.Symbol, names)) for names in (equations.states, equations.parameters)
         )
         arguments = [TIME, states, [*parameters, *numbers.values()]]
+        options = {"dummify": True, "cse": True, "docstring_limit": 0}
         self.numbers = [float(number) for number in numbers]
         self.in_floats, self.in_decimals = (
-            sympy.lambdify(arguments, rates, [names], dummify=True, cse=True, docstring_limit=0)
-            for names in (_FLOATS, _DECIMALS)
+            sympy.lambdify(
+                arguments,
+                rates,
+                [names | {name: _reader(table, kind) for name, table in tables.items()}],
+                **options,
+            )
+            for names, kind in ((_FLOATS, float), (_DECIMALS, Decimal))
         )
 
 

@@ -12,7 +12,18 @@ import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
-from omnisa.algebra import Absolute, Comparison, Exp, Inverse, Less, Maximum, Where
+from omnisa.algebra import (
+    Absolute,
+    ArcTan,
+    Erf,
+    Exp,
+    Inverse,
+    Less,
+    Maximum,
+    Remainder,
+    Step,
+    Where,
+)
 from omnisa.dynamics.structure.symbols import TINY, sizes_in, trials, vanishes_with
 
 SMALL = 1e-6
@@ -68,7 +79,7 @@ def _with_factor(shape: Expr, u: Expr, scale: Expr | float) -> Expr:
 
 def _inner_functions(node: Expr) -> Iterator[Expr]:
     """The functions within which a size may hide, as in `tanh(x)` and `1 - exp(-a*x)`."""
-    if node.func in (sympy.tanh, sympy.sin, sympy.log):
+    if node.func in (sympy.tanh, sympy.sin, sympy.log, ArcTan, Erf):
         yield node
     elif node.is_Add and len(node.args) == 2:
         factors = (factor for term in node.args for factor in sympy.Mul.make_args(term))
@@ -97,7 +108,7 @@ def with_factors_exposed(node: Expr) -> Expr:
 def per_capita(rate: Expr, x: Symbol, typical: float) -> Parts:
     growth, inflow = divide(with_factors_exposed(rate), x)
     # Terms may vanish only together, as in `y - y*exp(-x)`.
-    smooth = inflow.has(x) and not inflow.has(Comparison, Maximum)
+    smooth = inflow.has(x) and not inflow.has(Step, Maximum, Remainder)
     if smooth and vanishes_with(inflow, x) and np.isfinite(trials(inflow.diff(x), x, 0.0)).all():
         return Parts(growth + _with_factor(inflow.xreplace({x: _U}), x, typical) / x, S.Zero)
     return Parts(growth, inflow)

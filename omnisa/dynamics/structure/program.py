@@ -9,7 +9,7 @@ from sympy import Expr, S, Symbol
 from omnisa.algebra import TIME
 from omnisa.dynamics.structure.logs import InLogs
 from omnisa.dynamics.structure.per_capita import Parts
-from omnisa.dynamics.structure.symbols import constant, coordinate, size
+from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 
 
 @dataclass(frozen=True)
@@ -23,29 +23,34 @@ class Program:
     """Of the parameters, and so computed once for each run."""
 
 
+class Constants:
+    """Takes out of expressions the parts that hold only parameters."""
+
+    def __init__(self, n: int) -> None:
+        self.moving = {TIME, BESIDE_TIME, *map(size, range(n)), *map(coordinate, range(n))}
+        self.found: dict[Expr, Symbol] = {}
+        self.moves, self.hoist = functools.cache(self._moves), functools.cache(self._hoist)
+
+    def _moves(self, node: Expr) -> bool:
+        return node in self.moving or any(map(self.moves, node.args))
+
+    def _hoist(self, node: Expr) -> Expr:
+        if node.is_Number or node in self.moving:
+            return node
+        if not self.moves(node):
+            return self.found.setdefault(node, constant(len(self.found)))
+        if node.is_Add or node.is_Mul:
+            still = node.func(*(argument for argument in node.args if not self.moves(argument)))
+            return node.func(self.hoist(still), *map(self.hoist, filter(self.moves, node.args)))
+        return node.func(*map(self.hoist, node.args))
+
+
 def write_program(
     rates: Sequence[Expr], parts: Sequence[Parts], logged: Sequence[bool], careful: bool
 ) -> Program:
     """The states that are `logged` go by their rates' parts, the others by their rates."""
-    in_logs, states = InLogs(logged, careful), range(len(rates))
-    moving = {TIME, *map(size, states), *map(coordinate, states)}
-    constants: dict[Expr, Symbol] = {}
-
-    @functools.cache
-    def moves(node: Expr) -> bool:
-        return node in moving or any(map(moves, node.args))
-
-    @functools.cache
-    def hoist(node: Expr) -> Expr:
-        if node.is_Number or node in moving:
-            return node
-        if not moves(node):
-            return constants.setdefault(node, constant(len(constants)))
-        if node.is_Add or node.is_Mul:
-            still = node.func(*(argument for argument in node.args if not moves(argument)))
-            return node.func(hoist(still), *map(hoist, filter(moves, node.args)))
-        return node.func(*map(hoist, node.args))
-
-    own = [hoist(in_logs.plain(parts[i].growth if logged[i] else rates[i])) for i in states]
-    inflows = [hoist(in_logs.per_head(parts[i].inflow, i)) if logged[i] else S.Zero for i in states]
-    return Program(tuple(own), tuple(inflows), tuple(constants))
+    in_logs, states, constants = InLogs(logged, careful), range(len(rates)), Constants(len(rates))
+    own = [in_logs.plain(parts[i].growth if logged[i] else rates[i]) for i in states]
+    inflows = [in_logs.per_head(parts[i].inflow, i) if logged[i] else S.Zero for i in states]
+    own, inflows = ([constants.hoist(rate) for rate in some] for some in (own, inflows))
+    return Program(tuple(own), tuple(inflows), tuple(constants.found))

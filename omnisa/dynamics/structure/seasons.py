@@ -6,7 +6,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 
-SPANS = np.array([1, 2, 6, 12, 24, 48, 120, 240, 840, 1680])
+SPANS = np.array([1, 2, 6, 12, 24, 48, 120, 240, 840, 1680, 6720])
 """Numbers of years with many divisors, since a cycle may take several years."""
 MOST_PERIODS = 12
 """Waves count as periodic together if they all repeat within this many of the longest period."""
@@ -22,9 +22,10 @@ class Seasons(NamedTuple):
     longest_step: Floats
 
     @classmethod
-    def of(cls, frequencies: Floats, sharp: Floats) -> Self:
-        year, periodic = np.zeros(len(frequencies)), np.zeros(len(frequencies), bool)
-        frequencies = np.abs(frequencies)
+    def of(cls, waves: Floats, sharp: Floats, periods: Floats) -> Self:
+        year, periodic = np.zeros(len(waves)), np.zeros(len(waves), bool)
+        with np.errstate(divide="ignore"):
+            frequencies = np.abs(np.c_[waves, 2 * np.pi / periods])
         if frequencies.size:
             slowest = np.where(frequencies > 0, frequencies, np.inf).min(axis=1)
             year = 2 * np.pi / slowest
@@ -32,7 +33,7 @@ class Seasons(NamedTuple):
                 turns = multiple * frequencies / slowest[:, None]
                 whole = (np.abs(turns - turns.round()) < WHOLE).all(axis=1) & (slowest < np.inf)
                 year[whole], periodic[whole] = multiple * 2 * np.pi / slowest[whole], True
-        fastest = np.fmax.reduce(np.c_[frequencies, SHARPNESS * np.abs(sharp)], axis=1, initial=0)
+        fastest = np.fmax.reduce(np.abs(np.c_[waves, SHARPNESS * sharp]), axis=1, initial=0)
         with np.errstate(divide="ignore"):
             return cls(year, periodic, RADIANS_IN_A_STEP / fastest)
 

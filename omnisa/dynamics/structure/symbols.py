@@ -1,16 +1,21 @@
 """The names that stand for a model's own in the solver, and trials of expressions in them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from omnisa.algebra import Comparison, evaluate
+from omnisa.algebra import Comparison, Logarithm, evaluate
 from omnisa.arrays import Floats
+from omnisa.equations import Equations
 
 TRIALS = 256
 """Random points at which an expression is tried. Eight gates in a row all open in one of them."""
 TINY, NOTHING = 1e-300, 1e-20
 """A size that stands in for 0; and the rate that then counts as 0. Powers from 0.07 pass."""
+BESIDE_TIME = Symbol("v")
+"""A second number that a kernel gets with the time."""
 
 
 def coordinate(i: int) -> Symbol:
@@ -28,6 +33,21 @@ def parameter(j: int) -> Symbol:
 
 def constant(j: int) -> Symbol:
     return Symbol(f"q{j}")
+
+
+def in_solver_names(equations: Equations) -> Callable[[Expr], Expr]:
+    names = {Symbol(name): size(i) for i, name in enumerate(equations.states)}
+    names |= {Symbol(name): parameter(j) for j, name in enumerate(equations.parameters)}
+
+    def renamed(expression: Expr) -> Expr:
+        expression = expression.xreplace(names)
+        # The natural logarithm is the one that is known to hold at any depth.
+        while logs := [node for node in expression.atoms(Logarithm) if sizes_in(node)]:
+            natural = {node: sympy.log(node.args[0]) / sympy.log(node.args[1]) for node in logs}
+            expression = expression.xreplace(natural)
+        return expression
+
+    return renamed
 
 
 def sizes_in(expression: Expr) -> set[Symbol]:

@@ -1,20 +1,25 @@
 """A system whose rates are expressions, and so can be read and compiled."""
 
-import threading
 from collections.abc import Sequence
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Absolute, Comparison, Less, LessEqual, Maximum
+from omnisa.algebra import TIME, Absolute, Less, LessEqual, Maximum, Remainder, Step
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.codegen import MachineCode
-from omnisa.dynamics.structure.forcing import read_forcing
+from omnisa.dynamics.structure.breaks import next_break
 from omnisa.dynamics.structure.per_capita import follows_sign, grows_as_log, per_capita
 from omnisa.dynamics.structure.program import Program, write_program
 from omnisa.dynamics.structure.ramps import with_ramps
-from omnisa.dynamics.structure.symbols import is_linear, parameter, size, sizes_in, vanishes_with
+from omnisa.dynamics.structure.symbols import (
+    in_solver_names,
+    is_linear,
+    size,
+    sizes_in,
+    vanishes_with,
+)
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
 from omnisa.equations import Equations
@@ -26,9 +31,7 @@ class Compiled(System):
     def __init__(self, equations: Equations, rates: Sequence[Expr]) -> None:
         super().__init__(equations)
         self.given, sizes = rates, [size(i) for i in range(self.n)]
-        names = dict(zip(map(sympy.Symbol, equations.states), sizes, strict=True))
-        names |= {sympy.Symbol(name): parameter(j) for j, name in enumerate(equations.parameters)}
-        self.expressions = rates = [rate.xreplace(names) for rate in rates]
+        self.expressions = rates = list(map(in_solver_names(equations), rates))
         self.parts = list(map(per_capita, rates, sizes, self.typical))
         self.logged = ~self.following(~self.logged)
         parts = list(zip(self.parts, sizes, strict=True))
@@ -36,17 +39,17 @@ class Compiled(System):
         self.can_vanish = ~self.fed & ~np.array([grows_as_log(p.growth, x) for p, x in parts])
         acting = set().union(*map(sizes_in, rates))
         self.tallies = np.array([x not in acting for x in sizes])
-        self.forcing = read_forcing(rates)
+        self._take_in_events(rates)
+        self.has_breaks = next_break(rates).has(TIME)
         self.plain_rates = with_open_gates(rates, self.forcing.steady)
-        kinks = [node for rate in rates for node in rate.atoms(Comparison, Maximum, Absolute)]
+        kinks = [node for rate in rates for node in rate.atoms(Step, Remainder, Maximum, Absolute)]
         self.may_bend = any(map(sizes_in, kinks))
-        self.may_jump = any(isinstance(node, Comparison) and sizes_in(node) for node in kinks)
+        self.may_jump = any(isinstance(k, Step | Remainder) and sizes_in(k) for k in kinks)
         linear = (is_linear(growth, frozenset(sizes)) and rest == 0 for growth, rest in self.parts)
-        timeless = not any(rate.has(TIME) for rate in rates)
+        timeless = not (equations.events or any(rate.has(TIME) for rate in rates))
         self.lotka_volterra = bool(self.logged.all()) and timeless and all(linear)
         self.can_ramp = any(isinstance(k, Less | LessEqual) and sizes_in(k) for k in kinks)
-        # The variants of a system are shallow copies of it, and so share these three.
-        self._lock, self._ramped = threading.Lock(), list[Compiled]()
+        self._ramped: list[Compiled] = []
         self._code: dict[tuple[bytes, bool], tuple[Program, MachineCode]] = {}
 
     def with_ramps(self) -> System:

@@ -8,9 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from omnisa.algebra import TIME
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.packs import LANES
-from omnisa.dynamics.structure.forcing import Forcing
 from omnisa.dynamics.systems.system import NO_RATE, SAME_LIMIT, UNEVEN, System
 from omnisa.equations import Equations, RateFunction
 
@@ -47,19 +47,21 @@ class Interpreted(System):
         self._callbacks: dict[bytes, list[Any]] = {}
         defaults, alone = np.array(equations.defaults), np.eye(self.n, dtype=bool)
         p, x = np.where(defaults == 0, 0.1, defaults), self.typical * np.linspace(*UNEVEN, self.n)
+        t0 = equations.start
         with np.errstate(all="ignore"):
             # Trying some times could miss a pulse; but any use of the time trips over None.
-            self.forcing = Forcing(unknown=self._feels((cast(float, None), x, p), (0.0, x, p)))
-            times = TRIAL_TIMES if self.forcing.unknown else [1.0]
+            timed = self._feels((cast(float, None), x, p), (t0, x, p))
+            times = t0 + TRIAL_TIMES if timed else [t0]
             limits = [[function(t, np.where(i, 1e-100, x), p)[i][0] for i in alone] for t in times]
             felt = [
-                [self._feels((1.0, np.where(i, value, x), p), (1.0, x, p)) for i in alone]
+                [self._feels((t0, np.where(i, value, x), p), (t0, x, p)) for i in alone]
                 for value in (np.nan, 0.0, 1e100)
             ]
         # One that starts at 0 is most likely waiting for an inflow, which these trials can miss.
         self.fed = ~(np.abs(limits) < 1e-50).all(axis=0) | (np.array(equations.initial) == 0)
         self.can_vanish = ~self.fed
-        self.tallies = ~np.any(felt, axis=0) & (not self.forcing.unknown)
+        self.tallies = ~np.any(felt, axis=0) & (not timed)
+        self._take_in_events([TIME] if timed else [])
         self.plain_rates = self._plain_rates
 
     def _feels(self, changed: tuple[float, Floats, Floats], usual: tuple[Any, ...]) -> bool:

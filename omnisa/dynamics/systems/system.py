@@ -2,7 +2,9 @@
 
 import copy
 import functools
+import threading
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,14 +12,16 @@ import sympy
 
 from omnisa import algebra
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.kernels.packs import lanes
 from omnisa.dynamics.kernels.rows import apply
 from omnisa.dynamics.matrices import among
-from omnisa.dynamics.structure.forcing import Forcing
+from omnisa.dynamics.structure.agenda import Agenda, write_agenda
+from omnisa.dynamics.structure.forcing import Forcing, read_forcing
 from omnisa.dynamics.structure.seasons import Seasons
-from omnisa.dynamics.structure.symbols import parameter
+from omnisa.dynamics.structure.symbols import in_solver_names, parameter, size, vanishes_with
 from omnisa.dynamics.structure.totals import LATE, PlainRates, find_totals, has_shares
-from omnisa.equations import Equations
+from omnisa.equations import Equations, formulas_of
 
 SAME_LIMIT = 1e-9
 """Rates at two depths that agree this closely have reached their limit."""
@@ -42,9 +46,11 @@ class System:
     can_vanish: Mask
     """The states that Newton's method may drop: not those with an inflow, or Gompertz growth."""
     tallies: Mask
-    """The states that appear in no rate."""
+    """The states that act on nothing."""
     plain_rates: PlainRates
     lotka_volterra = False
+    has_breaks = False
+    """Whether the rates jump or bend at times that can be foreseen."""
     may_jump = True
     """Whether a rate may jump as a size passes a threshold."""
     may_bend = True
@@ -59,6 +65,34 @@ class System:
         self.n = len(equations.states)
         self.counted = np.array(equations.counted)
         self.typical = np.where(equations.initial, np.abs(equations.initial), 1.0)
+        self.triggered = any(event.when is not None for event in equations.events)
+        # The variants of a system are shallow copies of it, and so share these.
+        self._lock = threading.RLock()
+        self._agendas: dict[bytes, tuple[Agenda, MachineCode]] = {}
+
+    def _take_in_events(self, rates: Sequence[sympy.Expr]) -> None:
+        """Set `forcing`, and correct what has been read from the rates alone."""
+        equations, renamed = self.equations, in_solver_names(self.equations)
+        found = read_forcing([*rates, *map(renamed, formulas_of(equations))])
+        times = (renamed(time) for event in equations.events for time in event.at)
+        periods = (renamed(event.every) for event in equations.events if event.every is not None)
+        self.forcing = replace(
+            found, switches=(*found.switches, *times), periods=(*found.periods, *periods)
+        )
+        acting = [renamed(event.when) for event in equations.events if event.when is not None]
+        for i, new in (change for event in equations.events for change in event.changes):
+            self.fed[i] |= not vanishes_with(new := renamed(new), size(i))
+            acting.append(new - size(i))
+        self.can_vanish &= ~self.fed
+        self.tallies &= [not any(term.has(size(i)) for term in acting) for i in range(self.n)]
+
+    @property
+    def agenda(self) -> tuple[Agenda, MachineCode]:
+        with self._lock:
+            if (key := self.logged.tobytes()) not in self._agendas:
+                agenda = write_agenda(self.equations, self.logged.tolist())
+                self._agendas[key] = agenda, MachineCode(agenda)
+            return self._agendas[key]
 
     @property
     def kernels(self) -> tuple[int, int]:
@@ -88,13 +122,28 @@ class System:
     def constants(self, parameters: Floats) -> Floats:
         return np.ascontiguousarray(parameters)
 
+    @property
+    def left_out(self) -> Mask:
+        """The tallies, unless there is nothing else. They take no part in an attractor."""
+        return self.tallies & (not self.tallies.all())
+
+    @property
+    def takes_short_cuts(self) -> bool:
+        """They all judge a run by the flow around it, which shows neither seasons nor triggers."""
+        return self.forcing.steady and not self.triggered
+
+    @property
+    def eventful(self) -> bool:
+        """Whether the integrator needs the agenda."""
+        return self.has_breaks or bool(formulas_of(self.equations))
+
     def switches(self, parameters: Floats) -> Floats:
         """The times at which each run's rates jump or bend."""
         return evaluate_rows(self.forcing.switches, parameters)
 
     def seasons(self, parameters: Floats) -> Seasons:
-        waves, sharp = self.forcing.frequencies, self.forcing.sharp
-        return Seasons.of(evaluate_rows(waves, parameters), evaluate_rows(sharp, parameters))
+        lists = self.forcing.frequencies, self.forcing.sharp, self.forcing.periods
+        return Seasons.of(*(evaluate_rows(some, parameters) for some in lists))
 
     def raise_pending(self) -> None:
         """Raise the error that the model met during the latest call, if there was one."""

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import sys
 import types
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -84,11 +84,23 @@ def named(values: Any, names: Sequence[str]) -> Named:
     return array
 
 
-def by_names(function: Function, groups: Sequence[Sequence[str]], skip: int = 0) -> Function:
+def _as_given(value: Any) -> Any:
+    return value
+
+
+def _as_integer(value: Any) -> Any:
+    if (value != np.rint(value)).any():
+        return value
+    return value.astype(int) if np.ndim(value) else int(value)
+
+
+def by_names(
+    function: Function, groups: Sequence[Sequence[str]], skip: int = 0, whole: Collection[str] = ()
+) -> Function:
     """Adapt a function to be called with `skip` leading arguments and then one array of values.
 
     It may ask for values by its arguments' names, for one array with all of them, or for one
-    array for each of the groups of names.
+    array for each of the groups of names. By name, a value that is `whole` comes as an integer.
     """
     names = tuple(name for group in groups for name in group)
     arguments = list(inspect.signature(function).parameters.values())[skip:]
@@ -101,8 +113,9 @@ def by_names(function: Function, groups: Sequence[Sequence[str]], skip: int = 0)
         return lambda *given: function(*given[:-1], *given[-1].T)
     if not strange and (wanted or not plain):
         places = {name: names.index(name) for name in wanted}
+        kinds = {name: _as_integer if name in whole else _as_given for name in wanted}
         return lambda *given: function(
-            *given[:-1], **{n: given[-1].T[j] for n, j in places.items()}
+            *given[:-1], **{n: kinds[n](given[-1].T[j]) for n, j in places.items()}
         )
     if not wanted and len(strange) <= 1:
         return lambda *given: function(*given[:-1], named(given[-1], names))
@@ -132,47 +145,3 @@ def noting(names: Sequence[str], values: Floats) -> Iterator[None]:
             listed = ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in spans)
         error.add_note(f"{CALLED_WITH} {listed}")
         raise
-
-
-def _results(returned: Any, rows: int | None) -> dict[str, Any]:
-    if hasattr(returned, "_asdict"):
-        return returned._asdict()
-    if isinstance(returned, Mapping) or hasattr(returned, "columns"):
-        return {str(name): returned[name] for name in returned}
-    if rows is None and hasattr(returned, "to_dict"):
-        return returned.to_dict()
-    if isinstance(returned, tuple | list) and (rows is None or np.ndim(returned[0])):
-        parts = list(returned)
-    elif np.ndim(returned) == (1 if rows is None else 2):
-        parts = list(np.asarray(returned).T)
-    else:
-        parts = [returned]
-    return {"y": parts[0]} if len(parts) == 1 else {f"y{k + 1}": y for k, y in enumerate(parts)}
-
-
-def call_rows(
-    function: Function, groups: Sequence[Sequence[str]], table: Floats, vectorised: bool
-) -> dict[str, Floats]:
-    """The function's named results for each row; NaN where it gives None."""
-    call, names = by_names(function, groups), [name for group in groups for name in group]
-    batches = [table] if vectorised else table
-    results = []
-    for values in batches:
-        with noting(names, values), np.errstate(all="ignore"):
-            # Whole columns lie together: on scattered ones, NumPy's last digits can vary.
-            results.append(_results(call(values.copy("F")), len(table) if vectorised else None))
-    keys = dict.fromkeys(
-        key for result in results if result.get("y", 0) is not None for key in result
-    )
-    columns = {}
-    for key in keys or ["y"]:
-        cells = [result.get(key) for result in results]
-        try:
-            column = np.array(cells[0] if vectorised else cells, float)
-            columns[key] = column.reshape(len(table))
-        except (TypeError, ValueError):
-            raise InputError(
-                f"the function {name_of(function)} must give one number for each run, but its "
-                f"result {key!r} is {repr(cells[0])[:80]}."
-            ) from None
-    return columns

@@ -7,7 +7,7 @@ import inspect
 import math
 import operator
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,8 @@ def _method(function: Callable[..., Expr]) -> Function:
     return lambda *values: NotImplemented if np.ndim(values[-1]) else lifted(*values)
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow"):
-    _operation = power if _name == "pow" else getattr(operator, _name)
+_BINARY = {name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv")}
+for _name, _operation in (_BINARY | {"pow": power, "mod": algebra.Remainder}).items():
     setattr(_Term, f"__{_name}__", _method(_operation))
     setattr(_Term, f"__r{_name}__", _method(lambda a, b, swapped=_operation: swapped(b, a)))
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
@@ -59,6 +59,7 @@ _UNARY: dict[str, Function] = {
     "__neg__": operator.neg,
     "__pos__": operator.pos,
     "__abs__": algebra.Absolute,
+    "arctan": algebra.ArcTan,
 }
 for _name, _operation in (FUNCTIONS | _UNARY).items():
     setattr(_Term, _name, _method(_operation))  # NumPy's exp calls an object's own `exp`
@@ -79,6 +80,8 @@ _NUMPY = {
     **{name: _on_arrays(FUNCTIONS[name], 1) for name in _MATH},
     "maximum": _on_arrays(algebra.maximum, 2),
     "minimum": _on_arrays(algebra.minimum, 2),
+    "sign": _on_arrays(FUNCTIONS["sign"], 1),
+    "mod": _on_arrays(algebra.Remainder, 2),
     "where": _on_arrays(algebra.Where, 3),
 }
 _STAND_INS = {
@@ -103,19 +106,30 @@ def _with_stand_ins(function: Any) -> Any:
 class RightHandSide:
     """A user's `rhs(t, y, params)`, called with plain arrays."""
 
-    def __init__(self, rhs: Function, states: Sequence[str], parameters: Sequence[str]) -> None:
-        self.rhs, self.states, self.parameters = rhs, states, parameters
+    def __init__(
+        self,
+        rhs: Function,
+        states: Sequence[str],
+        parameters: Sequence[str],
+        series: Mapping[str, Expr],
+        start: float,
+    ) -> None:
+        """It gets those of the series that it has arguments for."""
+        self.rhs, self.states, self.parameters, self.start = rhs, states, parameters, start
+        self.series = {n: series[n] for n in inspect.signature(rhs).parameters if n in series}
         self.call = self._adapted(rhs)
 
     def _adapted(self, rhs: Function) -> Function:
-        call = by_names(rhs, [self.parameters], skip=2)
+        call = by_names(rhs, [[*self.parameters, *self.series]], skip=2)
         timely = [name in ("t", "time") for name in inspect.signature(rhs).parameters]
         # SciPy's odeint has the time second.
         return (lambda t, y, p: call(y, t, p)) if timely[:2] == [False, True] else call
 
     def __call__(self, t: float, sizes: Floats, values: Floats) -> Floats:
+        forcing = [algebra.evaluate(series, {"t": t}) for series in self.series.values()]
         try:
-            rates = np.array(self.call(t, named(sizes, self.states), values.copy()), float).ravel()
+            given = np.concatenate([values, forcing])
+            rates = np.array(self.call(t, named(sizes, self.states), given), float).ravel()
         except Exception:
             with noting([*self.parameters, *self.states, "t"], np.r_[values, sizes, t]):
                 raise
@@ -129,14 +143,18 @@ class RightHandSide:
     def trace(self, sizes: Floats, values: Floats) -> tuple[Expr, ...] | None:
         """The rates as expressions, if they can be had and agree with the function near here."""
         with np.errstate(all="ignore"):
-            self(0.0, sizes, values)  # a mistake in the function shows here, as it is
+            self(self.start, sizes, values)  # a mistake in the function shows here, as it is
         x, p = (
             np.array([_Term(sympy.Symbol(name)) for name in names], object)
             for names in (self.states, self.parameters)
         )
         try:
             call = self._adapted(_with_stand_ins(self.rhs))
-            terms = call(_Term(algebra.TIME), named(x, self.states), p)
+            terms = call(
+                _Term(algebra.TIME),
+                named(x, self.states),
+                np.array([*p, *map(_Term, self.series.values())], object),
+            )
             rates = tuple(check_size(_expression(term)) for term in np.array(terms, object).flat)
             return rates if self._agrees(rates, sizes, values) else None
         except Exception:  # the function does something that symbols cannot
@@ -144,7 +162,7 @@ class RightHandSide:
 
     def _agrees(self, rates: Sequence[Expr], sizes: Floats, values: Floats) -> bool:
         random = np.random.default_rng(0)
-        for t in (0.0, 0.7, 13.0, 1234.5):
+        for t in self.start + np.array([0.0, 0.7, 13.0, 1234.5]):
             x = np.where(sizes, sizes, 0.1) * random.uniform(0.5, 1.5, len(sizes))
             p = values * random.uniform(0.9, 1.0, len(values))
             point = dict(zip([*self.states, *self.parameters, "t"], [*x, *p, t], strict=True))

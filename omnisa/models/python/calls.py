@@ -1,0 +1,179 @@
+"""Calling a user's function for many runs, and reading the numbers and series that it returns."""
+
+import inspect
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from omnisa.arrays import Floats
+from omnisa.errors import InputError, at, unknown
+from omnisa.models.python.functions import Function, by_names, name_of, named, noting
+
+CLOCKS = ("t", "time", "times")
+"""The names of a result that holds the times of the others."""
+
+
+def _is_timed_pair(returned: Any, depth: int) -> bool:
+    """Whether it is `(times, values)`. `depth` is 1 if the function gives many runs at a time."""
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        return False
+    times, values = returned
+    series = isinstance(values, Mapping) or np.ndim(values) > depth
+    return series and np.ndim(times) == 1 and len(times) > 1 and bool((np.diff(times) > 0).all())
+
+
+def _numbered(parts: Sequence[Any]) -> dict[str, Any]:
+    return {"y": parts[0]} if len(parts) == 1 else {f"y{k + 1}": y for k, y in enumerate(parts)}
+
+
+def _results(returned: Any, depth: int) -> dict[str, Any]:
+    if hasattr(returned, "sol") and hasattr(returned, "y"):  # from solve_ivp
+        return {"t": returned.t, **_numbered(list(returned.y))}
+    if hasattr(returned, "_asdict"):
+        return returned._asdict()
+    if isinstance(returned, Mapping) or hasattr(returned, "columns"):
+        results = {str(name): returned[name] for name in returned}
+        indexed = not depth and getattr(getattr(returned, "index", None), "name", None) in CLOCKS
+        return {"t": returned.index, **results} if indexed else results
+    if not depth and hasattr(returned, "to_dict"):
+        return returned.to_dict()
+    if _is_timed_pair(returned, depth):
+        times, values = returned
+        if isinstance(values, Mapping):
+            return {"t": times, **_results(values, depth)}
+        values = np.asarray(values)
+        if values.ndim == depth + 1:
+            return {"t": times, "y": values}
+        # odeint has the states last, and solve_ivp the times.
+        return {
+            "t": times,
+            **_numbered(list(np.moveaxis(values, -1 if values.shape[-2] == len(times) else -2, 0))),
+        }
+    if isinstance(returned, tuple | list) and (not depth or np.ndim(returned[0])):
+        return _numbered(list(returned))
+    return _numbered(
+        list(np.moveaxis(returned, -1, 0)) if np.ndim(returned) > depth else [returned]
+    )
+
+
+def _array(function: Function, key: str, cells: list[Any], runs: int, vectorised: bool) -> Floats:
+    """By run; for a series, by run and time."""
+    try:
+        if vectorised:
+            values = np.array(cells[0], float)
+            values = values if values.ndim == 2 and len(values) == runs else values.reshape(runs)
+        else:
+            blank = np.full(np.shape(next((c for c in cells if c is not None), 0)), np.nan)
+            values = np.array([blank if cell is None else cell for cell in cells], float)
+        return (
+            values.reshape(runs) if values.size == runs else values.reshape(runs, values.shape[1])
+        )
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the function {name_of(function)} must give one number for each run, or one series of "
+            f"the same length, but its result {key!r} is {repr(cells[0])[:80]}."
+        ) from None
+
+
+def _times(function: Function, results: Sequence[Mapping[str, Any]]) -> tuple[str, Floats] | None:
+    for key in CLOCKS:
+        given = [np.atleast_2d(result[key]) for result in results if np.ndim(result.get(key, 0))]
+        if given and given[0].shape[1] > 1:
+            if not all(t.shape[1] == given[0].shape[1] and (t == given[0][0]).all() for t in given):
+                raise InputError(
+                    f"the function {name_of(function)} gives other times in other runs. Return the "
+                    "same in each, as with t_eval in solve_ivp."
+                )
+            return key, given[0][0].astype(float)
+    return None
+
+
+def _columns(
+    function: Function, results: Sequence[Mapping[str, Any]], runs: int, vectorised: bool
+) -> dict[str, Floats]:
+    """A series has a column for each time, as `prey@10`. Without times, they count from 1."""
+    keys = dict.fromkeys(k for result in results if result.get("y", 0) is not None for k in result)
+    first = next((result for result in results if result.get("y", 0) is not None), {})
+    any_series = any(np.ndim(cell) > vectorised for cell in first.values())
+    clock, times = (_times(function, results) if any_series else None) or ("", None)
+    columns = {}
+    for key in [key for key in keys if key != clock] or ["y"]:
+        values = _array(function, key, [result.get(key) for result in results], runs, vectorised)
+        if values.ndim == 1:
+            columns[key] = values
+            continue
+        moments = np.arange(1.0, 1 + values.shape[1]) if times is None else times
+        if len(moments) != values.shape[1]:
+            raise InputError(
+                f"the function {name_of(function)} gives {len(moments)} times, and "
+                f"{values.shape[1]} values of {key!r}. Give one for each time."
+            )
+        names = (f"{key}@{t:.12g}" for t in moments)
+        columns |= dict(zip(names, values.T.copy(), strict=True))
+    return columns
+
+
+def call_rows(
+    function: Function,
+    groups: Sequence[Sequence[str]],
+    table: Floats,
+    vectorised: bool,
+    whole: Collection[str] = (),
+) -> dict[str, Floats]:
+    """The function's named results for each row; NaN where it gives None."""
+    call, results = by_names(function, groups, whole=whole), []
+    names = [name for group in groups for name in group]
+    for values in [table] if vectorised else table:
+        with noting(names, values), np.errstate(all="ignore"):
+            # Whole columns lie together: on scattered ones, NumPy's last digits can vary.
+            results.append(_results(call(values.copy("F")), int(vectorised)))
+    return _columns(function, results, len(table), vectorised)
+
+
+def by_trajectory(function: Function, states: Sequence[str], parameters: Sequence[str]) -> Function:
+    """Adapt a function to be called with the times, the sizes by state and time, and parameters.
+
+    Arguments get what they are named after. Of the others, the first gets all the states, by time
+    and state as from odeint, and the second all the parameters.
+    """
+    arguments = inspect.signature(function).parameters.values()
+    known = [*states, *parameters, "t"]
+    plain = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    wanted = (
+        known
+        if any(a.kind == a.VAR_KEYWORD for a in arguments)
+        else [a.name for a in plain if a.name in known]
+    )
+    strange = [a.name for a in plain if a.default is a.empty and a.name not in known]
+    if strange and (len(strange) > 2 or set(wanted) & set(states)):
+        with at(f"the function {name_of(function)}"):
+            raise unknown("argument", strange[0], known)
+
+    def call(t: Floats, sizes: Floats, values: Floats) -> Any:
+        given = dict(zip(known, [*sizes, *values.T, t], strict=True))
+        wholes = named(np.moveaxis(sizes, 0, -1), states), named(values, parameters)
+        return function(
+            **{name: given[name].copy() for name in wanted},
+            **dict(zip(strange, wholes, strict=False)),
+        )
+
+    return call
+
+
+def call_paths(
+    function: Function,
+    groups: Sequence[Sequence[str]],
+    t: Floats,
+    paths: Floats,
+    parameters: Floats,
+    vectorised: bool,
+) -> dict[str, Floats]:
+    """The paths are by run, state and time. A vectorised function gets all the runs at once."""
+    call, results = by_trajectory(function, *groups), []
+    for sizes, values in (
+        [(paths.swapaxes(0, 1), parameters)] if vectorised else zip(paths, parameters, strict=True)
+    ):
+        with noting(groups[1], values), np.errstate(all="ignore"):
+            results.append(_results(call(t, sizes, values), int(vectorised)))
+    return _columns(function, results, len(paths), vectorised)

@@ -1,0 +1,103 @@
+"""Forcing from a table: a name whose value depends on the time."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from sympy import Expr
+
+from omnisa import algebra
+from omnisa.errors import InputError, at, unknown
+from omnisa.files.schema import Number, Positive, Schema
+from omnisa.files.tables import TIME_COLUMNS, as_table
+
+MAX_ROWS = 10**6
+_OF_A_TABLE = ("table", "time", "column")
+
+
+class Series(Schema):
+    times: tuple[Number, ...] = Field(min_length=2, max_length=MAX_ROWS)
+    values: tuple[Number, ...]
+    between: Literal["linear", "step"] = "linear"
+    repeat: Positive | None = None
+    description: str = "a table"
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if len(self.times) != len(self.values) or (np.diff(self.times) <= 0).any():
+            raise InputError("give rising `times`, and one of the `values` for each.")
+        if self.repeat and (span := self.times[-1] - self.times[0]) > self.repeat:
+            raise InputError(
+                f"repeat is {self.repeat:g}, but the times span {span:g}. Give the length of the "
+                "whole period, or keep only the rows of one."
+            )
+        return self
+
+    def __str__(self) -> str:
+        how = "linear between the rows" if self.between == "linear" else "in steps"
+        repeats = f", repeated every {self.repeat:g}" if self.repeat else ""
+        return (
+            f"{self.description}, from t = {self.times[0]:g} to {self.times[-1]:g}, {how}{repeats}"
+        )
+
+    @cached_property
+    def expression(self) -> Expr:
+        times, values, t = np.array(self.times), np.array(self.values), algebra.TIME
+        if self.repeat:
+            t = times[0] + algebra.Remainder(t - times[0], self.repeat)
+            if times[-1] < times[0] + self.repeat:
+                times, values = np.r_[times, times[0] + self.repeat], np.r_[values, values[0]]
+        return algebra.interpolated(t, times, values, self.between == "linear")
+
+    def check(self, name: str, start: float, end: float) -> None:
+        """Refuse a run that the table does not cover."""
+        first, last = self.times[0], self.times[-1]
+        if self.repeat or first <= start <= end <= last:
+            return
+        covers = f"the series {name} ({self.description}) runs from t = {first:g} to {last:g}"
+        if not first <= start <= last:
+            raise InputError(
+                f"{covers}, but the model starts at {start:g}. Set `start` to {first:g}."
+            )
+        if end < np.inf:
+            raise InputError(
+                f"{covers}, but t = {end:g} is past its end. Stop by {last:g}, add rows, or set "
+                "`repeat`."
+            )
+        raise InputError(
+            f"{covers}, so it ends before a run can settle. Give each output a `window` or `times` "
+            "within it, or set `repeat`."
+        )
+
+
+def _from_table(name: str, given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    for key in given.keys() - {*_OF_A_TABLE, "between", "repeat", "description"}:
+        raise unknown("key", key, [*_OF_A_TABLE, "between", "repeat", "description"])
+    if "table" not in given:
+        raise InputError("table: this key is missing; add it.")
+    column, times = (
+        str(given.get("column", name)),
+        [str(given["time"])] if "time" in given else TIME_COLUMNS,
+    )
+    table = as_table(given["table"], folder, [*times, column])
+    order, t = table.rising(times)
+    if len(t) < 2:
+        raise InputError(f"{table.path}: a series needs two rows or more.")
+    fields = {"times": t.tolist(), "values": table.numbers(column, complete=True)[order].tolist()}
+    fields["description"] = f"{column} in {table.path.name}"
+    return fields | {key: value for key, value in given.items() if key not in _OF_A_TABLE}
+
+
+def read_series(given: Any, folder: Path = Path()) -> Any:
+    """Put the contents of each table in the place of its name; pass on the rest."""
+    if not isinstance(given, Mapping):
+        return given
+    read = dict(given)
+    for name, fields in given.items():
+        if isinstance(fields, Mapping) and "values" not in fields:
+            with at(name):
+                read[name] = _from_table(name, fields, folder)
+    return read
