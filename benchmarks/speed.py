@@ -150,6 +150,33 @@ def analysis() -> Rows:
         yield {"replicates": replicates, "omnisa, s": ours, "SALib, s": theirs}
 
 
+def summaries() -> Rows:
+    """Each output along the way, as a multiple of a plain solve to the same time."""
+    epidemic = {"S": (0.99, "0.01*(1 - S - I) - b*S*I"), "I": (0.01, "b*S*I - g*I")}
+    swinging = {"S": (1, "S*(1 - g*S) - b*S*I/(1 + S)"), "I": (1, "b*S*I/(1 + S) - 0.2*I")}
+    window, counts = [0, 200], {"t": np.linspace(5, 200, 40), "I": np.full(40, 0.1)}
+    outputs = {
+        "plain": {"name": "size", "times": window[1:]},
+        **{name: {"name": name, "window": window} for name in ("peak", "peak_time", "size")},
+        **{
+            f"{key} =": {"name": "own", key: text, "window": window}
+            for key, text in {"integral": "b*S*I", "peak": "S*I", "first_time": "I > 0.1"}.items()
+        },
+        "data =": {"name": "own", "data": counts},
+    }
+    for name, rates in (("epidemic", epidemic), ("cycle", swinging)):
+        states = {state: {"initial": x, "rate": rate} for state, (x, rate) in rates.items()}
+        model = omnisa.Model(states=states, parameters={"b": [0.4, 0.8], "g": [0.1, 0.2]})
+        problems = {key: omnisa.Problem(model, [output]) for key, output in outputs.items()}
+        values = random_values(problems["plain"], 2**14)
+        each = race({key: partial(p.solve, p.names, values) for key, p in problems.items()})
+        yield {
+            "model": name,
+            "plain, µs": each["plain"] / 2**14 * 1e6,
+            **(each / each["plain"])[1:],
+        }
+
+
 def permanence() -> Rows:
     for name in ("polyphagy_competition", "polyphagy_tritrophic", "tritrophic_competition"):
         problem = omnisa.Problem(name, ["permanence", "attractor_permanence"])
@@ -179,7 +206,7 @@ def commands() -> Rows:
 
 
 # `commands` is first because a child's peak memory starts from its parent's.
-ALL_CORES, ONE_CORE = [commands, cores], [barreto, cycles, web, analysis, permanence]
+ALL_CORES, ONE_CORE = [commands, cores], [barreto, cycles, web, summaries, analysis, permanence]
 
 if __name__ == "__main__":
     for section in ALL_CORES + ONE_CORE:

@@ -20,6 +20,11 @@ with tempfile.TemporaryDirectory() as scratch:
     for line in re.findall(r"(?m)^\$ (.*)", (DOCS / "models.md").read_text("utf-8")):
         (figure,) = (folder := omnisa(line)).glob("*.svg")
         shutil.copy(figure, DOCS / "figures" / f"{folder.name}.svg")
+    files = r"(?ms)^```\w+ file=(\S+)\n(.*?)^```"
+    for name, text in re.findall(files, (DOCS / "tutorial.md").read_text("utf-8")):
+        Path(scratch, name).write_text(text, "utf-8")
+    stock = omnisa("omnisa run stock.toml --out stock") / "figures/time-stock-size_n.svg"
+    shutil.copy(stock, DOCS / "figures/stock.svg")
     web = omnisa("omnisa run barreto --out chains") / "figures/web-sbomn3-shannon.svg"
     shutil.copy(web, DOCS / "figures/readme.svg")
     shutil.copy(omnisa("omnisa run kappa --out kappa") / "report.html", DOCS / "../reports/example")

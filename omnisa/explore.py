@@ -111,10 +111,8 @@ def evaluate(
     (parts,) = Workers(jobs).in_order([work])
     results = join_tables(parts or [problem.at_defaults[0].iloc[:0]])
     moves = "regime" in results and results["regime"].isin(["cycle", "irregular"]).any()
-    for caution in dict.fromkeys(
-        always or (on_cycles if moves else "") for always, on_cycles in problem.cautions.values()
-    ):
-        if caution:
+    for always, on_cycles in problem.cautions:
+        if caution := always or (moves and on_cycles):
             log.warning(caution)
     if not any(output.name == "regime" for output in problem.outputs):
         results = results.drop(columns="regime", errors="ignore")

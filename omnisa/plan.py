@@ -133,30 +133,29 @@ def describe(
     )
 
 
+def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, Measure]]:
+    model = problem.model
+    for output, (caution, on_cycles) in zip(problem.outputs, problem.cautions, strict=True):
+        shared = Measure(
+            meaning=output.meaning(),
+            transform=output.transform or study.transform,
+            on_the_way=output.wants(model) != Wants(),
+            caution=caution,
+            caution_on_cycles=on_cycles,
+        )
+        chosen = output.chosen_states(model) if isinstance(output, Size) else ()
+        states = {(output.label or output.name) + end: list(model.states)[i] for end, i in chosen}
+        for name in (name for name, source in problem.columns.items() if source is output):
+            series, _, time = name.rpartition("@")
+            when = {"series": series, "time": float(time)} if series and is_number(time) else {}
+            yield name, shared.model_copy(update=when | {"state": states.get(series or name)})
+
+
 def _subject(study: Study, problem: Problem, method: Method) -> Subject:
     describe(problem.model, problem.names, method, study.seed, outputs={})  # errors first
     if not problem.columns:
         raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
-    outputs = {}
-    for name, output in problem.columns.items():
-        series, _, time = name.rpartition("@")
-        when = {"series": series, "time": float(time)} if series and is_number(time) else {}
-        said = dict(zip(("caution", "caution_on_cycles"), problem.cautions[name], strict=True))
-        if isinstance(output, Size):
-            stem = output.label or output.name
-            states = {
-                stem + end: list(problem.model.states)[i]
-                for end, i in output.chosen_states(problem.model)
-            }
-            said["state"] = states[series or name]
-        transform = output.transform or study.transform
-        outputs[name] = Measure(
-            meaning=output.meaning(),
-            transform=transform,
-            on_the_way=output.wants(problem.model) != Wants(),
-            **when,
-            **said,
-        )
+    outputs = dict(_measures(problem, study))
     # A function may read files, which only its results can show.
     probe = (
         [] if problem.compiled else problem.at_defaults[0].select_dtypes(float).to_numpy().tolist()

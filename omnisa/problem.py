@@ -115,11 +115,10 @@ class Problem:
         )
 
     @cached_property
-    def cautions(self) -> dict[str, tuple[str, str]]:
-        """By column: what users must be told in any case, and what if some runs do not rest."""
+    def cautions(self) -> list[tuple[str, str]]:
+        """By output: what users must be told in any case, and what if some runs do not rest."""
         runs = self.runs([], np.empty((1, 0)))
-        said = {id(o): (o.caution(runs), o.caution_on_cycles(self.model)) for o in self.outputs}
-        return {name: said[id(output)] for name, output in self.columns.items()}
+        return [(one.caution(runs), one.caution_on_cycles(self.model)) for one in self.outputs]
 
     def solve(self, names: Sequence[str], values: Floats) -> pd.DataFrame:
         """The outputs, then their reasons; and the regime, if the runs were followed to the end."""

@@ -9,8 +9,8 @@ from omnisa.dynamics.settings import Settings
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.methods.base import Factors
 from omnisa.methods.registry import AnyMethod
-from omnisa.models.model import State
 from omnisa.models.parameters import Parameter
+from omnisa.models.states import State
 
 FORMAT = 2
 CORRECTED_SINCE = ("0.1.0",)

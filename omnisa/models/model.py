@@ -1,7 +1,6 @@
 """A model: states with their rates, and parameters with their ranges."""
 
 import os
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -11,49 +10,26 @@ import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 from sympy import Expr
 
-from omnisa.algebra import TIME, Lookup, evaluate, names_in
+from omnisa.algebra import Lookup
 from omnisa.arrays import Floats
 from omnisa.dynamics.settings import Settings
 from omnisa.equations import Equations, formulas_of
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
-from omnisa.files.schema import Entry, Number, Schema, Whole, validate
+from omnisa.files.schema import Entry, Number, Schema, validate
 from omnisa.models import formula
 from omnisa.models.events import Event
 from omnisa.models.parameter_tables import read_parameters
-from omnisa.models.parameters import EVERYWHERE, Domain, Interval, Parameter, Range, around
+from omnisa.models.parameters import Interval, Parameter, corners
 from omnisa.models.python.calls import call_rows
 from omnisa.models.python.functions import Function
 from omnisa.models.python.tracing import RightHandSide
 from omnisa.models.series import Series, read_series
+from omnisa.models.states import State, initial_formulas, initial_sizes
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000
 MAX_EVENTS = 1000
-TRIALS = 128
-"""Corners of the ranges at which formulas of the parameters are tried."""
-
-
-class State(Schema):
-    initial: Number | str = Field(union_mode="left_to_right")
-    """A size, or a formula of the parameters."""
-    rate: str | None = None
-    range: Range | None = None
-    """Of the initial size, if that is to vary."""
-    domain: Domain = EVERYWHERE
-    level: Whole | None = None
-    species: bool = True
-    label: str = ""
-
-    @classmethod
-    def expand(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return {"initial": given}
-        return (
-            {**given, "range": around(given.get("initial"), given["range"])}
-            if "range" in given
-            else given
-        )
 
 
 class DeclaredOutput(Schema):
@@ -145,7 +121,7 @@ class Model(Entry):
         initial = {}
         for name, state in self.states.items():
             value = (
-                self._initial_trials[name][0] if isinstance(state.initial, str) else state.initial
+                self._initial_sizes[name][0] if isinstance(state.initial, str) else state.initial
             )
             fields = {"value": value, "range": state.range, "domain": state.domain}
             tags = {"type": "initial", "level": state.level, "description": "initial size"}
@@ -162,44 +138,11 @@ class Model(Entry):
 
     @cached_property
     def initial_formulas(self) -> dict[str, Expr]:
-        texts = {name: s.initial for name, s in self.states.items() if isinstance(s.initial, str)}
-        formulas = {}
-        for name, text in texts.items():
-            with at(f"states.{name}.initial"):
-                formulas[name] = formula.parse(text, self.vocabulary).xreplace({TIME: self.start})
-                if self.states[name].range:
-                    raise InputError("a formula cannot have a `range` too. Vary its parameters.")
-                if others := names_in(formulas[name]) & texts.keys():
-                    raise InputError(f"{min(others)} starts at a formula too. Write that one out.")
-        return formulas
-
-    def _trials(self, given: Mapping[str, Parameter]) -> dict[str, Floats]:
-        """The defaults, and then corners of the ranges."""
-        random = np.random.default_rng(0)
-        return {
-            name: np.r_[
-                p.default, random.choice(p.range.extent() if p.range else [p.default], TRIALS)
-            ]
-            for name, p in given.items()
-        }
+        return initial_formulas(self.states, self.vocabulary if self.states else {}, self.start)
 
     @cached_property
-    def _initial_trials(self) -> dict[str, Floats]:
-        plain = {
-            name: Parameter(value=state.initial, range=state.range)
-            for name, state in self.states.items()
-            if not isinstance(state.initial, str)
-        }
-        sizes = self._trials((self.parameters if self.initial_formulas else {}) | plain)
-        for name, expression in self.initial_formulas.items():
-            sizes[name] = np.broadcast_to(evaluate(expression, sizes), 1 + TRIALS)
-            domain = Interval.read(self.states[name].domain)
-            if not (inside := domain.holds(sizes[name])).all():
-                raise InputError(
-                    f"states.{name}.initial: {self.states[name].initial!r} can be "
-                    f"{sizes[name][inside.argmin()]:g}, outside {domain}. Narrow the ranges."
-                )
-        return sizes
+    def _initial_sizes(self) -> dict[str, Floats]:
+        return initial_sizes(self.states, self.initial_formulas, self.parameters)
 
     def check_until(self, end: float, *formulas: Expr) -> None:
         """Refuse a time that lies before the start, or past the end of a series that is used."""
@@ -237,9 +180,7 @@ class Model(Entry):
     def equations(self) -> Equations:
         states, parameters = tuple(self.states), tuple(self.parameters)
         defaults = tuple(parameter.default for parameter in self.parameters.values())
-        initial = []
-        for sizes in map(self._initial_trials.__getitem__, states):
-            initial.append(float(sizes.min() if sizes.min() < 0 else sizes[0]))
+        initial = [float(x.min() if x.min() < 0 else x[0]) for x in self._initial_sizes.values()]
         rates: Any
         if self.rhs:
             series = {name: series.expression for name, series in self.series.items()}
@@ -248,7 +189,7 @@ class Model(Entry):
         else:
             rates = tuple(map(self._rate, states))
         counted = tuple(state.species for state in self.states.values())
-        events, trials = [], self._trials(self.parameters if self.events else {})
+        events, trials = [], corners(self.parameters if self.events else {})
         for k, event in enumerate(self.events, 1):
             with at(f"events[{k}]"):
                 events.append(event.read(self.vocabulary, states, self.start, trials))

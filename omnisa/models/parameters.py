@@ -13,6 +13,7 @@ from omnisa.errors import InputError, unknown
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models.distributions import FIELDS, Distribution, is_frozen, read_distribution
 
+CORNERS = 128
 _NAMED_DOMAINS = {"positive": "(0, inf)", "nonnegative": "[0, inf)", "fraction": "[0, 1]"}
 
 
@@ -126,3 +127,12 @@ class Parameter(Schema):
     def changed(self, other: Self) -> dict[str, Any]:
         """The fields, with those that the other one states in place of these."""
         return dict(self) | {key: getattr(other, key) for key in other.model_fields_set}
+
+
+def corners(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
+    """The defaults, and then random corners of the ranges: where formulas of them are tried."""
+    random, values = np.random.default_rng(0), {}
+    for name, parameter in parameters.items():
+        ends = parameter.range.extent() if parameter.range else [parameter.default]
+        values[name] = np.r_[parameter.default, random.choice(ends, CORNERS)]
+    return values

@@ -84,10 +84,7 @@ def print_model(model: Model) -> None:
         *map(str, model.events),
     ]
     if model.states:
-        sizes = (
-            f"{n} = {s.initial:{'' if isinstance(s.initial, str) else 'g'}}"
-            for n, s in model.states.items()
-        )
+        sizes = (f"{name} = {state.initially}" for name, state in model.states.items())
         lines.append(
             (f"at t = {model.start:g}, " if model.start else "initially ") + ", ".join(sizes)
         )

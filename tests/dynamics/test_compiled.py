@@ -1,11 +1,16 @@
 """The machine code, the steppers and the cache."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import sympy
 from helpers import model, scipy_path
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
+from scipy.special import erf
 
 import omnisa
 from omnisa import algebra
@@ -23,6 +28,14 @@ from omnisa.dynamics.systems.prepare import prepare
         ("log(x)", np.log, np.geomspace(1e-310, 1e308, 5001)),
         ("log(x)", np.log, np.linspace(0.5, 2, 5001)),
         ("tanh(x)", np.tanh, np.linspace(-20, 20, 5001) ** 3),
+        ("tan(x)", np.tan, np.linspace(-9, 9, 100)),
+        ("atan(x)", np.arctan, np.linspace(-9, 9, 100)),
+        ("sinh(x)", np.sinh, np.linspace(-5, 5, 100) ** 3),
+        ("cosh(x)", np.cosh, np.linspace(-9, 9, 100)),
+        ("erf(x)", erf, np.linspace(-3, 3, 100)),
+        ("log10(x) + log2(x)", lambda x: np.log10(x) + np.log2(x), np.geomspace(1e-9, 1e9, 100)),
+        ("floor(x) + 2*ceil(x)", lambda x: np.floor(x) + 2 * np.ceil(x), np.arange(-9, 9, 0.25)),
+        ("sign(x) + 3*x % -2", lambda x: np.sign(x) + 3 * x % -2, np.arange(-9, 9, 0.25)),
         ("abs(x)^1.7", lambda x: abs(x) ** 1.7, np.linspace(-9, 9, 100)),
     ],
 )
@@ -63,6 +76,23 @@ def test_order_of_the_steppers(implicit, order, rate, exact):
 def test_trajectories_match_scipy(name):
     path = omnisa.simulate(name, 60, points=13).set_index("t")
     assert path.to_numpy() == approx(scipy_path(name, path.index), rel=2e-6)
+
+
+@given(st.lists(st.integers(-40, 40), min_size=2, max_size=9, unique=True), st.booleans())
+@settings(max_examples=20)
+def test_tables_are_read_as_numpy_reads_them(knots, even):
+    knots = np.arange(len(knots)) * 0.5 if even else np.sort(knots) / 4
+    values, x = np.cos(knots), np.arange(-11, 11, 0.125)
+    rate = algebra.interpolated(sympy.Symbol("x"), knots, values, linear=True)
+    system = prepare(replace(model({"x": "0"}, -1.0).equations, rates=(rate,)))
+    assert system.rates(x[:, None], np.empty((len(x), 0)))[:, 0] == approx(
+        np.interp(x, knots, values)
+    )
+
+
+def test_the_names_of_newer_functions_stay_free_for_parameters():
+    named = model({"x": "floor(sign + 0.5) + erf - x + floor(log10(1000))"}, sign=2, erf=1)
+    assert omnisa.evaluate(named, None, "size")["size_x"][0] == approx(6)
 
 
 def test_the_kernel_is_vector_code():

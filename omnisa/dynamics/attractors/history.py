@@ -26,16 +26,16 @@ class History:
     """The count of steps from which an irregular average may be tried."""
     next_strides: Floats
     """The steps in a stretch from which strides may be tried."""
+    nearly_closed: Mask
+    """The runs that nearly repeated after the latest whole years."""
     kicked: Mask
     """The runs that have been pushed off an unstable focus."""
 
     @classmethod
     def begin(cls, batch: Batch) -> Self:
-        t, z = batch.t, batch.z
+        t, z, no = batch.t, batch.z, np.zeros(len(batch.t), bool)
         bottom, revived = np.full(z.shape, np.inf), np.zeros(z.shape, bool)
-        return cls(
-            t.copy(), z.copy(), z.copy(), bottom, revived, 0 * t, 0 * t, np.zeros(len(t), bool)
-        )
+        return cls(t.copy(), z.copy(), z.copy(), bottom, revived, 0 * t, 0 * t, no, no.copy())
 
     def only(self, rows: Ints) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -13,7 +13,7 @@ from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.table import Stop
 
 NEARLY = 1000
-"""In closures. A run that comes back this near is probably nearing a cycle..."""
+"""In closures. A run that comes back this near, twice in a row, is probably nearing a cycle..."""
 STEPS_NEAR_A_CYCLE = 4
 """...so it may take this many times `max_steps` before it is averaged as irregular."""
 
@@ -24,7 +24,8 @@ def find_seasonal_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
         return
     first = batch.shift(rows)
     gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
-    near, closes = rows[gaps.max(axis=1) < NEARLY], gaps.max(axis=1) <= 1
+    nearly, closes = gaps.max(axis=1) < NEARLY, gaps.max(axis=1) <= 1
+    near, history.nearly_closed[rows] = rows[nearly & history.nearly_closed[rows]], nearly
     postponed = STEPS_NEAR_A_CYCLE * batch.settings.max_steps
     history.next_average[near] = np.maximum(history.next_average[near], postponed)
     rows, first = rows[closes], first[closes]
