@@ -2,6 +2,7 @@
 
 python benchmarks/accuracy.py classic [ROWS]            the models in benchmarks/models
 python benchmarks/accuracy.py generated FIRST LAST [ROWS]    random models, by their seeds
+python benchmarks/accuracy.py events FIRST LAST [ROWS]       those, with events and more outputs
 python benchmarks/accuracy.py builtin [ROWS]
 """
 
@@ -10,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
-from generated import generate
+from generated import generate, generate_with_events
 
 import omnisa
 
@@ -37,6 +38,8 @@ if __name__ == "__main__":
             compare(CLASSIC, int(*rows or [200]))
         case ["generated", first, last, *rows]:
             compare(map(generate, range(int(first), int(last))), int(*rows or [4]))
+        case ["events", first, last, *rows]:
+            compare(map(generate_with_events, range(int(first), int(last))), int(*rows or [2]))
         case ["builtin", *rows]:
             compare(omnisa.list_models(), int(*rows or [200]))
         case _:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 import omnisa
+from omnisa.algebra import evaluate
 
 MAX_STATES = 7
 
@@ -35,6 +36,38 @@ def generate(seed: int) -> omnisa.Model:
     if web.chance(0.12):
         web.add_speed()
     return web.model(f"generated_{seed}")
+
+
+def generate_with_events(seed: int) -> dict[str, Any]:
+    """A study of a generated model with an event or two, and with outputs along the way."""
+    model, rng = generate(seed), random.Random(-seed)
+    # The time in which the fastest species changes by its own size at the start.
+    start = {name: given.default for name, given in model.inputs.items()} | {"t": 0.0}
+    rates = dict(zip(model.states, model.equations.rates, strict=True))
+    species = [name for name in model.species if start[name]]
+    unit = _rounded(1 / max(abs(evaluate(rates[name], start)) / start[name] for name in species))
+
+    def event() -> dict[str, Any]:
+        x, part = rng.choice(species), _rounded(rng.uniform(0.1, 0.9))
+        size, time = start[x], unit * _rounded(rng.uniform(1, 20))
+        return rng.choice(
+            [
+                {"every": time, "set": {x: f"{part}*{x}"}},
+                {"every": time, "first": time / 3, "set": {x: f"{x} + {part * size}"}},
+                {"at": [time, 2.5 * time], "set": {x: f"max({x} - {part * size}, 0)"}},
+                {"when": f"{x} > {size / part}", "set": {x: f"{part}*{x}"}},
+                {"when": f"{x} < {size * part**3}", "set": {x: rng.choice([0, size])}},
+            ]
+        )
+
+    fields = {key: getattr(model, key) for key in ("name", "states", "parameters")}
+    x, y, window = rng.choice(species), rng.choice(species), [5 * unit, 60 * unit]
+    outputs = [{"name": name, "window": window} for name in ("size", "peak")]
+    outputs += [{"name": f"own_{k}", k: f"{x}*{y}", "window": window} for k in ("integral", "peak")]
+    outputs += [{"name": "first", "first_time": f"{y} < {0.613 * start[y]}", "window": window}]
+    outputs += [{"name": "size", "label": "end"}, {"name": "flux", "mean": f"{x}*{y}"}]
+    events = [event() for _ in range(rng.choice([0, 1, 1, 2]))]
+    return {"model": omnisa.Model(**fields, events=events), "outputs": outputs}
 
 
 class _Web:

@@ -7,6 +7,7 @@ import numpy as np
 from omnisa.arrays import Floats
 from omnisa.checks.accuracy import ACCURACY, ALONG_THE_WAY, widened
 from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.run import Run, Trace
 from omnisa.outputs.runs import Runs
 from omnisa.outputs.wants import Wants
@@ -49,7 +50,9 @@ def _first_time(trace: Trace, margin: Floats, accuracy: float) -> tuple[float, f
     if not (holds := margin > 0).any():
         return np.inf, 0.0
     k = int(holds.argmax())
-    return trace.t[k], trace.t[k] - trace.t[max(k - 1, 0)] + accuracy * (trace.t[k] - trace.t[0])
+    return trace.t[k], trace.t[k] - trace.t[max(k - 1, 0)] + accuracy * (
+        trace.t[k] - trace.t[0]
+    ) + SAME_TIME * abs(trace.t[k])
 
 
 def by_scipy(runs: Runs, wants: Wants, row: int, plain: Run) -> Expected:

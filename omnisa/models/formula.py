@@ -252,11 +252,13 @@ def parse_condition(text: str, names: Mapping[str, Expr], states: Collection[str
 
 
 def vocabulary(
-    symbols: Collection[str], series: Mapping[str, Expr], definitions: Mapping[str, str]
+    symbols: Collection[str],
+    definitions: Mapping[str, str],
+    series: Mapping[str, Expr] | None = None,
 ) -> dict[str, Expr]:
     """What each name in a model's formulas stands for. Definitions may come in any order."""
     names = {"pi": _float(math.pi), "t": algebra.TIME} | {s: sympy.Symbol(s) for s in symbols}
-    names |= series
+    names |= series or {}
     uses = {
         name: [token for token in _TOKEN.findall(text[:MAX_LENGTH]) if token in definitions]
         for name, text in definitions.items()

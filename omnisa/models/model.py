@@ -133,7 +133,7 @@ class Model(Entry):
     def vocabulary(self) -> dict[str, Expr]:
         series = {name: series.expression for name, series in self.series.items()}
         return formula.vocabulary(
-            [*self.parameters, *self.states, *self.returns], series, self.definitions
+            [*self.parameters, *self.states, *self.returns], self.definitions, series
         )
 
     @cached_property

@@ -14,12 +14,14 @@ from omnisa.dynamics.attractors.approach import approach, on_attractor
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.course import Course, Summary, course
+from omnisa.dynamics.integration.table import INSTANT
 from omnisa.dynamics.integration.watching import TIE
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations import Equations
 from omnisa.outputs.wants import Span, Wants
 
+INSTANTS, TINY = 10 * INSTANT, 1e-290
 Found = tuple[Floats, Ints]
 """Values with a row for each run; and for each run the fate that kept it from them, or 0."""
 
@@ -95,6 +97,12 @@ class Way:
             self._course.logged[:, : self.n], np.exp(z[..., : self.n]), z[..., : self.n]
         )
 
+    def _times(self, times: Floats, window: Span | None) -> Floats:
+        """Without the instants by which the clock moves on as it passes a window's edge."""
+        for edge in window or [self.equations.start]:
+            times = np.where(np.abs(times - edge) <= INSTANTS * abs(edge) + TINY, edge, times)
+        return times
+
     def sizes_at(self, times: Sequence[float]) -> tuple[Floats, Ints]:
         """Both by time and run."""
         z = self._course.z[np.searchsorted(self.wants.times, times)]
@@ -129,7 +137,7 @@ class Way:
     def peak_times(self, window: Span | None) -> Found:
         """NaN for a peak that the run only nears, or that its attractor has again and again."""
         summary, fate = self._summary(window)
-        high, crest = self._sizes(summary.high), summary.crest[:, : self.n]
+        high, crest = self._sizes(summary.high), self._times(summary.crest[:, : self.n], window)
         if not window:
             return np.where(
                 _above(high, self.ending.sizes(self.ending.high), 10), crest, np.nan
@@ -152,8 +160,8 @@ class Way:
         """Infinite if it never comes."""
         summary, fate = self._summary(window)
         k = self.n + len(self.wants.integrands) + self.wants.conditions.index(condition)
-        met = summary.high[:, k]
-        return np.where(met == 1, summary.crest[:, k], np.inf + met), np.where(met == 1, 0, fate)
+        met, times = summary.high[:, k], self._times(summary.crest[:, k], window)
+        return np.where(met == 1, times, np.inf + met), np.where(met == 1, 0, fate)
 
     def mean_on_attractor(self, formula: Expr) -> Found:
         (summary, span), k = self._attractor, self.wants.on_attractor.index(formula)

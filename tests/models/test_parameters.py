@@ -81,5 +81,5 @@ def test_overrides_keep_tags_and_domains():
     changed = omnisa.load_model("sbomn3").changed({"k": [1, 2], "h1": 0.5, "y1": [1, 9]})
     assert (changed.parameters["k"].type, changed.parameters["h1"].range) == ("capacity", None)
     assert omnisa.Problem(changed, "shannon").names[-1] == "y1"
-    with pytest.raises(InputError, match="lognormal"):
+    with pytest.raises(InputError, match="Truncate it"):
         changed.changed({"k": {"distribution": "normal", "mean": 3, "sd": 2}})
