@@ -39,12 +39,15 @@ class Events:
         instant = SAME_TIME * abs(t) + np.finfo(float).tiny
         return self.next_times(t - instant) <= t + instant
 
-    def holding(self, t: Floats | float, sizes: Floats) -> Mask:
-        """By event, and then like t: whether its condition is true."""
-        never = np.zeros(np.shape(t), bool)
+    def margins(self, t: Floats | float, sizes: Floats) -> Floats:
+        """By event, and then like t: above 0 where its condition is true."""
+        never = np.full(np.shape(t), -1.0)
         return np.array(
-            [never if e.when is None else self.value(e.when, t, sizes) > 0 for e in self.all]
+            [never if e.when is None else self.value(e.when, t, sizes) for e in self.all]
         )
+
+    def holding(self, t: float, sizes: Floats) -> Mask:
+        return self.margins(t, sizes) > 0
 
     def after(self, k: int, t: float, z: Floats, logged: Mask) -> tuple[Floats, Mask]:
         """The coordinates after an event, and which of them are logged."""

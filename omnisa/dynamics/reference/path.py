@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import Radau, odeint
+from scipy.optimize import brentq
 
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.events import SAME_TIME, Events
@@ -29,8 +30,8 @@ MOST_STALLS = 50
 """In a row, with no time gained. A size that reaches 0 takes two or three."""
 CRAWL, MOST_CRAWLS = 1e-4, 5
 """So many long pieces in a row that each gain this part of the time chatter on a threshold."""
-BISECTIONS = 34
-"""They place an event to 1e-10 of a step."""
+HAIR, ROOT_COST = 1e-8, 200
+"""The part of a step to which an event is placed; and what that costs, in steps."""
 PILE = 1e-8
 """As a part of the time: events that follow so closely pile up."""
 RADAU_COST = 10
@@ -167,23 +168,25 @@ class Path:
     def _up_to_trigger(self, t: Floats, z: Floats) -> tuple[Floats, Floats, Mask]:
         """The steps until a condition first turns true, and the conditions just before that."""
 
-        def holding(t: Floats | float, z: Floats) -> Mask:
-            return self.events.holding(self.t + t, np.where(self.logged, np.exp(z), z))
+        def margins(t: Floats | float, z: Floats) -> Floats:
+            return self.events.margins(self.t + t, np.where(self.logged, np.exp(z), z))
 
-        holds = holding(t, z)
+        holds = margins(t, z) > 0
         if not (turns := (holds[:, 1:] & ~holds[:, :-1]).any(axis=0)).any():
             return t, z, holds[:, -1]
         k = int(turns.argmax())
-        low, high, before, after = t[k], t[k + 1], z[k], z[k + 1]
-        rates = self.rates.at_any_depth(self.logged)
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            there = self._steps(rates, self.t + low, before, middle - low)[1][-1]
-            if (holding(middle, there) & ~holds[:, k]).any():
-                high, after = middle, there
-            else:
-                low, before = middle, there
-        return np.r_[t[: k + 1], high], np.r_[z[: k + 1], after[None]], holds[:, k]
+        rates = (self.rates.at_any_depth if self.deep else self.rates.in_floats)(self.logged)
+
+        def after(time: float) -> Floats:
+            return self._steps(rates, self.t + t[k], z[k], time)[1][-1] if time else z[k]
+
+        def nearest(time: float) -> float:
+            return margins(t[k] + time, after(time))[~holds[:, k]].max()
+
+        if nearest(time := t[k + 1] - t[k]) > 0:
+            time = brentq(nearest, 0, time, xtol=HAIR * time) + 3 * HAIR * time
+        self.steps += ROOT_COST
+        return np.r_[t[: k + 1], t[k] + time], np.r_[z[: k + 1], after(time)[None]], holds[:, k]
 
     def _steps(self, rates: Function, start: float, z: Floats, span: float) -> Steps:
         """The solver's clock starts at 0, so that it can take the tiny steps that leave 0."""
@@ -231,7 +234,6 @@ class Path:
         t, z, was = t[:count], z[:count], np.zeros(len(self.fired), bool)
         if self.events.triggered:
             t, z, was = self._up_to_trigger(t, z)
-            self.steps += BISECTIONS * (len(t) < count)
 
         self.t, self.z = stop if t[-1] == stop - start else start + t[-1], z[-1].copy()
         self.peak = np.fmax(self.peak, np.abs(np.where(logged, np.exp(z), z)).max(axis=0))
