@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.events import SAME_TIME, Events
-from omnisa.dynamics.reference.rates import SHALLOW, Function, Rates
+from omnisa.dynamics.reference.rates import LARGEST_RATE, SHALLOW, Function, Rates
 
 TOLERANCE = 1e-10
 """Of one step, in log size; for a state that has crossed 0, as a part of its largest size."""
@@ -218,6 +218,9 @@ class Path:
         Also returns the conditions of the events just before the end.
         """
         start, logged = self.t, self.logged.copy()
+        # As at 0/0. LSODA would stand still there, and call that a success.
+        if (np.abs(self.rates.in_floats(logged)(start, self.z))[~logged] >= LARGEST_RATE).any():
+            raise Ended("failed")
         if not self.deep:
             t, z = self._steps(self.rates.in_floats(logged), start, self.z, stop - start)
             self.deep = not self._floats_did(t, z)
