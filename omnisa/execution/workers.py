@@ -17,6 +17,9 @@ from omnisa.execution.packing import pack, unpack
 
 _SECONDS = 1.5
 """A chunk should take about this long: little is lost with it, and its overhead is small."""
+_OVERHEADS, _MOST_SECONDS = 4, 8.0
+"""Where even the quickest chunk is slow, a few slow runs may set its time, and a smaller one would
+save none. Chunks then take this many times the quickest, up to a limit."""
 _MOST_RUNS, _MOST_NUMBERS = 2**17, 2**22
 
 
@@ -30,6 +33,7 @@ class Work:
     inputs: int
     compiled: bool
     size: float = field(init=False)
+    quickest: float = field(init=False, default=math.inf)
 
     def __post_init__(self) -> None:
         self.size = (4096 if self.compiled else 8) / self.runs
@@ -46,7 +50,9 @@ class Work:
                 start, made = start + size, made + 1
 
     def took(self, blocks: int, seconds: float) -> None:
-        self.size = min(blocks * _SECONDS / (seconds + 1e-6), 32 * blocks)
+        self.quickest = min(self.quickest, seconds)
+        wanted = max(_SECONDS, min(_OVERHEADS * self.quickest, _MOST_SECONDS))
+        self.size = min(blocks * wanted / (seconds + 1e-6), 32 * blocks)
 
 
 class Done(NamedTuple):

@@ -3,7 +3,7 @@ import sys
 import time
 
 import pytest
-from helpers import OMNISA
+from helpers import OMNISA, model
 
 import omnisa
 
@@ -40,7 +40,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
                 assert any(client.processing().values())
                 workers[0].kill()
                 assert run.wait(120) == 0
-            compiled = {"model": "sbomn3", "outputs": ["shannon"], "method": {"samples": 256}}
+            more = {"series": {"w": {"table": {"t": [0, 9], "w": [1, 2]}, "repeat": 10}}}
+            more["events"] = [{"every": 5, "set": {"N": "N*(1 - h)"}}]
+            stock = model({"N": "r*w*N*(1 - N)"}, more=more, r=[0.5, 1], h=[0.1, 0.5])
+            outputs = ["size", {"name": "misfit", "data": {"t": [3, 12], "N": [1, 0.8]}}]
+            compiled = {"model": stock, "outputs": outputs, "method": {"samples": 256}}
             assert (
                 omnisa.run(compiled, scheduler=address).runs().equals(omnisa.run(compiled).runs())
             )

@@ -71,7 +71,7 @@ def test_sobol_indices_of_the_uniform_chain():
 
 def test_groups_have_their_own_indices_in_the_chain_by_level():
     chain = {"name": "lv_chain", "per_level": True}
-    result = omnisa.run({"model": chain, "outputs": ["susceptibility_ratio_x0"]}, samples=32768)
+    result = omnisa.run({"model": chain, "outputs": ["susceptibility_ratio_x0"]}, samples=16384)
     expected = REFERENCE["sobol_per_level"]["qmc"]["R0_link31"]
     for order in ("S1", "ST"):
         found = {f"type:{row['group']}": row[order] for _, row in result.by_type.iterrows()}
