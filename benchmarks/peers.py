@@ -25,8 +25,7 @@ class LogForm:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         runs = self.runs(problem.values(np.full((1, len(problem.names)), 0.5)))
-        self.system, self.start = runs.system, runs.start[0]
-        states, program = range(self.system.n), self.system.program
+        states, program, self.start = range(runs.system.n), runs.system.program, runs.start[0]
         self.z = [symbols.coordinate(i) for i in states]
         self.q = [symbols.constant(j) for j in range(len(program.constants))]
         sizes = {symbols.size(i): sympy.exp(z) for i, z in enumerate(self.z)}
@@ -39,7 +38,8 @@ class LogForm:
         return Runs(self.problem.model, self.problem.inputs(self.problem.names, values))
 
     def constants(self, values: Floats) -> Floats:
-        return self.system.constants(self.runs(values).parameters)
+        runs = self.runs(values)
+        return runs.system.constants(runs.parameters)
 
     def function(self, module: str) -> Callable[..., Any]:
         return sympy.lambdify([sympy.Symbol("t"), self.z, self.q], self.rates, module, cse=True)

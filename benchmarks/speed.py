@@ -118,10 +118,10 @@ def cores() -> Rows:
 
     block = ours(8, 1)["runs"][0] // 8
     for name, work, count in [
-        *(("omnisa", partial(ours, n), n * block) for n in (2**13, 2**15, 2**17)),
+        *(("omnisa", partial(ours, n), n * block) for n in (2**13, 2**15)),
         ("SALib + solve_ivp + joblib", by_hand, 128 * (len(problem.names) + 2)),
     ]:
-        one, two = race({jobs: partial(work, jobs) for jobs in (1, 2)}, 5) / count * 1e6
+        one, two = race({jobs: partial(work, jobs) for jobs in (1, 2)}, 3) / count * 1e6
         yield {
             "work": name,
             "runs": count,

@@ -178,7 +178,8 @@ def simulate(
     path = omnisa.simulate(
         loaded, until, preset=preset, values=given.values(values), introduce=arrivals, points=points
     )
-    figure = model_figures.trajectory(loaded.name + f", preset {preset}" * bool(preset), path)
+    title = f"{loaded.name}, preset {preset}" if preset else loaded.name
+    figure = model_figures.trajectory(title, path, jumps=bool(loaded.events))
     files = {"trajectory.csv": to_csv(path), "trajectory.svg": style.svg(figure)}
     _write(out or _usual_folder(loaded.name), files)
 

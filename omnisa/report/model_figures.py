@@ -19,9 +19,10 @@ MOST_PANELS = 8
 
 
 @styled
-def trajectory(title: str, path: pd.DataFrame) -> Figure:
+def trajectory(title: str, path: pd.DataFrame, jumps: bool = False) -> Figure:
     figure, states = canvas(title, 3.6, 9), list(path.columns[1:])
-    series = figure.add_subplot(1, 3, (1, 2))
+    portrait = len(states) > 1 or not jumps  # a jump has no rate
+    series = figure.add_subplot(1, 3, (1, 2 if portrait else 3))
     for k, state in enumerate(states):
         series.plot(path["t"], path[state], _DASHES[k // 8 % 4], label=short(state, 18))
     peaks = path[states].max()
@@ -35,6 +36,8 @@ def trajectory(title: str, path: pd.DataFrame) -> Figure:
     series.set(xlabel="time", ylabel="size")
     if len(states) <= 12:
         style.legend(figure, series, 6)
+    if not portrait:
+        return figure
     # The phase portrait: of the first and the last state, or of the only one and its rate.
     x, y, name = path[states[0]], path[states[-1]], states[-1]
     if len(states) == 1:

@@ -59,7 +59,8 @@ def print_check(table: pd.DataFrame) -> bool:
     for model, rows in table.groupby("model", sort=False):
         counts = rows["outcome"].value_counts()
         said = ", ".join(f"{outcome}: {count:,}" for outcome, count in counts.items())
-        console.print(f"{model}, {len(rows):,} rows. {said[0].upper()}{said[1:]}.", style="bold")
+        count = f"{len(rows):,} rows" if len(rows) > 1 else "1 row"
+        console.print(f"{model}, {count}. {said[0].upper()}{said[1:]}.", style="bold")
         others = rows[rows["outcome"] != Outcome.AGREES].dropna(axis=1, how="all")
         for _, row in others.head(_MOST_CHECKED_ROWS).iterrows():
             inputs = row.drop(["model", "row", "outcome", "detail"]).items()
