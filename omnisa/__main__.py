@@ -1,3 +1,3 @@
-from omnisa.cli import main
+from omnisa.supervisor import main
 
 main()

@@ -9,7 +9,7 @@ import functools
 import hashlib
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -193,8 +193,8 @@ _NUMPY: dict[type, Callable[..., Any]] = {
 }
 
 
-def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
-    """Return the expression's value, given a number or an array for each name in it."""
+def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list[Floats]:
+    """Return the expressions' values, given a number or an array for each name in them."""
 
     @functools.cache
     def value(node: Expr) -> Any:
@@ -208,8 +208,27 @@ def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
         return _NUMPY[node.func](*map(value, node.args))
 
     with np.errstate(all="ignore"):
-        return np.asarray(value(expression), dtype=float)
+        return [np.asarray(value(expression), dtype=float) for expression in expressions]
+
+
+def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
+    return evaluate_all([expression], values)[0]
+
+
+def nodes_in(expressions: Iterable[Expr], kind: Any = Expr) -> list[Expr]:
+    """The distinct parts of this kind, each after its own parts. A shared part is visited once."""
+    seen: dict[Expr, None] = {}
+
+    def visit(node: Expr) -> None:
+        if node not in seen:
+            for argument in node.args:
+                visit(argument)
+            seen[node] = None
+
+    for expression in expressions:
+        visit(expression)
+    return [node for node in seen if isinstance(node, kind)]
 
 
 def names_in(*expressions: Expr) -> set[str]:
-    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+    return {symbol.name for symbol in nodes_in(expressions, sympy.Symbol)}

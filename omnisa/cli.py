@@ -3,6 +3,8 @@
 Each command imports what it needs, so that `--help` need not wait for NumPy.
 """
 
+import codecs
+import io
 import logging
 import os
 import re
@@ -16,6 +18,7 @@ from typer import Argument, Option
 import omnisa
 from omnisa import arguments as given
 from omnisa.errors import InputError, RunError, in_users_code, log
+from omnisa.report.encoding import SPELLED_OUT
 
 app = typer.Typer(
     help="Global sensitivity analysis of food-web models. Try: omnisa run barreto",
@@ -146,7 +149,7 @@ def evaluate(
     if out:
         Folder(out.parent).write({out.name: to_csv(table)})
     else:
-        sys.stdout.buffer.write(to_csv(table))
+        sys.stdout.buffer.write(to_csv(table).removeprefix(codecs.BOM_UTF8))
 
 
 def _write(folder: Path, files: dict[str, bytes]) -> None:
@@ -245,14 +248,22 @@ def main() -> None:
     # The matrices are small, and the cores are shared out by runs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="replace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELLED_OUT)
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())
     try:
         app(prog_name="omnisa")
+    except MemoryError:
+        print(
+            "Error: there is not enough memory. The runs so far are stored. Lower `samples` or "
+            "--jobs, or run the same command where there is more.",
+            file=sys.stderr,
+        )
+        sys.exit(1)
     except (InputError, RunError, OSError) as error:
         if isinstance(error, OSError) and in_users_code(error):
             raise
-        mend = " Mend that, and run the same command again." * isinstance(error, OSError)
-        print(f"Error: {error}{'.' * bool(mend)}{mend}", file=sys.stderr)
+        mend = ". Mend that, and run the same command again." if isinstance(error, OSError) else ""
+        print(f"Error: {error}{mend}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

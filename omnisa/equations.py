@@ -1,30 +1,55 @@
 """A model's equations, as the solver takes them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import NEVER, TIME, Less, Maximum, evaluate
+from omnisa.algebra import NEVER, TIME, Less, Maximum, evaluate_all
 from omnisa.arrays import Floats
 
-RateFunction = Callable[[float, Floats, Floats], Floats]
+Forgiven = tuple[type[Exception], ...]
+"""The exceptions that only mean that a run's rates have no value."""
+ManyRuns = Callable[[Floats, Floats, Floats, Forgiven], Floats]
+"""From the times, sizes and parameters, with a row for each run, to the rates."""
+ForOdeint = tuple[Callable[..., Any], tuple[Any, ...], bool]
+"""Its `func`, `args` and `tfirst`."""
+
+
+@dataclass(frozen=True)
+class RateFunction:
+    """Rates that only Python can give."""
+
+    rows: ManyRuns
+    until: float
+    """It must not be called at a later time."""
+    timed: bool
+    """Whether it may depend on the time."""
+    one_run: Callable[[Floats], AbstractContextManager[ForOdeint]] | None = None
+    """For one run's parameters, the function as SciPy takes it."""
+
+    def __call__(
+        self, t: Floats, sizes: Floats, parameters: Floats, forgiven: Forgiven = ()
+    ) -> Floats:
+        # An overflow only means that a trial step went too far.
+        return self.rows(np.minimum(t, self.until), sizes, parameters, (OverflowError, *forgiven))
 
 
 @dataclass(frozen=True)
 class _WithTallies:
-    rates: RateFunction
+    rates: ManyRuns
     names: tuple[str, ...]
     n: int
     integrands: tuple[Expr, ...]
 
-    def __call__(self, t: float, x: Floats, p: Floats) -> Floats:
-        values = dict(zip(self.names, [*x[: self.n], *p], strict=True)) | {TIME.name: t}
-        more = [evaluate(integrand, values) for integrand in self.integrands]
-        return np.r_[self.rates(t, x[: self.n], p), more]
+    def __call__(self, t: Floats, x: Floats, p: Floats, forgiven: Forgiven) -> Floats:
+        values = dict(zip(self.names, [*x.T[: self.n], *p.T], strict=True)) | {TIME.name: t}
+        more = [np.broadcast_to(one, t.shape) for one in evaluate_all(self.integrands, values)]
+        return np.column_stack([self.rates(t, x[:, : self.n], p, forgiven), *more])
 
 
 @dataclass(frozen=True)
@@ -42,7 +67,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Equations:
-    """The rates of the states, as expressions or as a function `(t, sizes, parameters)`."""
+    """The rates of the states, as expressions or as a function."""
 
     rates: tuple[Expr, ...] | RateFunction
     states: tuple[str, ...]
@@ -65,7 +90,9 @@ class Equations:
             return self
         n, rates = len(self.states), self.rates
         if callable(rates):
-            rates = _WithTallies(rates, (*self.states, *self.parameters), n, tuple(integrands))
+            rows = _WithTallies(rates.rows, (*self.states, *self.parameters), n, tuple(integrands))
+            timed = rates.timed or any(integrand.has(TIME) for integrand in integrands)
+            rates = RateFunction(rows, rates.until, timed)
         else:
             rates = (*rates, *integrands)
         return replace(
@@ -80,7 +107,11 @@ class Equations:
         """The same equations, with an extra death rate for one state."""
         rates, extra = self.rates, rate * (np.arange(len(self.states)) == state)
         if callable(rates):
-            return replace(self, rates=lambda t, x, p: rates(t, x, p) - extra * x)
+
+            def rows(t: Floats, x: Floats, p: Floats, forgiven: Forgiven) -> Floats:
+                return rates.rows(t, x, p, forgiven) - extra * x
+
+            return replace(self, rates=RateFunction(rows, rates.until, rates.timed))
         dying = rates[state] - rate * sympy.Symbol(self.states[state])
         return replace(self, rates=(*rates[:state], dying, *rates[state + 1 :]))
 

@@ -1,6 +1,7 @@
 """A model at chosen values: its outputs, a grid of them, or one trajectory."""
 
 import functools
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,17 +15,22 @@ from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.integration.course import course
 from omnisa.dynamics.integration.diary import just_after
 from omnisa.errors import InputError, RunError, at, log, unknown
+from omnisa.execution.memory import check_room
 from omnisa.execution.sample import join_tables
 from omnisa.execution.workers import Work, Workers
 from omnisa.files.tables import read_table
 from omnisa.models.model import Model
+from omnisa.models.python.reading import raise_own_error
 from omnisa.models.registry import load_model
 from omnisa.outputs.runs import Runs
 from omnisa.problem import Problem
+from omnisa.reach import unreached
 
 LABELS = ("run", "id")
 """Columns of input rows that are passed on as they are."""
 MAX_POINTS = 10**7
+BYTES_OF_A_CELL = 24
+"""Of the table of results, at the peak. A size comes with its extremes and their reasons."""
 USUAL_TIME = 500.0
 
 Values = Mapping[str, float]
@@ -106,6 +112,7 @@ def evaluate(
     for name, column in zip(names, table.T, strict=True):
         loaded.check(name, column)
     problem = Problem(loaded, outputs)
+    unreached(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
     compute = functools.partial(_solve, problem, names, table)
     work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled)
     (parts,) = Workers(jobs).in_order([work])
@@ -139,6 +146,11 @@ def sweep(
     if (count := np.prod([float(len(axis)) for axis in vary.values()])) > MAX_POINTS:
         raise InputError(f"{count:,.0f} points are over the limit of {MAX_POINTS:,}. Use fewer.")
     model = load_model(model)
+    check_room(
+        count * BYTES_OF_A_CELL * (len(model.inputs) + 4 * len(model.states) + 4),
+        f"{count:,.0f} points",
+        "Use fewer.",
+    )
     listed = list(outputs) if isinstance(outputs, list | tuple) else [outputs]
     sizes = [name for name in ("size", *(f"size_{s}" for s in model.states)) if name in listed]
     extremes = [f"{end}_{name}" for name in sizes for end in ("min", "max") if len(vary) == 1]
@@ -170,6 +182,9 @@ def simulate(
             f"until ({until}) must be above {begin:g}, and points ({points}) from 2 to 1e6."
         )
     model.check_until(until)
+    model = model.anew(until)
+    if model.reading.notice:
+        log.warning(model.reading.notice)
     runs = Runs(model, np.array([[given.default for given in model.inputs.values()]]))
     system, states, arrivals = runs.system, list(model.states), np.full(len(model.states), begin)
     for name, time in (introduce or {}).items():
@@ -195,6 +210,10 @@ def simulate(
             wanted,
         )
         if fate := path.fate[0]:
+            if model.reading.can_raise:
+                raise_own_error(
+                    model.right_hand_side, model.span, runs.initial[0], runs.parameters[0]
+                )
             ended = wanted[int(np.isnan(path.z[:, 0, 0]).argmax())]
             raise RunError(f"the run ended before t = {ended:g}: {REASONS[Fate(fate)]}.")
         system, z = system.with_plain(~path.logged[0]), path.z[-1]

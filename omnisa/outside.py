@@ -14,7 +14,8 @@ from omnisa.execution.record import Measure, Subject
 from omnisa.execution.sample import Sample
 from omnisa.execution.store import Store
 from omnisa.files.folder import Folder, to_csv
-from omnisa.files.tables import MISSING, Table, is_number, read_table
+from omnisa.files.numbers import is_number
+from omnisa.files.tables import MISSING, Table, read_table
 from omnisa.methods.base import Design
 from omnisa.outputs.base import Column
 from omnisa.outputs.registry import output_fields

@@ -10,8 +10,10 @@ import numpy as np
 
 from omnisa.errors import InputError, at, unknown
 from omnisa.execution.fingerprint import fingerprint, own_code
+from omnisa.execution.memory import bytes_needed, check_room
 from omnisa.execution.record import Measure, Record, Reference, Subject, factors_of
-from omnisa.files.tables import is_number, read_table
+from omnisa.files.numbers import is_number
+from omnisa.files.tables import read_table
 from omnisa.methods.base import Method
 from omnisa.methods.sobol2002 import Sobol2002
 from omnisa.models.model import Model
@@ -22,6 +24,7 @@ from omnisa.outputs.sizes import Size
 from omnisa.outputs.summaries import Misfit
 from omnisa.outputs.wants import Wants
 from omnisa.problem import Problem
+from omnisa.reach import unreached
 from omnisa.study import Study
 
 MAX_RUNS = 10**9
@@ -95,26 +98,38 @@ def _without_words(thing: Any) -> Any:
     return {k: _without_words(v) for k, v in thing.items()} if isinstance(thing, dict) else thing
 
 
-def describe(
-    model: Model, names: Sequence[str], method: Method, seed: int, results: Any = None, **more: Any
-) -> Subject:
-    """The subject for these varied inputs. `results` is all else that decides the outputs."""
+def _deciding(model: Model) -> dict[str, Any]:
+    """Equations that have been traced stand for the function, and all that it used."""
+    traced = model.rhs and not callable(model.reading.rates)
+    return _without_words(model) | ({"rhs": model.reading.rates, "constants": {}} if traced else {})
+
+
+def check_design(model: Model, names: Sequence[str], method: Method) -> None:
     if not 0 < len(names) <= MAX_VARIED:
         raise InputError(
             f"{model.name} has {len(names)} parameters to vary, and needs 1 to {MAX_VARIED}. "
             "Give ranges under [parameters], as in k = [10, 50]."
         )
-    varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
-    factors = factors_of(varied)
+    factors = factors_of({name: model.inputs[name] for name in names})
     with at("method"):
         method.check(factors)
-        resampled = [factors.members(kind) for kind in method.kinds(factors)]
         if method.blocks(factors) < max(method.replicates, 4):
             raise InputError(
                 f"{method.samples} samples are too few. Use at least {max(method.replicates, 4)}."
             )
         if (runs := method.blocks(factors) * method.block_size(factors)) > MAX_RUNS:
             raise InputError(f"{runs:,} runs are over the limit of {MAX_RUNS:,}. Lower `samples`.")
+        check_room(bytes_needed(method, factors, 1), f"{runs:,} runs", "Lower `samples`.")
+
+
+def describe(
+    model: Model, names: Sequence[str], method: Method, seed: int, results: Any = None, **more: Any
+) -> Subject:
+    """The subject for these varied inputs. `results` is all else that decides the outputs."""
+    check_design(model, names, method)
+    varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
+    factors = factors_of(varied)
+    resampled = [factors.members(kind) for kind in method.kinds(factors)]
     design = [method.identity(), names, resampled, seed]
     return Subject(
         **{key: getattr(model, key) for key in ("name", "description", "citation", "states")},
@@ -128,7 +143,7 @@ def describe(
         },
         solver=model.solver,
         method=method,
-        fingerprint=fingerprint([own_code(), _without_words(model), design, results]),
+        fingerprint=fingerprint([own_code(), _deciding(model), design, results]),
         **more,
     )
 
@@ -151,20 +166,18 @@ def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, Measure]]:
             yield name, shared.model_copy(update=when | {"state": states.get(series or name)})
 
 
-def _subject(study: Study, problem: Problem, method: Method) -> Subject:
-    describe(problem.model, problem.names, method, study.seed, outputs={})  # errors first
+def _subject(study: Study, problem: Problem, method: Method, idle: list[str]) -> Subject:
+    check_design(problem.model, problem.names, method)
     if not problem.columns:
         raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
     outputs = dict(_measures(problem, study))
-    # A function may read files, which only its results can show.
-    probe = (
-        [] if problem.compiled else problem.at_defaults[0].select_dtypes(float).to_numpy().tolist()
-    )
-    results = [[*map(_without_words, problem.outputs)], list(outputs), probe]
+    results = [[*map(_without_words, problem.outputs)], list(outputs)]
     given = problem.model, problem.names, method, study.seed, results
     tables = [output.data for output in problem.outputs if isinstance(output, Misfit)]
     observed = {state: rows for data in tables for state, rows in data.items()}
-    return describe(*given, outputs=outputs, links=_links(problem), observed=observed)
+    return describe(
+        *given, outputs=outputs, links=_links(problem), observed=observed, unreached=idle
+    )
 
 
 def _reference(path: Path, subjects: Sequence[Subject]) -> Iterator[Reference]:
@@ -218,9 +231,12 @@ def plan(study: Study) -> tuple[Record, list[Problem]]:
             Problem(model, study.outputs, vary=vary, folder=study.folder)
             for model, vary in models_of(study)
         ]
-        subjects = [_subject(study, problem, study.method) for problem in problems]
-        if not study.replay:
-            return record_of(study, subjects), problems
-        old = Sobol2002(samples=study.replay.samples * study.replay.repeats)
-        replays = [_subject(study, problem, old) for problem in problems]
-        return record_of(study, subjects, replays), problems * 2
+        pairs = [(problem, unreached(problem, problem.names)) for problem in problems]
+        subjects = [_subject(study, problem, study.method, idle) for problem, idle in pairs]
+        replays = []
+        if study.replay:
+            old = Sobol2002(samples=study.replay.samples * study.replay.repeats)
+            replays = [_subject(study, problem, old, idle) for problem, idle in pairs]
+        needed = sum(bytes_needed(s.method, s.factors, len(s.outputs)) for s in subjects + replays)
+        check_room(needed, "the study", "Lower `samples`, or ask for fewer outputs.")
+        return record_of(study, subjects, replays), problems * 2 if replays else problems

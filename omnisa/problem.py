@@ -1,8 +1,9 @@
 """The problem: rows of the unit cube in, named outputs out."""
 
+import copy
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,19 @@ import pandas as pd
 
 from omnisa import algebra
 from omnisa.arrays import Floats
-from omnisa.dynamics.fates import REGIMES
+from omnisa.dynamics.fates import REASONS, REGIMES, Fate
 from omnisa.dynamics.settings import Settings
-from omnisa.errors import InputError, at, unknown
+from omnisa.errors import InputError, at, log, unknown
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model
+from omnisa.models.python.reading import raise_own_error
 from omnisa.models.registry import load_model
 from omnisa.outputs.base import Output
 from omnisa.outputs.registry import load_output
 from omnisa.outputs.runs import Runs
+
+MOST_FOLLOWED = 4
+"""Of the failed runs in one chunk."""
 
 
 def ranges_of(model: Model, vary: Sequence[str] | None) -> dict[str, Distribution]:
@@ -66,10 +71,17 @@ class Problem:
         if not (listed := listed or self.model.returned_names):
             raise InputError('name the outputs, as in outputs = ["shannon"].')
         self.outputs = [load_output(output, self.model, folder) for output in listed]
-        self.wants = functools.reduce(operator.or_, (o.wants(self.model) for o in self.outputs))
+        wants = [output.wants(self.model) for output in self.outputs]
+        self.wants = functools.reduce(operator.or_, wants)
+        if self.model.rhs:
+            self.model = self.model.anew(until=max(one.until for one in wants))
+            if notice := self.model.reading.notice:
+                log.warning(notice)
 
     def with_solver(self, solver: Settings) -> "Problem":
-        return Problem(self.model.with_solver(solver), self.outputs, vary=self.names)
+        other = copy.copy(self)
+        other.model = self.model.with_solver(solver)
+        return other
 
     @property
     def salib(self) -> dict[str, Any]:
@@ -153,13 +165,25 @@ class Problem:
                         )
                     table[name], reasons[f"{name}_reason"] = column.resolved()
                     sources[name] = output
+        if self.model.reading.can_raise:
+            self._raise_own_error(runs, reasons.values())
         if runs.settled:
             table["regime"] = pd.Categorical.from_codes(runs.ending.regime, pd.Index(REGIMES))
         return pd.DataFrame(table | reasons, copy=False), sources
 
+    def _raise_own_error(self, runs: Runs, reasons: Iterable[pd.Categorical]) -> None:
+        """Where the function would raise an exception, its compiled rates only have no value."""
+        stalled = np.any([one == REASONS[Fate.STALLED] for one in reasons], axis=0)
+        for row in np.flatnonzero(stalled)[:MOST_FOLLOWED]:
+            rhs, span = self.model.right_hand_side, self.model.span
+            raise_own_error(rhs, span, runs.initial[row], runs.parameters[row])
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether the model or an output is a Python function. Only those can have noise."""
+        return bool(self.model.function) or any(hasattr(o, "function") for o in self.outputs)
+
     @property
     def compiled(self) -> bool:
         """Whether the work is done in machine code, so that threads can share it."""
-        model = self.model
-        python = any(hasattr(output, "function") for output in self.outputs)
-        return not (python or model.function or callable(model.equations.rates))
+        return not (self.has_functions or callable(self.model.reading.rates))

@@ -8,8 +8,11 @@ from typing import Any
 
 from omnisa.analysis.findings import find
 from omnisa.checks.noise import with_noise
+from omnisa.checks.repeats import still_hold, warn_of_noise, with_randomness
 from omnisa.checks.self_check import self_check
 from omnisa.errors import log
+from omnisa.execution.fingerprint import fingerprint
+from omnisa.execution.memory import bytes_needed, room
 from omnisa.execution.record import Check, Record, Subject
 from omnisa.execution.sample import Sample
 from omnisa.execution.store import Chunks, Store
@@ -51,6 +54,39 @@ def _fill(
     return [chunks.whole(subject.blocks) for chunks, subject in zip(stored, subjects, strict=True)]
 
 
+def _resumed(
+    subject: Subject, problem: Problem, store: Store, workers: Workers
+) -> tuple[Subject, Chunks]:
+    """The stored runs that still hold. Any others stay as they are, and new ones go beside them."""
+    while True:
+        chunks = store.chunks(subject)
+        chunks.read(subject.blocks, mend=True)
+        if problem.compiled or not chunks.parts:
+            return subject, chunks
+        if still_hold(subject, problem, Sample.join(list(chunks.parts.values())), workers):
+            return subject, chunks
+        log.info(f"{subject.name} no longer gives the runs in {chunks.folder}. They are not used.")
+        subject = subject.model_copy(update={"fingerprint": fingerprint(subject.fingerprint)})
+
+
+def _taken_up(
+    record: Record, problems: Sequence[Problem], store: Store, workers: Workers
+) -> tuple[Record, list[Chunks]]:
+    pairs = zip(record.subjects + record.replays, problems, strict=True)
+    subjects, stored = map(
+        list, zip(*(_resumed(*pair, store, workers) for pair in pairs), strict=True)
+    )
+    count = len(record.subjects)
+    update = {"subjects": subjects[:count], "replays": subjects[count:]}
+    return record.model_copy(update=update | {"earlier_versions": store.earlier_versions()}), stored
+
+
+def _measured(subject: Subject, problem: Problem, sample: Sample, workers: Workers) -> Subject:
+    if problem.has_functions:
+        subject = with_randomness(subject, problem, sample, workers)
+    return with_noise(subject, problem, sample)
+
+
 def _checked(
     record: Record, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
 ) -> Record:
@@ -69,6 +105,9 @@ def _doubled(subject: Subject, sample: Sample, seed: int) -> Subject:
     if 2 * method.samples > method.max_samples or 2 * len(sample.table) > MAX_RUNS:
         return subject
     doubled = method.model_copy(update={"samples": 2 * method.samples})
+    if bytes_needed(doubled, subject.factors, len(subject.outputs)) > room():
+        log.warning(f"Twice the sample of {subject.name} would not fit into memory.")
+        return subject
     return subject.model_copy(update={"method": doubled})
 
 
@@ -90,18 +129,25 @@ def run(
     """
     workers = Workers(jobs, scheduler)
     record, problems = plan(load_study(study).changed(samples, precision, seed))
+    for subject, problem in zip(record.subjects, problems, strict=False):
+        if problem.has_functions:
+            warn_of_noise(subject, problem)
     folder = None if out is None else Folder(out)
     store = Store(folder.path) if folder else None
     with folder.locked() if folder else contextlib.nullcontext():
+        stored = [Chunks() for _ in problems]
         if folder and store:
             folder.check(FILES)
             store.claim()
-        stored = [store.chunks(s) if store else Chunks() for s in record.subjects + record.replays]
+            record, stored = _taken_up(record, problems, store, workers)
         while True:
             if store:
                 store.write(record)
             done = _fill(record.subjects + record.replays, problems, stored, record.seed, workers)
-            measured = list(map(with_noise, record.subjects, problems, done))
+            measured = [
+                _measured(*one, workers)
+                for one in zip(record.subjects, problems, done, strict=False)
+            ]
             subjects = [_doubled(*pair, record.seed) for pair in zip(measured, done, strict=False)]
             record = record.model_copy(update={"subjects": subjects})
             if all(new is old for new, old in zip(subjects, measured, strict=True)):

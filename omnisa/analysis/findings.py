@@ -81,7 +81,14 @@ class Finding:
     def _estimate(self, blocks: Ints) -> Estimate | None:
         if not len(blocks) or self.constant or not np.ptp(self.values[blocks]):
             return None
-        found = estimate(self.method, self.subject.factors, self._terms(blocks), blocks, self.seed)
+        found = estimate(
+            self.method,
+            self.subject.factors,
+            self._terms(blocks),
+            blocks,
+            self.seed,
+            self.measure.randomness,
+        )
         return found if np.isfinite(found.table["estimate"]).all() else None
 
     @cached_property

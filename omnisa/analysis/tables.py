@@ -77,6 +77,7 @@ def _summary_row(finding: Finding) -> dict[str, Any]:
         "widest_interval": finding.estimate.width if finding.estimate else np.nan,
         "runs_needed": finding.runs_needed,
         "interaction": interaction.get("all", np.nan),
+        "noise": (finding.measure.randomness or [0.0])[0],
         "noise_floor": finding.noise_floor,
         "dropped_blocks": len(finding.values) - len(finding.blocks) if finding.estimate else 0,
         "transform": finding.measure.transform or "none",

@@ -18,6 +18,7 @@ def with_noise(subject: Subject, problem: Problem, sample: Sample) -> Subject:
     spans = {name: table[name].max() - table[name].min() for name in outputs}
     limit = FLAT_IF_SOLVED if problem.model.states else FLAT
     flat = [n for n, span in spans.items() if 0 < span < limit * max(table[n].abs().max(), 1)]
+    flat = [name for name in flat if not outputs[name].randomness]
     if not flat:
         return subject
     extremes = [row for name in flat for row in (table[name].idxmin(), table[name].idxmax())]

@@ -139,6 +139,8 @@ class _Examination:
             if "regime" in ours and measure.time is None:
                 column[_kind(ours) != _kind(theirs)] = np.inf
             column[_unanswered(ours, name) | _unanswered(theirs, name)] = np.nan
+            if measure.randomness:  # no two runs of it agree
+                column[:] = np.nan
         return gaps
 
     def conclude(self, rows: Ints, again: pd.DataFrame, shaken: pd.DataFrame) -> Check:

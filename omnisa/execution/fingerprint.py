@@ -2,14 +2,21 @@
 
 import functools
 import hashlib
+import random
+import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
+import sympy
 
-from omnisa.execution.packing import is_users
+from omnisa.algebra import Lookup
+from omnisa.models.python.functions import codes_in
+from omnisa.models.python.loading import imported_by, is_users, is_users_file
+from omnisa.models.python.tracing.memory import read
 
 DECIDING = (
     "algebra.py",
@@ -22,23 +29,34 @@ DECIDING = (
 )
 
 
-def _code(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _code(constant)
-
-
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    codes = list(_code(function.__code__))
+    codes = list(codes_in(function.__code__))
     names = [name for code in codes for name in code.co_names]
     constants = [c for code in codes for c in code.co_consts if not isinstance(c, types.CodeType)]
     parts = [[code.co_code for code in codes], names, constants, function.__code__.co_varnames]
-    closure = [cell.cell_contents for cell in function.__closure__ or ()]
-    parts += [function.__defaults__, function.__kwdefaults__, closure]
-    if not is_users(function.__code__.co_filename):
-        return parts[:-1]
-    return [*parts, [function.__globals__[name] for name in names if name in function.__globals__]]
+    parts += [function.__defaults__, function.__kwdefaults__]
+    parts += [[read(cell) for cell in function.__closure__ or ()]]
+    if not is_users_file(function.__code__.co_filename):
+        return parts
+    used = [function.__globals__[name] for name in names if name in function.__globals__]
+    imported = [sys.modules.get(name) for name in imported_by(function.__code__)]
+    return [*parts, used, [module for module in imported if is_users(module)]]
+
+
+def _members(owner: Any) -> dict[str, Any]:
+    """Of a module or a class, without what Python keeps there for itself."""
+    return {
+        name: member
+        for name, member in vars(owner).items()
+        if not name.startswith(("__", "_abc_")) or isinstance(member, types.FunctionType)
+    }
+
+
+def _class_parts(kind: type) -> list[Any]:
+    home = sys.modules.get(kind.__module__)
+    if home and kind.__module__ != "__main__" and not is_users(home):
+        return [kind.__name__]
+    return [kind.__name__, kind.__bases__, _members(kind)]
 
 
 def _parts(thing: Any) -> list[Any] | None:
@@ -49,34 +67,38 @@ def _parts(thing: Any) -> list[Any] | None:
         return list(thing)
     if isinstance(thing, set | frozenset):
         return sorted(thing, key=repr)
+    if isinstance(thing, Lookup):
+        return [thing.edges, thing.values, *thing.args]
+    if isinstance(thing, sympy.Basic):
+        return [type(thing).__name__, *thing.args] if thing.args else [sympy.srepr(thing)]
     if isinstance(thing, types.FunctionType):
         return _function_parts(thing)
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
+    if isinstance(thing, property | functools.cached_property):
+        return [thing.fget if isinstance(thing, property) else thing.func]
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, types.ModuleType):
-        file = getattr(thing, "__file__", None) or ""
-        own = is_users(file) and Path(file).is_file()
-        return [thing.__name__, Path(file).read_bytes() if own else None]
+        return [thing.__name__, _members(thing) if is_users(thing) else None]
     if isinstance(thing, type):
-        members = vars(thing).values()
-        return [
-            thing.__name__,
-            *(m for m in members if isinstance(m, types.FunctionType | int | float)),
-        ]
-    if hasattr(thing, "__wrapped__"):
+        return _class_parts(thing)
+    if (callable(thing) and hasattr(thing, "__wrapped__")) or isinstance(thing, classmethod):
         return [thing.__wrapped__]
-    return [type(thing), vars(thing)] if callable(thing) and hasattr(thing, "__dict__") else None
+    if (callable(thing) and hasattr(thing, "__dict__")) or len(_class_parts(type(thing))) > 1:
+        return [type(thing), object.__getstate__(thing)]
+    return None
 
 
 def _plain(thing: Any) -> str:
     if isinstance(thing, str | bytes | int | float | None):
         return repr(thing)
+    if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random):
+        return "random"  # its state differs in each process, and the runs show whether it matters
     try:
         return str(joblib.hash(thing))
-    except Exception:  # an open file, a lock, or an object of a class from a model's own file
-        return fingerprint([type(thing), repr(vars(thing)) if hasattr(thing, "__dict__") else None])
+    except Exception:  # an open file or a lock
+        return type(thing).__name__
 
 
 @functools.cache
@@ -89,15 +111,19 @@ def own_code() -> str:
 
 def fingerprint(thing: Any) -> str:
     """The same in every process. It follows functions into the globals that they use."""
-    digest, seen, pending = hashlib.sha256(), set(), [thing]
+    digest, pending = hashlib.sha256(), [thing]
+    seen: dict[Any, tuple[int, Any]] = {}
     while pending:
         item = pending.pop()
-        parts = [] if id(item) in seen else _parts(item)
-        if parts is None:
+        # What cannot refer to itself counts in full each time: whether it is shared can vary.
+        key = item if isinstance(item, sympy.Basic) else id(item)
+        if key in seen:
+            digest.update(f"@{seen[key][0]};".encode())
+        elif (parts := _parts(item)) is None:
             digest.update(f"{_plain(item)};".encode())
         else:
             digest.update(f"{len(parts)}[".encode())
             pending += parts
-            if callable(item) and not isinstance(item, types.MethodType):
-                seen.add(id(item))
+            if parts and not isinstance(item, tuple | frozenset | types.MethodType):
+                seen[key] = len(seen), item
     return digest.hexdigest()[:16]

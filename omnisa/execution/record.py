@@ -31,6 +31,8 @@ class Measure(Schema):
     """Whether it comes from the runs' way, and not from their ends alone."""
     noise: Number = 0.0
     """The solver's error in it, where that was in question."""
+    randomness: tuple[Number, Number] | None = None
+    """For a function with noise: the part of the variance that is noise, and its standard error."""
     caution: str = ""
     """Why it may not be what was meant."""
     caution_on_cycles: str = ""
@@ -76,6 +78,8 @@ class Subject(Schema):
     fingerprint: str = Field(pattern="^[0-9a-f]+$")
     """Of all that decides the runs; it names their folder in the store."""
     check: Check = Check()
+    unreached: list[str] = []
+    """The varied parameters that neither the model nor any output uses."""
 
     @cached_property
     def factors(self) -> Factors:
@@ -126,10 +130,19 @@ class Record(Schema):
     title: str
     seed: int
     versions: dict[str, str]
+    earlier_versions: dict[str, list[dict[str, str]]] = {}
+    """By fingerprint: those under which runs were stored that were there before this study."""
     subjects: list[Subject]
     reference: list[Reference] = []
     replay: Replay | None = None
     replays: list[Subject] = []
+
+    @property
+    def other_versions(self) -> list[str]:
+        """Of the software with which some of the runs were made, where it was not the present."""
+        found = (v for s in self.subjects for v in self.earlier_versions.get(s.fingerprint, ()))
+        other = (f"{k} {x}" for some in found for k, x in some.items() if self.versions.get(k) != x)
+        return list(dict.fromkeys(other))
 
     @property
     def outdated(self) -> bool:

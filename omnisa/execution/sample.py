@@ -78,8 +78,6 @@ class Sample:
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            if damaged := arrays.zip.testzip():
-                raise ValueError(f"{damaged} fails its checksum")
             design, columns = Design(arrays["points"], arrays["pattern"]), {}
             for k, name in enumerate(arrays["columns"].tolist()):
                 columns[name] = arrays[f"values_{k}"]

@@ -1,15 +1,36 @@
 """Finished runs on disk: `store/study.json`, and `store/FINGERPRINT/START-STOP.npz`."""
 
+import io
 import json
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from omnisa.errors import InputError, at, log
 from omnisa.execution.record import FORMAT, Record, Subject, migrate
 from omnisa.execution.sample import Sample
 from omnisa.files.folder import write_atomically
 from omnisa.files.schema import validate
+
+
+def _damage(content: bytes) -> str:
+    """What proves the archive damaged; "" if nothing. A lack of memory proves nothing."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if failing := archive.testzip():
+                return f"{failing} fails its checksum"
+            names = set(archive.namelist())
+            if not names >= {"points.npy", "pattern.npy", "columns.npy"}:
+                return "it lacks a part"
+            with archive.open("columns.npy") as file:
+                wanted = {f"values_{k}.npy" for k in range(len(np.load(file)))}
+            return "" if names >= wanted else "it lacks a column"
+    except (zipfile.BadZipFile, EOFError, ValueError, OSError, RuntimeError, zlib.error) as error:
+        return str(error) or type(error).__name__
 
 
 class Chunks:
@@ -20,22 +41,24 @@ class Chunks:
         self.parts: dict[int, Sample] = {}
 
     def read(self, blocks: int, mend: bool) -> None:
-        """Take up the folder's chunks below this block. To mend is to remove the damaged ones."""
+        """Take up the folder's chunks below this block. To mend is to set the damaged aside."""
         for path in sorted(self.folder.glob("*.npz")) if self.folder else ():
             if not (name := re.fullmatch(r"(\d{9,})-(\d{9,})", path.stem)):
                 continue
             start, stop = int(name[1]), int(name[2])
-            if start < blocks and start not in self.parts:
-                try:
-                    sample = Sample.from_bytes(path.read_bytes())
-                    if len(sample) != stop - start:
-                        raise ValueError("it holds other blocks")
-                except Exception as error:  # damage shows as any of half a dozen errors
-                    log.warning(f"{path} is damaged ({error}){'; it is computed again' * mend}.")
-                    if mend:
-                        path.unlink()
-                else:
-                    self.parts[start] = sample
+            if start >= blocks or start in self.parts:
+                continue
+            content = path.read_bytes()
+            if not (damage := _damage(content)):
+                self.parts[start] = Sample.from_bytes(content)
+                damage = "it holds other blocks" if len(self.parts[start]) != stop - start else ""
+            if damage:
+                self.parts.pop(start, None)
+                log.warning(
+                    f"{path} is damaged ({damage}){'; it is computed again' if mend else ''}."
+                )
+                if mend:
+                    path.replace(path.with_suffix(".damaged"))
 
     def add(self, start: int, sample: Sample) -> None:
         if self.folder:
@@ -98,6 +121,18 @@ class Store:
         chunks.read(len(sample), mend=True)
         for gap in list(chunks.gaps(len(sample))):
             chunks.add(gap.start, sample.part(gap.start, gap.stop))
+
+    def earlier_versions(self) -> dict[str, list[dict[str, str]]]:
+        """By fingerprint: the versions under which its runs were stored."""
+        try:
+            record = self.read()
+        except InputError:
+            return {}
+        found = dict(record.earlier_versions)
+        for subject in record.subjects + record.replays:
+            if record.versions not in (known := found.get(subject.fingerprint, [])):
+                found[subject.fingerprint] = [*known, record.versions]
+        return {name: some for name, some in found.items() if any((self.path / name).glob("*.npz"))}
 
     def exists(self) -> bool:
         return self._record.exists()

@@ -1,19 +1,20 @@
-"""Work in chunks, through joblib: on threads, on processes or on a Dask cluster."""
+"""Work in chunks, whose sizes follow from the time that they take."""
 
 import contextlib
-import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from concurrent import futures
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import joblib
 from rich import progress
 from rich.console import Console
 
-from omnisa.errors import InputError, RunError
-from omnisa.execution.packing import pack, unpack
+from omnisa.dynamics.kernels.packs import LANES
+from omnisa.errors import InputError
+from omnisa.execution.pools import Cluster, Compute, Done, Pool, Processes, closing, timed
 
 _SECONDS = 1.5
 """A chunk should take about this long: little is lost with it, and its overhead is small."""
@@ -21,67 +22,64 @@ _OVERHEADS, _MOST_SECONDS = 4, 8.0
 """Where even the quickest chunk is slow, a few slow runs may set its time, and a smaller one would
 save none. Chunks then take this many times the quickest, up to a limit."""
 _MOST_RUNS, _MOST_NUMBERS = 2**17, 2**22
+_MOST_GROWTH = 32
+"""From one chunk to the next: the first few runs may be quicker than most."""
+_WORTH_PROCESSES = 3.0
+"""They take seconds to start, so work that ends within this many is better done without them."""
+_LOOK_AGAIN = 0.5
+"""The seconds after which a cluster is asked whether it has grown."""
 
 
 @dataclass
 class Work:
-    compute: Callable[[int, int], Any]
+    compute: Compute
     """The result for the blocks from start to stop, whatever the cuts between chunks."""
     gaps: Sequence[range]
     runs: int
     """In one block."""
     inputs: int
     compiled: bool
-    size: float = field(init=False)
+    size: float = field(init=False, default=0.0)
     quickest: float = field(init=False, default=math.inf)
+    made: int = field(init=False, default=0)
 
-    def __post_init__(self) -> None:
-        self.size = (4096 if self.compiled else 8) / self.runs
-
-    def cut(self, workers: int) -> Iterator[tuple[int, int]]:
-        for gap in self.gaps:
-            start, made = gap.start, 0
-            while left := gap.stop - start:
-                most = min(_MOST_RUNS, _MOST_NUMBERS / self.inputs) / self.runs
-                count = math.ceil(left / max(min(self.size, most), 1))
-                # As many chunks for each worker, so that they finish together.
-                size = math.ceil(left / (count + -(made + count) % workers))
-                yield start, start + size
-                start, made = start + size, made + 1
+    def cut(self, workers: int) -> tuple[int, int]:
+        """Take the next chunk from the gaps. Compiled, a pack of runs costs no more than one."""
+        gap, most = self.gaps[0], min(_MOST_RUNS, _MOST_NUMBERS / self.inputs) / self.runs
+        least = LANES / self.runs if self.compiled else 1
+        count = math.ceil(len(gap) / max(min(max(self.size, least), most), 1))
+        # As many chunks for each worker, so that they finish together.
+        size = math.ceil(len(gap) / (count + -(self.made + count) % workers))
+        self.gaps, self.made = list(filter(None, [gap[size:], *self.gaps[1:]])), self.made + 1
+        return gap.start, gap.start + size
 
     def took(self, blocks: int, seconds: float) -> None:
         self.quickest = min(self.quickest, seconds)
         wanted = max(_SECONDS, min(_OVERHEADS * self.quickest, _MOST_SECONDS))
-        self.size = min(blocks * wanted / (seconds + 1e-6), 32 * blocks)
+        self.size = min(blocks * wanted / (seconds + 1e-6), _MOST_GROWTH * blocks)
 
 
-class Done(NamedTuple):
-    work: int
-    start: int
-    stop: int
-    result: Any
-    seconds: float
+Chunk = tuple[int, int, int]
+"""The index of its work, its first block, and the block after its last."""
 
 
-def _do(compute: Any, index: int, start: int, stop: int) -> Done:
-    compute = unpack(compute) if isinstance(compute, bytes) else compute
-    began = time.perf_counter()
-    return Done(index, start, stop, compute(start, stop), time.perf_counter() - began)
+def _next_chunk(works: Sequence[Work], workers: int) -> Chunk | None:
+    return next(((k, *work.cut(workers)) for k, work in enumerate(works) if any(work.gaps)), None)
 
 
-@contextlib.contextmanager
-def _cluster(address: str) -> Iterator[int]:
-    """Send joblib's work to a Dask scheduler. Yields how many threads it has."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask. Install omnisa with the extra "dask".') from None
-    try:
-        client = Client(address, timeout=15)
-    except (OSError, ValueError) as error:
-        raise RunError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client, joblib.parallel_config("dask", wait_for_workers_timeout=3600):
-        yield max(sum(client.nthreads().values()), 2)
+def _side_by_side(works: Sequence[Work], pool: Pool) -> Iterator[tuple[Chunk, Done]]:
+    running: dict[futures.Future[Done], Chunk] = {}
+    while running or any(any(work.gaps) for work in works):
+        size = pool.size
+        while len(running) < size and (chunk := _next_chunk(works, size)):
+            running[pool.submit(works[chunk[0]].compute, *chunk[1:])] = chunk
+        if not running:
+            time.sleep(_LOOK_AGAIN)
+        ended = futures.wait(running, _LOOK_AGAIN, futures.FIRST_COMPLETED).done
+        # Those that have a result go first, so that they are kept if another has an error.
+        for future in sorted(ended, key=lambda future: future.exception() is not None):
+            k, start, stop = chunk = running.pop(future)
+            yield chunk, pool.result(future, works[k].compute, start, stop)
 
 
 @dataclass(frozen=True)
@@ -94,49 +92,24 @@ class Workers:
         if self.jobs is not None and not (self.jobs == -1 or 1 <= self.jobs <= 4096):
             raise InputError(f"jobs is {self.jobs}. Give a count from 1, or -1 for every core.")
 
-    def _results(self, works: Sequence[Work]) -> Iterator[Done]:
-        threads = all(work.compiled for work in works) and not self.scheduler
-        with contextlib.ExitStack() as stack:
-            if self.scheduler:
-                count = stack.enter_context(_cluster(self.scheduler))
-            else:
-                count = self.jobs if self.jobs and self.jobs > 0 else joblib.cpu_count()
-                stack.enter_context(joblib.parallel_config("threading" if threads else "loky"))
-
-            def here(index: int, start: int, stop: int) -> Done:
-                return noted(_do(works[index].compute, index, start, stop))
-
-            def noted(done: Done) -> Done:
-                works[done.work].took(done.stop - done.start, done.seconds)
-                return done
-
-            tasks = ((k, *cut) for k, work in enumerate(works) for cut in work.cut(count))
-            # Processes take seconds to start, so brief work is better done here.
-            wait = 3 * (self.jobs is None and not threads and not self.scheduler)
-            deadline = time.monotonic() + wait
-            for task in tasks:
-                if count > 1 and time.monotonic() >= deadline:
-                    break
-                yield here(*task)
-            else:
+    def _results(self, works: Sequence[Work]) -> Iterator[tuple[Chunk, Done]]:
+        count = self.jobs if self.jobs and self.jobs > 0 else joblib.cpu_count()
+        threads = all(work.compiled for work in works)
+        deadline = time.monotonic() + (0 if self.jobs or threads else _WORTH_PROCESSES)
+        while not self.scheduler and (count == 1 or time.monotonic() < deadline):
+            if not (chunk := _next_chunk(works, 1)):
                 return
-            parallel = joblib.Parallel(
-                count, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
-            )
-            rest = itertools.chain([task], tasks)
-            if threads:  # joblib cuts the next chunk before it hands over the last
-                yield from parallel(joblib.delayed(here)(*task) for task in rest)
-            else:
-                packed = [pack(work.compute) for work in works]
-                sent = (joblib.delayed(_do)(packed[k], k, *cut) for k, *cut in rest)
-                yield from map(noted, parallel(sent))
+            yield chunk, timed(works[chunk[0]].compute, *chunk[1:])
+        if any(any(work.gaps) for work in works):
+            local = Pool if threads else Processes
+            with closing(Cluster(self.scheduler) if self.scheduler else local(count)) as pool:
+                yield from _side_by_side(works, pool)
 
     def in_order(self, works: Sequence[Work]) -> list[list[Any]]:
         """For each work, the results of its chunks."""
         done: list[dict[int, Any]] = [{} for _ in works]
-        if any(gap for work in works for gap in work.gaps):
-            for index, start, result in self.results(works):
-                done[index][start] = result
+        for index, start, result in self.results(works):
+            done[index][start] = result
         return [[parts[start] for start in sorted(parts)] for parts in done]
 
     def results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, Any]]:
@@ -155,6 +128,7 @@ class Workers:
             "", total=sum(work.runs * len(gap) for work in works for gap in work.gaps)
         )
         with bar if shown else contextlib.nullcontext():
-            for index, start, stop, result, _ in self._results(works):
+            for (index, start, stop), done in self._results(works):
+                works[index].took(stop - start, done.seconds)
                 bar.advance(task, works[index].runs * (stop - start))
-                yield index, start, result
+                yield index, start, done.result

@@ -36,10 +36,14 @@ def _as_text(cell: object) -> object:
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """All digits, and an apostrophe before text that a spreadsheet would take for a formula."""
+    """All digits, and an apostrophe before text that a spreadsheet would take for a formula.
+
+    Excel takes a file for UTF-8 only if it starts with the mark that says so. pandas and R skip it.
+    """
     texts = table.select_dtypes(exclude="number")
     table = table.assign(**{name: cells.map(_as_text) for name, cells in texts.items()})
-    return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode()
+    text = table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def _digest(content: bytes) -> str:

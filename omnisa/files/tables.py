@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from omnisa.arrays import Floats, Ints
-from omnisa.errors import InputError, at, unknown
+from omnisa.errors import InputError, at, log, unknown
+from omnisa.files.numbers import Marks, is_number
 from omnisa.files.text import decode, read_bytes
 
 Row = tuple[int, list[str]]
@@ -26,9 +27,8 @@ NOTES = re.compile(r"(?i)(comment|note|reference|remark|source|unit)s?")
 """The headers of columns that people keep for themselves."""
 TIME_COLUMNS = ["t", "time", "day", "year"]
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
-_COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
-_POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[,.]\d{3}")
+_STARTS_AS_A_NUMBER = re.compile(r"[<>~≈]?\s*[-+−]?[.,]?\d(?!\s*/\s*[^\d\s])")
+"""As `12 g` or `1.2.3`, which are mistakes; but not `1/day`, which is a unit."""
 
 
 @dataclass(frozen=True)
@@ -51,23 +51,17 @@ class Table:
         return [cells[j] for _, cells in self.rows]
 
     @cached_property
-    def _decimal_comma(self) -> bool:
-        """Whether the file shows that its commas are decimal marks."""
-        commas = [c for _, cells in self.rows for c in cells if "," in c and _COMMA.fullmatch(c)]
-        if self.delimiter == ";":
-            return bool(commas)
-        return not all(map(_THOUSANDS.fullmatch, commas))
+    def _marks(self) -> Marks:
+        return Marks((cell for _, cells in self.rows for cell in cells), self.delimiter)
 
     def number(self, text: str, row: int, column: str) -> float:
         """The cell's value; NaN if it is empty or NA."""
-        plain = _WORDS.get(text.casefold(), text.replace("−", "-"))
-        doubtful = _THOUSANDS.fullmatch(text) and ("," in text) != self._decimal_comma
-        if doubtful:
+        if (plain := self._marks.plain(_WORDS.get(text.casefold(), text))) is None:
             mend = "could have a decimal mark or a thousands separator. Use one decimal mark, and"
             mend += " no thousands separators"
         else:
             try:
-                return float(plain.replace(",", ".").replace("_", " "))
+                return float(plain)
             except ValueError:
                 mend = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
         raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {mend}.")
@@ -96,12 +90,6 @@ class Table:
                 f"{self.rows[earlier][0]}. Keep one row for each time."
             )
         return order, values[order]
-
-
-def is_number(text: str) -> bool:
-    return bool(
-        _COMMA.fullmatch(text) or re.fullmatch(r"[-+−]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
-    )
 
 
 def _tidy(cell: object) -> str:
@@ -146,13 +134,21 @@ def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list
         raise InputError(f"{path}: not a table ({error}). Look for an unclosed quote.") from None
 
 
+def _in_sheet(cell: object) -> str:
+    """A true number such as 1.125 gets one more digit, so that nothing puts it in doubt."""
+    text = _tidy(cell)
+    return f"{text}0" if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
+
+
 def _sheet_rows(path: Path, content: bytes, known: Collection[str]) -> list[Row]:
     import openpyxl
 
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state every sheet's size as one cell
         sheets = [
-            [(line, [_tidy(cell) for cell in cells]) for line, cells in enumerate(sheet.values, 1)]
+            [(line, list(map(_in_sheet, cells))) for line, cells in enumerate(sheet.values, 1)]
             for sheet in book.worksheets
         ]
     except Exception as error:  # a damaged workbook shows as any of many errors
@@ -194,6 +190,24 @@ def _is_note(name: str, column: int, body: Sequence[Row]) -> bool:
     return bool(NOTES.fullmatch(name)) and not any(is_number(cells[column]) for _, cells in body)
 
 
+def _is_units(first: list[str], rest: Sequence[Row]) -> bool:
+    """Whether it has no number, and has words above every column of numbers that it fills."""
+    numeric = [
+        j
+        for j in range(len(first))
+        if (cells := [row[j] for _, row in rest if row[j].casefold() not in MISSING])
+        and all(map(is_number, cells))
+    ]
+    words = [first[j] for j in numeric if first[j].casefold() not in (*_WORDS, "inf", "-inf")]
+    # A row with a name is one of the data, however it is filled in.
+    others = [cell for j, cell in enumerate(first) if cell and j not in numeric]
+    return (
+        bool(words)
+        and not any(map(_STARTS_AS_A_NUMBER.match, first))
+        and all(re.fullmatch(r"(?i)[\[(].*[\])]|\W+|units?|text|name|none|n/?a", c) for c in others)
+    )
+
+
 def read_table(path: Path, known: Collection[str] = ()) -> Table:
     """Read a table whose header may hold the `known` names, in any letter case."""
     rows, delimiter = read_rows(path, known)
@@ -212,6 +226,9 @@ def read_table(path: Path, known: Collection[str] = ()) -> Table:
     names = [_spelling(name, known) for name in names] + [""] * (width - len(names))
     for _, cells in body:
         cells += [""] * (width - len(cells))
+    if _is_units(body[0][1], body[1:]):
+        units = ", ".join(filter(None, body[0][1]))
+        log.warning(f"{path}, line {body.pop(0)[0]}: taken as a row of units ({units}).")
     kept = [j for j, name in enumerate(names) if name or any(cells[j] for _, cells in body)]
     for j in kept[1:]:
         if not names[j]:

@@ -16,12 +16,22 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "mac_roman"]
+BACKSLASHES = (
+    "Between double quotes, TOML takes a backslash as an escape. Write a Windows path with forward "
+    "slashes, \"C:/data/web.csv\", or between single quotes, 'C:\\data\\web.csv'."
+)
 
 
 def read_bytes(path: Path) -> bytes:
+    if re.search(r"[\b\t\n\f\r]", str(path)):  # as from "data\new.csv"
+        raise InputError(f"{str(path)!r} is no file's name. {BACKSLASHES}")
     try:
         return path.read_bytes()
     except FileNotFoundError:
+        if "\\" in path.name:
+            raise InputError(
+                f"{path}: there is no such file. Write its path with / for \\."
+            ) from None
         beside = sorted(str(other) for other in path.parent.glob(f"*{path.suffix}"))
         if beside:
             raise unknown("file", str(path), beside) from None
@@ -85,9 +95,10 @@ def parse_toml(text: str) -> dict[str, Any]:
         spaced = text.replace("\xa0", " ")
         return tomllib.loads(_BARE_KEY.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], spaced))
     except (ValueError, RecursionError) as error:
+        mend = "Text needs straight quotes, a number a decimal point, and no key may stand twice."
         raise InputError(
-            f"this is not valid TOML: {error}{line and f', in {line!r}'}. Text needs straight "
-            "quotes, a number a decimal point, and each key may stand only once."
+            f"this is not valid TOML: {error}{line and f', in `{line}`'}. "
+            + (BACKSLASHES if "\\" in line else mend)
         ) from None
 
 

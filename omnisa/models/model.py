@@ -1,31 +1,38 @@
 """A model: states with their rates, and parameters with their ranges."""
 
+import contextlib
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 import tomli_w
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from sympy import Expr
 
+from omnisa import algebra
 from omnisa.algebra import Lookup
 from omnisa.arrays import Floats
 from omnisa.dynamics.settings import Settings
 from omnisa.equations import Equations, formulas_of
+from omnisa.equations import Event as Jump
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
 from omnisa.files.schema import Entry, Number, Schema, validate
 from omnisa.models import formula
 from omnisa.models.events import Event
 from omnisa.models.parameter_tables import read_parameters
-from omnisa.models.parameters import Interval, Parameter, corners
-from omnisa.models.python.calls import call_rows
+from omnisa.models.parameters import Interval, Parameter, corners, random_rows
+from omnisa.models.python.calls import Called, Calls
+from omnisa.models.python.containers import Layout, Shape
 from omnisa.models.python.functions import Function
-from omnisa.models.python.tracing import RightHandSide
+from omnisa.models.python.reading import Reading, read_rhs
+from omnisa.models.python.rhs import RightHandSide
 from omnisa.models.series import Series, read_series
 from omnisa.models.states import State, initial_formulas, initial_sizes
+from omnisa.models.vectors import changes_by_entry, with_entries
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000
@@ -85,6 +92,21 @@ class Model(Entry):
     rhs: Function | None = None
     function: Function | None = None
     vectorised: bool = False
+    on_error: Literal["raise", "count"] = "raise"
+    constants: dict[str, Any] = {}
+    """What a function gets as it is, such as a matrix or a table."""
+    shapes: dict[str, Shape] = {}
+    """Of the states and parameters as they were given, if any is an array. Never set by hand."""
+
+    _until: float | None = PrivateAttr(None)
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or not (given.get("rhs") or given.get("function")):
+            return given
+        with at("parameters"):
+            parameters = read_parameters(given.get("parameters", {}))
+        return with_entries({**given, "parameters": parameters})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -112,8 +134,16 @@ class Model(Entry):
         if self.rhs and not self.states:
             raise InputError("`rhs` needs `states`, with their initial sizes in the order of y.")
         if self.states:
-            _ = self.equations
+            _ = self._events, self.right_hand_side if self.rhs else self.equations
         return self
+
+    def anew(self, until: float | None = None) -> Self:
+        """The model with its Python code as it is now, to be called no later than `until`."""
+        if not (self.rhs or self.function):
+            return self
+        model = self.model_construct(**{key: getattr(self, key) for key in type(self).model_fields})
+        model._until = until
+        return cast(Self, model)
 
     @cached_property
     def inputs(self) -> dict[str, Parameter]:
@@ -151,50 +181,99 @@ class Model(Entry):
                 f"t = {end:g} lies before the start, {self.start:g}. Ask for a later time, or "
                 "set the model's `start`."
             )
-        rates = () if callable(self.equations.rates) else self.equations.rates
-        used = (*rates, *formulas_of(self.equations), *formulas) if self.series else ()
-        tables = set().union(*(expression.atoms(Lookup) for expression in used))
+        if not self.series:
+            return
+        rates = tuple(self.right_hand_side.series.values()) if self.rhs else self._written_rates
+        used = *rates, *formulas_of(self._equations(rates)), *formulas
+        tables = set(algebra.nodes_in(used, Lookup))
         for name, series in self.series.items():
-            if not rates or series.expression.atoms(Lookup) & tables:
+            if series.expression.atoms(Lookup) & tables:
                 series.check(name, self.start, end)
 
     @cached_property
     def returns(self) -> list[str]:
-        """The names of a `function`'s results, learnt from one call at the defaults."""
+        """The names of a `function`'s results, learnt at the defaults if it works there."""
         if not self.function:
             return []
-        defaults = np.array([[parameter.default for parameter in self.parameters.values()]])
-        return list(self.call(defaults))
+        for row in random_rows(self.parameters):
+            if names := list(self.call(row[None]).columns):
+                return names
+        return list(self._calls(counts_errors=False).of_rows(self.layout, row[None]).columns)
 
     @property
     def returned_names(self) -> list[str]:
         """Those, with one name for each series."""
         return list(dict.fromkeys(name.rpartition("@")[0] or name for name in self.returns))
 
-    def call(self, inputs: Floats) -> dict[str, Floats]:
-        assert self.function
+    @cached_property
+    def layout(self) -> Layout:
         whole = [name for name, p in self.parameters.items() if p.range and p.range.whole]
-        return call_rows(self.function, [list(self.parameters)], inputs, self.vectorised, whole)
+        return Layout(
+            list(self.parameters), self.shapes, self.constants, whole if self.function else ()
+        )
+
+    @cached_property
+    def layout_of_states(self) -> Layout:
+        return Layout(list(self.states), self.shapes)
+
+    def _calls(self, counts_errors: bool) -> Calls:
+        assert self.function
+        return Calls(self.function, self.vectorised, counts_errors)
+
+    def call(self, inputs: Floats) -> Called:
+        return self._calls(self.on_error == "count").of_rows(self.layout, inputs)
+
+    @cached_property
+    def _typical(self) -> Floats:
+        return np.array([x.min() if x.min() < 0 else x[0] for x in self._initial_sizes.values()])
+
+    @cached_property
+    def right_hand_side(self) -> RightHandSide:
+        assert self.rhs
+        series = {name: series.expression for name, series in self.series.items()}
+        counts_errors, rows = self.on_error == "count", random_rows(self.parameters)
+        rhs = RightHandSide(self.rhs, self.layout_of_states, self.layout, series, counts_errors)
+        for row in rows if counts_errors else ():
+            with contextlib.suppress(Exception):
+                rhs.learn(self.start, self._typical, row)
+                return rhs
+        rhs.learn(self.start, self._typical, rows[0])
+        return rhs
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times at which a Python right-hand side may be called."""
+        return self.start, self.start if self._until is None else self._until
+
+    @cached_property
+    def reading(self) -> Reading:
+        if not self.rhs:
+            return Reading(self._written_rates)
+        varying = [name for name, parameter in self.parameters.items() if parameter.range]
+        rows = random_rows(self.parameters)
+        return read_rhs(self.right_hand_side, self.span, self._typical, rows, varying)
 
     @cached_property
     def equations(self) -> Equations:
-        states, parameters = tuple(self.states), tuple(self.parameters)
+        return self._equations(self.reading.rates)
+
+    def _equations(self, rates: Any) -> Equations:
         defaults = tuple(parameter.default for parameter in self.parameters.values())
-        initial = [float(x.min() if x.min() < 0 else x[0]) for x in self._initial_sizes.values()]
-        rates: Any
-        if self.rhs:
-            series = {name: series.expression for name, series in self.series.items()}
-            function = RightHandSide(self.rhs, states, parameters, series, self.start)
-            rates = function.trace(np.array(initial), np.array(defaults)) or function
-        else:
-            rates = tuple(map(self._rate, states))
         counted = tuple(state.species for state in self.states.values())
+        given = tuple(self._typical.tolist()), defaults, counted, self.start, self._events
+        return Equations(rates, tuple(self.states), tuple(self.parameters), *given)
+
+    @cached_property
+    def _events(self) -> tuple[Jump, ...]:
         events, trials = [], corners(self.parameters if self.events else {})
         for k, event in enumerate(self.events, 1):
             with at(f"events[{k}]"):
-                events.append(event.read(self.vocabulary, states, self.start, trials))
-        given = tuple(initial), defaults, counted, self.start, tuple(events)
-        return Equations(rates, states, parameters, *given)
+                events.append(event.read(self.vocabulary, tuple(self.states), self.start, trials))
+        return tuple(events)
+
+    @cached_property
+    def _written_rates(self) -> tuple[Expr, ...]:
+        return tuple(map(self._rate, self.states))
 
     def _rate(self, name: str) -> Expr:
         text, names = self.states[name].rate, self.vocabulary
@@ -222,14 +301,23 @@ class Model(Entry):
 
     def accepts(self, name: str) -> bool:
         """A model that declares nothing, such as a bare function, takes any parameter."""
-        return name in self.inputs or not self.inputs
+        return name in self.inputs or name in self.shapes or not self.inputs
 
     def changed(self, changes: Any, folder: Path = Path()) -> Self:
         """The model with other values or ranges for some parameters and initial sizes."""
+        if not (changes := read_parameters(changes, folder)):
+            return self
+        fields = {key: getattr(self, key) for key in type(self).model_fields}
+        if self.function and not self.inputs:
+            return type(self)(**fields | {"parameters": changes})
         parameters: dict[str, Any] = dict(self.parameters)
         states: dict[str, Any] = dict(self.states)
-        changes = read_parameters(changes, folder)
-        for name, change in changes.items():
+        for name, change in changes_by_entry(changes, self.shapes, self.inputs).items():
+            if name in self.constants:
+                raise InputError(
+                    f"{name} is a constant of {self.name}. To set or vary it, declare it there as "
+                    f"{name} = {{ value = [...] }}."
+                )
             if not self.accepts(name):
                 raise unknown(f"parameter of {self.name}", name, self.inputs)
             with at(name):
@@ -239,16 +327,15 @@ class Model(Entry):
                 states[name] = dict(states[name]) | {"initial": new.value, "range": new.range}
             else:
                 parameters[name] = new
-        fields = {key: getattr(self, key) for key in type(self).model_fields}
-        return (
-            type(self)(**fields | {"parameters": parameters, "states": states}) if changes else self
-        )
+        return type(self)(**fields | {"parameters": parameters, "states": states})
 
     def with_solver(self, solver: Settings) -> Self:
         return self.model_copy(update={"solver": solver})
 
     def check(self, name: str, values: Any) -> None:
         """Refuse values outside an input's domain."""
+        if self.rhs and name in self.right_hand_side.layout.whole and np.ptp(values):
+            raise InputError(f"{name} is a count in the function. Give it one value, or a range.")
         domain = Interval.read(self.inputs.get(name, Parameter()).domain)
         if not (inside := domain.holds(np.atleast_1d(values))).all():
             row = int(np.argmin(inside))

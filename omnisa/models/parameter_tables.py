@@ -1,5 +1,6 @@
 """Parameters from a table, from a SALib problem, or from SALib's parameter file."""
 
+import difflib
 import math
 import os
 import re
@@ -7,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, at, unknown
+from omnisa.errors import InputError, at, log, unknown
+from omnisa.files.numbers import is_number
 from omnisa.files.schema import validate
-from omnisa.files.tables import MISSING, NOTES, Table, is_number, read_rows, read_table
+from omnisa.files.tables import MISSING, NOTES, Table, read_rows, read_table
 from omnisa.models.distributions import FIELDS
 from omnisa.models.parameters import Parameter
 
@@ -22,6 +24,9 @@ _SALIB = {
     "triang": ("triangular", "low high mode"),
     "weibull": ("weibull", "shape scale location"),
 }
+_PROBLEM_KEYS = ("names", "bounds", "num_vars", "dists", "groups", "outputs", "sample_scaled")
+_DECIDING = ("dists", "distributions", "groups", "priors", "pdfs", "scales", "correlations")
+"""A key like one of these was meant to change the ranges, so it cannot be passed over."""
 _NAMES = ("name", "parameter")
 _TEXTS = ("type", "description", "distribution", "domain", "range")
 _LISTS = ("values", "weights")
@@ -57,6 +62,13 @@ def _add(parameters: dict[str, Parameter], name: str, parameter: Parameter) -> N
 
 
 def _salib_problem(problem: Mapping[str, Any]) -> dict[str, Parameter]:
+    for key in problem:
+        if key not in _PROBLEM_KEYS and difflib.get_close_matches(
+            str(key).lower(), _DECIDING, 1, 0.5
+        ):
+            raise unknown("key of a SALib problem", key, _PROBLEM_KEYS[:5])
+        if key not in _PROBLEM_KEYS:
+            log.warning(f"The SALib problem's key {key!r} means nothing to SALib, and is not used.")
     names = [str(name) for name in problem["names"]]
     lists = {"bounds": problem["bounds"]}
     for key, default in (("dists", "unif"), ("groups", None)):

@@ -13,7 +13,7 @@ from omnisa.errors import InputError, unknown
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models.distributions import FIELDS, Distribution, is_frozen, read_distribution
 
-CORNERS = 128
+CORNERS, RANDOM_ROWS = 128, 64
 _NAMED_DOMAINS = {"positive": "(0, inf)", "nonnegative": "[0, inf)", "fraction": "[0, 1]"}
 
 
@@ -127,6 +127,16 @@ class Parameter(Schema):
     def changed(self, other: Self) -> dict[str, Any]:
         """The fields, with those that the other one states in place of these."""
         return dict(self) | {key: getattr(other, key) for key in other.model_fields_set}
+
+
+def random_rows(parameters: Mapping[str, Parameter]) -> Floats:
+    """The defaults, and then random values within the ranges: where functions of them are tried."""
+    rows = np.array([[parameter.default for parameter in parameters.values()]] * RANDOM_ROWS)
+    unit = np.random.default_rng(0).uniform(0.001, 0.999, (len(parameters), RANDOM_ROWS - 1))
+    for j, parameter in enumerate(parameters.values()):
+        if parameter.range:
+            rows[1:, j] = parameter.range.quantile(unit[j])
+    return rows
 
 
 def corners(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:

@@ -13,7 +13,8 @@ from omnisa.files.schema import validate
 from omnisa.files.text import parse_toml, read_toml
 from omnisa.models.model import Model
 from omnisa.models.parameter_tables import read_parameters
-from omnisa.models.python.functions import load_object, name_of
+from omnisa.models.python.functions import name_of
+from omnisa.models.python.loading import load_object
 from omnisa.models.series import read_series
 from omnisa.models.webs.web import read_web
 
@@ -112,7 +113,7 @@ def load_model(model: Any, folder: str | os.PathLike[str] = ".") -> Model:
     """
     folder = Path(folder)
     if isinstance(model, Model):
-        return model
+        return model.anew()
     if isinstance(model, Mapping):
         if "web" in model or "dynamics" in model:
             return read_web(model, folder)

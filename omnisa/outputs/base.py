@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from omnisa import algebra
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.fates import Fate
 from omnisa.errors import InputError
@@ -76,6 +77,10 @@ class Output(Schema):
     def wants(self, model: Model) -> Wants:
         """What it needs to know of the runs' way through time."""
         return Wants()
+
+    def reads(self, model: Model) -> set[str]:
+        """The names that it uses itself, and not through the model."""
+        return algebra.names_in(*self.wants(model).formulas)
 
     def caution(self, runs: Runs) -> str:
         """What users must be told about it, judged on one run."""

@@ -1,6 +1,7 @@
 """Outputs that users define: formulas, Python functions, and what a function model returns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -8,16 +9,18 @@ from pydantic import Field, model_validator
 from sympy import Expr, Symbol
 
 from omnisa import algebra
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.structure.symbols import is_linear
 from omnisa.errors import InputError
 from omnisa.files.schema import Number, Whole
 from omnisa.models import formula
 from omnisa.models.model import Model
-from omnisa.models.python.calls import by_trajectory, call_paths, call_rows
-from omnisa.models.python.functions import Function, by_names, name_of
+from omnisa.models.python.calls import Called, Calls, by_trajectory
+from omnisa.models.python.containers import Layout
+from omnisa.models.python.functions import Function, name_of
+from omnisa.models.python.signatures import Signature, read_signature
 from omnisa.models.python.spying import series_misuse
-from omnisa.outputs.base import Column, Output, during
+from omnisa.outputs.base import Column, Output, during, first
 from omnisa.outputs.runs import Runs, failures
 from omnisa.outputs.sizes import OfSizes
 from omnisa.outputs.wants import MAX_TIMES, Wants
@@ -45,6 +48,9 @@ class Formula(OfSizes):
     def _expressions(self, model: Model) -> list[Expr]:
         return [formula.parse(text, model.vocabulary) for text in (self.formula, self.where or "1")]
 
+    def reads(self, model: Model) -> set[str]:
+        return algebra.names_in(*self._expressions(model))
+
     def check(self, model: Model) -> None:
         if (
             "t" in algebra.names_in(*self._expressions(model)) - model.inputs.keys()
@@ -70,7 +76,8 @@ class Formula(OfSizes):
             np.broadcast_to(algebra.evaluate(expression, values), len(runs))
             for expression in self._expressions(model)
         )
-        return {"": Column(value, {self.otherwise: holds == 0, "not_a_number": np.isnan(holds)})}
+        reasons = {self.otherwise: holds == 0, "not_a_number": np.isnan(holds)}
+        return {"": Column(value, first(runs.raised if model.function else {}, reasons))}
 
 
 class Python(OfSizes):
@@ -96,11 +103,24 @@ class Python(OfSizes):
     def _groups(self, model: Model) -> list[list[str]]:
         return [[*model.states, *model.returns], list(model.parameters)]
 
+    def _layout(self, model: Model) -> Layout:
+        names = [name for group in self._groups(model) for name in group]
+        return replace(model.layout, names=names, whole=())
+
+    def _signature(self, model: Model) -> Signature:
+        return read_signature(self.function, self._layout(model), groups=self._groups(model))
+
+    def _calls(self, model: Model) -> Calls:
+        return Calls(self.function, self.vectorised, model.on_error == "count")
+
     def check(self, model: Model) -> None:
         if self.trajectory:
-            by_trajectory(self.function, *self._groups(model))
+            by_trajectory(self.function, model.layout_of_states, model.layout)
         else:
-            by_names(self.function, self._groups(model))
+            self._signature(model)
+
+    def reads(self, model: Model) -> set[str]:
+        return set(model.parameters) if self.trajectory else self._signature(model).passed
 
     def wants(self, model: Model) -> Wants:
         if not self.trajectory:
@@ -111,7 +131,9 @@ class Python(OfSizes):
         if self.trajectory or not runs.model.states:
             return ""
         sizes = np.where(runs.initial[0], runs.initial[0], 1.0)
-        use = series_misuse(self.function, self._groups(runs.model), sizes, runs.parameters[0])
+        use = series_misuse(
+            self.function, self._signature(runs.model).forms[0], sizes, runs.parameters[0]
+        )
         return use and (
             f"The function {name_of(self.function)} {use}, as if it were a series over time. But "
             f"it gets one number for each state. {self._mend()}"
@@ -130,33 +152,36 @@ class Python(OfSizes):
             return super().compute(runs)
         return self.of(runs, np.transpose(list(runs.returned.values())), np.nan)
 
-    def _only(self, results: Mapping[str, Floats]) -> Floats:
-        if len(results) > 1:
+    def _column(self, called: Called, solved: Mask) -> Column:
+        if len(called.columns) > 1:
             raise InputError(f"{name_of(self.function)} must return a single number.")
-        return next(iter(results.values()))
+        values, places = np.full(len(solved), np.nan), np.cumsum(solved) - 1
+        values[solved] = next(iter(called.columns.values()), np.nan)
+        return Column(values, {why: solved & rows[places] for why, rows in called.failures.items()})
 
     def _of_trajectories(self, runs: Runs) -> Mapping[str, Column]:
-        wants, values = self.wants(runs.model), np.full(len(runs), np.nan)
+        model, wants, called = runs.model, self.wants(runs.model), Called({}, {})
         sizes, fates = runs.way(wants).sizes_at(wants.times)
         if (solved := fates[-1] == 0).any():
-            paths, groups = sizes[:, solved].transpose(1, 2, 0), self._groups(runs.model)
-            given = np.array(wants.times), paths, runs.parameters[solved]
-            values[solved] = self._only(call_paths(self.function, groups, *given, self.vectorised))
-        return {"": Column(values, failures(fates[-1]))}
+            given = np.array(wants.times), sizes[:, solved].swapaxes(0, 1), runs.parameters[solved]
+            called = self._calls(model).of_paths((model.layout_of_states, model.layout), *given)
+        column = self._column(called, solved)
+        return {"": Column(column.values, failures(fates[-1]) | column.reasons)}
 
     def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
-        model, values = runs.model, np.full(len(runs), np.nan)
-        if (solved := ~np.isnan(sizes).any(axis=1)).any():
+        model, called = runs.model, Called({}, {})
+        if (solved := ~np.isnan(sizes.sum(axis=1))).any():
             table = np.c_[sizes, runs.parameters][solved]
             try:
-                values[solved] = self._only(
-                    call_rows(self.function, self._groups(model), table, self.vectorised)
-                )
+                called = self._calls(model).of_rows(self._layout(model), table, self._groups(model))
             except (TypeError, IndexError, ValueError) as error:
                 if not (caution := self.caution(runs)):
                     raise
                 raise InputError(caution) from error
-        return {"": Column(values)}
+        column = self._column(called, solved)
+        return {
+            "": Column(column.values, first(runs.raised if model.function else {}, column.reasons))
+        }
 
 
 class Returned(Output):
@@ -169,7 +194,7 @@ class Returned(Output):
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
         return {
-            name.removeprefix(self.name): Column(values)
+            name.removeprefix(self.name): Column(values, runs.raised)
             for name, values in runs.returned.items()
             if self.name in (name, name.rpartition("@")[0])
         }

@@ -10,7 +10,8 @@ from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import family, validate
 from omnisa.files.text import parse_toml
 from omnisa.models.model import Model
-from omnisa.models.python.functions import load_object, name_of
+from omnisa.models.python.functions import name_of
+from omnisa.models.python.loading import load_object
 from omnisa.outputs.base import Output
 from omnisa.outputs.custom import Formula, Python, Returned
 from omnisa.outputs.summaries import FirstTime, Highest, Integral, Mean, Misfit, read_observations

@@ -18,6 +18,7 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations import Equations
 from omnisa.errors import InputError
 from omnisa.models.model import Model
+from omnisa.models.python.calls import Called
 from omnisa.outputs.wants import Wants
 from omnisa.outputs.way import Way
 
@@ -131,11 +132,18 @@ class Runs:
         return ending.mean[:, -1], ending.fate
 
     @once
+    def _called(self) -> Called:
+        return self.model.call(self.inputs)
+
+    @property
+    def raised(self) -> Reasons:
+        """The runs in which a model that is a function raised an exception."""
+        return self._called.failures
+
+    @once
     def returned(self) -> dict[str, Floats]:
-        """The results of a model that is a function."""
-        model, missing = self.model, np.full(len(self), np.nan)
-        assert model.function
-        results = model.call(self.inputs)
+        """The results of such a model."""
+        model, results, missing = self.model, self._called.columns, np.full(len(self), np.nan)
         if extra := results.keys() - {*model.returns, "y"}:
             raise InputError(
                 f"{model.name} returns {min(extra)!r} in some runs, but not at the middle of the "

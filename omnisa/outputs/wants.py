@@ -1,5 +1,6 @@
 """What outputs want to know of the runs' way, so that one pass can give it all."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Self
 
@@ -56,13 +57,26 @@ class Wants:
         merged["times"] = tuple(sorted(merged["times"]))
         return type(self)(**merged)
 
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        return *self.conditions, *self.peaks, *self.integrands, *self.on_attractor
+
+    @property
+    def moments(self) -> list[float]:
+        return [*self.times, *(edge for window in self.windows for edge in window)]
+
+    @property
+    def until(self) -> float:
+        """How far the runs must be followed. An output that names no time needs their ends."""
+        endless = self.whole or self.on_attractor or not self.moments
+        return math.inf if endless else max(self.moments)
+
     def check(self, model: Model) -> None:
         """Refuse times that the model cannot be asked for."""
-        moments = [*self.times, *(edge for window in self.windows for edge in window)]
-        formulas = *self.conditions, *self.peaks, *self.integrands, *self.on_attractor
+        moments, formulas = self.moments, self.formulas
         if (moments or formulas or self.whole) and not model.states:
             raise InputError(f"{model.name} has no states to follow through time.")
         for end in (min(moments), max(moments)) if moments else ():
             model.check_until(end, *formulas)
         if self.whole or self.on_attractor:
-            model.check_until(float("inf"), *formulas)
+            model.check_until(math.inf, *formulas)

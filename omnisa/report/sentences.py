@@ -112,12 +112,18 @@ def _interaction(finding: Finding) -> Iterator[str]:
 def _fixable(finding: Finding) -> Iterator[str]:
     if finding.headline == "ST" and finding.finest == "parameter":
         # A group's total index is at most the sum of its members'.
-        bounds = finding.ranking["high"].abs().sort_values().cumsum()
+        highs = finding.ranking["high"].drop(finding.subject.unreached)
+        if len(idle := highs.index[highs == 0]):
+            yield (
+                f"{listed(list(idle))} can be fixed, if the model is right to ignore that: no run "
+                "changed with it, not even in its last digit."
+            )
+        bounds = highs.drop(idle).abs().sort_values().cumsum()
         if len(free := bounds[bounds <= _NEGLIGIBLE]):
             cost = f"at most {percent(free.iloc[-1])}" if free.iloc[-1] > 1e-12 else "none"
             cost = cost.replace("at most under", "under")
             yield f"{listed(list(free.index))} can be fixed: that loses {cost} of the variance."
-        else:
+        elif not finding.measure.randomness and len(bounds) == len(finding.ranking):
             yield "No parameter can be fixed without losing over 1% of the variance."
 
 
@@ -139,10 +145,24 @@ def _gaps(finding: Finding) -> Iterator[str]:
         yield f"So it has no ordinary indices; those of {name}_defined say what decides this."
 
 
+def _noise(finding: Finding, share: float, error: float) -> str:
+    said = (
+        f"The function gives two answers for one input: {percent(min(share, 1))} of the variance "
+        f"of {finding.output} is noise (standard error {percent(error)})."
+    )
+    if finding.headline == "ST":
+        return f"{said} That has been taken out of the total indices and of the interactions."
+    return f'{said} It counts here as an effect of the parameters; the method "sobol" takes it out.'
+
+
 def cautions(finding: Finding) -> Iterator[str]:
     yield from checks.cautions(finding)
     if finding.measure.caution:
         yield finding.measure.caution
+    if idle := finding.subject.unreached:
+        yield f"The model makes no use of {listed(idle)}, so this study says nothing about that."
+    if finding.measure.randomness:
+        yield _noise(finding, *finding.measure.randomness)
     moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
     if moving and finding.measure.caution_on_cycles:
         share = percent(moving / finding.values.size)
@@ -316,4 +336,8 @@ def methods(record: Record, findings: Sequence[Finding]) -> str:
     if any(finding.estimate and finding.undefined for finding in findings):
         said.append("Blocks of the design that held an undefined run were dropped whole.")
     said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
+    if record.other_versions:
+        said.append(
+            f"Runs that were stored earlier were made with {listed(record.other_versions)}."
+        )
     return " ".join(said)

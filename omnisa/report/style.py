@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import io
-import warnings
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec
 
@@ -11,6 +11,8 @@ import matplotlib as mpl
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from omnisa.quiet import no_warnings
 
 P = ParamSpec("P")
 
@@ -20,8 +22,15 @@ BLUE, ORANGE, GREY, INK = COLOURS[0], COLOURS[1], "#B4BAC0", "#22282E"
 MARKERS = "osD^vP*X"
 WIDTH = 4.6
 """In inches: the text is still legible when the figure is as narrow as a phone."""
+_NOT_OF_STYLE = ("backend", "backend_fallback", "interactive", "toolbar")
+_lock = threading.RLock()
+"""Matplotlib has one set of settings for all threads."""
 
-_STYLE: dict[Any, Any] = sns.axes_style("ticks") | {
+# Matplotlib's own defaults, so that none of the user's settings has a part in a report.
+_STYLE: dict[Any, Any] = {
+    key: x for key, x in mpl.rcParamsDefault.items() if key not in _NOT_OF_STYLE
+}
+_STYLE |= sns.axes_style("ticks") | {
     "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
     "font.size": 9,
     "axes.titlesize": 10,
@@ -49,12 +58,16 @@ class Picture(Figure):
     def _repr_svg_(self) -> str:
         return svg(self).decode()
 
+    def draw(self, renderer: Any) -> None:
+        """Its ticks are made only now, and must not take the user's settings either."""
+        with _styled():
+            super().draw(renderer)
+
 
 @contextlib.contextmanager
 def _styled() -> Iterator[None]:
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        # The text stays text, and the reader's own fonts will have the glyph.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    # It warns of missing glyphs. But the text stays text, and the reader's fonts will have them.
+    with _lock, mpl.rc_context(_STYLE), no_warnings():
         yield
 
 

@@ -68,7 +68,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped(slow, stop):
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while len(list(slow.glob("a/store/*/*.npz"))) < 2 and process.poll() is None:
+        while len(list(slow.glob("a/store/*/*.npz"))) < 3 and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(getattr(signal, stop))
         assert b"Traceback" not in process.stderr.read()
@@ -85,7 +85,9 @@ def test_more_samples_reuse_runs_and_a_report_needs_no_model(slow, shell):
     omnisa.run("s.toml", out="a", samples=16, jobs=1)
     (slow / "calls").unlink()
     omnisa.run("s.toml", out="a", samples=32, jobs=1)
-    assert (slow / "calls").stat().st_size == 16 * 4 + 2  # two calls at the defaults
+    assert (
+        slow / "calls"
+    ).stat().st_size < 16 * 4 + 30  # some are made again, to see that they hold
     before = tables(slow / "a")
     for name in ("m.py", "s.toml", "a/indices.csv"):
         (slow / name).unlink()
@@ -175,7 +177,7 @@ def test_two_runs_into_one_folder_take_turns(slow):
     line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "1", "--samples", "128"]
     with subprocess.Popen(line) as other:
         assert command(*line[3:]).returncode == other.wait() == 0
-    assert (slow / "calls").stat().st_size == 512 + 2 * 2
+    assert (slow / "calls").stat().st_size < 512 + 50
     assert len(omnisa.load("a").runs()) == 512
 
 

@@ -47,7 +47,7 @@ def test_right_hand_sides_as_people_write_them(rhs):
     row = one(predator_prey(rhs), outputs, r=1.5, K=3)
     expected = {"size_y": 1, "resilience": 0.25, "permanence_margin": 1.5, "susceptibility_x": 1}
     assert row[list(expected)].to_dict() == approx(expected, rel=1e-6)
-    assert omnisa.Problem(predator_prey(rhs), "size").compiled == (rhs is not branching)
+    assert omnisa.Problem(predator_prey(rhs), "size").compiled
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_a_look_up_by_value_is_not_traced_away():
 
 def test_a_brief_pulse_in_python_is_not_taken_for_no_forcing():
     def rhs(t, y, p):
-        return [p.K - y[0] + (100 <= t % 365 < 100.01)]
+        return [p.K - y[0] + (100 <= math.remainder(t, 365) < 100.01)]
 
     with pytest.raises(omnisa.InputError, match="transient"):
         one(omnisa.Model(rhs=rhs, states={"x": 1.0}, parameters={"K": 3.0}), ["size"])
@@ -153,7 +153,7 @@ def test_a_brief_pulse_in_python_is_not_taken_for_no_forcing():
 def test_results_that_do_not_fit_the_runs_are_refused(function, vectorised, message):
     given = omnisa.Model(function=function, parameters={"a": [0, 1]}, vectorised=vectorised)
     with pytest.raises(omnisa.InputError, match=message):
-        omnisa.evaluate(given, {"a": [0.2, 0.9]})
+        omnisa.evaluate(given, {"a": np.linspace(0.2, 0.9, 8)})
 
 
 def test_a_parameter_may_have_the_name_of_a_column():
@@ -175,7 +175,7 @@ def test_the_order_of_odeint_is_known_by_its_names():
 
 def test_a_collapse_below_the_smallest_float_is_followed_to_its_end():
     def rhs(t, y, p):
-        eaten = y[1] * y[0] / (y[0] + y[1]) if y[0] > 0 else 0
+        eaten = y[1] * y[0] / (y[0] + y[1]) if np.float32(y[0] > 0) else 0
         return [y[0] * (1 - y[0]) - p.a * eaten, 0.8 * eaten - 0.3 * y[1]]
 
     given = omnisa.Model(rhs=rhs, states={"x": 0.5, "z": 0.5}, parameters={"a": 2.0})
@@ -188,7 +188,10 @@ def test_a_run_comes_to_rest_after_a_change(limit):
 
     def rhs(t, y, p):
         calls.append(t)
-        return [y[0] * (1 - y[0] / (1 if t < 50 else p.K) - y[1]), y[1] * (y[0] / 2 - 0.3)]
+        return [
+            y[0] * (1 - y[0] / (1 if np.float32(t) < 50 else p.K) - y[1]),
+            y[1] * (y[0] / 2 - 0.3),
+        ]
 
     states, solver = {"x": 1.0, "y": 0.1}, {"transient": 60} | limit
     row = one(omnisa.Model(rhs=rhs, states=states, parameters={"K": 2.0}, solver=solver), ["size"])

@@ -139,8 +139,7 @@ def find_roots(batch: Batch, rows: Ints, starts: Floats, iterations: int, drop: 
     """The root from each run's start, or NaN. With `drop`, species may be absent from it."""
     system, roots = batch.system, np.array(starts, order="C")
     flags = system.logged, system.can_vanish & system.logged & drop
-    _newton(
-        system.kernels[1], flags, (batch.table, batch.q), rows, roots, iterations, batch.lanes()
-    )
-    system.raise_pending()
+    tables = batch.table, batch.q
+    with system.calling():
+        _newton(system.kernels[1], flags, tables, rows, roots, iterations, batch.lanes())
     return roots

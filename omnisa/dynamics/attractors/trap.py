@@ -190,6 +190,7 @@ def trapped(batch: Batch, rows: Ints, roots: Floats, radius: float) -> Mask:
     """Whether each run is trapped near its root, and within the radius in every state."""
     system, result = batch.system, np.zeros(len(rows), bool)
     room = batch.lanes(), lanes(4, system.n, system.n)
-    _test(system.kernels, system.logged, (batch.table, batch.q), rows, roots, radius, result, room)
-    system.raise_pending()
+    tables = batch.table, batch.q
+    with system.calling():
+        _test(system.kernels, system.logged, tables, rows, roots, radius, result, room)
     return result

@@ -28,7 +28,7 @@ from omnisa.dynamics.systems.system import System
 
 FOREVER = 1e100
 DIVERGENCE = 1e30
-"""A size this many times its typical one, or 1, grows without bound."""
+"""A size this many times the largest typical one, or 1, grows without bound."""
 FIRST_STEP = 0.2
 """As a part of the time in which the state changes by its own size."""
 UNKNOWN_SPEED = 1e3
@@ -89,7 +89,7 @@ class Batch:
         for i in np.flatnonzero(~system.logged):
             known = np.isfinite(z[:, i]) & (z[:, i] != 0)
             self.scale[:, i] = np.where(known, abs(z[:, i]), BORROWED_SCALE * system.typical.min())
-        self.ceiling = system.coordinates(DIVERGENCE * np.maximum(system.typical, 1))
+        self.ceiling = system.coordinates(np.full(n, DIVERGENCE * system.typical.max(initial=1)))
         speeds = np.abs(system.rates(z, self.q, self.t) / self.scale)
         speed = sum(np.where(z > -np.inf, speeds, 0.0).T, np.zeros(runs))
         self.h[:] = FIRST_STEP / np.where((speed > 1e-9) & (speed < np.inf), speed, UNKNOWN_SPEED)
@@ -183,8 +183,8 @@ class Batch:
         for implicit in (False, True):
             if len(some := rows[self.implicit[rows] == implicit]):
                 room = self.lanes(), diary.lookout() if diary else None
-                advance(system.kernels, flags, tables, some, *room, implicit, tolerance, watch)
-                system.raise_pending()
+                with system.calling():
+                    advance(system.kernels, flags, tables, some, *room, implicit, tolerance, watch)
 
     def _unstall(self, rows: Ints) -> Ints:
         """Find out why these runs have stalled. Return those that can go on."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.fates import Fate, Recorded
+from omnisa.dynamics.integration import lsoda
 from omnisa.dynamics.integration.attempts import attempt_all
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
@@ -205,5 +206,11 @@ def course(
         return stops, walk.batch.crossing
 
     with np.errstate(all="ignore"):
-        attempt_all(system, np.arange(runs), attempt)
+        rows = np.arange(runs)
+        if not windows and last > start and lsoda.applies(system.equations, settings):
+            given = parameters, system.sizes(z), settings, [start, *times]
+            samples[:], found.logged[:] = lsoda.sizes_at(system.equations, *given)[1:], False
+            rows = rows[np.isnan(samples[-1, :, 0])]
+        if len(rows):
+            attempt_all(system, rows, attempt)
     return found

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 
 from omnisa.algebra import TIME
-from omnisa.dynamics.kernels import cache
+from omnisa.dynamics.kernels import cache, symbols
 from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.structure.agenda import Agenda
@@ -100,6 +100,7 @@ class MachineCode:
     def __init__(self, program: Program | Agenda) -> None:
         self._source = source = str(_module(program))
         with global_compiler_lock:  # numba shares LLVM's context, which is not thread-safe
+            symbols.make_known()
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), _target())
             self._engine.set_object_cache(
                 lambda _, code: cache.write(source, {"kernel.o": code}),

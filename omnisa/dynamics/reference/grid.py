@@ -1,6 +1,5 @@
 """A path on a grid that is finer than its steps."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.path import Piece
+from omnisa.quiet import no_warnings
 
 MOST_DOUBLINGS = 20
 """A step that is easy in log size gets more points for each doubling, up to this many."""
@@ -22,7 +22,7 @@ def _refined(piece: Piece, logged: Mask, fine: int, even: Floats) -> tuple[Float
         places = np.r_[0, np.cumsum(counts)]
         within = np.interp(np.arange(places[-1] + 1), places, t)
         grid = np.union1d(within, even[(t[0] < even) & (even < t[-1])])
-        with warnings.catch_warnings(action="ignore"):  # of steps of very different lengths
+        with no_warnings():  # of steps of very different lengths
             spline = CubicSpline((t - t[0]) / (t[-1] - t[0]), z)
         t, z = grid, spline((grid - t[0]) / (t[-1] - t[0]))
     other = np.where(logged, np.log(np.maximum(z, 0)), np.exp(z))

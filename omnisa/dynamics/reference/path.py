@@ -1,7 +1,6 @@
 """One run, stepped by LSODA: in log sizes for each state that is above 0."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from scipy.optimize import brentq
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.events import SAME_TIME, Events
 from omnisa.dynamics.reference.rates import LARGEST_RATE, SHALLOW, Function, Rates
+from omnisa.quiet import no_warnings
 
 TOLERANCE = 1e-10
 """Of one step, in log size; for a state that has crossed 0, as a part of its largest size."""
@@ -118,7 +118,7 @@ class Path:
         self.logged, self.signed = initial > 0, initial < 0
         self.z = np.where(self.logged, np.log(initial), initial)
         self.peak = np.where(initial, np.abs(initial), np.abs(initial[initial != 0]).min(initial=1))
-        self.ceiling = DIVERGENCE * np.maximum(self.peak, 1)
+        self.ceiling = np.full(len(initial), DIVERGENCE * self.peak.max(initial=1))
         self._fire(events.due(self.t), events.holding(self.t, self.sizes))
 
     @property
@@ -195,7 +195,7 @@ class Path:
         # The rates at a break itself may be those of its other side.
         first, last = start + SAME_TIME * abs(start), start + span - SAME_TIME * abs(start + span)
         solve = _radau if self.stiff else _lsoda
-        with warnings.catch_warnings(action="ignore"):  # of stopping early, which is expected
+        with no_warnings():  # of stopping early, which is expected
             return solve(
                 lambda t, z: rates(min(max(start + t, first), last), z),
                 z,

@@ -179,10 +179,7 @@ class Rates:
 
     def _in_python(self, t: float, sizes: list[float], _: object) -> list[float]:
         assert callable(self.given)
-        try:
-            return self.given(t, np.array(sizes), self.parameters).tolist()
-        except OverflowError:  # a trial step went too far
-            return [math.nan] * len(sizes)
+        return self.given(np.array([t]), np.array([sizes]), self.parameters[None])[0].tolist()
 
     def in_floats(self, logged: Mask) -> Function:
         function = self.formulas.in_floats if self.formulas else self._in_python

@@ -26,6 +26,9 @@ SPARE_POINTS = 12
 """Beyond one for each state, so that the rates are not dependent by chance."""
 LOG_RANGE = (-6.0, 2.0)
 """Of the random sizes around the typical ones: wide, so that each term leads at some point."""
+UNEVEN, LEAK = 20.0, 1e-6
+"""Where log sizes differ by more than the first, a total is tried again; and dropped if it loses
+this part of its flows."""
 AJAR = (0.1, 0.9)
 """The range of a function's stand-in: as a gate, it is neither shut nor fully open."""
 LATE = 1e90
@@ -130,6 +133,15 @@ def _find(rates: PlainRates, parameters: Floats, sizes: Floats, takes_part: Mask
     factors = np.exp(np.random.default_rng(0).uniform(*LOG_RANGE, (n + SPARE_POINTS, n)))
     x = (np.where(typical, typical, 1.0) * takes_part)[:, None] * factors
     weights = _conserved(rates(parameters, x), sizes, takes_part)
+    if (
+        weights.size
+        and (uneven := np.ptp(np.log(np.where(typical, typical, 1.0)), axis=1) > UNEVEN).any()
+    ):
+        # Flows out of a huge state hide any leak. At sizes that are all small, it shows.
+        small = (typical.min(axis=1, keepdims=True) * takes_part)[:, None] * factors
+        flows = (rates(parameters, small) * takes_part[:, None])[:, None] * weights[:, :, None]
+        leaks = np.abs(flows.sum(axis=3)).sum(axis=2) > LEAK * np.abs(flows).sum(axis=(2, 3))
+        weights[leaks & uneven[:, None]] = 0.0
     if (shares := _simplices(sizes) * takes_part[:, None]).size:
         sums = np.einsum("rpi,rki,rkj->rpj", x, shares, shares)
         flows = rates(parameters, x / np.where(sums, sums, 1.0))[:, None] * shares[:, :, None]

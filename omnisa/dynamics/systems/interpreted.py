@@ -1,26 +1,29 @@
-"""A system whose rates are a Python function. Its kernels call back, one run at a time."""
+"""A system whose rates are a Python function. Its kernels call back, for all the lanes at once."""
 
 import contextlib
 import ctypes
 import functools
 import threading
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from omnisa import interrupts
 from omnisa.algebra import TIME
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.systems.system import NO_RATE, SAME_LIMIT, UNEVEN, System
-from omnisa.equations import Equations, RateFunction
+from omnisa.equations import Equations, Forgiven, RateFunction
 
 FLOOR = -320.0
 """The lowest log size that the function is given: the product of two of them is still a float."""
 DIFFERENCE = 1e-5
 """The relative step of the central differences, at which their error is least."""
-TRIAL_TIMES = np.geomspace(1e-2, 1e6, 200)
+TRIAL_TIMES, LAST_TRIAL = np.geomspace(1e-5, 1, 48), 1e4
+"""The parts of a run's time at which inflows are looked for; and that time, if it has no end."""
 
-_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 4, ctypes.c_int64)
+_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
 
 
 def _raised(z: Floats, logged: Mask, room: float) -> Floats:
@@ -28,13 +31,20 @@ def _raised(z: Floats, logged: Mask, room: float) -> Floats:
 
     States that are close keep their ratios, and states that are far apart stay far apart.
     """
-    deep = np.flatnonzero(logged & (z < FLOOR / 2))
-    deep = deep[np.argsort(-z[deep])]
-    gaps = np.nan_to_num(-np.diff(z[deep], prepend=FLOOR / 2), nan=0.0, posinf=room)
-    widest = room / max((gaps > room / len(deep) / 2).sum(), 1) / 2
-    z = z.copy()
-    z[deep] = FLOOR / 2 - np.minimum(gaps, widest).cumsum()
-    return z
+    deep = logged & (z < FLOOR / 2)
+    depths = np.where(deep, FLOOR / 2 - z, 0.0)
+    order, runs = np.argsort(depths, axis=1), np.arange(len(z))[:, None]
+    gaps = np.diff(depths[runs, order], axis=1, prepend=0.0)
+    gaps = np.where(gaps < np.inf, gaps, np.where(gaps > 0, room, 0.0))
+    wide = (gaps > room / deep.sum(axis=1, keepdims=True) / 2).sum(axis=1, keepdims=True)
+    depths[runs, order] = np.minimum(gaps, room / np.maximum(wide, 1) / 2).cumsum(axis=1)
+    return np.where(deep, FLOOR / 2 - depths, z)
+
+
+@functools.lru_cache(maxsize=256)
+def _lanes(address: int, rows: int) -> Floats:
+    """The memory there, with a row for each lane."""
+    return np.ctypeslib.as_array((ctypes.c_double * LANES * rows).from_address(address or 0)).T
 
 
 class Interpreted(System):
@@ -44,39 +54,40 @@ class Interpreted(System):
         super().__init__(equations)
         self.function = function
         self.errors: dict[int, BaseException] = {}
+        self._watches: dict[int, interrupts.Watch] = {}
         self._callbacks: dict[bytes, list[Any]] = {}
-        defaults, alone = np.array(equations.defaults), np.eye(self.n, dtype=bool)
-        p, x = np.where(defaults == 0, 0.1, defaults), self.typical * np.linspace(*UNEVEN, self.n)
-        t0 = equations.start
         with np.errstate(all="ignore"):
-            # Trying some times could miss a pulse; but any use of the time trips over None.
-            timed = self._feels((cast(float, None), x, p), (t0, x, p))
-            times = t0 + TRIAL_TIMES if timed else [t0]
-            limits = [[function(t, np.where(i, 1e-100, x), p)[i][0] for i in alone] for t in times]
-            felt = [
-                [self._feels((t0, np.where(i, value, x), p), (t0, x, p)) for i in alone]
-                for value in (np.nan, 0.0, 1e100)
-            ]
-        # One that starts at 0 is most likely waiting for an inflow, which these trials can miss.
-        self.fed = ~(np.abs(limits) < 1e-50).all(axis=0) | (np.array(equations.initial) == 0)
+            # One that starts at 0 is most likely waiting for an inflow, which trials can miss.
+            self.fed = self._has_inflow() | (np.array(equations.initial) == 0)
+            self.tallies = np.zeros(self.n, bool) if function.timed else self._acts_on_nothing()
         self.can_vanish = ~self.fed
-        self.tallies = ~np.any(felt, axis=0) & (not timed)
-        self._take_in_events([TIME] if timed else [])
+        self._take_in_events([TIME] if function.timed else [])
         self.plain_rates = self._plain_rates
 
-    def _feels(self, changed: tuple[float, Floats, Floats], usual: tuple[Any, ...]) -> bool:
-        try:
-            return not np.array_equal(self.function(*changed), self.function(*usual), True)
-        except Exception:  # whatever the function makes of an argument that it cannot use
-            return True
+    def _trial(self, t: float, value: float) -> Floats:
+        """The rates, with each state in turn at this value; NaN if the function refuses it."""
+        defaults = np.array([self.equations.defaults] * self.n)
+        x = np.where(np.eye(self.n), value, self.typical * np.linspace(*UNEVEN, self.n))
+        return self.function(np.full(self.n, t), x, np.where(defaults, defaults, 0.1), (Exception,))
+
+    def _has_inflow(self) -> Mask:
+        start, until = self.equations.start, self.function.until
+        later = TRIAL_TIMES * (until - start if until < np.inf else LAST_TRIAL)
+        times = [start, *(start + later if self.function.timed else ())]
+        limits = [self._trial(t, 1e-100).diagonal() for t in times]
+        return np.asarray(~(np.abs(limits) < 1e-50).all(axis=0))
+
+    def _acts_on_nothing(self) -> Mask:
+        first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, 1e100))
+        return np.asarray((np.array(others) == first).all(axis=(0, 2)))
 
     def _plain_rates(self, parameters: Floats, sizes: Floats) -> Floats:
         """NaN, and so no totals, if the function depends on time or refuses these sizes."""
-        rates = np.full(sizes.shape, np.nan)
-        for run in range(0 if self.forcing.unknown else len(sizes)):
-            with contextlib.suppress(Exception):
-                rates[run] = [self.function(0.0, x, parameters[run]) for x in sizes[run]]
-        return rates
+        if self.forcing.unknown:
+            return np.full(sizes.shape, np.nan)
+        rows, p = sizes.reshape(-1, self.n), parameters.repeat(sizes.shape[1], axis=0)
+        t = np.full(len(rows), self.equations.start)
+        return self.function(t, rows, p, (Exception,)).reshape(sizes.shape)
 
     @property
     def kernels(self) -> tuple[int, int]:
@@ -88,57 +99,68 @@ class Interpreted(System):
         )
         return rates or 0, jacobian or 0
 
-    def _call(self, t: float, x: Floats, p: Floats) -> Floats:
-        try:
-            return self.function(t, x, p) if np.isfinite(x).all() else np.full(self.n, np.nan)
-        except OverflowError:  # a trial step went too far, and will be shortened
-            return np.full(self.n, np.nan)
-
-    def _per_capita(self, t: float, z: Floats, p: Floats) -> Floats:
-        x = np.where(self.logged, np.exp(z), np.where(z == -np.inf, 0.0, z))
-        return self._call(t, x, p) / np.where(self.logged, x, 1.0)
-
-    def _rates(self, t: float, z: Floats, p: Floats) -> Floats:
-        """Sizes are raised above underflow. If the rates feel by how much, they have no value."""
-        if not (deep := self.logged & (z < FLOOR)).any():
-            return self._per_capita(t, z, p)
-        rates, absent = self._per_capita(t, _raised(z, self.logged, -FLOOR / 2), p), z == -np.inf
-        if (deep & ~absent).any():
-            higher = self._per_capita(t, _raised(z, self.logged, -FLOOR / 3), p)
-            rates[~absent & ~np.isclose(rates, higher, rtol=SAME_LIMIT, atol=NO_RATE)] = np.nan
-        if (absent := absent & deep).any():
-            x = np.where(z == -np.inf, 0.0, self.sizes(_raised(z, self.logged, -FLOOR / 2)))
-            try:
-                exact = self._call(t, x, p) / np.where(self.logged, x, 1.0)
-            except (ValueError, ZeroDivisionError):  # as from math.log(0)
-                return rates
-            growth = np.where(np.abs(rates) < np.exp(-FLOOR / 4), rates, 0.0)
-            opens, usable = np.isinf(exact), np.isfinite(exact) & ~np.isnan(rates)
-            rates = np.where(absent, np.where(opens, exact, growth), np.where(usable, exact, rates))
+    def _per_capita(self, t: Floats, x: Floats, p: Floats, forgiven: Forgiven = ()) -> Floats:
+        if (finite := np.isfinite(x)).all():
+            return self.function(t, x, p, forgiven) / np.where(self.logged, x, 1.0)
+        rates, rows = np.full(x.shape, np.nan), finite.all(axis=1)
+        rates[rows] = self._per_capita(t[rows], x[rows], p[rows], forgiven)
         return rates
 
-    def _kernel(self, with_jacobian: bool, t: Any, z: Any, q: Any, out: Any, width: int) -> None:
+    def _sizes(self, z: Floats) -> Floats:
+        return np.where(self.logged | (z == -np.inf), np.exp(z), z)
+
+    def _rates(self, t: Floats, z: Floats, p: Floats) -> Floats:
+        """Sizes are raised above underflow. If the rates feel by how much, they have no value."""
+        if not (deep := self.logged & (z < FLOOR)).any():
+            return self._per_capita(t, self._sizes(z), p)
+        raised = np.where(deep.any(axis=1, keepdims=True), _raised(z, self.logged, -FLOOR / 2), z)
+        rates, absent = self._per_capita(t, x := self._sizes(raised), p), z == -np.inf
+        if (rows := (deep & ~absent).any(axis=1)).any():
+            higher = self._sizes(_raised(z[rows], self.logged, -FLOOR / 3))
+            higher = self._per_capita(t[rows], higher, p[rows])
+            gaps = np.abs(rates[rows] - higher)
+            same = absent[rows] | (gaps <= SAME_LIMIT * np.abs(higher))
+            rates[rows] = np.where(same, rates[rows], np.where(gaps <= NO_RATE, 0.0, np.nan))
+        if (rows := (absent & deep).any(axis=1)).any():
+            near, absent, x = rates[rows], (absent & deep)[rows], np.where(absent, 0.0, x)[rows]
+            # As from math.log(0).
+            exact = self._per_capita(t[rows], x, p[rows], (ValueError, ZeroDivisionError))
+            growth = np.where(np.abs(near) < np.exp(-FLOOR / 4), near, 0.0)
+            growth = np.where(np.isinf(exact), exact, growth)
+            usable = np.isfinite(exact) & ~np.isnan(near)
+            rates[rows] = np.where(absent, growth, np.where(usable, exact, near))
+        return rates
+
+    def _kernel(self, with_jacobian: bool, t: int, z: int, q: int, out: int, width: int) -> None:
         n, thread = self.n, threading.get_ident()
-        states = np.ctypeslib.as_array(z, (n, LANES)).T
-        rows = np.ctypeslib.as_array(q, (len(self.equations.parameters), LANES)).T
-        values = np.ctypeslib.as_array(out, (n + n * n * with_jacobian, LANES)).T
-        values[:width] = np.nan
+        values = _lanes(out, n + n * n * with_jacobian)[:width]
         try:
-            with np.errstate(all="ignore"):
-                for lane in range(0 if thread in self.errors else width):
-                    values[lane, :n] = self._rates(t[lane], states[lane], rows[lane])
-                    if with_jacobian:
-                        values[lane, n:] = self._differences(t[lane], states[lane], rows[lane]).flat
+            if thread not in self.errors and not self._watches[thread].pressed:
+                given = (t, 1), (z, n), (q, len(self.equations.parameters))
+                times, states, rows = (_lanes(*place)[:width] for place in given)
+                compute = self._with_differences if with_jacobian else self._rates
+                values[:] = compute(times[:, 0], states, rows)
+                return
         except BaseException as error:  # it cannot pass through compiled code
             self.errors[thread] = error
+        values[:] = np.nan
 
-    def _differences(self, t: float, z: Floats, p: Floats) -> Floats:
-        absent = z == -np.inf
+    def _with_differences(self, t: Floats, z: Floats, p: Floats) -> Floats:
+        n, absent = self.n, z == -np.inf
         steps = DIFFERENCE * np.where(self.logged | absent, 1.0, np.abs(z) + 1e-3 * self.typical)
-        rises = [self._rates(t, z + e, p) - self._rates(t, z - e, p) for e in np.diag(steps)]
-        slopes = np.transpose(rises) / (2 * steps)
-        return np.where(absent[:, None] & ~np.isfinite(slopes), 0.0, slopes)
+        moves = np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)]
+        points = (z[:, None] + moves * steps[:, None]).reshape(-1, n)
+        rates = self._rates(t.repeat(len(moves)), points, p.repeat(len(moves), axis=0))
+        rates = rates.reshape(len(z), len(moves), n)
+        slopes = ((rates[:, 1 : n + 1] - rates[:, n + 1 :]) / (2 * steps[..., None])).swapaxes(1, 2)
+        slopes = np.where(absent[..., None] & ~np.isfinite(slopes), 0.0, slopes)
+        return np.c_[rates[:, 0], slopes.reshape(len(z), -1)]
 
-    def raise_pending(self) -> None:
-        if error := self.errors.pop(threading.get_ident(), None):
+    @contextlib.contextmanager
+    def calling(self) -> Iterator[None]:
+        """Ctrl-C waits too. Raised within a call back, it could be lost."""
+        with interrupts.watching(at_once=False) as watch, np.errstate(all="ignore"):
+            self._watches[thread := threading.get_ident()] = watch
+            yield
+        if error := self.errors.pop(thread, None):
             raise error

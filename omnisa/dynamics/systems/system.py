@@ -1,5 +1,6 @@
 """A system of ODEs, made ready for the solver."""
 
+import contextlib
 import copy
 import functools
 import threading
@@ -145,8 +146,9 @@ class System:
         lists = self.forcing.frequencies, self.forcing.sharp, self.forcing.periods
         return Seasons.of(*(evaluate_rows(some, parameters) for some in lists))
 
-    def raise_pending(self) -> None:
-        """Raise the error that the model met during the latest call, if there was one."""
+    def calling(self) -> contextlib.AbstractContextManager[None]:
+        """For compiled code that calls the kernels. An error of the model's is raised after it."""
+        return contextlib.nullcontext()
 
     def coordinates(self, sizes: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -165,8 +167,8 @@ class System:
         out = np.empty((len(z), columns))
         t = np.zeros(len(z)) if t is None else t
         t, z, q = (np.require(array, float, ["C", "W"]) for array in (t, z, q))
-        apply(kernel, t, z, q, out, lanes(1 + self.n + q.shape[1] + columns))
-        self.raise_pending()
+        with self.calling():
+            apply(kernel, t, z, q, out, lanes(1 + self.n + q.shape[1] + columns))
         return out
 
     def rates(self, z: Floats, q: Floats, t: Floats | None = None) -> Floats:

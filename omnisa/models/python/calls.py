@@ -1,14 +1,20 @@
 """Calling a user's function for many runs, and reading the numbers and series that it returns."""
 
+import copy
+import functools
 import inspect
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats
+from omnisa import interrupts
+from omnisa.arrays import Floats, Mask
 from omnisa.errors import InputError, at, unknown
-from omnisa.models.python.functions import Function, by_names, name_of, named, noting
+from omnisa.models.python.containers import Layout, named
+from omnisa.models.python.functions import Function, failure, name_of, noting
+from omnisa.models.python.signatures import Form, first_that_works, read_signature
 
 CLOCKS = ("t", "time", "times")
 """The names of a result that holds the times of the others."""
@@ -114,31 +120,84 @@ def _columns(
     return columns
 
 
-def call_rows(
-    function: Function,
-    groups: Sequence[Sequence[str]],
-    table: Floats,
-    vectorised: bool,
-    whole: Collection[str] = (),
-) -> dict[str, Floats]:
-    """The function's named results for each row; NaN where it gives None."""
-    call, results = by_names(function, groups, whole=whole), []
-    names = [name for group in groups for name in group]
-    for values in [table] if vectorised else table:
-        with noting(names, values), np.errstate(all="ignore"):
+class Called(NamedTuple):
+    columns: dict[str, Floats]
+    """The function's named results for each run; NaN where it gives None."""
+    failures: dict[str, Mask]
+    """The runs in which it raised an exception, if those are to be counted."""
+
+
+@dataclass(frozen=True)
+class Calls:
+    function: Function
+    vectorised: bool
+    counts_errors: bool
+
+    def _of_runs(self, call: Callable[[Any], Any], names: Sequence[str], values: Floats) -> Called:
+        """`call` takes the place of one run; or, if vectorised, the places of several."""
+        runs, failures = np.arange(len(values)), dict[str, Mask]()
+
+        def attempt(rows: Any) -> list[tuple[Any, dict[str, Any]]]:
+            watch.check()
+            try:
+                with noting(names, values[rows]), np.errstate(all="ignore"):
+                    return [(rows, _results(call(rows), int(self.vectorised)))]
+            except Exception as error:
+                if not self.counts_errors:
+                    raise
+                if np.size(rows) > 1:
+                    return [part for half in np.array_split(rows, 2) for part in attempt(half)]
+                failures.setdefault(failure(error), np.zeros(len(runs), bool))[rows] = True
+                return []
+
+        with interrupts.watching() as watch:
+            parts = [
+                part for rows in ([runs] if self.vectorised else runs) for part in attempt(rows)
+            ]
+        if parts and not self.vectorised:
+            rows, results = zip(*parts, strict=True)
+            found = [(list(rows), _columns(self.function, results, len(rows), False))]
+        else:
+            found = [(rows, _columns(self.function, [one], len(rows), True)) for rows, one in parts]
+        columns: dict[str, Floats] = {}
+        for rows, some in found:
+            for name, column in some.items():
+                columns.setdefault(name, np.full(len(runs), np.nan))[rows] = column
+        return Called(columns, failures)
+
+    def of_rows(
+        self, layout: Layout, table: Floats, groups: Sequence[Sequence[str]] = ()
+    ) -> Called:
+        forms = read_signature(self.function, layout, groups=groups).forms
+
+        def in_form(values: Floats, form: Form) -> Any:
             # Whole columns lie together: on scattered ones, NumPy's last digits can vary.
-            results.append(_results(call(values.copy("F")), int(vectorised)))
-    return _columns(function, results, len(table), vectorised)
+            args, kwargs = form(values.copy("F"))
+            return self.function(*args, **kwargs)
+
+        def call(rows: Any) -> Any:
+            return first_that_works(forms, functools.partial(in_form, table[rows]))
+
+        return self._of_runs(call, layout.names, table)
+
+    def of_paths(
+        self, layouts: tuple[Layout, Layout], t: Floats, paths: Floats, parameters: Floats
+    ) -> Called:
+        """The layouts are the states' and the parameters'; the paths by run, time and state."""
+        call = by_trajectory(self.function, *layouts)
+        return self._of_runs(
+            lambda rows: call(t, paths[rows], parameters[rows]), layouts[1].names, parameters
+        )
 
 
-def by_trajectory(function: Function, states: Sequence[str], parameters: Sequence[str]) -> Function:
-    """Adapt a function to be called with the times, the sizes by state and time, and parameters.
+def by_trajectory(function: Function, states: Layout, parameters: Layout) -> Function:
+    """Adapt a function to be called with the times, the sizes by time and state, and parameters.
 
-    Arguments get what they are named after. Of the others, the first gets all the states, by time
-    and state as from odeint, and the second all the parameters.
+    Arguments get what they are named after. Of the others, the first gets all the states, as from
+    odeint, and the second all the parameters.
     """
     arguments = inspect.signature(function).parameters.values()
-    known = [*states, *parameters, "t"]
+    known = [*states.places, *parameters.places, *parameters.constants, "t"]
     plain = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     wanted = (
         known
@@ -146,34 +205,18 @@ def by_trajectory(function: Function, states: Sequence[str], parameters: Sequenc
         else [a.name for a in plain if a.name in known]
     )
     strange = [a.name for a in plain if a.default is a.empty and a.name not in known]
-    if strange and (len(strange) > 2 or set(wanted) & set(states)):
+    if strange and (len(strange) > 2 or any(name in states for name in wanted)):
         with at(f"the function {name_of(function)}"):
             raise unknown("argument", strange[0], known)
 
     def call(t: Floats, sizes: Floats, values: Floats) -> Any:
-        given = dict(zip(known, [*sizes, *values.T, t], strict=True))
-        wholes = named(np.moveaxis(sizes, 0, -1), states), named(values, parameters)
+        def get(name: str) -> Any:
+            layout, row = (states, sizes) if name in states else (parameters, values)
+            return copy.copy(t if name == "t" else layout.get(name, row))
+
+        wholes = named(sizes, states), named(values, parameters)
         return function(
-            **{name: given[name].copy() for name in wanted},
-            **dict(zip(strange, wholes, strict=False)),
+            **{name: get(name) for name in wanted}, **dict(zip(strange, wholes, strict=False))
         )
 
     return call
-
-
-def call_paths(
-    function: Function,
-    groups: Sequence[Sequence[str]],
-    t: Floats,
-    paths: Floats,
-    parameters: Floats,
-    vectorised: bool,
-) -> dict[str, Floats]:
-    """The paths are by run, state and time. A vectorised function gets all the runs at once."""
-    call, results = by_trajectory(function, *groups), []
-    for sizes, values in (
-        [(paths.swapaxes(0, 1), parameters)] if vectorised else zip(paths, parameters, strict=True)
-    ):
-        with noting(groups[1], values), np.errstate(all="ignore"):
-            results.append(_results(call(t, sizes, values), int(vectorised)))
-    return _columns(function, results, len(paths), vectorised)

@@ -2,14 +2,14 @@
 
 import contextlib
 import operator
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from omnisa.arrays import Floats
-from omnisa.models.python.functions import Function, by_names
+from omnisa.models.python.functions import Function
+from omnisa.models.python.signatures import Form
+from omnisa.quiet import no_warnings
 
 OF_A_SERIES = {
     *("max", "amax", "nanmax", "min", "amin", "nanmin", "argmax", "argmin", "ptp"),
@@ -72,16 +72,15 @@ for _name in ("neg", "abs"):
     setattr(_Size, f"__{_name}__", lambda a, f=_operation: _combined(f, a))
 
 
-def series_misuse(
-    function: Function, groups: Sequence[Sequence[str]], sizes: Floats, parameters: Floats
-) -> str:
+def series_misuse(function: Function, form: Form, sizes: Floats, parameters: Floats) -> str:
     """What the function does to a size that suits only a series; "" if nothing."""
     values = np.empty(len(sizes) + len(parameters), object)
     for j, value in enumerate([*map(_Size, sizes), *parameters]):
         values[j] = value
     try:
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            by_names(function, groups)(values)
+        with contextlib.suppress(Exception), no_warnings():
+            args, kwargs = form(values)
+            function(*args, **kwargs)
     except _Caught as caught:
         return str(caught)
     return ""

@@ -11,7 +11,8 @@ import numpy as np
 
 from omnisa.arrays import Floats, Mask
 from omnisa.errors import InputError, at, log, some
-from omnisa.files.tables import MISSING, Table, is_number, read_table
+from omnisa.files.numbers import is_number
+from omnisa.files.tables import MISSING, Table, read_table
 
 _HEADERS = (("resource", "consumer"), ("prey", "predator"))
 _WEIGHT = re.compile(r"(?i)weight|strength|value|link|flow|fraction|proportion|freq(uency)?")

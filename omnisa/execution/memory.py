@@ -1,0 +1,40 @@
+"""Whether work fits into this machine's memory."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from omnisa.errors import InputError
+from omnisa.methods.base import Factors, Method
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+BYTES_OF_AN_OUTPUT, BYTES_OF_A_RUN, BYTES_OF_A_COORDINATE = 20, 70, 24
+"""At the peak, as measured: a column and its reasons stand twice while chunks are joined, and the
+analysis of one output takes several copies of it."""
+
+
+def bytes_needed(method: Method, factors: Factors, outputs: int) -> float:
+    points, pattern = method.design(factors, 0, 0, 1)
+    of_runs = len(pattern) * (BYTES_OF_A_RUN + BYTES_OF_AN_OUTPUT * outputs)
+    return method.blocks(factors) * float(of_runs + BYTES_OF_A_COORDINATE * points.size)
+
+
+def room() -> float:
+    """In bytes: what the machine has, or the less that a container or `ulimit` leaves."""
+    process = psutil.Process()
+    limits = [psutil.virtual_memory().total - process.memory_info().rss]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()) - process.memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(most - process.memory_info().vms)
+    return min(limits)
+
+
+def check_room(needed: float, what: str, mend: str) -> None:
+    if needed > (free := room()):
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{max(free, 0) / 1e9:,.1f} GB. {mend}"
+        )

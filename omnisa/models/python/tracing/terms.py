@@ -1,0 +1,234 @@
+"""A term stands in for a number, and builds up the expression of whatever is done to it."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from omnisa import algebra
+from omnisa.algebra import Comparison, Equal, Floor, Less, LessEqual, Where
+from omnisa.models.formula import COMPARISONS, FUNCTIONS, power
+from omnisa.models.python.tracing.bounds import bounds
+from omnisa.models.python.tracing.paths import Untraceable, current
+
+
+class Term:
+    """Its operators are set in `arrays`, since either operand may be an array."""
+
+    shape, ndim, size = (), 0, 1
+
+    def __init__(self, *summands: Expr) -> None:
+        self.summands = summands  # added up only when needed, or a long sum takes quadratic time
+
+    @property
+    def expression(self) -> Expr:
+        if len(self.summands) > 1:
+            self.summands = (sympy.Add(*self.summands),)
+        return self.summands[0]
+
+    def __bool__(self) -> bool:
+        value = self._settled()
+        return current.get().path.decide(value) if value.free_symbols else bool(value)
+
+    def __index__(self) -> int:
+        if not (value := self._settled()).is_Number:
+            raise Untraceable("a count or a position depends on a value")
+        return int(value)
+
+    def _settled(self) -> Expr:
+        """The expression, once the path has chosen among its branches."""
+        value = self.expression
+        while isinstance(value, Where):
+            value = value.args[1 if Term(value.args[0]) else 2]
+        return sympy.Integer(current.get().path.decide(value)) if _is_test(value) else value
+
+    def __float__(self) -> float:
+        raise Untraceable("it hands a value to code that takes only plain numbers")
+
+    def __hash__(self) -> int:
+        raise Untraceable("it uses a value as a key")
+
+    def __repr__(self) -> str:
+        return "?"
+
+    def __format__(self, _: str) -> str:
+        return "?"
+
+    def copy(self) -> "Term":
+        return self
+
+    item = sum = squeeze = conjugate = copy
+
+
+numbers.Real.register(Term)
+SCALARS = (Term, int, float, np.number, np.bool_)
+
+
+def _is_test(node: Expr) -> bool:
+    return isinstance(node, Comparison)
+
+
+def expression_of(value: Any) -> Expr:
+    if isinstance(value, Term):
+        return value.expression
+    if not isinstance(value, SCALARS) or math.isnan(value):
+        raise Untraceable(f"it computes with {value!r}")
+    if math.isinf(value):
+        return sympy.Float(math.copysign(algebra.NEVER, value))
+    # As whole numbers, 0 and ±1 drop out of sums and products.
+    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(float(value))
+
+
+def term(expression: Expr) -> Any:
+    """A plain number, if that is all that is left."""
+    return np.float64(expression) if expression.is_Number else Term(expression)
+
+
+def _lifted(build: Callable[..., Expr]) -> Callable[..., Any]:
+    return lambda *values: term(build(*map(expression_of, values)))
+
+
+def _bounds(value: Any) -> tuple[float, float]:
+    return bounds(expression_of(value), current.get().start)
+
+
+def _add(a: Any, b: Any) -> Term:
+    parts = (x.summands if isinstance(x, Term) else (expression_of(x),) for x in (a, b))
+    return Term(*next(parts), *next(parts))
+
+
+def _comparison(sign: str, holds: Callable[[float, float], bool]) -> Callable[[Any, Any], Any]:
+    def compare(a: Any, b: Any) -> Any:
+        outcomes = {holds(x, y) for x in _bounds(a) for y in _bounds(b)}
+        if len(outcomes) == 1 and not np.isnan([*_bounds(a), *_bounds(b)]).any():
+            return np.bool_(outcomes.pop())
+        return _lifted(COMPARISONS[sign])(a, b)
+
+    return compare
+
+
+def _maximum(a: Any, b: Any) -> Any:
+    (low_a, high_a), (low_b, high_b) = _bounds(a), _bounds(b)
+    if low_a >= high_b or high_b <= -algebra.NEVER:
+        return a
+    return b if low_b >= high_a or high_a <= -algebra.NEVER else _lifted(algebra.Maximum)(a, b)
+
+
+def _minimum(a: Any, b: Any) -> Any:
+    return -_maximum(-a, -b)
+
+
+def choose(condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, in the form that the solver can tell most from."""
+    if not isinstance(condition, Term):
+        return yes if condition else no
+    test, a, b = map(expression_of, (condition, yes, no))
+    if a == b:
+        return yes
+    if _is_test(test) and (a, b) == (1, 0):
+        return condition
+    if isinstance(test, Less | LessEqual) and {a, b} == set(test.args):
+        return (_maximum if a == test.args[1] else _minimum)(yes, no)
+    return Term(Where(test, a, b))
+
+
+def _truth(x: Any) -> Any:
+    low, high = _bounds(x)
+    return x if low >= 0 and high <= 1 and _is_whole(expression_of(x)) else choose(x, True, False)
+
+
+def _is_whole(node: Expr) -> bool:
+    if node.is_Number:
+        return float(node).is_integer()
+    if isinstance(node, algebra.Lookup):
+        return bool((node.values == np.floor(node.values)).all())
+    keeps = node.is_Add or node.is_Mul or isinstance(node, algebra.Remainder | algebra.Maximum)
+    if keeps or isinstance(node, Where):
+        return all(map(_is_whole, node.args[isinstance(node, Where) :]))
+    return isinstance(node, algebra.Step)
+
+
+def _floor(x: Any) -> Any:
+    return x if _is_whole(expression_of(x)) else _lifted(Floor)(x)
+
+
+def _trunc(x: Any) -> Any:
+    return choose(x < 0, -_floor(-x), _floor(x))
+
+
+def _rint(x: Any) -> Any:
+    """Halves go to the even neighbour, which matters only for a value that can rest on one."""
+    nearest = _floor(x + 0.5)
+    if x.expression.has(algebra.TIME) and not x.expression.has(algebra.Step):
+        return nearest
+    return nearest - choose(nearest - x == 0.5, nearest % 2, 0)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    dividend, divisor = map(expression_of, (a, b))
+    if isinstance(dividend, Floor) and divisor.is_positive and _is_whole(divisor):
+        return Term(Floor(algebra.Remainder(dividend.args[0], divisor)))  # which shows the period
+    return Term(algebra.Remainder(dividend, divisor))
+
+
+def _divide(a: Any, b: Any) -> Any:
+    if not isinstance(b, Term) and b == 0:
+        raise Untraceable("it divides by 0")
+    return _lifted(operator.truediv)(a, b)
+
+
+def _heaviside(x: Any, at_0: Any) -> Any:
+    return (x >= 0) if at_0 == 1 else (x > 0) + at_0 * (x == 0)
+
+
+_exp, _log = _lifted(algebra.Exp), _lifted(sympy.log)
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: _lifted(build) for name, build in FUNCTIONS.items()},
+    **dict.fromkeys(("power", "float_power"), _lifted(power)),
+    **dict.fromkeys(("absolute", "fabs"), _lifted(algebra.Absolute)),
+    **dict.fromkeys(("maximum", "fmax"), _maximum),
+    **dict.fromkeys(("minimum", "fmin"), _minimum),
+    **dict.fromkeys(("positive", "conjugate"), lambda x: x),
+    **dict.fromkeys(("logical_not", "invert"), lambda x: _lifted(Equal)(x, 0)),
+    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: choose(a, _truth(b), False)),
+    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: choose(a, True, _truth(b))),
+    # Where a term has no value, its run fails, and says so.
+    **dict.fromkeys(("isnan", "isinf"), lambda _: np.False_),
+    "isfinite": lambda _: np.True_,
+    "add": _add,
+    "subtract": lambda a, b: _add(a, -1 * b),
+    "multiply": _lifted(operator.mul),
+    "divide": _divide,
+    "negative": _lifted(operator.neg),
+    "remainder": _remainder,
+    "floor_divide": lambda a, b: _floor(a / b),
+    "fmod": lambda a, b: choose(a < 0, -(-a % abs(b)), a % abs(b)),
+    "floor": _floor,
+    "trunc": _trunc,
+    "rint": _rint,
+    "less": _comparison("<", operator.lt),
+    "less_equal": _comparison("<=", operator.le),
+    "greater": _comparison(">", operator.gt),
+    "greater_equal": _comparison(">=", operator.ge),
+    "equal": _lifted(COMPARISONS["=="]),
+    "not_equal": _lifted(COMPARISONS["!="]),
+    "heaviside": _heaviside,
+    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "arctan": _lifted(algebra.ArcTan),
+    "square": lambda x: x**2,
+    "reciprocal": lambda x: 1 / x,
+    "cbrt": lambda x: np.sign(x) * abs(x) ** (1 / 3),
+    "hypot": lambda a, b: (a**2 + b**2) ** 0.5,
+    "exp2": lambda x: _exp(x * math.log(2)),
+    "expm1": lambda x: _exp(x) - 1,
+    "log1p": lambda x: _log(1 + x),
+    "expit": lambda x: 1 / (1 + _exp(-x)),
+    "erfc": lambda x: 1 - _lifted(algebra.Erf)(x),
+    **dict.fromkeys(("radians", "deg2rad"), lambda x: x * (math.pi / 180)),
+}
+"""By the names of NumPy's and SciPy's ufuncs. Each gets at least one term."""

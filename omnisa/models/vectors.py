@@ -1,0 +1,134 @@
+"""Vectors and matrices among a Python model's parameters and states, entry by entry."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from omnisa.errors import InputError, at, log
+from omnisa.models.distributions import Distribution, is_frozen
+from omnisa.models.parameters import Parameter, is_percentage
+from omnisa.models.python.containers import Shape, entry_names
+
+_SHAPED = ("value", "initial", "low", "high", "mean", "median")
+"""The keys whose shape is that of the whole."""
+_WHOLE_LISTS = ("values", "weights")
+
+
+def _array(given: Any) -> np.ndarray:
+    listed = isinstance(given, list | tuple) or (hasattr(given, "shape") and np.ndim(given))
+    try:
+        return np.array(given, float) if listed else np.array(given, object)
+    except (TypeError, ValueError):
+        return np.array(given, object)
+
+
+def _shape(fields: Mapping[str, Any]) -> Shape:
+    shapes = [_array(fields[key]).shape for key in _SHAPED if key in fields]
+    limits = _array(fields.get("range")).shape
+    return max([*shapes, limits[:-1] if limits[-1:] == (2,) else ()], key=len)
+
+
+def _entries(name: str, fields: Mapping[str, Any], shape: Shape) -> dict[str, dict[str, Any]]:
+    """A field is given once for all the entries, or for each."""
+    entries: dict[str, dict[str, Any]] = {entry: {} for entry in entry_names(name, shape)}
+    for key, given in fields.items():
+        values = _array(None if key in _WHOLE_LISTS else given)
+        is_one_range = key == "range" and values.ndim == 1 and values.dtype == float
+        if not values.ndim or is_one_range:
+            each = [given] * len(entries)
+        elif values.shape[: len(shape)] == shape:
+            each = values.reshape(len(entries), *values.shape[len(shape) :]).tolist()
+        else:
+            raise InputError(
+                f"{name}.{key} has the shape {values.shape}, but {name} has {shape}. Give one for "
+                "all the entries, or one for each."
+            )
+        for entry, value in zip(entries.values(), each, strict=True):
+            entry[key] = value
+    for entry in entries.values():
+        if is_percentage(entry.get("range")) and 0 in (entry.get("value"), entry.get("initial")):
+            del entry["range"]  # a link that is absent stays absent
+    return entries
+
+
+def _is_constant(given: Any) -> bool:
+    """Whether it is something that the function gets as it is, such as a matrix or a table."""
+    if isinstance(given, str | Mapping | Parameter | Distribution | None) or is_frozen(given):
+        return False
+    if not isinstance(given, list | tuple | np.ndarray):
+        return not isinstance(given, int | float | np.number)
+    values = _array(given)
+    if values.dtype != float or not values.ndim:
+        return False
+    if isinstance(given, np.ndarray):
+        return values.shape != (2,) or not values[0] < values[1]
+    return values.ndim > 1 and values.shape[1:] != (2,)
+
+
+def _notice(name: str, given: Any, lengths: set[int]) -> None:
+    """For the short forms that could be read in two ways."""
+    shape, as_array = _array(given).shape, f"{name} = {{ value = [...] }}"
+    if shape == (2, 2):
+        log.warning(f"{name} is read as two ranges. For a matrix, write {as_array}.")
+    elif len(shape) == 1 and shape[0] in lengths and (shape[0] > 2 or hasattr(given, "shape")):
+        meaning = "a range" if shape[0] == 2 else "a choice of one of these values"
+        log.warning(f"{name} is read as {meaning}. For a vector, write {as_array}.")
+
+
+def with_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's keys, with a parameter or state for each entry, and the constants set apart."""
+    read: dict[str, dict[str, Any]] = {"states": {}, "parameters": {}}
+    constants, shapes = dict(fields.get("constants", {})), dict[str, Shape]()
+    for table, entries in read.items():
+        if not isinstance(fields.get(table, {}), Mapping):
+            return dict(fields)
+        for name, given in fields.get(table, {}).items():
+            shapes[name], own = (), given if isinstance(given, Mapping) else {}
+            if table == "states" and not own:
+                own = {"initial": given}
+            elif table == "parameters" and _is_constant(given):
+                constants[name] = _array(given) if isinstance(given, list | tuple) else given
+                continue
+            elif isinstance(given, list | tuple | np.ndarray):
+                _notice(
+                    name,
+                    given,
+                    {len(read["states"]), *map(math.prod, filter(None, shapes.values()))},
+                )
+                own = {"range": given}
+            with at(table):
+                shapes[name] = shape = _shape(own)
+                tagged = {"type": name, **own} if table == "parameters" else own
+                new = _entries(name, tagged, shape) if shape else {name: given}
+            for twice in new.keys() & entries.keys():
+                raise InputError(f"{twice!r} is declared twice. Rename one of them.")
+            entries |= new
+    more = {"constants": constants, "shapes": shapes} if constants or any(shapes.values()) else {}
+    return {
+        **fields,
+        **read,
+        **more,
+        **({"shapes": fields["shapes"]} if fields.get("shapes") else {}),
+    }
+
+
+def changes_by_entry(
+    changes: Mapping[str, Any], shapes: Mapping[str, Shape], old: Mapping[str, Parameter]
+) -> dict[str, Any]:
+    """A change to a whole vector or matrix, as one to each of its entries."""
+    spread: dict[str, Any] = {}
+    for name, change in changes.items():
+        if not (shape := shapes.get(name)):
+            spread[name] = change
+            continue
+        if not isinstance(change, Mapping):
+            listed = isinstance(change, list | tuple) and np.shape(change) in ((2,), (*shape, 2))
+            ranged = listed or is_percentage(change) or is_frozen(change)
+            change = {"range" if ranged else "value": change}
+        if is_percentage(change.get("range")):
+            values = [old[entry].default for entry in entry_names(name, shape)]
+            change = {"value": np.reshape(values, shape), **change}
+        spread |= _entries(name, change, shape)
+    return spread
