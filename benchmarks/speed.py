@@ -4,6 +4,7 @@ Contestants take turns, and each keeps its best time, so that a busy machine tre
 Slow peers get the first rows only; times are per run.
 """
 
+import logging
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import idioms
 import joblib
 import numpy as np
 import pandas as pd
@@ -21,12 +23,14 @@ import peers
 from accuracy import BARRETO
 from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_design
+from scipy.integrate import odeint
 from scipy.special import entr
 
 import omnisa
 from omnisa.checks.against_scipy import plain_runs
 from omnisa.outputs.runs import Runs
 
+FEW_LOOPS = 16
 Rows = Iterator[dict[str, Any]]
 
 
@@ -184,6 +188,29 @@ def permanence() -> Rows:
         yield {"model": name, "ms a row": race({name: work}, 2)[name] / 2048 * 1e3}
 
 
+def python() -> Rows:
+    """Each way to write one model, beside a loop over odeint with its usual tolerances."""
+    at_end, start = [{"name": "size", "times": [idioms.END]}], list(idioms.STATES.values())
+    cases = [(name, rhs, at_end, 8192) for name, rhs in idioms.COMPILED.items()]
+    cases += [(name, rhs, at_end, 256) for name, rhs in idioms.INTERPRETED.items()]
+    for output in ({"name": "peak", "window": [0, idioms.END]}, "size"):
+        cases.append((f"special_function, {output}", idioms.special_function, [output], 256))
+    logging.getLogger("omnisa").setLevel(logging.ERROR)
+    for name, rhs, outputs, count in cases:
+        model = omnisa.Model(rhs=rhs, states=idioms.STATES, parameters=idioms.PARAMETERS)
+        rows = pd.DataFrame(
+            random_values(omnisa.Problem(model, outputs), count), columns=["r", "m"]
+        )
+
+        def loop(rhs: Any = rhs, few: Any = rows.to_numpy()[:FEW_LOOPS]) -> None:
+            for row in few:
+                odeint(rhs, start, [0, idioms.END], tuple(row), mxstep=10**5)
+
+        best = race({"ours": partial(omnisa.evaluate, model, rows, outputs), "loop": loop}, 3)
+        ours, theirs = best["ours"] / count, best["loop"] / FEW_LOOPS
+        yield {"written as": name, "µs a run": 1e6 * ours, "odeint, times that": theirs / ours}
+
+
 def commands() -> Rows:
     """Whole commands on all cores, from an empty compile cache on. Memory is the peak."""
     with tempfile.TemporaryDirectory() as folder:
@@ -206,7 +233,10 @@ def commands() -> Rows:
 
 
 # `commands` is first because a child's peak memory starts from its parent's.
-ALL_CORES, ONE_CORE = [commands, cores], [barreto, cycles, web, summaries, analysis, permanence]
+ALL_CORES, ONE_CORE = (
+    [commands, cores],
+    [barreto, cycles, web, summaries, python, analysis, permanence],
+)
 
 if __name__ == "__main__":
     for section in ALL_CORES + ONE_CORE:

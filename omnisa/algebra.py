@@ -115,6 +115,15 @@ class ArcTan(Function):
         return 1 / (1 + self.args[0] ** 2)
 
 
+class Tanh(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 - self**2
+
+    @classmethod
+    def eval(cls, argument: Expr) -> Expr | None:
+        return sympy.tanh(argument) if argument.is_Number else None
+
+
 class Erf(Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return 2 / math.sqrt(math.pi) * Exp(-(self.args[0] ** 2))
@@ -125,6 +134,9 @@ class Inverse(Function):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return -(self**2)
+
+    def _sympystr(self, printer: Any) -> str:  # or it would be taken for that of a matrix
+        return f"Inverse({printer.doprint(self.args[0])})"
 
 
 class Exp(Function):
@@ -177,7 +189,7 @@ _NUMPY: dict[type, Callable[..., Any]] = {
     sympy.log: np.log,
     sympy.sin: np.sin,
     sympy.cos: np.cos,
-    sympy.tanh: np.tanh,
+    Tanh: np.tanh,
     ArcTan: np.arctan,
     Erf: _erf,
     Logarithm: lambda x, base: np.log10(x) if base == 10 else np.log2(x) / np.log2(base),
@@ -228,6 +240,14 @@ def nodes_in(expressions: Iterable[Expr], kind: Any = Expr) -> list[Expr]:
     for expression in expressions:
         visit(expression)
     return [node for node in seen if isinstance(node, kind)]
+
+
+def written_size(expression: Expr) -> int:
+    """The operations in it, with a shared part counted each time that it stands."""
+    sizes: dict[Expr, int] = {}
+    for node in nodes_in([expression]):
+        sizes[node] = 1 + sum(sizes[argument] for argument in node.args)
+    return sizes[expression]
 
 
 def names_in(*expressions: Expr) -> set[str]:

@@ -33,10 +33,10 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "sqrt": sympy.sqrt,
     "sin": sympy.sin,
     "cos": sympy.cos,
-    "tanh": sympy.tanh,
+    "tanh": algebra.Tanh,
     "tan": lambda x: sympy.sin(x) * algebra.Inverse(sympy.cos(x)),
     "atan": algebra.ArcTan,
-    "sinh": lambda x: sympy.tanh(x) * FUNCTIONS["cosh"](x),  # which keeps its digits near 0
+    "sinh": lambda x: algebra.Tanh(x) * FUNCTIONS["cosh"](x),  # which keeps its digits near 0
     "cosh": lambda x: (algebra.Exp(x) + algebra.Exp(-x)) / 2,
     "erf": algebra.Erf,
     "log10": lambda x: algebra.Logarithm(x, 10.0),

@@ -27,7 +27,7 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
     sympy.Pow: lambda base, exponent: base.intrinsic("pow", exponent),
     algebra.Exp: Vector.exp,
     sympy.log: Vector.log,
-    sympy.tanh: Vector.tanh,
+    algebra.Tanh: Vector.tanh,
     sympy.sin: lambda x: x.intrinsic("sin"),
     sympy.cos: lambda x: x.intrinsic("cos"),
     algebra.ArcTan: lambda x: x.from_c("atan"),

@@ -43,7 +43,7 @@ def _total(function: Callable[..., float]) -> Callable[..., float]:
 
 _FLOATS: dict[str, Callable[..., Any]] = {
     **{name: _total(getattr(math, name)) for name in ("log", "log1p", "expm1", "sin", "cos")},
-    "tanh": math.tanh,
+    "Tanh": math.tanh,
     "Exp": _total(math.exp),
     "power": _total(math.pow),
     "ArcTan": math.atan,
@@ -86,7 +86,7 @@ def _linear_near_0(function: Callable[[float], float]) -> Callable[[Decimal], De
 
 _DECIMALS = {
     **_FLOATS,
-    **{name: _linear_near_0(_FLOATS[name]) for name in ("log1p", "expm1", "sin", "tanh")},
+    **{name: _linear_near_0(_FLOATS[name]) for name in ("log1p", "expm1", "sin", "Tanh")},
     "cos": lambda x: Decimal(_FLOATS["cos"](float(x))),
     "ArcTan": lambda x: x if abs(x) < math.exp(SHALLOW) else Decimal(math.atan(x)),
     "Erf": lambda x: (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Comparison, Exp, Floor, Maximum, Remainder
+from omnisa.algebra import TIME, Comparison, Exp, Floor, Maximum, Remainder, Tanh
 from omnisa.dynamics.structure.breaks import slope_in_time
 from omnisa.dynamics.structure.symbols import is_linear, sizes_in
 
@@ -39,7 +39,7 @@ class Forcing:
 def _sharpens(node: Expr) -> bool:
     if node.is_Pow:
         return not (node.exp.is_Number and abs(node.exp) <= GENTLE_POWER)
-    return isinstance(node, Comparison | Maximum | Exp | sympy.tanh)
+    return isinstance(node, Comparison | Maximum | Exp | Tanh)
 
 
 def _slope(line: Expr) -> Expr | None:

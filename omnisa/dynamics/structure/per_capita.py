@@ -22,12 +22,16 @@ from omnisa.algebra import (
     Maximum,
     Remainder,
     Step,
+    Tanh,
     Where,
+    written_size,
 )
 from omnisa.dynamics.structure.symbols import TINY, sizes_in, trials, vanishes_with
 
 SMALL = 1e-6
 """Below this, `f(u)/u` is taken as `f'(u/2)`. Each is then right to about 1e-10."""
+LARGEST_EXPOSED = 300
+"""In operations. The argument then stands four times, and so would one around it, without end."""
 _U = Symbol("u")
 
 
@@ -40,6 +44,7 @@ def _either(condition: Expr, a: Expr, b: Expr) -> Expr:
     return a if a == b else Where(condition, a, b)
 
 
+@functools.lru_cache(maxsize=4096)
 def divide(term: Expr, x: Symbol) -> Parts:
     """The parts of the term, as far as x is a factor of it as it is written."""
     if term == x:
@@ -79,7 +84,7 @@ def _with_factor(shape: Expr, u: Expr, scale: Expr | float) -> Expr:
 
 def _inner_functions(node: Expr) -> Iterator[Expr]:
     """The functions within which a size may hide, as in `tanh(x)` and `1 - exp(-a*x)`."""
-    if node.func in (sympy.tanh, sympy.sin, sympy.log, ArcTan, Erf):
+    if node.func in (Tanh, sympy.sin, sympy.log, ArcTan, Erf):
         yield node
     elif node.is_Add and len(node.args) == 2:
         factors = (factor for term in node.args for factor in sympy.Mul.make_args(term))
@@ -89,6 +94,8 @@ def _inner_functions(node: Expr) -> Iterator[Expr]:
 def _exposed(node: Expr) -> Expr:
     for function in _inner_functions(node):
         argument, *others = function.args
+        if written_size(argument) > LARGEST_EXPOSED:
+            continue
         fixed, u = argument.as_independent(*sizes_in(argument), as_Add=True)
         hidden = sizes_in(u) and not any(map(sizes_in, u.atoms(sympy.log)))  # no 0 times infinity
         if not hidden or (fixed == 0) == (function.func in (sympy.log, sympy.Pow)):

@@ -23,6 +23,7 @@ from omnisa.dynamics.structure.symbols import (
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
 from omnisa.equations import Equations
+from omnisa.errors import InputError
 
 
 class Compiled(System):
@@ -78,8 +79,13 @@ class Compiled(System):
         with self._lock:
             if key not in self._code:
                 logged = self.logged.tolist()
-                program = write_program(self.expressions, self.parts, logged, self.careful)
-                self._code[key] = program, MachineCode(program)
+                try:
+                    program = write_program(self.expressions, self.parts, logged, self.careful)
+                    self._code[key] = program, MachineCode(program)
+                except RecursionError:
+                    raise InputError(
+                        "a rate has too many functions within one another. Write it more simply."
+                    ) from None
             return self._code[key]
 
     @property
