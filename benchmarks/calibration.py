@@ -1,96 +1,131 @@
-"""How often the 95% intervals hold the truth, beside SALib's: python benchmarks/calibration.py"""
+"""How near the indices are to the truth, and how often the 95% intervals hold it.
 
-import json
-from pathlib import Path
+python benchmarks/calibration.py [sobol] [others] [--seeds N]
+
+`sobol` is beside SALib, at equal runs. `others` has every other method, and groups and pairs.
+"""
+
+import argparse
+import logging
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import truths
 from SALib.analyze import sobol as analyze
 from SALib.sample import sobol as sample
+from truths import Case
 
 import omnisa
-from omnisa.arrays import Floats
 
-SEEDS, SAMPLES = 200, 1024
-A = np.array([0, 1, 4.5, 9, 99, 99])
-FAHIMIPOUR = json.loads((Path(__file__).parent.parent / "data/fahimipour.json").read_text())
-
-
-def ishigami(x: Floats) -> Floats:
-    return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+Rows = Iterator[dict[str, Any]]
+RUNS = 16_000
+TRUTH_KNOWN_TO = 1e-9
+SLOPES = np.array([3.0, -1.5, 0.5, 0.1, 0.0])
+CORRELATIONS = [("x1", "x2", 0.5), ("x1", "x3", -0.4), ("x3", "x5", 0.6)]
 
 
-def sobol_g(x: Floats) -> Floats:
-    return ((np.abs(4 * x - 2) + A) / (1 + A)).prod(axis=1)
-
-
-def cases() -> dict[str, tuple[omnisa.Model, str, Floats]]:
-    """Each case's model, its output, and its true S1 followed by its true ST."""
-    parts = 1 / (3 * (1 + A) ** 2)
-    variance = np.prod(1 + parts) - 1
-    angles = dict.fromkeys(("x1", "x2", "x3"), (-np.pi, np.pi))
-    units = {f"x{j}": (0, 1) for j in range(len(A))}
-    fixed, wide = FAHIMIPOUR["sobol_fixed"], FAHIMIPOUR["sobol_wide_indicator"]
-    omnivory = omnisa.load_model("fixed_omnivory")
-
-    def defined(x: Floats) -> Floats:
-        rows = pd.DataFrame(np.asarray(x), columns=list(wide["box"]))
-        return omnisa.evaluate(omnivory, rows, ["kappa"])["kappa"].notna().to_numpy(float)
-
-    def stacked(indices: dict[str, dict[str, float]]) -> Floats:
-        return np.array([*indices["S1"].values(), *indices["ST"].values()])
-
+def untuned() -> dict[str, Case]:
+    """None of these had a part in any choice in the Sobol' estimator."""
+    wide = {"distribution": "loguniform", "low": 0.1, "high": 10}
+    whole = {"distribution": "integer", "low": 1, "high": 6}
+    rough = [lambda x: 1 + (x > 0.3), lambda x: np.maximum(x - 0.6, 0.05), np.sqrt]
+    rough += [lambda x: 1 + 3 * np.exp(-(((x - 0.7) / 0.03) ** 2)), np.ones_like]
     return {
-        "Ishigami": (
-            omnisa.Model(function=ishigami, parameters=angles, vectorised=True),
-            "y",
-            np.array([0.313905, 0.442411, 0, 0.557589, 0.442411, 0.243684]),
+        "a step, a ramp and a spike": truths.product(rough),
+        "powers of log-uniform rates": truths.product(
+            [lambda x, k=k: x**k for k in (1, -0.75, 0.5, 0.25, 0.1)], wide
         ),
-        "Sobol's g": (
-            omnisa.Model(function=sobol_g, parameters=units, vectorised=True),
-            "y",
-            np.r_[parts, parts * (1 + variance) / (1 + parts)] / variance,
-        ),
-        "kappa": (omnivory, "kappa", stacked(fixed["quadrature"])),
-        "kappa defined (0/1)": (
-            omnisa.Model(function=defined, parameters=wide["box"], vectorised=True),
-            "y",
-            stacked(wide["qmc"]),
+        "whole numbers": truths.product(
+            [np.sqrt, lambda x: 2 + np.sin(2 * x), lambda x: 5 + x % 2, np.log1p], whole
         ),
     }
 
 
-def ours(model: omnisa.Model, output: str, seed: int) -> Floats:
-    study = omnisa.Study(model=model, outputs=[output], factors=["parameter"], seed=seed)
-    table = omnisa.run(study, samples=SAMPLES, jobs=1).indices
-    return np.array([table["estimate"], table["high"] - table["estimate"]])
+def ours(case: Case, seed: int, **method: Any) -> pd.DataFrame:
+    """The indices that have a truth, beside it."""
+    more = {"correlations": case.correlations, "method": method, "seed": seed}
+    result = omnisa.run(omnisa.Study(model=case.model, outputs=[case.output], **more), jobs=1)
+    parts = result.indices.groupby(["kind", "index"], sort=False)
+    table = pd.concat(
+        part.assign(truth=case.truth[key]) for key, part in parts if key in case.truth
+    )
+    return table.assign(runs=result.summary["runs"][0])
 
 
-def salibs(model: omnisa.Model, output: str, seed: int) -> Floats:
-    problem = omnisa.Problem(model, [output])
-    y = problem(sample.sample(problem.salib, SAMPLES, calc_second_order=False, seed=seed))[output]
-    found = analyze.analyze(problem.salib, y.to_numpy(), calc_second_order=False, seed=seed + 1)
-    return np.array([np.r_[found["S1"], found["ST"]], np.r_[found["S1_conf"], found["ST_conf"]]])
+def salibs(case: Case, seed: int, samples: int) -> pd.DataFrame:
+    problem = omnisa.Problem(case.model, [case.output])
+    rows = sample.sample(problem.salib, samples, calc_second_order=False, seed=seed)
+    y = problem(rows)[case.output].to_numpy()
+    found = analyze.analyze(problem.salib, y, calc_second_order=False, seed=seed + 1)
+    tables = []
+    for index in ("S1", "ST"):
+        x, half = found[index], found[f"{index}_conf"]
+        columns = {"estimate": x, "low": x - half, "high": x + half, "runs": len(y)}
+        tables.append(
+            pd.DataFrame(columns).assign(index=index, truth=case.truth["parameter", index])
+        )
+    return pd.concat(tables)
 
 
-def main() -> None:
-    rows = []
-    for name, (model, output, exact) in cases().items():
-        for tool, method in (("omnisa", ours), ("SALib", salibs)):
-            estimates, halves = np.stack([method(model, output, seed) for seed in range(SEEDS)], 1)
-            covered = (np.abs(estimates - exact) <= halves).mean(axis=0)
-            rows.append(
-                {
-                    "case": name,
-                    "tool": tool,
-                    "coverage": f"{covered.mean():.1%}",
-                    "by index": f"{covered.min():.1%} to {covered.max():.1%}",
-                    "mean width": f"{2 * halves.mean():.3f}",
-                    "RMS error": f"{np.sqrt(np.mean((estimates - exact) ** 2)):.4f}",
-                }
-            )
-    print(pd.DataFrame(rows).to_string(index=False))
+def scores(table: pd.DataFrame) -> dict[str, Any]:
+    held = table["truth"].between(table["low"] - TRUTH_KNOWN_TO, table["high"] + TRUTH_KNOWN_TO)
+    return {
+        "runs": table["runs"].iloc[0],
+        "coverage, %": 100 * held.mean(),
+        "width": (table["high"] - table["low"]).mean(),
+        "RMS error": np.sqrt(((table["estimate"] - table["truth"]) ** 2).mean()),
+    }
+
+
+def sobol(seeds: range) -> Rows:
+    cases = {"Ishigami": truths.ishigami(), "kappa": truths.kappa(), "Sobol's g": truths.sobol_g()}
+    cases |= {"sbomn3": truths.chain("sbomn3"), "a 0/1 output": truths.kappa_defined()}
+    for name, case in (cases | untuned()).items():
+        # SALib is at its best with a power of 2.
+        samples = 2 ** round(np.log2(RUNS / (len(case.truth["parameter", "S1"]) + 2)))
+        own = pd.concat(ours(case, seed, samples=samples, factors=["parameter"]) for seed in seeds)
+        other = pd.concat(salibs(case, seed, samples) for seed in seeds)
+        for index in ("S1", "ST"):
+            a, b = (scores(table[table["index"] == index]) for table in (own, other))
+            ratio = {"SALib's error over ours": b["RMS error"] / a["RMS error"]}
+            yield {"output": name, "index": index, **a, **ratio, "its coverage": b["coverage, %"]}
+
+
+def others(seeds: range) -> Rows:
+    rough, g = untuned()["a step, a ramp and a spike"], truths.sobol_g()
+    smooth = {"Ishigami": truths.ishigami(), "Sobol's g": g, "rough": rough}
+    skewed = {"skewed": truths.linear(SLOPES, skewed=True)}
+    dependent = {"dependent": truths.linear(SLOPES, CORRELATIONS)}
+    studies: list[tuple[dict[str, Any], dict[str, Case]]] = [
+        ({"samples": 1024, "second_order": True}, {"Sobol's g": g, "rough": rough}),
+        ({"name": "sobol", "samples": 2048}, dependent),
+        ({"name": "shapley", "samples": 2048}, smooth | untuned() | dependent),
+        ({"name": "efast"}, smooth | {"kappa": truths.kappa()}),
+        ({"name": "morris"}, {"Ishigami": truths.morris_ishigami()}),
+        *(({"name": name}, skewed | dependent) for name in ("delta", "pawn", "regional", "prcc")),
+        ({"name": "given_data", "samples": 512}, {"Ishigami": smooth["Ishigami"]} | dependent),
+    ]
+    for method, cases in studies:
+        for name, case in cases.items():
+            table = pd.concat(ours(case, seed, **method) for seed in seeds)
+            for (kind, index), rows in table.groupby(["kind", "index"], sort=False):
+                about = {"method": method.get("name", "sobol"), "output": name}
+                yield (
+                    about | {"index": index if kind != "type" else f"type's {index}"} | scores(rows)
+                )
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser()
+    parser.add_argument("sections", nargs="*", default=["sobol", "others"])
+    parser.add_argument("--seeds", type=int, default=30)
+    arguments = parser.parse_args()
+    logging.getLogger("omnisa").setLevel(logging.ERROR)
+    for section in (sobol, others):
+        if section.__name__ in arguments.sections:
+            table = pd.DataFrame(section(range(arguments.seeds)))
+            print(
+                table.to_string(index=False, float_format="{:.3g}".format), end="\n\n", flush=True
+            )

@@ -202,8 +202,8 @@ def python() -> Rows:
             random_values(omnisa.Problem(model, outputs), count), columns=["r", "m"]
         )
 
-        def loop(rhs: Any = rhs, few: Any = rows.to_numpy()[:FEW_LOOPS]) -> None:
-            for row in few:
+        def loop(rhs: Any = rhs, rows: pd.DataFrame = rows) -> None:
+            for row in rows.to_numpy()[:FEW_LOOPS]:
                 odeint(rhs, start, [0, idioms.END], tuple(row), mxstep=10**5)
 
         best = race({"ours": partial(omnisa.evaluate, model, rows, outputs), "loop": loop}, 3)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from omnisa.checking import check
     from omnisa.errors import InputError, RunError
+    from omnisa.existing import analyze_runs
     from omnisa.explore import evaluate, simulate, sweep
     from omnisa.models.model import Model
     from omnisa.models.registry import list_models, load_model, register
@@ -28,6 +29,7 @@ __all__ = [
     "RunError",
     "Study",
     "analyze",
+    "analyze_runs",
     "check",
     "evaluate",
     "list_models",
@@ -50,6 +52,7 @@ _HOMES = (
     "result",
     "runner",
     "outside",
+    "existing",
     "checking",
 )
 

@@ -234,13 +234,31 @@ def sample(
     print(f"Next, with a `run` column in your results: omnisa analyze {out} --results FILE")
 
 
-@app.command()
+@app.command(context_settings={"allow_extra_args": True})
 def analyze(
+    context: typer.Context,
     folder: given.Folder,
-    results: Annotated[Path, Option(metavar="FILE", help="A `run` column, and the outputs.")],
+    results: Annotated[
+        Path | None, Option(metavar="FILE", help="The outputs of the design in DIR, or of --runs.")
+    ] = None,
+    runs: Annotated[Path | None, Option(metavar="TABLE", help="Runs that already exist.")] = None,
+    outputs: Annotated[
+        list[str] | None, Option("--output", metavar="NAME...", help="The outputs' columns there.")
+    ] = None,
+    parameters: Annotated[
+        Path | None, Option(metavar="FILE", help="SALib's parameter file, for the inputs' names.")
+    ] = None,
 ) -> None:
-    """Analyse an outside simulator's results."""
-    _conclude(omnisa.analyze(folder, results), folder)
+    """Analyse an outside simulator's results, or runs that already exist."""
+    if runs and (outputs or not context.args):
+        table, names = (runs, results) if results else runs, [*(outputs or ()), *context.args]
+        _conclude(omnisa.analyze_runs(table, names, out=folder, parameters=parameters), folder)
+    elif results and not (outputs or parameters or context.args):
+        _conclude(omnisa.analyze(folder, results), folder)
+    else:
+        raise InputError(
+            "give --results FILE for the design in DIR, or --runs TABLE --output NAME."
+        )
 
 
 def main() -> None:

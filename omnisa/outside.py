@@ -1,6 +1,7 @@
 """A simulator outside Python: omnisa writes the design, and reads the results."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,11 @@ from omnisa.execution.record import Measure, Subject
 from omnisa.execution.sample import Sample
 from omnisa.execution.store import Store
 from omnisa.files.folder import Folder, to_csv
-from omnisa.files.numbers import is_number
 from omnisa.files.tables import MISSING, Table, read_table
 from omnisa.methods.base import Design
 from omnisa.outputs.base import Column
 from omnisa.outputs.registry import output_fields
-from omnisa.plan import describe, models_of, record_of
+from omnisa.plan import correlations_in, describe, models_of, record_of
 from omnisa.problem import ranges_of, to_values
 from omnisa.result import Result
 from omnisa.study import Study, load_study
@@ -63,9 +63,12 @@ def sample(
         }
         # With no outputs named, "" stands for every column that the results will bring.
         outputs = outputs or {"": Measure(transform=study.transform)}
-        subject = describe(model, list(ranges), study.method, study.seed, outputs=outputs)
+        correlations = correlations_in(study, list(ranges))
+        subject = describe(
+            model, list(ranges), study.method, study.seed, correlations, outputs=outputs
+        )
         record = record_of(study, [subject])
-    unit, pattern = study.method.design(subject.factors, study.seed, 0, subject.blocks)
+    unit, pattern = subject.method.design(subject.factors, study.seed, 0, subject.blocks)
     runs = pd.RangeIndex(len(unit) * len(pattern))
     drawn = Sample(Design(to_values(ranges, unit), pattern), pd.DataFrame(index=runs))
     table = pd.DataFrame({"run": runs + 1}).join(drawn.inputs(ranges)).assign(**subject.fixed)
@@ -121,25 +124,16 @@ def _outputs(table: Table, subject: Subject) -> dict[str, Measure]:
         for name in table.header
         if name not in ("", "run", *subject.varied, *subject.fixed)
         and not name.endswith("_reason")
-        and any(is_number(cell) or cell.lower() in ("true", "false") for cell in table.texts(name))
+        and table.has_numbers(name)
     ]
     if not names:
         raise InputError(f"{table.path}: no column holds results. Add one beside `run`.")
     return dict.fromkeys(names, subject.outputs[""])
 
 
-def analyze(folder: str | os.PathLike[str], results: str | os.PathLike[str]) -> Result:
-    """Read a simulator's results for the design in the folder, and write the report there."""
-    store = Store(Path(folder), _DESIGN)
-    if not store.exists():
-        raise InputError(f"{folder} holds no design. Write one with `omnisa sample STUDY --out`.")
-    record = store.read()
-    (subject,) = record.subjects
-    drawn = store.sample(subject)
-    table = read_table(Path(results), ["run", *subject.varied, *filter(None, subject.outputs)])
-    order = _order(table, len(drawn.table))
-    _check_inputs(table, order, drawn.inputs(subject.varied))
-    outputs, columns = _outputs(table, subject), {}
+def results_in(table: Table, outputs: Iterable[str], order: Ints) -> pd.DataFrame:
+    """The outputs in this order of the rows, with the reasons for their gaps."""
+    columns: dict[str, Any] = {}
     for name in outputs:
         values, said = table.numbers(name)[order], np.full(len(order), "")
         if f"{name}_reason" in table.header:
@@ -150,10 +144,29 @@ def analyze(folder: str | os.PathLike[str], results: str | os.PathLike[str]) -> 
             if reason.casefold() not in MISSING
         }
         columns[name], columns[f"{name}_reason"] = Column(values, reasons).resolved()
-    digest = fingerprint([subject.fingerprint, to_csv(pd.DataFrame(columns))])
+    return pd.DataFrame(columns)
+
+
+def analyze(folder: str | os.PathLike[str], results: str | os.PathLike[str]) -> Result:
+    """Read a simulator's results for the design in the folder, and write the report there."""
+    store = Store(Path(folder), _DESIGN)
+    if not store.exists():
+        raise InputError(
+            f"{folder} holds no design. Write one with `omnisa sample STUDY --out`; "
+            "or for runs that already exist, use --runs TABLE --output NAME."
+        )
+    record = store.read()
+    (subject,) = record.subjects
+    drawn = store.sample(subject)
+    table = read_table(Path(results), ["run", *subject.varied, *filter(None, subject.outputs)])
+    order = _order(table, len(drawn.table))
+    _check_inputs(table, order, drawn.inputs(subject.varied))
+    outputs = _outputs(table, subject)
+    columns = results_in(table, outputs, order)
+    digest = fingerprint([subject.fingerprint, to_csv(columns)])
     subject = subject.model_copy(update={"outputs": outputs, "fingerprint": digest})
     record = record.model_copy(update={"subjects": [subject]})
-    result = Result(record, [Sample(drawn.design, pd.DataFrame(columns))])
+    result = Result(record, [Sample(drawn.design, columns)])
     result.save(folder)
     result._warn()
     return result

@@ -1,7 +1,7 @@
 """From a study to its problems and its record. Every mistake in the study shows here."""
 
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ from omnisa.execution.memory import bytes_needed, check_room
 from omnisa.execution.record import Measure, Record, Reference, Subject, factors_of
 from omnisa.files.numbers import is_number
 from omnisa.files.tables import read_table
-from omnisa.methods.base import Method
+from omnisa.methods import copula
+from omnisa.methods.base import Factors, Method
+from omnisa.methods.copula import Correlation
 from omnisa.methods.sobol2002 import Sobol2002
 from omnisa.models.model import Model
 from omnisa.models.parameter_tables import read_parameters
@@ -31,7 +33,19 @@ MAX_RUNS = 10**9
 MAX_VARIED = 7000
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
 _WORDS = {"description", "citation", "label", "transform", "presets", "source"}
-_INDICES = ("S1", "ST", "S2", "mu", "mu_star", "sigma", "shapley", "delta", "pawn", "regional")
+_INDICES: tuple[str, ...] = (
+    "S1",
+    "ST",
+    "S2",
+    "mu",
+    "mu_star",
+    "sigma",
+    "shapley",
+    "delta",
+    "pawn",
+    "regional",
+)
+_INDICES += ("prcc", "S1_full", "ST_independent")
 
 
 def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
@@ -104,33 +118,55 @@ def _deciding(model: Model) -> dict[str, Any]:
     return _without_words(model) | ({"rhs": model.reading.rates, "constants": {}} if traced else {})
 
 
-def check_design(model: Model, names: Sequence[str], method: Method) -> None:
+def correlations_in(
+    study: Study, names: Sequence[str], others: Collection[str] = ()
+) -> list[Correlation]:
+    """Those among one model's varied parameters. The study's other models vary the `others`."""
+    own = [
+        one
+        for one in study.correlations
+        if not {*one[:2]} - {*names} or not {*one[:2]} <= {*others}
+    ]
+    with at("correlations"):
+        copula.check(names, own)
+    return [one for one in own if one[2]]
+
+
+def check_design(
+    model: Model, names: Sequence[str], method: Method, correlations: Sequence[Correlation]
+) -> tuple[Method, Factors]:
+    """Return the method as it will be used."""
     if not 0 < len(names) <= MAX_VARIED:
         raise InputError(
             f"{model.name} has {len(names)} parameters to vary, and needs 1 to {MAX_VARIED}. "
             "Give ranges under [parameters], as in k = [10, 50]."
         )
-    factors = factors_of({name: model.inputs[name] for name in names})
+    factors = factors_of({name: model.inputs[name] for name in names}, correlations)
     with at("method"):
+        method = method.suited_to(factors)
         method.check(factors)
-        if method.blocks(factors) < max(method.replicates, 4):
-            raise InputError(
-                f"{method.samples} samples are too few. Use at least {max(method.replicates, 4)}."
-            )
+        if method.blocks(factors) < (fewest := method.fewest_blocks(factors)):
+            raise InputError(f"{method.samples} samples are too few. Use at least {fewest}.")
         if (runs := method.blocks(factors) * method.block_size(factors)) > MAX_RUNS:
             raise InputError(f"{runs:,} runs are over the limit of {MAX_RUNS:,}. Lower `samples`.")
         check_room(bytes_needed(method, factors, 1), f"{runs:,} runs", "Lower `samples`.")
+    return method, factors
 
 
 def describe(
-    model: Model, names: Sequence[str], method: Method, seed: int, results: Any = None, **more: Any
+    model: Model,
+    names: Sequence[str],
+    method: Method,
+    seed: int,
+    correlations: Sequence[Correlation],
+    results: Any = None,
+    **more: Any,
 ) -> Subject:
     """The subject for these varied inputs. `results` is all else that decides the outputs."""
-    check_design(model, names, method)
+    method, factors = check_design(model, names, method, correlations)
     varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
-    factors = factors_of(varied)
     resampled = [factors.members(kind) for kind in method.kinds(factors)]
-    design = [method.identity(), names, resampled, seed]
+    design = [method.identity(), names, resampled, seed, factors.correlations]
     return Subject(
         **{key: getattr(model, key) for key in ("name", "description", "citation", "states")},
         definitions=model.definitions
@@ -138,6 +174,7 @@ def describe(
         start=model.start,
         events=list(map(str, model.events)),
         varied=varied,
+        correlations=list(correlations),
         fixed={
             name: given.default for name, given in model.parameters.items() if name not in varied
         },
@@ -166,13 +203,16 @@ def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, Measure]]:
             yield name, shared.model_copy(update=when | {"state": states.get(series or name)})
 
 
-def _subject(study: Study, problem: Problem, method: Method, idle: list[str]) -> Subject:
-    check_design(problem.model, problem.names, method)
+def _subject(
+    study: Study, problem: Problem, method: Method, idle: list[str], others: Collection[str]
+) -> Subject:
+    correlations = correlations_in(study, problem.names, others)
+    check_design(problem.model, problem.names, method, correlations)
     if not problem.columns:
         raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
     outputs = dict(_measures(problem, study))
     results = [[*map(_without_words, problem.outputs)], list(outputs)]
-    given = problem.model, problem.names, method, study.seed, results
+    given = problem.model, problem.names, method, study.seed, correlations, results
     tables = [output.data for output in problem.outputs if isinstance(output, Misfit)]
     observed = {state: rows for data in tables for state, rows in data.items()}
     return describe(
@@ -231,12 +271,13 @@ def plan(study: Study) -> tuple[Record, list[Problem]]:
             Problem(model, study.outputs, vary=vary, folder=study.folder)
             for model, vary in models_of(study)
         ]
+        varied = {name for problem in problems for name in problem.names}
         pairs = [(problem, unreached(problem, problem.names)) for problem in problems]
-        subjects = [_subject(study, problem, study.method, idle) for problem, idle in pairs]
+        subjects = [_subject(study, problem, study.method, idle, varied) for problem, idle in pairs]
         replays = []
         if study.replay:
             old = Sobol2002(samples=study.replay.samples * study.replay.repeats)
-            replays = [_subject(study, problem, old, idle) for problem, idle in pairs]
+            replays = [_subject(study, problem, old, idle, varied) for problem, idle in pairs]
         needed = sum(bytes_needed(s.method, s.factors, len(s.outputs)) for s in subjects + replays)
         check_room(needed, "the study", "Lower `samples`, or ask for fewer outputs.")
         return record_of(study, subjects, replays), problems * 2 if replays else problems

@@ -8,6 +8,7 @@ from typing import Any
 
 from omnisa.analysis.findings import find
 from omnisa.checks.noise import with_noise
+from omnisa.checks.off_grid import with_hidden
 from omnisa.checks.repeats import still_hold, warn_of_noise, with_randomness
 from omnisa.checks.self_check import self_check
 from omnisa.errors import log
@@ -19,6 +20,7 @@ from omnisa.execution.store import Chunks, Store
 from omnisa.execution.workers import Work, Workers
 from omnisa.files.folder import Folder
 from omnisa.methods.base import Design, Factors, Method
+from omnisa.methods.morris import Morris
 from omnisa.plan import MAX_RUNS, plan
 from omnisa.problem import Problem
 from omnisa.result import FILES, Result
@@ -81,10 +83,14 @@ def _taken_up(
     return record.model_copy(update=update | {"earlier_versions": store.earlier_versions()}), stored
 
 
-def _measured(subject: Subject, problem: Problem, sample: Sample, workers: Workers) -> Subject:
+def _measured(
+    subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
+) -> Subject:
     if problem.has_functions:
         subject = with_randomness(subject, problem, sample, workers)
-    return with_noise(subject, problem, sample)
+    subject = with_noise(subject, problem, sample)
+    on_grid = isinstance(subject.method, Morris)
+    return with_hidden(subject, problem, sample, seed, workers) if on_grid else subject
 
 
 def _checked(
@@ -145,7 +151,7 @@ def run(
                 store.write(record)
             done = _fill(record.subjects + record.replays, problems, stored, record.seed, workers)
             measured = [
-                _measured(*one, workers)
+                _measured(*one, record.seed, workers)
                 for one in zip(record.subjects, problems, done, strict=False)
             ]
             subjects = [_doubled(*pair, record.seed) for pair in zip(measured, done, strict=False)]

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr
 from omnisa.dynamics.settings import Settings
 from omnisa.errors import InputError, at, unknown
 from omnisa.execution.record import Replay
-from omnisa.files.schema import Entry, Whole, validate
+from omnisa.files.schema import Entry, Number, Whole, validate
 from omnisa.files.text import read_toml
 from omnisa.methods.base import Kind, Method
 from omnisa.methods.registry import AnyMethod, load_method
@@ -35,6 +35,7 @@ class Study(Entry):
     seed: Whole = Field(0, ge=0, lt=2**32)
     vary: Annotated[list[str] | None, BeforeValidator(_listed)] = None
     parameters: Any = {}
+    correlations: list[tuple[str, str, Number]] = []
     method: AnyMethod = Field(default_factory=lambda: load_method("sobol"))
     factors: tuple[Kind, ...] | None = Field(None, min_length=1)
     transform: Transform | None = None

@@ -1,23 +1,28 @@
 """What one output of one model shows: its indices, or why it has none."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from omnisa.analysis.intervals import COLUMNS, Estimate, estimate
+from omnisa.analysis.gaps import margins, with_stand_ins
+from omnisa.analysis.intervals import COLUMNS, Estimate, Intervals
 from omnisa.arrays import Floats, Ints
-from omnisa.errors import InputError
+from omnisa.errors import InputError, some
 from omnisa.execution.record import Measure, Mismatch, Subject
 from omnisa.execution.sample import Sample
-from omnisa.methods.base import Method
+from omnisa.methods import prcc
+from omnisa.methods.base import Blocks, Design, Method
 from omnisa.methods.pawn import Pawn
+from omnisa.methods.spans import Span
 
 CONDITIONAL = "pawn_conditional"
-_FEWEST_FOR_RANKING = 200
+_FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16
 
 
 @dataclass
@@ -25,6 +30,8 @@ class Finding:
     subject: Subject
     sample: Sample
     seed: int
+    unit: Callable[[], Design]
+    """Gives the design in the unit cube."""
     output: str
     measure: Measure
     values: Floats
@@ -46,12 +53,19 @@ class Finding:
         counts = pd.Series(self.reasons, dtype="category").value_counts()
         return dict(sorted(counts[counts > 0].items(), key=lambda item: (-item[1], item[0])))
 
+    @property
+    def has_few_gaps(self) -> bool:
+        """Whether so few runs lack a value that the limits can allow for them."""
+        few = 0 < self.undefined < self.method.most_missing * self.values.size
+        return few and not self.method.drop_blocks
+
     @cached_property
     def blocks(self) -> Ints:
         """Those that the indices rest on: all, none, or the whole ones if the user says so."""
+        if not self.undefined or self.has_few_gaps:
+            return np.arange(len(self.values))
         whole = np.flatnonzero(~np.isnan(self.values).any(axis=1))
-        usable = not self.undefined or (self.method.drop_blocks and len(whole) >= 16)
-        return whole if usable else whole[:0]
+        return whole if self.method.drop_blocks and len(whole) >= FEWEST_WHOLE else whole[:0]
 
     @cached_property
     def constant(self) -> bool:
@@ -73,36 +87,46 @@ class Finding:
         x = self.sample.design.rows(rows)
         return x.reshape(-1, x.shape[2]), self.values.ravel()[places], places
 
-    def _terms(self, blocks: Ints) -> Floats:
-        y = self._transformed(self.values[blocks])
-        with np.errstate(all="ignore"):
-            return self.method.terms(self.sample.design.points[blocks], y)
+    @cached_property
+    def _analysed(self) -> Blocks:
+        points, places = self.sample.design.points, self.blocks
+        whole = len(places) == len(points)
+        y = self._transformed(with_stand_ins(self.values if whole else self.values[places]))
+        scrambles, outputs = places % self.method.replicates, len(self.subject.outputs)
+        return Blocks(points if whole else points[places], y, places, scrambles, self.unit, outputs)
 
-    def _estimate(self, blocks: Ints) -> Estimate | None:
-        if not len(blocks) or self.constant or not np.ptp(self.values[blocks]):
+    @cached_property
+    def _intervals(self) -> Intervals | None:
+        if not len(self.blocks) or self.constant or not np.ptp(self._analysed.y):
             return None
-        found = estimate(
-            self.method,
-            self.subject.factors,
-            self._terms(blocks),
-            blocks,
-            self.seed,
-            self.measure.randomness,
-        )
-        return found if np.isfinite(found.table["estimate"]).all() else None
+        method, factors, blocks = self.method, self.subject.factors, self._analysed
+        with np.errstate(all="ignore"):
+            gaps = (
+                margins(method, factors, blocks, np.isnan(self.values))
+                if self.has_few_gaps
+                else ({}, {})
+            )
+            if gaps is None:
+                return None
+            estimator = method.estimator_for(factors, blocks)
+        return Intervals(method, factors, estimator, self.seed, self.measure.randomness, gaps)
+
+    def _estimate(self, count: int | None = None) -> Estimate | None:
+        found = self._intervals and self._intervals.estimate(count)
+        return found if found and np.isfinite(found.table["estimate"]).all() else None
 
     @cached_property
     def estimate(self) -> Estimate | None:
-        return self._estimate(self.blocks)
+        return self._estimate()
 
     @cached_property
     def history(self) -> dict[int, Estimate]:
         """By number of runs: the estimates from the first half, quarter... of the sample."""
         counts = [len(self.blocks) >> k for k in (4, 3, 2, 1)] if self.estimate else []
-        fewest = max(self.method.replicates, 4)
-        found = {n: self._estimate(self.blocks[:n]) for n in counts if n >= fewest}
+        fewest = self.method.fewest_blocks(self.subject.factors)
+        found = {n: self._estimate(n) for n in counts if n >= fewest}
         found[len(self.blocks)] = self.estimate
-        return {n * self.values.shape[1]: some for n, some in found.items() if some}
+        return {n * self.values.shape[1]: one for n, one in found.items() if one}
 
     @cached_property
     def conditional(self) -> tuple[pd.DataFrame, float] | None:
@@ -114,10 +138,24 @@ class Finding:
             return None
         replicates = self.method.replicates if self.method.replicates > 1 else 8
         pawn = Pawn(replicates=replicates, confidence=self.method.confidence)
-        terms, blocks = np.c_[x, y][defined], places[defined] // self.values.shape[1]
-        table = estimate(pawn, self.subject.factors, terms, blocks, self.seed).table
+        factors, places = self.subject.factors, places[defined] // self.values.shape[1]
+        blocks = Blocks(x[defined, None], y[defined, None], places, places % replicates, self.unit)
+        table = (
+            Intervals(pawn, factors, pawn.estimator_for(factors, blocks), self.seed)
+            .estimate()
+            .table
+        )
         table = table[table["index"] == pawn.headline].assign(index=CONDITIONAL)
         return table, pawn.noise_floor(y[defined])
+
+    @cached_property
+    def not_monotone(self) -> list[str]:
+        """The parameters of which PRCC, if it is given, can miss the effect."""
+        if not len(self.index("parameter", "prcc")):
+            return []
+        x, y, _ = self.plain
+        bent = prcc.not_monotone(x[~np.isnan(y)], y[~np.isnan(y)])
+        return list(itertools.compress(self.subject.factors.names, bent))
 
     @property
     def bracketed(self) -> bool:
@@ -137,7 +175,7 @@ class Finding:
     @cached_property
     def noise_floor(self) -> float:
         if self.estimate:
-            return self.method.noise_floor(self._transformed(self.values[self.blocks]))
+            return self.method.noise_floor(self._analysed.y)
         return self.conditional[1] if self.conditional else np.nan
 
     def index(self, kind: str, index: str) -> pd.DataFrame:
@@ -155,13 +193,18 @@ class Finding:
     def ranking(self) -> pd.DataFrame:
         """The finest factors in order, with the ranks that their intervals allow."""
         ranked = self.index(self.finest, self.headline)
-        ranked = ranked.sort_values("estimate", ascending=False, kind="stable")
-        low, high = ranked["low"].to_numpy(), ranked["high"].to_numpy()
+        signed = self.headline == "prcc"
+        ranked = ranked.sort_values(
+            "estimate", ascending=False, kind="stable", key=abs if signed else None
+        )
+        limits = Span(ranked["low"].to_numpy(), ranked["high"].to_numpy())
+        low, high = astuple(abs(limits) if signed else limits)
+        above_noise = ranked["estimate"].abs() > self.noise_floor
         return ranked.assign(
             rank=np.arange(1, len(ranked) + 1),
             rank_low=1 + (low > high[:, None]).sum(axis=1),
             rank_high=len(ranked) - (high < low[:, None]).sum(axis=1),
-            detectable=low > max(self.noise_floor, 1e-12 * high.max(initial=0)),
+            detectable=above_noise & (low > 1e-12 * high.max(initial=0)),
         )
 
     @cached_property
@@ -169,7 +212,7 @@ class Finding:
         """If a few runs carry half the variance, how many they are; else 0."""
         if not len(self.blocks) or self.constant:
             return 0
-        y = self._transformed(self.values[self.blocks]).ravel()
+        y = self._analysed.y.ravel()
         y = np.abs(y - y.mean())
         few = max(len(y) // 1000, 2)
         largest = np.sort(np.partition(y, len(y) - few)[-few:])[::-1] / (y.max() or 1)
@@ -188,9 +231,22 @@ class Finding:
         return self.method.precision or self.method.usual_precision
 
     @property
+    def _reducible(self) -> float:
+        assert self.estimate
+        return self.estimate.shrinking if self.estimate.width > self.target else 0.0
+
+    @property
+    def _allowed(self) -> float:
+        """For the part of a width that more runs reduce. If the rest is over half of the target,
+        they are not worth chasing it with."""
+        assert self.estimate
+        lasting = self.estimate.lasting
+        return self.target - lasting if lasting < self.target / 2 else self.target
+
+    @property
     def wants_more(self) -> bool:
         if self.estimate:
-            return not self.estimate.width <= self.target
+            return not self._reducible <= self._allowed
         return bool(self.carriers)
 
     @property
@@ -198,7 +254,7 @@ class Finding:
         """About how many more runs the target takes, if errors fall as 1/sqrt(runs)."""
         if not self.estimate or not np.isfinite(self.estimate.width):
             return np.nan
-        more = self.values.size * ((self.estimate.width / self.target) ** 2 - 1)
+        more = self.values.size * ((self._reducible / self._allowed) ** 2 - 1)
         return float(f"{max(more, 1):.2g}") if self.wants_more else 0.0
 
     @property
@@ -213,7 +269,7 @@ class Finding:
             return "doubtful: the function takes one number for a series"
         if self.undefined == self.values.size:
             return "undefined"
-        if self.undefined and not len(self.blocks):
+        if self.undefined and (not len(self.blocks) or (self.has_few_gaps and not self.estimate)):
             return "bracketed" if self.bracketed else "partly undefined"
         if self.constant:
             return "constant"
@@ -221,14 +277,35 @@ class Finding:
             return "not converged: too few runs differ from the rest"
         if self.too_rough:
             return "doubtful: the method needs a smooth output"
+        if self.measure.hidden:
+            return f"doubtful: the grid hides the effect of {some(self.measure.hidden, 3)}"
+        if self.has_few_gaps:
+            lack = (
+                "1 run that lacks" if self.undefined == 1 else f"{self.undefined:,} runs that lack"
+            )
+            state = self._state if self._state != "converged" else "bounded"
+            return f"{state}{';' if ':' in state else ':'} limits widened for {lack} a value"
+        return self._state
+
+    @property
+    def _state(self) -> str:
         if self.wants_more:
             return f"not converged: about {self.runs_needed:,.0f} more runs"
-        return "doubtful: a few runs carry the variance" if self.carriers else "converged"
+        if self.carriers:
+            return "doubtful: a few runs carry the variance"
+        if self.headline == "prcc" and self.not_monotone:
+            return f"doubtful: not monotone in {some(self.not_monotone, 3)}"
+        if self.estimate and self.estimate.width > self.target and not self.has_few_gaps:
+            return "doubtful: the method's bias is wider than the target"
+        return "converged"
 
 
 def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
     """A finding for each output; and for one with gaps, those that stand in for it."""
     shape = len(sample.design.points), len(sample.design.pattern)
+    unit = functools.cache(
+        functools.partial(subject.method.design, subject.factors, seed, 0, shape[0])
+    )
     for name, measure in subject.outputs.items():
         values = sample.table[name].to_numpy().reshape(shape)
         reasons = sample.table[f"{name}_reason"].array
@@ -239,7 +316,7 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
             )
             reasons[lacking.ravel()] = "no_logarithm"
         mismatches = [one for one in subject.check.mismatches if one.output == name]
-        finding = Finding(subject, sample, seed, name, measure, values, reasons, mismatches)
+        finding = Finding(subject, sample, seed, unit, name, measure, values, reasons, mismatches)
         yield finding
         if 0 < finding.undefined < values.size:
             yield from _stand_ins(finding)

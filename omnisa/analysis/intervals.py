@@ -1,5 +1,6 @@
 """Estimates with intervals, for any method."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,81 +8,120 @@ import pandas as pd
 from scipy import special
 
 from omnisa.arrays import Floats, Ints
-from omnisa.methods.base import Factors, Indices, Method
+from omnisa.methods.base import Estimator, Factors, Indices, Method
 
 COLUMNS = ["kind", "factor", "index", "estimate", "low", "high"]
+SHARED = ("ST", "mu_star", "shapley", "delta", "pawn", "regional")
+"""The indices of which a share means something."""
+_TOTALS = ("ST", "ST_independent")
+Margins = Mapping[tuple[str, str], Floats]
+
+
+def _weights(indices: Margins, factors: Factors, headline: str) -> Indices:
+    """By kind of factor: its sum of the headline index."""
+    kinds = ("parameter", *factors.groups) if headline in SHARED else ()
+    if ("parameter", headline) in indices:
+        return {(k, "share"): factors.summed(k, indices["parameter", headline]) for k in kinds}
+    return {(k, "share"): indices[k, headline] for k in kinds if (k, headline) in indices}
 
 
 def with_shares(indices: Indices, factors: Factors, headline: str, noise: float = 0.0) -> Indices:
     """Add each factor's part of the summed headline index, in which a negative one counts as 0."""
-    added: Indices = {}
-    for kind in ("parameter", *factors.groups):
-        if ("parameter", headline) in indices:
-            weights = indices["parameter", headline]
-            # Shapley effects add up as they are.
-            weights = weights if headline == "shapley" else np.maximum(weights, 0)
-            parts = factors.summed(kind, weights)
-        elif (kind, headline) in indices:
-            parts = np.maximum(indices[kind, headline], 0)
-        else:
-            continue
-        added[kind, "share"] = parts / parts.sum()
-    if ("parameter", "S1") in indices:
+    # Shapley effects add up as they are.
+    counted = (
+        indices if headline == "shapley" else {k: np.maximum(x, 0) for k, x in indices.items()}
+    )
+    added = {key: x / x.sum() for key, x in _weights(counted, factors, headline).items()}
+    if headline == "ST" and ("parameter", "S1") in indices:
         added["all", "interaction"] = 1 - noise - indices["parameter", "S1"].sum(keepdims=True)
     return indices | added
 
 
+def _passed_on(
+    indices: Indices, factors: Factors, headline: str, below: Margins, above: Margins
+) -> tuple[Floats, Floats]:
+    """The margins of all the indices in a row. Those of shares and interactions follow."""
+    down, up = (
+        {k: np.zeros(len(x)) + m.get(k, 0) for k, x in indices.items()} for m in (below, above)
+    )
+    positive = {key: np.maximum(x, 0) for key, x in indices.items()}
+    now = _weights(positive, factors, headline)
+    lows = _weights({k: np.maximum(x - down[k], 0) for k, x in positive.items()}, factors, headline)
+    highs = _weights({k: x + up[k] for k, x in positive.items()}, factors, headline)
+    for key, weights in now.items():
+        share, low, high = weights / weights.sum(), lows[key], highs[key]
+        down[key] = np.fmax(share - low / (low + highs[key].sum() - high), 0)
+        up[key] = np.fmax(high / (high + lows[key].sum() - low) - share, 0)
+    if (key := ("all", "interaction")) in indices:
+        down[key], up[key] = (m["parameter", "S1"].sum(keepdims=True) for m in (up, down))
+    return np.concatenate(list(down.values())), np.concatenate(list(up.values()))
+
+
 @dataclass(frozen=True)
 class Estimate:
-    indices: Indices
     table: pd.DataFrame
     width: float
     """Of the widest interval, as a part of the method's scale."""
+    lasting: float
+    """Of the widest that would be left after any number of runs."""
+    shrinking: float
+    """Of the widest, without that."""
 
 
-def estimate(
-    method: Method,
-    factors: Factors,
-    terms: Floats,
-    blocks: Ints,
-    seed: int,
-    noise: tuple[float, float] | None = None,
-) -> Estimate:
-    """The indices from these blocks' terms.
+@dataclass(frozen=True)
+class Intervals:
+    method: Method
+    factors: Factors
+    estimator: Estimator
+    seed: int
+    noise: tuple[float, float] | None = None
+    """A share of the variance, with its standard error. It is new in every run, and so has counted
+    in full in each total index, and in the interactions."""
+    gaps: tuple[Margins, Margins] = ({}, {})
+    """How far below and above the indices could lie, for all that is known of some runs."""
 
-    Points of one Sobol' sequence are not independent, so a bootstrap over them overstates the
-    error severalfold. Whole scrambles are independent: leaving each out in turn gives the
-    standard error, with Student's t.
+    def _statistic(self, rows: Ints | slice) -> Indices:
+        share = self.noise[0] if self.noise else 0.0
+        found = self.estimator.statistic(rows)
+        found = {key: x - share if key[1] in _TOTALS else x for key, x in found.items()}
+        return with_shares(found, self.factors, self.method.headline, share)
 
-    `noise` is a share of the variance, with its standard error. It is new in every run, and so has
-    counted in full in each total index, and in the interactions.
-    """
-    share, error = noise or (0.0, 0.0)
+    def _flat(self, rows: Ints) -> Floats:
+        return np.concatenate(list(self._statistic(rows).values()))
 
-    def statistic(rows: Ints | slice) -> Indices:
-        found = method.indices(factors, terms[rows])
-        found = {key: values - share if key[1] == "ST" else values for key, values in found.items()}
-        return with_shares(found, factors, method.headline, share)
+    def _half_widths(self, count: int, level: float) -> Floats:
+        """Points of one Sobol' sequence are not independent, so a bootstrap over them overstates
+        the error severalfold. Whole scrambles are independent: leaving each out in turn gives the
+        standard error, with Student's t."""
+        groups = self.estimator.groups[:count]
+        if (size := len(present := np.unique(groups))) > 1:
+            others = [self._flat(np.flatnonzero(groups != one)) for one in present]
+            return special.stdtrit(size - 1, level) * np.std(others, axis=0) * np.sqrt(size - 1)
+        random = np.random.default_rng(self.seed)
+        draws = (random.integers(count, size=count) for _ in range(self.method.resamples))
+        return special.ndtri(level) * np.std(list(map(self._flat, draws)), axis=0, ddof=1)
 
-    def flat(indices: Indices) -> Floats:
-        return np.concatenate(list(indices.values()))
-
-    level, scrambles = 0.5 + method.confidence / 2, blocks % method.replicates
-    with np.errstate(all="ignore"):
-        indices = statistic(slice(None))
-        if (count := len(present := np.unique(scrambles))) > 1:
-            others = [flat(statistic(np.flatnonzero(scrambles != one))) for one in present]
-            half = special.stdtrit(count - 1, level) * np.std(others, axis=0) * np.sqrt(count - 1)
-        else:
-            random, n = np.random.default_rng(seed), len(terms)
-            others = [flat(statistic(random.integers(n, size=n))) for _ in range(method.resamples)]
-            half = special.ndtri(level) * np.std(others, axis=0, ddof=1)
-        keys = [(kind, label, index) for kind, index in indices for label in factors.labels(kind)]
-        values = flat(indices)
-        table = pd.DataFrame(keys, columns=COLUMNS[:3])
-        noisy = table["index"].isin(["ST", "interaction"])
-        half = np.hypot(half, np.where(noisy, special.ndtri(level) * error, 0.0))
-        table = table.assign(estimate=values, low=values - half, high=values + half)
-        scale = np.where(table["index"] == "share", 1.0, method.scale(indices))
-        width = (2 * half / scale)[table["kind"] != "all"].max()
-    return Estimate(indices, table, float(width))
+    def estimate(self, count: int | None = None) -> Estimate:
+        """From all the blocks, or from so many of the first."""
+        factors, estimator, level = self.factors, self.estimator, 0.5 + self.method.confidence / 2
+        with np.errstate(all="ignore"):
+            indices = self._statistic(slice(count))
+            keys = [(k, label, index) for k, index in indices for label in factors.labels(k)]
+            table = pd.DataFrame(keys, columns=COLUMNS[:3])
+            noisy = table["index"].isin([*_TOTALS, "interaction"]).to_numpy()
+            of_noise = special.ndtri(level) * self.noise[1] * noisy if self.noise else 0.0
+            half = np.hypot(self._half_widths(count or len(estimator.groups), level), of_noise)
+            given = indices, factors, self.method.headline
+            bias = np.array(_passed_on(*given, estimator.below, estimator.above))
+            gaps = np.array(_passed_on(*given, *self.gaps))
+            values, (down, up) = np.concatenate(list(indices.values())), half + bias + gaps
+            bound = np.where(table["index"] == "prcc", 1.0, np.inf)
+            low, high = np.maximum(values - down, -bound), np.minimum(values + up, bound)
+            scale = np.where(table["index"] == "share", 1.0, self.method.scale(indices))
+            # A share of distances is no part of anything, and holds no study back.
+            judged = (table["kind"] != "all") & ((table["index"] != "share") | self.method.adds_up)
+            lasting = (gaps + bias if estimator.lasting else gaps).sum(axis=0)
+            widths = (
+                float((w / scale)[judged].max()) for w in (down + up, lasting, down + up - lasting)
+            )
+        return Estimate(table.assign(estimate=values, low=low, high=high), *widths)

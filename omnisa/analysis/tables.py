@@ -51,11 +51,12 @@ def by_group(findings: Sequence[Finding], kind: str) -> pd.DataFrame:
 
 def by_parameter(findings: Sequence[Finding]) -> pd.DataFrame:
     ranks = ["rank", "rank_low", "rank_high", "detectable"]
-    tables = (
-        (f, f.ranking[ranks].join(wide(f, "parameter")).reset_index(names="parameter"))
-        for f in findings
-        if f.finest == "parameter"
-    )
+    tables = []
+    for finding in (finding for finding in findings if finding.finest == "parameter"):
+        table = finding.ranking[ranks].join(wide(finding, "parameter"))
+        if "prcc" in table:
+            table["monotone"] = ~table.index.isin(finding.not_monotone)
+        tables.append((finding, table.reset_index(names="parameter")))
     return _stacked(tables, ["parameter", *ranks])
 
 

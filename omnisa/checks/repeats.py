@@ -28,7 +28,7 @@ def _solved(problem: Problem, inputs: Floats, start: int, stop: int) -> pd.DataF
     return problem.solve(problem.names, inputs[start:stop])
 
 
-def _again(subject: Subject, problem: Problem, inputs: Floats, workers: Workers) -> Floats:
+def outputs_at(subject: Subject, problem: Problem, inputs: Floats, workers: Workers) -> Floats:
     work = Work(
         functools.partial(_solved, problem, inputs), [range(len(inputs))], 1, problem.width, False
     )
@@ -70,9 +70,9 @@ def still_hold(subject: Subject, problem: Problem, sample: Sample, workers: Work
     rows = _spread(subject, sample)
     inputs = sample.inputs(subject.varied, rows).to_numpy()
     stored = sample.table[list(subject.outputs)].to_numpy()[rows]
-    if not (gaps := _gaps(now := _again(subject, problem, inputs, workers), stored)).any():
+    if not (gaps := _gaps(now := outputs_at(subject, problem, inputs, workers), stored)).any():
         return True
-    scatter = _gaps(now, _again(subject, problem, inputs, workers))
+    scatter = _gaps(now, outputs_at(subject, problem, inputs, workers))
     return bool((gaps <= SCATTERS**2 * scatter).all())
 
 
@@ -97,7 +97,7 @@ def with_randomness(
     values = sample.table[list(subject.outputs)].to_numpy()
 
     def again(rows: Ints) -> Floats:
-        return _again(subject, problem, sample.inputs(subject.varied, rows).to_numpy(), workers)
+        return outputs_at(subject, problem, sample.inputs(subject.varied, rows).to_numpy(), workers)
 
     rows = _spread(subject, sample)
     if not _gaps(values[rows], again(rows)).any():

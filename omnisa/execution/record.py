@@ -1,5 +1,6 @@
 """A resolved study as plain data. With the runs, it is all that a report needs."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ from pydantic import Field
 from omnisa.dynamics.settings import Settings
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.methods.base import Factors
+from omnisa.methods.copula import Correlation
 from omnisa.methods.registry import AnyMethod
 from omnisa.models.parameters import Parameter
 from omnisa.models.states import State
@@ -33,6 +35,8 @@ class Measure(Schema):
     """The solver's error in it, where that was in question."""
     randomness: tuple[Number, Number] | None = None
     """For a function with noise: the part of the variance that is noise, and its standard error."""
+    hidden: list[str] = []
+    """The parameters whose effect does not show on Morris's grid, but does off it."""
     caution: str = ""
     """Why it may not be what was meant."""
     caution_on_cycles: str = ""
@@ -71,6 +75,9 @@ class Subject(Schema):
     """The times and sizes in the data that outputs are compared with, by state."""
     links: list[tuple[str, str]] = []
     varied: dict[str, Parameter]
+    correlations: list[tuple[str, str, Number]] = []
+    given: bool = False
+    """Whether the runs were made to no design. The ranges and correlations are then theirs."""
     fixed: dict[str, Number] = {}
     outputs: dict[str, Measure]
     solver: Settings = Settings()
@@ -83,14 +90,14 @@ class Subject(Schema):
 
     @cached_property
     def factors(self) -> Factors:
-        return factors_of(self.varied)
+        return factors_of(self.varied, self.correlations)
 
     @property
     def blocks(self) -> int:
         return self.method.blocks(self.factors)
 
 
-def factors_of(varied: dict[str, Parameter]) -> Factors:
+def factors_of(varied: dict[str, Parameter], correlations: Sequence[Correlation] = ()) -> Factors:
     groups = {}
     for kind in ("type", "level"):
         tags = [getattr(parameter, kind) for parameter in varied.values()]
@@ -105,7 +112,7 @@ def factors_of(varied: dict[str, Parameter]) -> Factors:
             }
     unbounded = tuple(not (given.range and given.range.bounded) for given in varied.values())
     discrete = tuple(name for name, given in varied.items() if given.range and given.range.discrete)
-    return Factors(tuple(varied), groups, unbounded, discrete)
+    return Factors(tuple(varied), groups, unbounded, discrete, tuple(correlations))
 
 
 class Replay(Schema):
@@ -152,5 +159,10 @@ class Record(Schema):
 
 
 def migrate(fields: dict[str, Any]) -> dict[str, Any]:
-    """A stored record of any format, in the present one. Format 1 lacks only keys with defaults."""
+    """A stored record of any format, in the present one."""
+    if fields["format"] == 1:  # its indices stay as they were
+        for subject in (*fields["subjects"], *fields.get("replays", ())):
+            subject["method"]["most_missing"] = 0
+            if subject["method"]["name"] in ("sobol", "shapley"):
+                subject["method"]["estimator"] = "plain"
     return fields | {"format": FORMAT}

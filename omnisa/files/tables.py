@@ -66,6 +66,11 @@ class Table:
                 mend = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
         raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {mend}.")
 
+    def has_numbers(self, column: str) -> bool:
+        return any(
+            is_number(cell) or cell.lower() in ("true", "false") for cell in self.texts(column)
+        )
+
     def numbers(self, column: str, *, complete: bool = False) -> Floats:
         """The column's values. If it must be `complete`, each is finite."""
         texts = self.texts(column)

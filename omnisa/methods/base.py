@@ -2,21 +2,27 @@
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
 from scipy.stats import qmc
 
 from omnisa.arrays import Floats, Ints
+from omnisa.caching import once
 from omnisa.errors import InputError, some
 from omnisa.files.schema import Number, Positive, Schema, Whole
+from omnisa.methods import copula
+from omnisa.methods.spans import Span
 
 Kind = Literal["parameter", "type", "level"]
 Indices = dict[tuple[str, str], Floats]
 """For a kind of factor and the name of an index: its value for each factor."""
+MANY_PARAMETERS = 100
+"""Beyond this, only the groups are resampled unless `factors` says otherwise."""
+Outputs = TypeVar("Outputs", Floats, Span)
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,11 @@ class Factors:
     groups: Mapping[str, Mapping[str, tuple[int, ...]]]
     unbounded: tuple[bool, ...]
     discrete: tuple[str, ...] = ()
+    correlations: tuple[copula.Correlation, ...] = ()
+
+    @property
+    def correlation_matrix(self) -> Floats:
+        return copula.matrix_of(self.names, self.correlations)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -61,6 +72,51 @@ class Design(NamedTuple):
         return self.points[:, self.pattern[which], np.arange(self.points.shape[2])]
 
 
+@dataclass(frozen=True)
+class Blocks:
+    """The runs that the indices of one output rest on."""
+
+    points: Floats
+    """In the parameters' own units."""
+    y: Floats
+    """A row for each block."""
+    places: Ints
+    """In the design."""
+    scrambles: Ints
+    in_unit_cube: Callable[[], Design]
+    """Draws the whole design again."""
+    outputs: int = 1
+    """How many the model has. They share the effort of the analysis."""
+
+    @once
+    def unit(self) -> Design:
+        points, pattern = self.in_unit_cube()
+        return Design(points if len(points) == len(self.places) else points[self.places], pattern)
+
+    def standardise(self, y: Outputs) -> Outputs:
+        """Centred, so that a large mean costs no digits; and scaled, so no square overflows."""
+        centred = self.y - self.y.mean()
+        size = np.abs(centred).max()
+        return (y - self.y.mean()) / size / (centred / size).std()
+
+    @property
+    def standardised(self) -> Floats:
+        return self.standardise(self.y)
+
+
+class Estimator(NamedTuple):
+    """One output's indices, ready to be taken on any set of its blocks."""
+
+    statistic: Callable[[Ints | slice], Indices]
+    groups: Ints
+    """Of the blocks. The groups are independent of each other."""
+    below: Mapping[tuple[str, str], Floats] = {}
+    above: Mapping[tuple[str, str], Floats] = {}
+    """What the limits must allow for beyond the spread between the groups, such as a bias."""
+    lasting: bool = False
+    """Whether more runs would leave that as it is."""
+
+
 @functools.lru_cache(maxsize=64)
 def _sequence(dimensions: int, seed: int, replicate: int | None) -> qmc.Sobol:
     """Scrambling is slow, so the chunks of a design share it. A single sequence is SALib's."""
@@ -77,7 +133,10 @@ class Method(Schema):
     unit: ClassVar[str] = "base points"
     usual_precision: ClassVar[float] = 0.05
     needs_smoothness: ClassVar[bool] = False
+    adds_up: ClassVar[bool] = True
+    """Whether a share of the headline index is worth a target of its own."""
     takes_discrete: ClassVar[bool] = True
+    takes_correlations: ClassVar[bool] = False
 
     name: str
     samples: Whole = Field(4096, ge=2)
@@ -89,18 +148,39 @@ class Method(Schema):
     confidence: Number = Field(0.95, ge=0.5, lt=1)
     factors: tuple[Kind, ...] | None = Field(None, min_length=1)
     drop_blocks: bool = False
+    most_missing: Number = Field(0.01, ge=0, le=0.1)
+    """If a smaller part of the runs lacks a value, the limits are widened to allow for them."""
+
+    def suited_to(self, factors: Factors) -> "Method":
+        """The method as it will be used on these parameters."""
+        return self
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
         """These blocks of the design, in the unit cube."""
         raise NotImplementedError
 
-    def terms(self, points: Floats, y: Floats) -> Floats:
-        """What the estimator needs of each block, from its points and its row of outputs."""
-        return y
+    def terms(self, blocks: Blocks) -> Floats:
+        """What the estimator needs of each block."""
+        return blocks.y
 
     def indices(self, factors: Factors, terms: Floats) -> Indices:
         """The indices from the terms of any set of blocks."""
         raise NotImplementedError
+
+    def from_terms(self, factors: Factors, blocks: Blocks, terms: Floats) -> Estimator:
+        return Estimator(lambda rows: self.indices(factors, terms[rows]), blocks.scrambles)
+
+    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
+        return self.from_terms(factors, blocks, self.terms(blocks))
+
+    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+        """The `Span` of each index, for any outputs within these; empty if it cannot say."""
+        return {}
+
+    def account_of_intervals(self) -> str:
+        if self.replicates == 1:
+            return f"{self.resamples} bootstrap resamples"
+        return f"{self.replicates} independent replicates of the design (jackknife, Student's t)"
 
     def account(self) -> str:
         """A sentence for the methods section of a paper."""
@@ -112,6 +192,14 @@ class Method(Schema):
                 f"{self.name} moves each parameter along a range, so it cannot take the discrete "
                 f'{some(factors.discrete)}. Use "sobol", or fix that at one value.'
             )
+        if factors.correlations and not self.takes_correlations:
+            raise InputError(
+                f"{self.name} needs independent parameters, and the study has `correlations`. Use "
+                '"shapley", "sobol", "prcc", "delta" or "pawn".'
+            )
+
+    def fewest_blocks(self, factors: Factors) -> int:
+        return max(self.replicates, 4)
 
     def blocks(self, factors: Factors) -> int:
         return self.samples
@@ -125,6 +213,19 @@ class Method(Schema):
         if self.factors and "parameter" not in self.factors:
             raise InputError(f"{self.name} always varies each parameter. Remove `factors`.")
         return ("parameter",)
+
+    def resampled(self, factors: Factors, groups_will_do: bool = True) -> tuple[Kind, ...]:
+        """Those kinds, for a method that can resample a group's members together."""
+        groups: list[Kind] = [kind for kind in ("type", "level") if kind in factors.groups]
+        if self.factors is None:
+            many = len(factors) > MANY_PARAMETERS and groups and groups_will_do
+            return tuple(groups) if many else ("parameter", *groups)
+        kinds = tuple(kind for kind in ("parameter", *groups) if kind in self.factors)
+        if not kinds:
+            raise InputError(
+                f"no parameter has a {self.factors[0]}. Tag them, or remove `factors`."
+            )
+        return kinds
 
     def plain_rows(self, factors: Factors) -> Any:
         """The rows of each block that make a plain sample of the ranges."""
@@ -155,9 +256,3 @@ class Method(Schema):
                 engine.fast_forward(position)
             own[:] = engine.random(len(own))
         return np.maximum(points, 2.0**-31)  # at 0, an unbounded distribution is infinite
-
-
-def standardised(y: Floats) -> Floats:
-    """Centred, so that a large mean costs no digits; and scaled, so that no square overflows."""
-    centred = y - y.mean()
-    return centred / np.abs(centred).max()

@@ -7,7 +7,10 @@ from pydantic import Field
 
 from omnisa.arrays import Floats
 from omnisa.files.schema import Whole
-from omnisa.methods.base import Design, Factors, Indices, Method, standardised
+from omnisa.methods import polynomial
+from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Method
+from omnisa.methods.control import terms_allowed
+from omnisa.methods.spans import Span
 
 
 class Efast(Method):
@@ -52,9 +55,9 @@ class Efast(Method):
     def plain_rows(self, factors: Factors) -> Any:
         return slice(None)
 
-    def terms(self, points: Floats, y: Floats) -> Floats:
+    def terms(self, blocks: Blocks) -> Floats:
         """For each curve: its variance, the part of its fast parameter, and that of the others."""
-        curves = standardised(y).reshape(len(y), points.shape[2], -1)
+        curves = blocks.standardised.reshape(len(blocks.y), blocks.points.shape[2], -1)
         power = np.abs(np.fft.rfft(curves)[..., 1:]) ** 2
         fast = (curves.shape[2] - 1) // (2 * self.harmonics)
         parts = power, power[..., fast - 1 :: fast], power[..., : fast // 2]
@@ -64,9 +67,55 @@ class Efast(Method):
         variance, own, others = terms.sum(axis=0)
         return {("parameter", "S1"): own / variance, ("parameter", "ST"): 1 - others / variance}
 
+    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
+        """The harmonics that are left out bias it. A polynomial shows how far: each true part of
+        the variance lies between the polynomial's, and that plus all that it leaves unexplained."""
+        found, y, count = super().estimator_for(factors, blocks), blocks.standardised, len(factors)
+        most, random = terms_allowed(blocks.outputs), np.random.default_rng(0)
+
+        def some_runs(half: int) -> tuple[Floats, Floats]:
+            unit, values = blocks.unit.points[half::2].reshape(-1, count), y[half::2].ravel()
+            rows = random.permutation(len(values))[: polynomial.rows_wanted(most)]
+            return unit[rows], values[rows]
+
+        g, (unit, held_out) = (
+            polynomial.fit(*some_runs(0), np.ones(count, bool), most),
+            some_runs(1),
+        )
+        holds, squares = g.holds(count)[1:], g.coefficients[1:] ** 2
+        unexplained = np.mean((held_out - g.coefficients @ g.values(unit)) ** 2)
+        alone, variance = (
+            holds & (holds.sum(axis=1, keepdims=True) == 1),
+            squares.sum() + unexplained,
+        )
+        estimates, below, above = found.statistic(slice(None)), {}, {}
+        for key, members in zip(estimates, (alone, holds), strict=True):
+            below[key] = np.maximum(estimates[key] - squares @ members / variance, 0)
+            above[key] = np.maximum(
+                (squares @ members + unexplained) / variance - estimates[key], 0
+            )
+        return found._replace(below=below, above=above, lasting=True)
+
+    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+        """Each part is a projection, which no change moves by more than its own length."""
+        z, y, count = blocks.standardised, blocks.standardise(y), len(factors)
+        moves = np.maximum(y.high - z, z - y.low).reshape(len(z), count, -1)
+        moved = np.sqrt((moves**2).sum(axis=(0, 2)) * moves.shape[2] / 2)  # by Parseval
+        whole, own, others = self.terms(blocks).sum(axis=0)
+
+        def share(part: Floats) -> Span:
+            (a, b), (c, d) = (
+                np.maximum(np.sqrt(p) + np.array([-moved, moved]), 0) ** 2
+                for p in (part, whole - part)
+            )
+            return Span(a / (a + d), b / (b + c))
+
+        return {("parameter", "S1"): share(own), ("parameter", "ST"): share(whole - others)}
+
     def account(self) -> str:
         return (
             "First-order and total indices were estimated by eFAST (Saltelli et al. 1999) with "
-            f"{self.harmonics} harmonics, on search curves with random phases. The intervals do "
-            "not include the bias from the harmonics that are left out."
+            f"{self.harmonics} harmonics, on search curves with random phases. The limits allow "
+            "for the bias from the harmonics that are left out: they reach to the indices of a "
+            "polynomial fitted to half of the runs, plus the variance that it left in the others."
         )

@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Ints
 from omnisa.errors import InputError
 from omnisa.files.schema import Whole
-from omnisa.methods.base import Design, Factors, Indices, Method
+from omnisa.methods.base import Blocks, Design, Factors, Indices, Method
+from omnisa.methods.spans import Span
 
 _PAGE = 16
 """Trajectories are drawn this many at a time, so that any of them can be drawn alone."""
@@ -30,9 +31,12 @@ def _optimised(count: int, levels: int, seed: int, candidates: int, kept: int) -
     return _draw(count, levels, [seed], candidates, kept)
 
 
-def steps(points: Floats, per_step: Floats) -> Floats:
+def moved_in_steps(points: Floats) -> Ints:
+    return (points[:, 1:] != points[:, :-1]).argmax(axis=2)
+
+
+def steps(moved: Ints, per_step: Floats) -> Floats:
     """Sort values from the order of a trajectory's steps into that of the parameters."""
-    moved = (points[:, 1:] != points[:, :-1]).argmax(axis=2)
     by_parameter = np.zeros(per_step.shape)
     np.put_along_axis(by_parameter, moved, per_step, axis=1)
     return by_parameter
@@ -80,10 +84,29 @@ class Morris(Method):
         inner = (grid * (self.levels - 1) + 0.5) / self.levels
         return Design.of(np.where(factors.unbounded, inner, grid))
 
-    def terms(self, points: Floats, y: Floats) -> Floats:
+    def _per_step(self, points: Floats) -> Floats:
+        return np.sign(points[:, -1] - points[:, 0]) / self.step
+
+    @property
+    def step(self) -> float:
+        return self.levels / (2 * (self.levels - 1))
+
+    def terms(self, blocks: Blocks) -> Floats:
         """The elementary effects."""
-        direction = np.sign(points[:, -1] - points[:, 0])
-        return steps(points, np.diff(y)) * direction / (self.levels / (2 * (self.levels - 1)))
+        return steps(moved_in_steps(blocks.points), np.diff(blocks.y)) * self._per_step(
+            blocks.points
+        )
+
+    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+        in_order = functools.partial(steps, moved_in_steps(blocks.points))
+        effects = (y[:, 1:] - y[:, :-1]).each(in_order) * self._per_step(blocks.points)
+        centred = effects - self.terms(blocks).mean(axis=0)
+        variance = ((centred**2).mean(0) - centred.mean(0) ** 2).each(lambda v: np.maximum(v, 0))
+        return {
+            ("parameter", "mu"): effects.mean(0),
+            ("parameter", "mu_star"): abs(effects).mean(0),
+            ("parameter", "sigma"): (variance / (1 - 1 / len(blocks.y))) ** 0.5,
+        }
 
     def indices(self, factors: Factors, terms: Floats) -> Indices:
         return {

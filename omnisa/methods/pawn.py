@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Mask
 from omnisa.files.schema import Whole
 from omnisa.methods.given_data import GivenData, distribution_functions, slices
 
@@ -25,9 +25,15 @@ class Pawn(GivenData):
             medians.append(np.median(distances))
         return np.array(medians)
 
+    def reach_of_gaps(self, x: Floats, lacking: Mask) -> Floats:
+        parts = (slices(column, self.slices) for column in x.T)
+        worst = [(np.bincount(part, lacking) / np.bincount(part)).max() for part in parts]
+        return np.array(worst) + lacking.mean()
+
     def account(self) -> str:
         return (
             "The PAWN index (Pianosi and Wagener 2018) is the median, over "
             f"{self.slices} slices of a parameter, of the Kolmogorov-Smirnov distance between the "
-            "output's distribution in the slice and in the whole sample."
+            "output's distribution in the slice and in the whole sample. Its lower limit allows "
+            "for the distance that chance gives to a dummy parameter."
         )

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Mask
 from omnisa.files.schema import Whole
 from omnisa.methods.given_data import GivenData, distribution_functions, slices
 
@@ -30,9 +30,14 @@ class Regional(GivenData):
             )
         return np.array(distances)
 
+    def reach_of_gaps(self, x: Floats, lacking: Mask) -> float:
+        # All of them may leave one slice and enter another, and each edge between then moves.
+        return 2 * self.slices * lacking.mean()
+
     def account(self) -> str:
         return (
             f"Regional analysis (Spear and Hornberger 1980) cut the output into {self.slices} "
             "slices. The index is the root mean square distance between a parameter's "
-            "distribution functions inside and outside a slice."
+            "distribution functions inside and outside a slice. Its lower limit allows for the "
+            "distance that chance gives to a dummy parameter."
         )

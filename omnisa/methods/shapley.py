@@ -4,14 +4,27 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats
-from omnisa.methods.base import Design, Factors, Indices, Method, standardised
-from omnisa.methods.morris import steps
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.methods import control, copula
+from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices
+from omnisa.methods.morris import moved_in_steps, steps
+from omnisa.methods.spans import Span
 
 
-class Shapley(Method):
+def _increments(y: Any) -> Any:
+    """What each step adds to half the squared distance from the walk's first output."""
+    distances = (y - y[:, :1]) ** 2 / 2
+    return distances[:, 1:] - distances[:, :-1]
+
+
+def _split_evenly(holds: Mask) -> Floats:
+    return holds.T / np.maximum(holds.sum(axis=1), 1)
+
+
+class Shapley(control.Controlled):
     title: ClassVar = "Shapley effects"
     headline: ClassVar = "shapley"
+    takes_correlations: ClassVar = True
 
     name: str = "shapley"
 
@@ -19,6 +32,10 @@ class Shapley(Method):
         """Walks from one point to another, one parameter at a time, in a random order."""
         count = len(factors)
         a, b, keys = np.hsplit(self.scrambled(3 * count, seed, start, stop), 3)
+        if factors.correlations:
+            matrix = factors.correlation_matrix
+            ends = copula.scores(a, matrix), copula.scores(b, matrix)
+            return Design.of(copula.to_unit(copula.walk(*ends, matrix, keys.argsort(axis=1))))
         turn = keys.argsort(axis=1).argsort(axis=1)
         moved = turn[:, None] < np.arange(count + 1)[:, None]
         return Design.of(np.where(moved, b[:, None], a[:, None]))
@@ -26,18 +43,42 @@ class Shapley(Method):
     def plain_rows(self, factors: Factors) -> Any:
         return [0, len(factors)]
 
-    def terms(self, points: Floats, y: Floats) -> Floats:
-        y = standardised(y)
-        before, after = y[:, :-1], y[:, 1:]
-        return steps(points, (y[:, :1] - (before + after) / 2) * (before - after))
+    def _moved(self, factors: Factors, blocks: Blocks) -> Ints:
+        """The parameter of each step. A discrete one may keep its value, but not its quantile."""
+        if not (factors.discrete or factors.correlations):
+            return moved_in_steps(blocks.points)
+        unit = blocks.unit.points
+        return (unit == unit[:, :1]).sum(axis=1).argsort(axis=1)
 
     def indices(self, factors: Factors, terms: Floats) -> Indices:
-        effects = terms.sum(axis=0) / terms.sum()
+        return self._by_kind(factors, terms.sum(axis=0) / terms.sum())
+
+    def _by_kind(self, factors: Factors, effects: Floats) -> Indices:
         kinds = ("parameter", *factors.groups)
         return {(kind, "shapley"): factors.summed(kind, effects) for kind in kinds}
+
+    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
+        moved, y = self._moved(factors, blocks), blocks.standardised
+        if self.estimator == "plain":
+            return self.from_terms(factors, blocks, steps(moved, _increments(y)))
+        felt = np.asarray(steps(moved, np.diff(y)).any(axis=0))
+        weights = np.full(y.shape[1], 1 / y.shape[1])
+        rest, own = control.residuals(blocks, y, weights, felt, _split_evenly)
+        terms = own + (of_rest := steps(moved, _increments(rest)))
+        largest = np.abs(of_rest).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
+        margins = self._by_kind(factors, largest)
+        return self.from_terms(factors, blocks, terms)._replace(below=margins, above=margins)
+
+    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+        moved, y = self._moved(factors, blocks), blocks.standardise(y)
+        parts = _increments(y).each(lambda end: steps(moved, end).mean(axis=0))
+        effects = parts / ((y[:, -1] - y[:, 0]) ** 2 / 2).mean()
+        lows, highs = (self._by_kind(factors, end) for end in (effects.low, effects.high))
+        return {key: Span(lows[key], highs[key]) for key in lows}
 
     def account(self) -> str:
         return (
             "Shapley effects were estimated by the method of Goda (2021), on scrambled Sobol' "
             "sequences, as parts of the variance. A group's effect is the sum of its members'."
+            + self.account_of_control()
         )

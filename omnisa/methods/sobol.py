@@ -1,34 +1,39 @@
 """Sobol' indices from Saltelli's design: the shares of the output's variance."""
 
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
+from omnisa.arrays import Floats, Ints, Mask
 from omnisa.errors import InputError
-from omnisa.methods.base import Design, Factors, Indices, Kind, Method
+from omnisa.methods import control
+from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Kind, Method
+from omnisa.methods.dependent import DependentSobol
+from omnisa.methods.spans import Span
 
-MANY_PARAMETERS = 100
-"""Beyond this, only the groups are resampled unless `factors` says otherwise."""
+ROWS_LIKE_A = 5
+"""In a mean, B counts as one row more for every so many rows that are close to A."""
 
 
-class Sobol(Method):
+class Sobol(control.Controlled):
     title: ClassVar = "Sobol' indices"
     headline: ClassVar = "ST"
 
     name: str = "sobol"
     second_order: bool = False
 
+    def suited_to(self, factors: Factors) -> Method:
+        if not factors.correlations:
+            return super().suited_to(factors)
+        if self.second_order:
+            raise InputError("second_order needs independent parameters. Remove one of the two.")
+        return DependentSobol(
+            **{key: getattr(self, key) for key in Method.model_fields.keys() - {"name"}}
+        )
+
     def kinds(self, factors: Factors) -> tuple[Kind, ...]:
-        groups: list[Kind] = [kind for kind in ("type", "level") if kind in factors.groups]
-        if self.factors is None:
-            many = len(factors) > MANY_PARAMETERS and groups and not self.second_order
-            return tuple(groups) if many else ("parameter", *groups)
-        kinds = tuple(kind for kind in ("parameter", *groups) if kind in self.factors)
-        if not kinds:
-            raise InputError(
-                f"no parameter has a {self.factors[0]}. Tag them, or remove `factors`."
-            )
+        kinds = self.resampled(factors, groups_will_do=not self.second_order)
         if self.second_order and "parameter" not in kinds:
             raise InputError('second_order is of parameters. Add "parameter" to `factors`.')
         return kinds
@@ -83,9 +88,71 @@ class Sobol(Method):
             indices["pair", "S2"] = (closed - s1[:, None] - s1)[np.triu_indices(len(s1), 1)]
         return indices
 
+    def _parts(self, factors: Factors, y: Any) -> dict[tuple[str, str], Any]:
+        """Each block's term in the parts of the variance. It serves for spans too."""
+        _, row_b, rows = self._layout(factors)
+        a, b, parts = y[:, :1], y[:, row_b : row_b + 1], dict[tuple[str, str], Any]()
+        for kind, places in rows.items():
+            change = y[:, places] - a
+            parts |= {(kind, "S1"): b * change, (kind, "ST"): change**2 / 2}
+        if self.second_order:
+            (j, k), first = np.triu_indices(len(factors), 1), parts["parameter", "S1"]
+            closed = y[:, 1 + len(factors) + j] * y[:, 1 + k] - a * b
+            parts["pair", "S2"] = closed - first[:, j] - first[:, k]
+        return parts
+
+    def _members(self, factors: Factors, holds: Mask) -> Floats:
+        """Which terms of a polynomial count towards each of those parts, and last the variance."""
+        size, found = holds.sum(axis=1), []
+        for kind in self.kinds(factors):
+            inside = np.array([holds[:, m].sum(axis=1) for m in factors.members(kind).values()])
+            found += [(inside > 0) & (inside == size), inside > 0]
+        if self.second_order:
+            j, k = np.triu_indices(len(factors), 1)
+            found.append(holds.T[j] & holds.T[k] & (size == 2))
+        return np.vstack([*found, size > 0])
+
+    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
+        if self.estimator == "plain":
+            return super().estimator_for(factors, blocks)
+        (pattern, row_b, rows), y = self._layout(factors), blocks.standardised
+        felt = (y != y[:, :1]).any(axis=0)
+        weights = np.ones(len(pattern))
+        weights[row_b] += 0 if self.second_order else (len(pattern) - 2) / ROWS_LIKE_A
+        weights /= weights.sum()
+        members = functools.partial(self._members, factors)
+        rest, terms = control.residuals(blocks, y, weights, ~pattern[~felt].any(axis=0), members)
+        parts, margin = self._parts(factors, rest), control.UNMET_RUNS / y.size
+        terms += np.hstack([*parts.values(), (rest**2 @ weights)[:, None]])
+        mean, cuts = rest @ weights, np.cumsum([part.shape[1] for part in parts.values()])
+        # Where no block's output changed with a factor, its indices are 0.
+        counts = {key: felt[rows[key[0]]] if key[0] in rows else True for key in parts}
+
+        def statistic(some: Ints | slice) -> Indices:
+            *sums, (square,) = np.split(terms[some].mean(axis=0), cuts)
+            variance = square - mean[some].mean() ** 2
+            pairs = zip(parts, sums, strict=True)
+            return {key: np.where(counts[key], part / variance, 0.0) for key, part in pairs}
+
+        below = {key: np.full(part.shape[1], margin) * counts[key] for key, part in parts.items()}
+        # Residuals are rare and large, so there is room for one more like the largest.
+        above = {
+            key: margin
+            + (part.max(axis=0) / terms[:, -1].sum() if key[1] == "ST" else 0 * below[key])
+            for key, part in parts.items()
+        }
+        return Estimator(statistic, blocks.scrambles, below, above)
+
+    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+        y = blocks.standardise(y)
+        ends = y[:, self.plain_rows(factors)]
+        variance = (ends**2).mean() - ends.mean() ** 2
+        return {key: part.mean(0) / variance for key, part in self._parts(factors, y).items()}
+
     def account(self) -> str:
         orders = "First-order, second-order" if self.second_order else "First-order"
         return (
             f"{orders} and total Sobol' indices were estimated from Saltelli's design on scrambled "
             "Sobol' sequences, with the estimators of Saltelli et al. (2010) and Jansen (1999)."
+            + self.account_of_control()
         )

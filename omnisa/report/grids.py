@@ -10,6 +10,7 @@ import pandas as pd
 from omnisa.analysis import tables
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
+from omnisa.models.distributions import Distribution
 from omnisa.report.sentences import heading, label, name_of, percent
 
 MOST_MISMATCHES = 50
@@ -179,12 +180,21 @@ def comparison(title: str, table: pd.DataFrame) -> Grid:
     return _grid(title, rows)
 
 
+def _range(distribution: Distribution | None, observed: bool) -> dict[str, Any]:
+    assert distribution
+    if observed:
+        return dict(zip(("lowest", "highest"), distribution.extent(), strict=True))
+    return {
+        "distribution": str(distribution),
+        "median": float(distribution.quantile(np.array(0.5))),
+    }
+
+
 def ranges(subject: Subject) -> Grid:
     rows = (
         {
             "parameter": name,
-            "distribution": str(given.range),
-            "median": float(given.range.quantile(np.array(0.5))) if given.range else None,
+            **_range(given.range, subject.given),
             "type": given.type,
             "level": given.level,
             "meaning": given.description,

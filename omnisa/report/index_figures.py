@@ -17,30 +17,44 @@ from omnisa.report.sentences import heading, label, name_of
 from omnisa.report.style import BLUE, GREY, INK, ORANGE, canvas, short, styled
 
 MOST_BARS = 20
+BESIDE = {"ST": "S1", "delta": "S1", "S1_full": "ST_independent"}
 WIDE_RANGE = 1000
 """Sizes that span more than this factor get a log axis."""
 
 
-def _bars(finding: Finding, axes: Axes) -> None:
+def _bars(finding: Finding, axes: Axes, index: str) -> None:
+    """For PRCC this is the tornado plot, with each bar to the side of its sign."""
     ranking = finding.ranking.head(MOST_BARS)
-    first = finding.index(finding.finest, "S1").reindex(ranking.index).dropna()
-    series = [(name_of(finding.headline), ranking, BLUE), ("S1", first, ORANGE)][
-        : 1 + bool(len(first))
-    ]
+    if index != finding.headline:
+        ranking = finding.index(finding.finest, index).sort_values("estimate", key=abs)[::-1]
+        ranking = ranking.assign(detectable=ranking["low"] * ranking["high"] > 0).head(MOST_BARS)
+    series = [(name_of(index), ranking, BLUE)]
+    if len(second := finding.index(finding.finest, BESIDE.get(index, ""))):
+        series.append((name_of(BESIDE[index]), second.reindex(ranking.index), ORANGE))
     rows, height = np.arange(len(ranking)), 0.76 / len(series)
     for k, (name, table, colour) in enumerate(series):
-        y = rows + (k - (len(series) - 1) / 2) * height
-        axes.barh(y, table["estimate"], height, color=colour, linewidth=0, label=name)
+        y, x = rows + (k - (len(series) - 1) / 2) * height, table["estimate"].to_numpy()
+        sides = [("raises it", x >= 0, BLUE), ("lowers it", x < 0, ORANGE)]
+        for text, some, shade in sides if index == "prcc" else [(name, x == x, colour)]:
+            if some.any():
+                axes.barh(y[some], x[some], height, color=shade, linewidth=0, label=text)
         axes.hlines(y, table["low"], table["high"], color=INK, linewidth=1)
-    if finding.noise_floor > 0:
+    if finding.noise_floor > 0 and index == finding.headline:
         axes.axvline(
             finding.noise_floor, color=INK, linestyle=":", linewidth=1, label="noise floor"
         )
     names = [short(label(finding.finest, name)) for name in ranking.index]
     marks = np.where(ranking["detectable"], "", "° ")
+    if index == "prcc":
+        axes.set_xlim(-1.03, 1.03)
+        bent = ranking.index.isin(finding.not_monotone)
+        names = [
+            f"{name} (not monotone)" if flag else name
+            for name, flag in zip(names, bent, strict=True)
+        ]
     axes.set_yticks(rows, [mark + name for mark, name in zip(marks, names, strict=True)])
     hidden = len(finding.ranking) - len(ranking)
-    unit = "output per whole range" if finding.headline == "mu_star" else "index"
+    unit = {"mu_star": "output per whole range", "prcc": "PRCC"}.get(index, "index")
     axes.set(
         ylim=(len(rows) - 0.4, -0.6), xlabel=unit + f"\n({hidden} smaller not shown)" * bool(hidden)
     )
@@ -56,9 +70,9 @@ def _height(findings: Sequence[Finding]) -> float:
 
 
 @styled
-def bars(finding: Finding) -> Figure:
+def bars(finding: Finding, index: str = "") -> Figure:
     figure = canvas(heading(finding), _height([finding]))
-    _bars(finding, axes := figure.subplots())
+    _bars(finding, axes := figure.subplots(), index or finding.headline)
     style.legend(figure, axes)
     return figure
 
@@ -71,7 +85,7 @@ def overview(findings: Sequence[Finding]) -> Figure:
     rows = -(-len(ranked) // columns)
     figure = style.Picture((4 * columns, rows * _height(ranked)), layout="constrained")
     for k, finding in enumerate(ranked):
-        _bars(finding, axes := figure.add_subplot(rows, columns, k + 1))
+        _bars(finding, axes := figure.add_subplot(rows, columns, k + 1), finding.headline)
         axes.set_title(short(heading(finding), 40))
         axes.legend(loc="lower right")
     return figure
@@ -218,7 +232,7 @@ def over_time(series: Sequence[Finding]) -> Figure:
     (runs, axes), times = figure.subplots(2, sharex=True), [f.measure.time or 0.0 for f in series]
     _band(runs, times, series)
     known = [finding for finding in series if finding.estimate]
-    peaks = pd.concat([finding.ranking["estimate"] for finding in known], axis=1).max(axis=1)
+    peaks = pd.concat([finding.ranking["estimate"].abs() for finding in known], axis=1).max(axis=1)
     # In the model's order, so that a factor keeps its colour from one state's figure to the next.
     declared = known[0].index(known[0].finest, known[0].headline).index
     leaders = declared[declared.isin(peaks.nlargest(6).index)]
@@ -229,6 +243,9 @@ def over_time(series: Sequence[Finding]) -> Figure:
             f.measure.time or 0.0 for f in series if not f.estimate and f.constant == constant
         ]:
             axes.plot(gaps, np.zeros(len(gaps)), marker, color=INK, label=text)
+    if known[0].headline == "prcc":
+        axes.axhline(0, color=INK, linewidth=0.6)
+        axes.set_ylim(-1.05, 1.05)
     axes.set(xlabel="time", ylabel=name_of(known[0].headline))
     style.legend(figure, axes)
     return figure

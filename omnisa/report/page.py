@@ -77,6 +77,8 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
     ]
     yield Section("web", _each(run_figures.web, webs))
     yield Section("indices", _each(index_figures.bars, ranked), list(map(grids.ranking, ranked)))
+    signed = [f for f in ranked if f.headline != "prcc" and len(f.index("parameter", "prcc"))]
+    yield Section("tornado", _each(functools.partial(index_figures.bars, index="prcc"), signed))
     yield Section(
         "groups",
         [
@@ -155,6 +157,7 @@ def render(
         sections=sections,
         models=[(subject, grids.ranges(subject)) for subject in record.subjects],
         agreement=checks.agreement(record.subjects),
+        rarity=sentences.rarity(findings),
         outdated=checks.outdated(record) if record.outdated else "",
         methods=sentences.methods(record, findings),
     )

@@ -10,11 +10,14 @@ import pandas as pd
 from omnisa.analysis.findings import CONDITIONAL, Finding
 from omnisa.analysis.tables import FAULTS
 from omnisa.errors import some
-from omnisa.execution.record import Record
+from omnisa.execution.record import Record, Subject
+from omnisa.methods.control import UNMET_RUNS
+from omnisa.methods.copula import Correlation
 from omnisa.report import checks
 
 NAMES = {"mu_star": "μ*", "mu": "μ", "sigma": "σ", "delta": "δ", "pawn": "PAWN"}
 NAMES |= {"shapley": "Shapley effect", "regional": "distance", CONDITIONAL: "conditional PAWN"}
+NAMES |= {"prcc": "PRCC", "S1_full": "full S1", "ST_independent": "independent ST"}
 _NEGLIGIBLE = 0.01
 
 
@@ -63,7 +66,7 @@ def _drivers(finding: Finding) -> str:
     first, top = tied.index[0], tied.iloc[0]
     if len(tied) > 1:
         names = listed([label(kind, factor) for factor in tied.index])
-        span = f"{number(finding, tied['estimate'].iloc[-1])} to {number(finding, top['estimate'])}"
+        span = " to ".join(number(finding, x) for x in tied["estimate"].agg(["min", "max"]))
         lead = f"{names} matter most ({index} {span}), and their order is not settled"
     else:
         meaning = finding.subject.varied[first].description if kind == "parameter" else ""
@@ -113,7 +116,8 @@ def _fixable(finding: Finding) -> Iterator[str]:
     if finding.headline == "ST" and finding.finest == "parameter":
         # A group's total index is at most the sum of its members'.
         highs = finding.ranking["high"].drop(finding.subject.unreached)
-        if len(idle := highs.index[highs == 0]):
+        limits = finding.ranking.loc[highs.index, ["estimate", "low"]]
+        if len(idle := highs.index[(limits == 0).all(axis=1)]):
             yield (
                 f"{listed(list(idle))} can be fixed, if the model is right to ignore that: no run "
                 "changed with it, not even in its last digit."
@@ -131,7 +135,13 @@ def _gaps(finding: Finding) -> Iterator[str]:
     total, name = finding.values.size, finding.output
     reasons = [f"{reason} ({percent(n / total)})" for reason, n in finding.counts.items()]
     yield f"{name} has no value in {finding.undefined:,} of {total:,} runs: {listed(reasons)}."
-    if finding.estimate:
+    if finding.estimate and finding.has_few_gaps:
+        low, high = np.nanmin(finding.values), np.nanmax(finding.values)
+        yield (
+            f"The limits are widened to hold for any values there from {low:.3g} to {high:.3g}, "
+            "the range of the other runs, but not for values beyond it."
+        )
+    elif finding.estimate:
         dropped = len(finding.values) - len(finding.blocks)
         yield (
             f"{dropped:,} of {len(finding.values):,} blocks were dropped whole. So the indices "
@@ -143,6 +153,10 @@ def _gaps(finding: Finding) -> Iterator[str]:
         yield f"Its indices are bracketed by counting these runs as 0 and as 1.{wide}"
     elif finding.undefined < total:
         yield f"So it has no ordinary indices; those of {name}_defined say what decides this."
+
+
+def _pairs(correlations: Sequence[Correlation]) -> str:
+    return listed([f"{a} with {b} ({value:.2g})" for a, b, value in correlations])
 
 
 def _noise(finding: Finding, share: float, error: float) -> str:
@@ -161,6 +175,18 @@ def cautions(finding: Finding) -> Iterator[str]:
         yield finding.measure.caution
     if idle := finding.subject.unreached:
         yield f"The model makes no use of {listed(idle)}, so this study says nothing about that."
+    if hidden := finding.measure.hidden:
+        yield (
+            f"Morris's grid hides the effect of {listed(hidden)}: steps between random points "
+            'change the output far more than its own. Use other `levels`, or the method "sobol".'
+        )
+    for name in finding.not_monotone:
+        yield f"The effect of {name} is not monotone, so its PRCC understates it."
+    if finding.subject.given and (pairs := finding.subject.correlations):
+        yield (
+            f"The inputs are correlated in rank: {_pairs(pairs)}. So S1, δ and PAWN credit each "
+            "with the effects of those that it goes with."
+        )
     if finding.measure.randomness:
         yield _noise(finding, *finding.measure.randomness)
     moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
@@ -186,7 +212,7 @@ def cautions(finding: Finding) -> Iterator[str]:
             'overstates ST, however many runs there are. Use the method "sobol".'
         )
     first, total = (finding.index(finding.finest, index) for index in ("S1", "ST"))
-    if len(odd := first.index[first["low"] > total["high"] + _NEGLIGIBLE]):
+    if len(total) and len(odd := first.index[first["low"] > total["high"] + _NEGLIGIBLE]):
         yield f"S1 exceeds ST beyond their errors for {listed(list(odd))}. Use more samples."
 
 
@@ -197,8 +223,8 @@ def _convergence(finding: Finding) -> Iterator[str]:
         spans = f"{width:.2g}{scale}; the target is {finding.target:g}"
         yield f"{state}. The widest interval spans {spans}."
         method = finding.method
-        if method.needs_smoothness:
-            yield f"{method.title} also has a bias, which the intervals leave out."
+        if method.needs_smoothness and width > finding.target and not finding.wants_more:
+            yield 'More runs will not narrow it. Raise `harmonics`, or use the method "sobol".'
         if method.precision and finding.wants_more:
             yield f"The doubling stopped at max_samples = {method.max_samples:,}."
     elif finding.verdict.startswith("not converged"):
@@ -289,6 +315,30 @@ def warnings(findings: Sequence[Finding]) -> Iterator[str]:
         yield "The runs that went wrong are in the table `failed` (failed.csv), with their inputs."
 
 
+def rarity(findings: Sequence[Finding]) -> str:
+    """What the sample cannot rule out. Only its plain points are apart from one another."""
+    if findings[0].headline == "mu_star":
+        return "Morris's method sees only its grid, so whatever lies between its levels is missed."
+    points = min(f.values[:, f.method.plain_rows(f.subject.factors)].size for f in findings)
+    one_in = float(f"{points / -np.log(1 - findings[0].method.confidence):.2g}")
+    return (
+        f"No sample can rule out what it never met. An event that fills under 1 in {one_in:,.0f} "
+        "of the ranges may have been missed, and could change the indices if it is extreme."
+    )
+
+
+def _sampling(subjects: Sequence[Subject]) -> str:
+    if subjects[0].given:
+        return "The runs were made beforehand, and were taken as a random sample of the inputs."
+    if pairs := list(dict.fromkeys(one for subject in subjects for one in subject.correlations)):
+        stated = "; ".join(f"{a} with {b}, {value:g}" for a, b, value in pairs)
+        return (
+            "The parameters were drawn from the distributions in the table, joined by a Gaussian "
+            f"copula with these correlations of the normal scores: {stated}."
+        )
+    return "The parameters were drawn independently from the distributions in the table."
+
+
 def methods(record: Record, findings: Sequence[Finding]) -> str:
     """A paragraph to paste into a paper."""
     method, versions = record.subjects[0].method, dict(record.versions)
@@ -299,19 +349,18 @@ def methods(record: Record, findings: Sequence[Finding]) -> str:
     outputs = list(
         dict.fromkeys(m.series or name for s in record.subjects for name, m in s.outputs.items())
     )
-    if method.replicates > 1:
-        intervals = (
-            f"{method.replicates} independent replicates of the design (jackknife, Student's t)"
-        )
-    else:
-        intervals = f"{method.resamples} bootstrap resamples"
     said = [
         f"We analysed the global sensitivity of {listed(outputs)} in {listed(sizes)} with omnisa "
         f"{versions.pop('omnisa')}, seed {record.seed}.",
-        "The parameters were drawn independently from the distributions in the table.",
-        method.account(),
-        f"The {100 * method.confidence:g}% intervals come from {intervals}.",
+        _sampling(record.subjects),
+        *dict.fromkeys(subject.method.account() for subject in record.subjects),
+        f"The {100 * method.confidence:g}% intervals come from {method.account_of_intervals()}.",
     ]
+    if any(getattr(subject.method, "estimator", "") == "polynomial" for subject in record.subjects):
+        said.append(
+            f"Each limit was moved out by {UNMET_RUNS:g}/runs, and the upper one of a total index "
+            "by the largest term of any one base point, for rare large residuals."
+        )
     if any(subject.check.runs for subject in record.subjects) or any(
         f.sample.regimes for f in findings
     ):
@@ -333,7 +382,13 @@ def methods(record: Record, findings: Sequence[Finding]) -> str:
             "For an output that is undefined in part of the ranges we analysed the indicator of "
             "its being defined, and ranked the parameters on the defined part by the PAWN index."
         )
-    if any(finding.estimate and finding.undefined for finding in findings):
+    if any(finding.estimate and finding.has_few_gaps for finding in findings):
+        said.append(
+            f"Where under {100 * method.most_missing:g}% of the runs lacked a value, the estimates "
+            "took each at the median of its block of the design, and the limits were widened by "
+            "the most that any values within the observed range could change the indices."
+        )
+    if any(f.estimate and f.undefined and not f.has_few_gaps for f in findings):
         said.append("Blocks of the design that held an undefined run were dropped whole.")
     said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
     if record.other_versions:

@@ -1,0 +1,80 @@
+"""All that one plain sample can give, for runs that were made with no design of omnisa's."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from omnisa.arrays import Floats, Ints
+from omnisa.files.schema import Whole
+from omnisa.methods.base import Blocks, Estimator, Factors
+from omnisa.methods.delta import Delta
+from omnisa.methods.first_order import first_order
+from omnisa.methods.given_data import GivenData
+from omnisa.methods.pawn import Pawn
+from omnisa.methods.prcc import Prcc
+from omnisa.methods.spans import Span
+
+MANY_VALUES = 32
+"""A column with more distinct values repeats none by chance."""
+
+
+def families(x: Floats) -> Ints:
+    """Neighbouring rows that share a value are one family, as the rows of a Saltelli block are."""
+    continuous = [len(np.unique(column)) > MANY_VALUES for column in x.T]
+    labels = np.r_[0, np.cumsum(~(x[1:] == x[:-1])[:, continuous].any(axis=1))]
+    return labels if labels[-1] >= MANY_VALUES else np.arange(len(x))
+
+
+class EveryMeasure(GivenData):
+    title: ClassVar = "PRCC, S1, delta and PAWN"
+    headline: ClassVar = "delta"
+    unit: ClassVar = "points"
+    usual_precision: ClassVar = 0.1
+
+    name: str = "given_data"
+    replicates: Whole = Field(16, ge=8, le=1024)
+
+    def fewest_blocks(self, factors: Factors) -> int:
+        return max(2 * self.replicates, Prcc().fewest_blocks(factors))
+
+    def measure(self, x: Floats, y: Floats) -> Floats:
+        return Delta().measure(x, y)
+
+    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
+        # At random, since a table may be sorted or follow a grid.
+        family = families(x := blocks.points[:, 0])
+        groups = np.random.default_rng(0).permutation(family[-1] + 1)[family] % self.replicates
+        blocks, key = replace(blocks, scrambles=groups), ("parameter", "S1")
+        s1, unresolved = first_order(x, blocks.standardised[:, 0], groups)
+        parts = [kind().estimator_for(factors, blocks) for kind in (Prcc, Delta, Pawn)]
+        parts.insert(1, Estimator(lambda rows: {key: s1(rows)}, groups, above={key: unresolved}))
+        return Estimator(
+            lambda rows: {k: x for part in parts for k, x in part.statistic(rows).items()},
+            groups,
+            below={k: x for part in parts for k, x in part.below.items()},
+            above={k: x for part in parts for k, x in part.above.items()},
+        )
+
+    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+        found: dict[tuple[str, str], Any] = {}
+        for kind in (Prcc, Delta, Pawn):
+            found |= kind().extremes(factors, blocks, y)
+        z, spans = blocks.standardised[:, 0], blocks.standardise(y)[:, 0]
+        s1 = first_order(blocks.points[:, 0], z, blocks.places % self.replicates)[0](slice(None))
+        # The slices' means are a projection, which no change moves by more than its own length.
+        moved = np.sqrt(np.mean(np.maximum(spans.high - z, z - spans.low) ** 2))
+        length = np.sqrt(np.maximum(s1, 0) * z.var())
+        explained = Span(np.maximum(length - moved, 0), length + moved) ** 2
+        return found | {("parameter", "S1"): explained / ((spans**2).mean() - spans.mean() ** 2)}
+
+    def account_of_intervals(self) -> str:
+        return f"a jackknife over {self.replicates} random parts of the runs (Student's t)"
+
+    def account(self) -> str:
+        return (
+            "PRCC is the partial correlation of the ranks (Marino et al. 2008). S1 is the variance "
+            "of the output's means in slices of a parameter, freed of noise by taking products "
+            f"across parts of the runs. {Delta().account()} {Pawn().account()}"
+        )

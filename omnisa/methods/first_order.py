@@ -1,0 +1,43 @@
+"""First-order indices from any plain sample: the variance of the output's means in slices."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints
+from omnisa.methods.given_data import slices
+
+MOST_SLICES = 256
+
+
+def _between(labels: Ints, y: Floats, groups: Ints) -> float:
+    """A squared mean is taken as the product of two groups' means, so noise adds nothing to it."""
+    shape = labels.max() + 1, groups.max() + 1
+    cells = labels * shape[1] + groups
+    counts, sums = (np.bincount(cells, w, shape[0] * shape[1]).reshape(shape) for w in (None, y))
+
+    def square(counts: np.ndarray, sums: np.ndarray) -> Floats:
+        pairs = counts.sum(axis=-1) ** 2 - (counts**2).sum(axis=-1)
+        return (sums.sum(axis=-1) ** 2 - (sums**2).sum(axis=-1)) / np.maximum(pairs, 1)
+
+    within = counts.sum(axis=1) @ square(counts, sums) / len(y)
+    return float(within - square(counts.sum(axis=0), sums.sum(axis=0)))
+
+
+def first_order(
+    x: Floats, y: Floats, groups: Ints
+) -> tuple[Callable[[Ints | slice], Floats], Floats]:
+    """The indices as a function of the rows; and how much finer slices might add to each.
+
+    The groups must be independent of each other. The output is centred.
+    """
+    count = 2 * int(np.clip(np.sqrt(len(y)) / 2, 2, MOST_SLICES / 2))
+
+    def by_slices(count: int) -> Callable[[Ints | slice], Floats]:
+        labels = [slices(column, count) for column in x.T]
+        return lambda rows: (
+            np.array([_between(own[rows], y[rows], groups[rows]) for own in labels]) / y[rows].var()
+        )
+
+    fine = by_slices(count)
+    return fine, np.maximum(fine(slice(None)) - by_slices(count // 2)(slice(None)), 0)
