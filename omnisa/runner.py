@@ -106,7 +106,9 @@ def _checked(
 
 def _doubled(subject: Subject, sample: Sample, seed: int) -> Subject:
     method = subject.method
-    if not method.precision or not any(found.wants_more for found in find(subject, sample, seed)):
+    if not method.precision or not any(
+        f.wants_more for f in find(subject, sample, seed) if not f.aside
+    ):
         return subject
     if 2 * method.samples > method.max_samples or 2 * len(sample.table) > MAX_RUNS:
         return subject

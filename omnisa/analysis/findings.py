@@ -38,6 +38,8 @@ class Finding:
     """A row for each block; NaN where the output is undefined."""
     reasons: pd.Categorical | None = None
     mismatches: Sequence[Mismatch] = ()
+    aside: bool = False
+    """Whether it only explains a few gaps in an output that has indices of its own."""
 
     @property
     def method(self) -> Method:
@@ -324,6 +326,7 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
 
 def _stand_ins(finding: Finding) -> Iterator[Finding]:
     name, measure = finding.output, finding.measure
+    finding = replace(finding, aside=finding.has_few_gaps)
     if finding.bracketed:
         for k in (0, 1):
             yield replace(

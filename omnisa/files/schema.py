@@ -11,6 +11,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from omnisa.errors import InputError, unknown
 
 T = TypeVar("T", bound=BaseModel)
+FEW = 3
+"""A list with a greater limit than this has no set length."""
 
 
 def _no_flag(value: Any) -> Any:
@@ -73,6 +75,9 @@ def explain(error: ValidationError) -> InputError:
         message = str(first["ctx"]["error"])
     elif first["type"] == "missing":
         message = "this key is missing; add it."
+    elif first["type"] == "too_long" and first["ctx"]["max_length"] > FEW:
+        count, most = len(first["input"]), first["ctx"]["max_length"]
+        message = f"there are {count:,}, and the limit is {most:,}. Use fewer."
     else:
         rule = first["msg"].replace("Input should", "this should").replace("dictionary", "table")
         message = f"{rule.split(' or instance of')[0]}, but it is {repr(first['input'])[:80]}."

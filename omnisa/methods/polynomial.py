@@ -105,8 +105,8 @@ class _Growth:
         """The coefficients and the residual."""
         old, count = self.fitted, len(self.terms)
         values = _multiply_out(self.values, self.singles, self.terms, max(old, 1))[:count]
-        self.gram[:count, old:count] = cross = values @ values[old:].T
-        self.gram[old:count, :count] = cross.T
+        self.gram[:old, old:count] = cross = values[:old] @ values[old:].T
+        self.gram[old:count, :count] = np.c_[cross.T, values[old:] @ values[old:].T]
         self.moments[old:count], self.fitted = values[old:] @ self.y, count
         coefficients = _solve(self.gram[:count, :count], self.moments[:count])
         return coefficients, self.y - coefficients.astype(np.float32) @ values
@@ -130,21 +130,21 @@ class _Growth:
             self.add(int(parents[row]), single)
 
 
-def _chosen(unit: Floats, y: Floats, most: int) -> tuple[list[Term], Floats]:
-    growth, least = _Growth(unit, y, most), np.inf
+def _grown(unit: Floats, y: Floats, most: int) -> tuple[_Growth, int]:
+    """And how many of its terms are worth keeping."""
+    growth, least, best = _Growth(unit, y, most), np.inf, 1
     for j in range(unit.shape[1] if 2 * unit.shape[1] < most else 0):
         growth.add(0, j * DEGREE)
-    best = growth.terms[:1], np.zeros(1)
     while len(growth.terms) > growth.fitted:
         coefficients, residual = growth.fit()
         squares = float(residual @ residual) + float(np.finfo(np.float32).tiny)
         score = squares / (1 - COST_OF_A_TERM * len(growth.terms) / len(y)) ** 2
         if not score < (1 - LEAST_GAIN) * least:
             break
-        least, best = score, (growth.terms.copy(), coefficients)
+        least, best = score, len(growth.terms)
         if len(growth.terms) < most:
             growth.grow(coefficients, residual, squares)
-    return best
+    return growth, best
 
 
 def _plainest(unit: Floats, y: Floats, usable: Mask) -> Ints:
@@ -166,12 +166,10 @@ def fit(unit: Floats, y: Floats, usable: Mask, most: int) -> Polynomial:
     inputs = _plainest(unit[:few], y[:few], usable)
     if most < 2 or not len(inputs):
         return Polynomial(np.arange(1), [(0, 0)], np.zeros(1))
-    terms, coefficients = _chosen(unit[:few, inputs], y[:few], most)
-    if len(y) > few:
-        gram, moments = np.zeros((len(terms), len(terms))), np.zeros(len(terms))
-        for start in range(0, len(y), PIECE):
-            values = _values(terms, unit[start : start + PIECE, inputs], np.float32)
-            gram += values @ values.T
-            moments += values @ y[start : start + PIECE].astype(np.float32)
-        coefficients = _solve(gram, moments)
-    return Polynomial(inputs, terms, coefficients)
+    growth, count = _grown(unit[:few, inputs], y[:few], most)
+    terms, gram, moments = growth.terms[:count], growth.gram[:count, :count], growth.moments[:count]
+    for start in range(few, len(y), PIECE):
+        values = _values(terms, unit[start : start + PIECE, inputs], np.float32)
+        gram += values @ values.T
+        moments += values @ y[start : start + PIECE].astype(np.float32)
+    return Polynomial(inputs, terms, _solve(gram, moments))

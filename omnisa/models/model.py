@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -110,9 +111,9 @@ class Model(Entry):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        names = [*self.states, *self.parameters, *self.definitions, *self.series]
+        names = Counter([*self.states, *self.parameters, *self.definitions, *self.series])
         for name in names if self.states else ():
-            if names.count(name) > 1:
+            if names[name] > 1:
                 raise InputError(f"{name!r} is declared twice. Rename one of them.")
             if name in formula.RESERVED or not (self.rhs or formula.NAME.fullmatch(name)):
                 raise InputError(

@@ -69,8 +69,8 @@ def _comparisons(table: pd.DataFrame, headline: str) -> Section:
 
 def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Section]:
     steady = [finding for finding in findings if not finding.measure.series]
-    ranked = [finding for finding in steady if len(finding.ranking)]
-    estimated = [finding for finding in steady if finding.estimate]
+    ranked = [f for f in steady if not f.aside and len(f.ranking)]
+    estimated = [finding for finding in ranked if finding.estimate]
     grouped = {k: [f for f in estimated if len(f.index(k, "share"))] for k in ("type", "level")}
     webs = [
         f for f in grouped["level"] if any(s.species and s.level for s in f.subject.states.values())
@@ -103,7 +103,7 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
                 heading(s[0], series=True),
                 functools.partial(index_figures.over_time, s),
             )
-            for s in sentences.in_series(findings)
+            for s in sentences.in_series([f for f in findings if not f.aside])
             if any(finding.estimate for finding in s)
         ],
     )

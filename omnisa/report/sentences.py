@@ -291,6 +291,7 @@ class Answer(NamedTuple):
 
 def answers(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Answer]:
     """One for each output, and one for each series."""
+    findings = [finding for finding in findings if not finding.aside]
     for finding in findings:
         if not finding.measure.series:
             said = [*answer(finding), *beside_reference(finding, comparison)]
@@ -306,7 +307,7 @@ def warnings(findings: Sequence[Finding]) -> Iterator[str]:
     said = [
         f"{f.subject.name}: {' '.join(c)}"
         for f in findings
-        if not (f.constant and f.measure.series) and (c := list(cautions(f)))
+        if not (f.aside or (f.constant and f.measure.series)) and (c := list(cautions(f)))
     ]
     yield from said[:8]
     if len(said) > 8:

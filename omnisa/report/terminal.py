@@ -35,6 +35,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 def print_findings(title: str, findings: Sequence[Finding]) -> None:
     console = _console()
     console.print(title, style="bold")
+    findings = [finding for finding in findings if not finding.aside]
     for series in sentences.in_series(findings)[:_MOST_OUTPUTS]:
         console.print(f"\n{sentences.heading(series[0], series=True)}, over time", style="bold")
         console.print(*sentences.over_time(series))

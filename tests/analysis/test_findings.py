@@ -16,11 +16,11 @@ def spoilt(value, edge=3.13):
 @pytest.mark.parametrize("method", ["sobol", "morris", "shapley", "efast", "pawn"])
 @pytest.mark.parametrize(("value", "reason"), [(np.nan, "not_a_number"), (np.inf, "infinite")])
 def test_a_missing_value_never_becomes_an_index(method, value, reason):
-    result = omnisa.run(study(spoilt(value), method=method))
+    result = omnisa.run(study(spoilt(value, 2.9), method={"name": method, "samples": 1024}))
     assert set(result.indices.query("output == 'y'")["index"]) == {"pawn_conditional"}
     assert len(result.failed) == result.summary["undefined"][0] > 0
     assert set(result.failed["reason"]) == {reason}
-    assert (result.failed["x1"] > 3.13).all()
+    assert (result.failed["x1"] > 2.9).all()
 
 
 def test_whole_blocks_are_dropped_only_on_request(caplog):
@@ -87,7 +87,9 @@ def test_a_logarithm_of_a_negative_output_is_undefined():
 
 
 def test_a_small_sample_is_called_so_and_nothing_is_clipped():
-    results = [omnisa.run(study(), samples=64, seed=seed) for seed in range(6)]
+    results = [
+        omnisa.run(study(method={"estimator": "plain"}), samples=64, seed=seed) for seed in range(6)
+    ]
     assert min(index(result, "S1").min() for result in results) < 0
     assert all(
         r.summary["runs_needed"][0] > 1000 and "more runs" in r.summary["verdict"][0]
@@ -97,12 +99,13 @@ def test_a_small_sample_is_called_so_and_nothing_is_clipped():
 
 
 def test_precision_doubles_the_sample_up_to_the_cap():
-    result = omnisa.run(study(), precision=0.02)
+    plain = study(method={"samples": 1024, "estimator": "plain"})
+    result = omnisa.run(plain, precision=0.02)
     samples = int(result.summary["samples"][0])
     assert result.summary["verdict"][0] == "converged"
     assert (result.indices["high"] - result.indices["low"]).max() <= 0.02
-    assert omnisa.run(study(), samples=samples // 2).summary["widest_interval"][0] > 0.02
-    pd.testing.assert_frame_equal(result.indices, omnisa.run(study(), samples=samples).indices)
+    assert omnisa.run(plain, samples=samples // 2).summary["widest_interval"][0] > 0.02
+    pd.testing.assert_frame_equal(result.indices, omnisa.run(plain, samples=samples).indices)
     capped = omnisa.run(study(method={"precision": 1e-4, "max_samples": 2048})).summary.iloc[0]
     assert (capped["samples"], capped["verdict"][:13]) == (2048, "not converged")
 
@@ -112,7 +115,9 @@ def test_intervals_cover_as_stated(confidence):
     hits, truth = [], np.r_[ISHIGAMI_S1, ISHIGAMI_ST]
     for seed in range(80):
         table = omnisa.run(
-            study(method={"samples": 512, "confidence": confidence}), seed=seed, jobs=1
+            study(method={"samples": 512, "confidence": confidence, "estimator": "plain"}),
+            seed=seed,
+            jobs=1,
         ).indices
         hits += list((table["low"] <= truth) & (truth <= table["high"]))
     assert np.mean(hits) == approx(confidence, abs=4 * np.sqrt(confidence * (1 - confidence) / 480))

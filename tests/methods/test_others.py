@@ -1,10 +1,13 @@
 """Each method against SALib on the same runs, and against the truth."""
 
+import calibration
 import numpy as np
+import pandas as pd
 import pytest
+import truths
 from helpers import ISHIGAMI_S1, ISHIGAMI_ST, index, ishigami, study
 from pytest import approx
-from SALib.analyze import delta, fast, morris, pawn, rsa, shapley
+from SALib.analyze import fast, morris, pawn, rsa, shapley
 
 import omnisa
 
@@ -49,7 +52,9 @@ def test_efast():
 
 def test_shapley_effects_add_up():
     parameters = {f"x{j}": {"range": [-np.pi, np.pi], "level": j % 2} for j in (1, 2, 3)}
-    result = omnisa.run(study(ishigami, parameters, {"name": "shapley", "samples": 32768}))
+    result = omnisa.run(
+        study(ishigami, parameters, {"name": "shapley", "samples": 32768, "estimator": "plain"})
+    )
     effects, runs = index(result, "shapley").to_numpy(), result.runs()
     theirs = shapley.analyze(dict(PROBLEM), runs[list(parameters)].to_numpy(), runs["y"].to_numpy())
     assert effects == approx(theirs["shapley_normalized"], abs=1e-10)
@@ -64,12 +69,57 @@ def test_pawn():
     )
 
 
-def test_delta():
-    result, x, y = analysed(name="delta", samples=1024)
-    grid, edges = np.linspace(y.min(), y.max(), 100), np.linspace(0, 1024, 7)
-    assert index(result, "delta").to_numpy() == approx(
-        [delta.calc_delta(y, grid, c, edges) for c in x.T]
+def test_delta_depends_on_the_ranks_alone():
+    case = truths.linear(np.array([3.0, -1.5, 0.0]), skewed=True)
+    outputs = ["y", {"name": "tame", "formula": "log(y)"}, {"name": "turned", "formula": "1/y"}]
+    result = omnisa.run({"model": case.model, "outputs": outputs, "method": "delta"}, jobs=1)
+    assert index(result, "delta", "y").equals(index(result, "delta", "tame"))
+    for name in ("y", "turned"):
+        assert list(index(result, "delta", name)) == approx(
+            case.truth["parameter", "delta"], abs=0.015
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        *(
+            (name, truths.linear(np.array([3.0, -1.5, 0.2, 0.0])))
+            for name in ("delta", "pawn", "regional", "prcc")
+        ),
+        ("efast", truths.product([lambda x: 2 + np.sin(6 * np.pi * x), np.sqrt])),
+        ("shapley", truths.sobol_g()),
+    ],
+)
+def test_the_intervals_hold_the_truth(name, case):
+    table = pd.concat(calibration.ours(case, seed, name=name, samples=512) for seed in range(6))
+    assert calibration.scores(table)["coverage, %"] > 90
+
+
+def test_efast_does_not_call_its_bias_converged():
+    wavy = study(
+        lambda a, b: np.sin(8 * np.pi * a) + b, {"a": [0, 1], "b": [0, 1]}, {"name": "efast"}
     )
+    assert omnisa.run(wavy).summary["verdict"][0] != "converged"
+
+
+@pytest.mark.parametrize(
+    ("function", "levels", "hidden"),
+    [
+        (ishigami, 64, True),
+        (ishigami, 4, False),
+        (lambda x1, x2, x3: x1 + 3 * np.sin(3 * x2), 4, True),
+    ],
+)
+def test_an_effect_that_morris_grid_hides_is_named(function, levels, hidden):
+    result = omnisa.run(study(function, method={"name": "morris", "levels": levels}), samples=128)
+    assert result.summary["verdict"][0].endswith("hides the effect of x2") == hidden
+
+
+def test_shapley_effects_of_whole_numbers():
+    case = calibration.untuned()["whole numbers"]
+    table = calibration.ours(case, 0, name="shapley", estimator="plain")
+    assert list(table["estimate"]) == approx(list(table["truth"]), abs=0.025)
 
 
 def test_regional():

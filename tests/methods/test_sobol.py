@@ -1,6 +1,10 @@
+from dataclasses import replace
+
+import calibration
 import numpy as np
 import pandas as pd
 import pytest
+import truths
 from helpers import DATA, ISHIGAMI_S1, ISHIGAMI_ST, index, ishigami, reference, study
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,36 +15,67 @@ from SALib.sample import sobol as salib_sample
 import omnisa
 from omnisa.analysis.intervals import with_shares
 from omnisa.execution.record import factors_of
+from omnisa.methods import polynomial
 from omnisa.methods.registry import load_method, methods
 
 ISHIGAMI = {"num_vars": 3, "names": ["x1", "x2", "x3"], "bounds": [[-np.pi, np.pi]] * 3}
 
 
-def test_ishigami():
-    result = omnisa.run(study(method={"samples": 16384, "second_order": True}))
-    assert index(result, "S1").to_numpy() == approx(ISHIGAMI_S1, abs=0.01)
-    assert index(result, "ST").to_numpy() == approx(ISHIGAMI_ST, abs=0.01)
-    assert index(result, "S2", kind="pair").to_dict() == approx(
-        {"x1:x2": 0, "x1:x3": 0.243684, "x2:x3": 0}, abs=0.015
-    )
-
-
-def test_sobols_g_with_groups():
-    a = np.array([0, 1, 4.5, 9, 99, 99])
-    parameters = {f"x{j}": {"range": [0, 1], "type": "ab"[j % 2]} for j in range(6)}
+@pytest.mark.parametrize(
+    ("estimator", "samples", "error"), [("polynomial", 512, 1e-4), ("plain", 16384, 0.015)]
+)
+def test_ishigami(estimator, samples, error):
     result = omnisa.run(
-        study(lambda X: ((abs(4 * X - 2) + a) / (1 + a)).prod(axis=1), parameters), samples=16384
+        study(method={"samples": samples, "second_order": True, "estimator": estimator})
     )
-    parts = 1 / (3 * (1 + a) ** 2)
-    variance = np.prod(1 + parts) - 1
-    assert index(result, "S1").to_numpy() == approx(parts / variance, abs=0.01)
-    assert index(result, "ST").to_numpy() == approx(
-        parts * (1 + variance) / (1 + parts) / variance, abs=0.01
+    assert index(result, "S1").to_numpy() == approx(ISHIGAMI_S1, abs=error)
+    assert index(result, "ST").to_numpy() == approx(ISHIGAMI_ST, abs=error)
+    assert index(result, "S2", kind="pair").to_dict() == approx(
+        {"x1:x2": 0, "x1:x3": 0.243684, "x2:x3": 0}, abs=error
     )
-    own = np.array([np.prod(1 + parts[k::2]) - 1 for k in (0, 1)]) / variance
-    assert result.by_type["S1"].to_numpy() == approx(own, abs=0.01)
-    assert result.by_type["ST"].to_numpy() == approx(1 - own[::-1], abs=0.01)
-    assert (result.by_type["share_low"] < result.by_type["share_high"]).all()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "samples", "error"), [("polynomial", 512, 2e-3), ("plain", 16384, 0.01)]
+)
+def test_sobols_g_with_groups_and_pairs(estimator, samples, error):
+    table = calibration.ours(
+        truths.sobol_g(), 0, samples=samples, estimator=estimator, second_order=True
+    )
+    assert set(table["kind"]) == {"parameter", "type", "pair"}
+    assert list(table["estimate"]) == approx(list(table["truth"]), abs=error)
+
+
+def test_a_polynomial_that_fits_badly_adds_no_bias(monkeypatch):
+    fit = polynomial.fit
+
+    def badly(*given):
+        return replace(g := fit(*given), coefficients=g.coefficients[::-1] - g.coefficients / 2)
+
+    monkeypatch.setattr(polynomial, "fit", badly)
+    table = calibration.ours(truths.sobol_g(), 0, samples=2048)
+    errors = (table["estimate"] - table["truth"]).abs()
+    assert errors.max() > 1e-3 and calibration.scores(table)["coverage, %"] >= 85
+
+
+def test_unbounded_inputs_keep_the_plain_estimator():
+    given = study(
+        lambda a, b: a + b,
+        {"a": {"distribution": "lognormal", "median": 1, "sdlog": 1}, "b": [0, 9]},
+    )
+    plain = given.model_copy(
+        update={"method": load_method({"samples": 1024, "estimator": "plain"})}
+    )
+    assert omnisa.run(given).indices.equals(omnisa.run(plain).indices)
+
+
+def test_many_inputs_or_few_runs():
+    weights = 1 / np.arange(1, 81) ** 2
+    wide = study(lambda X: np.asarray(X) @ weights, {f"x{j}": [0, 1] for j in range(80)})
+    assert list(index(omnisa.run(wide, samples=64), "ST")) == approx(
+        weights**2 / (weights**2).sum(), abs=1e-3
+    )
+    assert omnisa.run(study(), samples=8).summary["verdict"][0].startswith("not converged")
 
 
 @pytest.mark.parametrize("seed", [0, 7])

@@ -43,9 +43,21 @@ def _next_time(event: Event) -> Expr:
     if event.every is not None:
         (first,) = event.at
         return first + event.every * maximum(Floor((TIME - first) / event.every) + 1, 0)
-    fixed = np.unique([float(time) for time in event.at if time.is_Number])
-    times = [Where(Less(TIME, time), time, NEVER) for time in event.at if not time.is_Number]
+    listed = [time for time in event.at if time.is_Number and len(event.at) > 1]
+    fixed, others = np.unique(list(map(float, listed))), set(event.at) - set(listed)
+    times = [Where(Less(TIME, time), time, NEVER) for time in event.at if time in others]
     return minimum(*times, *([Lookup(fixed, np.r_[fixed, NEVER], TIME)] if len(fixed) else []))
+
+
+def _by_event(cases: Sequence[tuple[int, Expr]], otherwise: Expr) -> Expr:
+    """By halves, since a chain of a thousand would be too deep."""
+    if len(cases) > 1:
+        half = len(cases) // 2
+        halves = _by_event(cases[:half], otherwise), _by_event(cases[half:], otherwise)
+        return Where(Less(BESIDE_TIME, sympy.Integer(cases[half][0])), *halves)
+    for k, new in cases:
+        return Where(Equal(BESIDE_TIME, sympy.Integer(k)), new, otherwise)
+    return otherwise
 
 
 def write_agenda(equations: Equations, logged: Sequence[bool]) -> Agenda:
@@ -61,11 +73,11 @@ def write_agenda(equations: Equations, logged: Sequence[bool]) -> Agenda:
     due = [time for time, kind in zip(watched, kinds, strict=True) if kind == Signal.DUE]
     watched.append(minimum(next_break_in(equations), *due))
 
-    jumps = [coordinate(i) for i in range(len(logged))]
+    cases: list[list[tuple[int, Expr]]] = [[] for _ in logged]
     for k, event in enumerate(equations.events):
         for i, size in event.changes:
-            new = (in_logs.log_of if logged[i] else in_logs.plain)(renamed(size))
-            jumps[i] = Where(Equal(BESIDE_TIME, sympy.Integer(k)), new, jumps[i])
+            cases[i].append((k, (in_logs.log_of if logged[i] else in_logs.plain)(renamed(size))))
+    jumps = [_by_event(own, coordinate(i)) for i, own in enumerate(cases)]
     constants = Constants(len(logged))
     return Agenda(
         tuple(constants.hoist(in_logs.plain(signal)) for signal in watched),

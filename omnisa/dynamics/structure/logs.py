@@ -58,7 +58,11 @@ class InLogs:
 
     def per_head(self, inflow: Expr, i: int) -> Expr:
         """The inflow over the size of state i. It is exactly 0 if its sources are absent."""
-        terms = (self.scaled(term, True) for term in sympy.Add.make_args(inflow) if term != 0)
+        weights: dict[Expr, list[Expr]] = {}
+        for term in filter(None, sympy.Add.make_args(inflow)):
+            weight, exponent = self.scaled(term, True)
+            weights.setdefault(exponent, []).append(weight)
+        terms = (Scaled(sympy.Add(*some), exponent) for exponent, some in weights.items())
         depth = self.logs[size(i)]
         return sympy.Add(*(Scaled(t.weight_if_present, t.exponent - depth).value for t in terms))
 
