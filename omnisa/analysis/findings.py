@@ -202,11 +202,13 @@ class Finding:
         limits = Span(ranked["low"].to_numpy(), ranked["high"].to_numpy())
         low, high = astuple(abs(limits) if signed else limits)
         above_noise = ranked["estimate"].abs() > self.noise_floor
+        # A parameter can explain nothing alone, and still be needed beside the others.
+        needed = self.index(self.finest, "ST_independent")["low"].reindex(ranked.index) > 0
         return ranked.assign(
             rank=np.arange(1, len(ranked) + 1),
             rank_low=1 + (low > high[:, None]).sum(axis=1),
             rank_high=len(ranked) - (high < low[:, None]).sum(axis=1),
-            detectable=above_noise & (low > 1e-12 * high.max(initial=0)),
+            detectable=needed | (above_noise & (low > 1e-12 * high.max(initial=0))),
         )
 
     @cached_property

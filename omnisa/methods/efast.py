@@ -10,7 +10,7 @@ from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Method
 from omnisa.methods.control import terms_allowed
-from omnisa.methods.spans import Span
+from omnisa.methods.spans import Span, square_of_projection
 
 
 class Efast(Method):
@@ -97,20 +97,21 @@ class Efast(Method):
         return found._replace(below=below, above=above, lasting=True)
 
     def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
-        """Each part is a projection, which no change moves by more than its own length."""
-        z, y, count = blocks.standardised, blocks.standardise(y), len(factors)
-        moves = np.maximum(y.high - z, z - y.low).reshape(len(z), count, -1)
-        moved = np.sqrt((moves**2).sum(axis=(0, 2)) * moves.shape[2] / 2)  # by Parseval
-        whole, own, others = self.terms(blocks).sum(axis=0)
+        shape = len(blocks.y), len(factors), -1
+        z, spans = (
+            blocks.standardised.reshape(shape),
+            blocks.standardise(y).each(lambda end: end.reshape(shape)),
+        )
+        spectrum, fast = np.fft.rfft(z), (z.shape[2] - 1) // (2 * self.harmonics)
+        frequency = np.arange(spectrum.shape[2])
 
-        def share(part: Floats) -> Span:
-            (a, b), (c, d) = (
-                np.maximum(np.sqrt(p) + np.array([-moved, moved]), 0) ** 2
-                for p in (part, whole - part)
-            )
-            return Span(a / (a + d), b / (b + c))
+        def power(kept: np.ndarray) -> Span:
+            projected = np.fft.irfft(spectrum * (kept & (frequency > 0)), z.shape[2])
+            return square_of_projection(projected, z, spans).mean(2).mean(0)
 
-        return {("parameter", "S1"): share(own), ("parameter", "ST"): share(whole - others)}
+        whole = power(frequency > 0)
+        parts = {"S1": frequency % fast == 0, "ST": frequency > fast // 2}
+        return {("parameter", index): power(kept) / whole for index, kept in parts.items()}
 
     def account(self) -> str:
         return (

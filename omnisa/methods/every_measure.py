@@ -10,11 +10,11 @@ from omnisa.arrays import Floats, Ints
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Estimator, Factors
 from omnisa.methods.delta import Delta
-from omnisa.methods.first_order import first_order
-from omnisa.methods.given_data import GivenData
+from omnisa.methods.first_order import first_order, slice_count
+from omnisa.methods.given_data import GivenData, slices
 from omnisa.methods.pawn import Pawn
 from omnisa.methods.prcc import Prcc
-from omnisa.methods.spans import Span
+from omnisa.methods.spans import Span, square_of_projection
 
 MANY_VALUES = 32
 """A column with more distinct values repeats none by chance."""
@@ -62,11 +62,9 @@ class EveryMeasure(GivenData):
         for kind in (Prcc, Delta, Pawn):
             found |= kind().extremes(factors, blocks, y)
         z, spans = blocks.standardised[:, 0], blocks.standardise(y)[:, 0]
-        s1 = first_order(blocks.points[:, 0], z, blocks.places % self.replicates)[0](slice(None))
-        # The slices' means are a projection, which no change moves by more than its own length.
-        moved = np.sqrt(np.mean(np.maximum(spans.high - z, z - spans.low) ** 2))
-        length = np.sqrt(np.maximum(s1, 0) * z.var())
-        explained = Span(np.maximum(length - moved, 0), length + moved) ** 2
+        labels = [slices(column, slice_count(len(z))) for column in blocks.points[:, 0].T]
+        means = np.array([(np.bincount(own, z) / np.bincount(own))[own] for own in labels])
+        explained = square_of_projection(means, z, spans).mean(1)
         return found | {("parameter", "S1"): explained / ((spans**2).mean() - spans.mean() ** 2)}
 
     def account_of_intervals(self) -> str:

@@ -10,6 +10,10 @@ from omnisa.methods.given_data import slices
 MOST_SLICES = 256
 
 
+def slice_count(runs: int) -> int:
+    return 2 * int(np.clip(np.sqrt(runs) / 2, 2, MOST_SLICES / 2))
+
+
 def _between(labels: Ints, y: Floats, groups: Ints) -> float:
     """A squared mean is taken as the product of two groups' means, so noise adds nothing to it."""
     shape = labels.max() + 1, groups.max() + 1
@@ -31,7 +35,7 @@ def first_order(
 
     The groups must be independent of each other. The output is centred.
     """
-    count = 2 * int(np.clip(np.sqrt(len(y)) / 2, 2, MOST_SLICES / 2))
+    count = slice_count(len(y))
 
     def by_slices(count: int) -> Callable[[Ints | slice], Floats]:
         labels = [slices(column, count) for column in x.T]

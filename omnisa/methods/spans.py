@@ -54,3 +54,13 @@ class Span:
 
 def span(value: Any) -> Span:
     return value if isinstance(value, Span) else Span(value, value)
+
+
+def square_of_projection(projected: Floats, usual: Floats, spans: Span) -> Span:
+    """Terms whose sum holds the squared length of a projection, as `usual` moves within the spans.
+
+    A move adds twice its product with the projection, and at most its own square.
+    """
+    moves = spans - usual
+    linear = moves * (2 * projected) + projected**2
+    return Span(linear.low, linear.high + (moves**2).high)

@@ -88,7 +88,10 @@ def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator
             for kind, some in grouped.items()
             if some
         ],
-        [grids.groups(some, kind) for kind, some in grouped.items()],
+        [
+            grids.groups([f for f in estimated if kind in set(f.table["kind"])], kind)
+            for kind in grouped
+        ],
     )
     yield Section(
         "effects", _each(index_figures.effects, [f for f in estimated if f.headline == "mu_star"])

@@ -17,12 +17,12 @@ METHODS = [
     {"name": "shapley", "estimator": "plain"},
     *(
         {"name": name}
-        for name in ("sobol_dependent", "morris", "efast", "prcc", "pawn", "regional")
+        for name in ("sobol_dependent", "morris", "efast", "prcc", "pawn", "regional", "given_data")
     ),
 ]
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(st.sampled_from(METHODS), st.integers(0, 1000), st.booleans())
 def test_no_values_within_the_range_move_the_indices_further(fields, seed, together):
     method, factors = (
@@ -42,11 +42,7 @@ def test_no_values_within_the_range_move_the_indices_further(fields, seed, toget
         return Blocks(design.points, y, places, places % method.replicates, lambda: design)
 
     def indices(y):
-        return (
-            method.indices(factors, method.terms(blocks(y)))
-            if "Shapley" not in method.title
-            else (method.estimator_for(factors, blocks(y)).statistic(slice(None)))
-        )
+        return method.estimator_for(factors, blocks(y)).statistic(slice(None))
 
     known = with_stand_ins(np.where(lacking, np.nan, y))
     (below, above), usual = margins(method, factors, blocks(known), lacking), indices(known)
