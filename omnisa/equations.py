@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import sympy
@@ -66,10 +66,46 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Feeding(Sequence[Expr]):
+    """The rates of a food web, as a list of links. With w a link's weight and B a size:
+
+        D_i = floor_i + interference_i B_i + satiation_i Σ_j w_ij bulk_j B_j**h
+        dB_i/dt = own_i - metabolism_i B_i + gain_i B_i/D_i Σ_j w_ij worth_j B_j**h
+                  - exposure_i B_i**h Σ_k w_ki harm_k B_k/D_k
+
+    `own` is logistic growth for a producer, and `growth * (capacity - B)` for a supply. The same
+    rates can be had as expressions, which are slow to make for a large web.
+    """
+
+    OF_EACH: ClassVar = (
+        *("growth", "capacity", "metabolism", "floor", "interference", "satiation"),
+        *("gain", "harm", "bulk", "worth", "exposure"),
+    )
+
+    links: tuple[tuple[int, int, float, bool], ...]
+    """In the consumers' order: the consumer, the resource, the weight, and if it is omnivorous."""
+    producers: tuple[int, ...]
+    supplies: tuple[int, ...]
+    constants: tuple[Expr, ...]
+    """Of the parameters: h, alpha, the factor on omnivorous links, and then `OF_EACH` in turn."""
+    written_out: Callable[[], tuple[Expr, ...]] = field(compare=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.constants) // len(self.OF_EACH)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.written_out()[place]
+
+
+@dataclass(frozen=True)
 class Equations:
     """The rates of the states, as expressions or as a function."""
 
-    rates: tuple[Expr, ...] | RateFunction
+    rates: Sequence[Expr] | RateFunction
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     initial: tuple[float, ...]
@@ -112,8 +148,16 @@ class Equations:
                 return rates.rows(t, x, p, forgiven) - extra * x
 
             return replace(self, rates=RateFunction(rows, rates.until, rates.timed))
-        dying = rates[state] - rate * sympy.Symbol(self.states[state])
-        return replace(self, rates=(*rates[:state], dying, *rates[state + 1 :]))
+
+        def dying() -> tuple[Expr, ...]:
+            less = rates[state] - rate * sympy.Symbol(self.states[state])
+            return *rates[:state], less, *rates[state + 1 :]
+
+        if not isinstance(rates, Feeding):
+            return replace(self, rates=dying())
+        constants = list(rates.constants)
+        constants[3 + Feeding.OF_EACH.index("metabolism") * len(rates) + state] += rate
+        return replace(self, rates=replace(rates, constants=tuple(constants), written_out=dying))
 
 
 def _comparisons(margin: Expr) -> list[Expr]:

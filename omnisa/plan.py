@@ -89,6 +89,8 @@ def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
 def _links(problem: Problem) -> list[tuple[str, str]]:
     """Who eats whom, from the signs of the Jacobian in the middle of the ranges."""
     states = problem.model.states
+    if loops := problem.model.loops:
+        return [(list(states)[r], list(states)[c]) for c, r, _, _ in loops.links]
     levels = np.array([s.level if s.species and s.level else np.nan for s in states.values()])
     if np.isnan(levels).all():
         return []

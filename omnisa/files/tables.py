@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -99,6 +100,7 @@ class Table:
 
 def _tidy(cell: object) -> str:
     text = " ".join(str("" if cell is None else cell).replace("\u200b", "").split())
+    text = text if text.isascii() else unicodedata.normalize("NFC", text)
     # The apostrophe with which a CSV file keeps text from being taken for a formula.
     return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
 
@@ -126,7 +128,7 @@ def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list
         starts = {mark: list(itertools.islice(_split(text, mark), 60)) for mark in "\t;,| "}
         fits = {mark: _fit(rows, known) for mark, rows in starts.items()}
         hits, agreeing = max(fit for mark, fit in fits.items() if mark != " ")
-        if fits[" "][0] <= hits and (hits or agreeing):
+        if (fits[" "][0] <= hits and (hits or agreeing)) or agreeing == len(starts[" "]) > 1:
             del fits[" "]  # names have spaces in them, so spaces are the last resort
         delimiter = max(fits, key=lambda mark: fits[mark])
         if fits[delimiter][0] == 1 and any(
@@ -245,7 +247,9 @@ def read_table(path: Path, known: Collection[str] = ()) -> Table:
     kept[1:] = [j for j in kept[1:] if names[j] in known or not _is_note(names[j], j, body)]
     header = [names[j] for j in kept]
     if doubled := [name for name, count in Counter(header).items() if count > 1]:
-        raise InputError(f"{path}, line {line}: column {doubled[0]!r} stands twice. Remove one.")
+        raise InputError(
+            f"{path}, line {line}: column {doubled[0]!r} stands twice. Rename or remove one."
+        )
     if len(kept) < width:
         body = [(number, [cells[j] for j in kept]) for number, cells in body]
     return Table(path, header, body, delimiter)

@@ -251,6 +251,16 @@ def parse_condition(text: str, names: Mapping[str, Expr], states: Collection[str
         return _margin(condition, [*states, algebra.TIME.name])
 
 
+def needed(definitions: Mapping[str, str], formulas: Collection[str]) -> dict[str, str]:
+    """The definitions that these formulas use, or that those use in turn."""
+    found, pending = dict[str, str](), list(formulas)
+    while pending:
+        for name in set(_TOKEN.findall(pending.pop())) & definitions.keys() - found.keys():
+            found[name] = definitions[name]
+            pending.append(found[name])
+    return found
+
+
 def vocabulary(
     symbols: Collection[str],
     definitions: Mapping[str, str],

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Any, Literal, NamedTuple, Self, cast
 
 import numpy as np
 import tomli_w
@@ -17,7 +17,7 @@ from omnisa import algebra
 from omnisa.algebra import Lookup
 from omnisa.arrays import Floats
 from omnisa.dynamics.settings import Settings
-from omnisa.equations import Equations, formulas_of
+from omnisa.equations import Equations, Feeding, formulas_of
 from omnisa.equations import Event as Jump
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
@@ -66,6 +66,15 @@ class DeclaredOutput(Schema):
         return self
 
 
+class Loops(NamedTuple):
+    """A web's rates once more, in the terms of `Feeding`."""
+
+    links: tuple[tuple[int, int, float, bool], ...]
+    producers: tuple[int, ...]
+    supplies: tuple[int, ...]
+    formulas: tuple[str, ...]
+
+
 class Model(Entry):
     """A model. Its arguments are the keys of a model file.
 
@@ -98,6 +107,9 @@ class Model(Entry):
     """What a function gets as it is, such as a matrix or a table."""
     shapes: dict[str, Shape] = {}
     """Of the states and parameters as they were given, if any is an array. Never set by hand."""
+
+    loops: Loops | None = Field(None, exclude=True)
+    """Of a model that was made from a web. Never set by hand."""
 
     _until: float | None = PrivateAttr(None)
 
@@ -135,7 +147,7 @@ class Model(Entry):
         if self.rhs and not self.states:
             raise InputError("`rhs` needs `states`, with their initial sizes in the order of y.")
         if self.states:
-            _ = self._events, self.right_hand_side if self.rhs else self.equations
+            _ = self._events, self.right_hand_side if self.rhs else self.loops or self.equations
         return self
 
     def anew(self, until: float | None = None) -> Self:
@@ -169,7 +181,8 @@ class Model(Entry):
 
     @cached_property
     def initial_formulas(self) -> dict[str, Expr]:
-        return initial_formulas(self.states, self.vocabulary if self.states else {}, self.start)
+        any_formula = any(isinstance(state.initial, str) for state in self.states.values())
+        return initial_formulas(self.states, self.vocabulary if any_formula else {}, self.start)
 
     @cached_property
     def _initial_sizes(self) -> dict[str, Floats]:
@@ -248,6 +261,8 @@ class Model(Entry):
 
     @cached_property
     def reading(self) -> Reading:
+        if self.loops:
+            return Reading(self._feeding(self.loops))
         if not self.rhs:
             return Reading(self._written_rates)
         varying = [name for name, parameter in self.parameters.items() if parameter.range]
@@ -257,6 +272,16 @@ class Model(Entry):
     @cached_property
     def equations(self) -> Equations:
         return self._equations(self.reading.rates)
+
+    def _feeding(self, loops: Loops) -> Feeding:
+        names = formula.vocabulary(
+            self.parameters, formula.needed(self.definitions, loops.formulas)
+        )
+        parsed = {text: formula.parse(text, names) for text in set(loops.formulas)}
+        return Feeding(*loops[:3], tuple(map(parsed.get, loops.formulas)), self._rates_written_out)
+
+    def _rates_written_out(self) -> tuple[Expr, ...]:
+        return self._written_rates
 
     def _equations(self, rates: Any) -> Equations:
         defaults = tuple(parameter.default for parameter in self.parameters.values())

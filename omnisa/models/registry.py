@@ -16,7 +16,7 @@ from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.python.functions import name_of
 from omnisa.models.python.loading import load_object
 from omnisa.models.series import read_series
-from omnisa.models.webs.web import read_web
+from omnisa.models.webs.reading import read_web
 
 Family = Callable[..., Model]
 """Builds a model from options, all of which have defaults."""

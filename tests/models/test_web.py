@@ -5,7 +5,12 @@ from helpers import one, scipy_path
 from pytest import approx
 
 import omnisa
-from omnisa.models.webs.links import read_links
+from omnisa.models.webs import assembly, links
+
+
+def read_links(path, allometric=False):
+    return assembly.assemble(links.read_links(path, path.parent), {}, allometric)[0]
+
 
 LAKE = [
     ("Alga", "Daphnia magna"),
@@ -53,9 +58,9 @@ def test_a_web_matches_scipy_and_its_saved_model(lake, dynamics, tmp_path):
 
 
 def test_matrices_and_workbooks_give_the_same_web(lake, tmp_path):
-    links = pd.read_csv(lake)
-    matrix = pd.crosstab(links["resource"], links["consumer"]).rename_axis(index=None) / 4
-    links.to_excel(tmp_path / "links.xlsx", index=False, startrow=2, startcol=1)
+    table = pd.read_csv(lake)
+    matrix = pd.crosstab(table["resource"], table["consumer"]).rename_axis(index=None) / 4
+    table.to_excel(tmp_path / "links.xlsx", index=False, startrow=2, startcol=1)
     matrix.to_csv(tmp_path / "columns.csv", sep=";", decimal=",")
     matrix.T.rename_axis(index="predator").to_excel(tmp_path / "rows.xlsx")
     for name in ("links.xlsx", "columns.csv", "rows.xlsx"):
@@ -86,7 +91,7 @@ def test_a_weight_of_zero_is_no_link(tmp_path):
         ("resource,consumer\na,b\nb,a\n", "no chain of links"),
         ("resource,consumer\na,Cod\ncod,b\n", "letter case"),
         ("resource,consumer\na,cod.\ncod,b\n", "punctuation"),
-        ("a,b,c\n0,1,1\n0,0,1\n0,0,0\n", "line 2: the row's name is '0'"),
+        ("a,b,c\n0,1,1\n0,0,1\n0,0,0\n", "line 2: the row's name '0'"),
         ("resourse,consumer\na,b\n", "'resource'"),
     ],
 )
@@ -97,8 +102,8 @@ def test_mistakes_in_links(text, message, tmp_path):
 
 
 def test_hundreds_of_parameters_are_resampled_by_group(tmp_path):
-    links = [(f"s{i}", f"s{j}") for j in range(4, 16) for i in range(j - 4, j - 1)]
-    pd.DataFrame(links, columns=["resource", "consumer"]).to_csv(tmp_path / "big.csv", index=False)
+    pairs = [(f"s{i}", f"s{j}") for j in range(4, 16) for i in range(j - 4, j - 1)]
+    pd.DataFrame(pairs, columns=["resource", "consumer"]).to_csv(tmp_path / "big.csv", index=False)
     study = {"model": {"web": tmp_path / "big.csv", "dynamics": "gompertz"}, "outputs": ["shannon"]}
     result = omnisa.run(study, samples=64, out=tmp_path / "out")
     assert set(result.indices["kind"]) == {"type", "level"}

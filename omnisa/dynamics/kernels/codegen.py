@@ -7,6 +7,8 @@ and no text of the user's is ever part of a program.
 
 import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -16,9 +18,11 @@ from omnisa.algebra import TIME
 from omnisa.dynamics.kernels import cache, symbols
 from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.kernels.web import write_web
 from omnisa.dynamics.structure.agenda import Agenda
 from omnisa.dynamics.structure.program import Program
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate
+from omnisa.equations import Feeding
 
 _NAMES = ("first", "second")
 _LARGEST_GROWTH = 1e100
@@ -69,19 +73,34 @@ def _write_jumps(agenda: Agenda, body: Body) -> None:
         body.store(i, body.value(jump))
 
 
-def _module(program: Program | Agenda) -> ir.Module:
+class WebProgram(NamedTuple):
+    web: Feeding
+    plain: tuple[int, ...]
+    """The states that are not in log size."""
+
+
+def _writers(program: Program | Agenda | WebProgram) -> list[Callable[[ir.IRBuilder], None]]:
+    if isinstance(program, WebProgram):
+        return [functools.partial(write_web, *program, slopes) for slopes in (False, True)]
     if isinstance(program, Program):
         n = len(program.rates)
         writers = [functools.partial(_write_rates, program, slopes) for slopes in (False, True)]
     else:
         n = len(program.jumps)
         writers = [functools.partial(write, program) for write in (_write_signals, _write_jumps)]
+
+    def with_body(write: Callable[[Body], None], builder: ir.IRBuilder) -> None:
+        write(Body(builder, n, len(program.constants)))
+
+    return [functools.partial(with_body, write) for write in writers]
+
+
+def _module(program: Program | Agenda | WebProgram) -> ir.Module:
     module, array = ir.Module(), ir.DoubleType().as_pointer()
     module.triple = llvm.get_process_triple()
     signature = ir.FunctionType(ir.VoidType(), [array] * 4 + [ir.IntType(64)])
-    for name, write in zip(_NAMES, writers, strict=True):
-        builder = ir.IRBuilder(ir.Function(module, signature, name).append_basic_block())
-        write(Body(builder, n, len(program.constants)))
+    for name, write in zip(_NAMES, _writers(program), strict=True):
+        write(builder := ir.IRBuilder(ir.Function(module, signature, name).append_basic_block()))
         builder.ret_void()
     return module
 
@@ -97,7 +116,7 @@ def _target() -> llvm.TargetMachine:
 class MachineCode:
     """A program's two kernels, loaded. Their addresses hold while this object lives."""
 
-    def __init__(self, program: Program | Agenda) -> None:
+    def __init__(self, program: Program | Agenda | WebProgram) -> None:
         self._source = source = str(_module(program))
         with global_compiler_lock:  # numba shares LLVM's context, which is not thread-safe
             symbols.make_known()

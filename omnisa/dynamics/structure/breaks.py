@@ -79,5 +79,5 @@ def next_break(expressions: Iterable[Expr]) -> Expr:
 
 
 def next_break_in(equations: Equations) -> Expr:
-    rates = () if callable(equations.rates) else equations.rates
+    rates = equations.rates if isinstance(equations.rates, tuple) else ()
     return next_break(map(in_solver_names(equations), (*rates, *formulas_of(equations))))

@@ -6,7 +6,8 @@ import threading
 from omnisa.dynamics.systems.compiled import Compiled
 from omnisa.dynamics.systems.interpreted import Interpreted
 from omnisa.dynamics.systems.system import System
-from omnisa.equations import Equations
+from omnisa.dynamics.systems.web import WebSystem
+from omnisa.equations import Equations, Feeding
 
 _lock = threading.Lock()
 
@@ -15,6 +16,8 @@ _lock = threading.Lock()
 def _prepare(equations: Equations) -> System:
     if callable(equations.rates):
         return Interpreted(equations, equations.rates)
+    if isinstance(equations.rates, Feeding):
+        return WebSystem(equations, equations.rates)
     return Compiled(equations, equations.rates)
 
 

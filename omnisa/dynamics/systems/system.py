@@ -230,6 +230,6 @@ def evaluate_rows(expressions: Sequence[sympy.Expr], parameters: Floats) -> Floa
     columns = np.ascontiguousarray(parameters.T)
     values = {parameter(j).name: column for j, column in enumerate(columns)}
     table = np.empty((len(expressions), len(parameters)))
-    for row, expression in zip(table, expressions, strict=True):
-        row[:] = algebra.evaluate(expression, values)
+    for row, found in zip(table, algebra.evaluate_all(expressions, values), strict=True):
+        row[:] = found
     return np.ascontiguousarray(table.T)

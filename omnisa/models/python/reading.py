@@ -1,7 +1,7 @@
 """From a right-hand side to what the solver takes: expressions if they can be had."""
 
 import contextlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from omnisa.models.python.tracing.trace import Obstacle, in_general, trace
 
 
 class Reading(NamedTuple):
-    rates: tuple[Expr, ...] | RateFunction
+    rates: Sequence[Expr] | RateFunction
     notice: str = ""
     """Why it is not compiled."""
     can_raise: bool = False

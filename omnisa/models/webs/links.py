@@ -1,164 +1,240 @@
-"""A food web's links, from a table of links or a diet matrix, and its trophic levels."""
+"""Who eats whom, from a table of links, a diet matrix or a graph."""
 
+import io
+import math
 import re
-import unicodedata
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
-from omnisa.errors import InputError, at, log, some
+from omnisa.errors import InputError, log, some
 from omnisa.files.numbers import is_number
-from omnisa.files.tables import MISSING, Table, read_table
+from omnisa.files.tables import MISSING, Row, Table, as_table, read_rows, read_table
+from omnisa.files.text import decode, read_bytes
+from omnisa.models.webs.names import plain
+from omnisa.models.webs.nodes import node_in, words
+from omnisa.models.webs.web import Node
 
-_HEADERS = (("resource", "consumer"), ("prey", "predator"))
-_WEIGHT = re.compile(r"(?i)weight|strength|value|link|flow|fraction|proportion|freq(uency)?")
-_TOTAL = re.compile(r"(?i)(grand )?totals?|sums?|\(?1 ?- ?sum\)?")
-
-
-@dataclass(frozen=True)
-class Web:
-    species: list[str]
-    eats: Mask
-    """`eats[consumer, resource]`."""
-
-    @cached_property
-    def heights(self) -> Floats:
-        """Prey-averaged trophic levels: 1 for a producer, else 1 + the mean of its prey's."""
-        diet = self.eats / np.maximum(self.eats.sum(axis=1, keepdims=True), 1)
-        return np.linalg.solve(np.eye(len(diet)) - diet, np.ones(len(diet)))
-
-    @cached_property
-    def levels(self) -> list[int]:
-        return [int(height + 0.5 + 1e-9) for height in self.heights]
-
-    @property
-    def links(self) -> list[tuple[int, int]]:
-        return [(int(resource), int(consumer)) for consumer, resource in np.argwhere(self.eats)]
-
-    @cached_property
-    def omnivorous(self) -> list[tuple[int, int]]:
-        """The links to prey below the consumer's main prey, which is one level under its own."""
-        main = {}
-        for consumer, row in enumerate(self.eats):
-            below = [self.levels[prey] for prey in np.flatnonzero(row)]
-            main[consumer] = max((k for k in below if k < self.levels[consumer]), default=0)
-        return [(r, c) for r, c in self.links if self.levels[r] < main[c]]
+GRAPH_FILES = (".net", ".paj", ".graphml")
+_ROLES = (
+    ("resource", "consumer"),
+    ("prey", "predator"),
+    ("res", "con"),
+    ("source", "target"),
+    ("from", "to"),
+)
+_KNOWN = [name + end for pair in _ROLES[:3] for name in pair for end in ("", ".taxonomy", "_name")]
+_KNOWN = [name for name in _KNOWN if name not in _ROLES[2]]
+_NAMING = r"s?( (names?|taxon\w*|species|id))?"
+_WEIGHT = re.compile(r"(diet )?(weight|strength|value|link|flow|fraction|proportion|share|freq\w*)")
+_NO_SPECIES = {
+    "a total": r"(grand )?totals?|sums?|1 sum",
+    "food from outside": r"imports?",
+    "a count": r"(num|number|no|n|count|frequency) of .*|n|count|frequency|sample size",
+}
+_OF_A_NODE = {"mass": "mass mean g", "kind": "metabolic type"}
+"""As GATEWAy has them, after `con` or `res`."""
 
 
-def _listed(table: Table, columns: tuple[str, str]) -> list[tuple[str, str]]:
-    links = list(zip(*map(table.texts, columns), strict=True))
-    for row, link in enumerate(links):
+@dataclass
+class Links:
+    place: str
+    pairs: list[tuple[str, str, float]]
+    """The resource, the consumer, and the amount."""
+    listed: list[str] = field(default_factory=list)
+    """Any further species that are named, linked or not."""
+    nodes: dict[str, Node] = field(default_factory=dict)
+
+
+def _amount(table: Table, text: str, row: int, column: str) -> float:
+    if (amount := table.number(text, row, column)) < 0 or amount == math.inf:
+        raise InputError(
+            f"{table.place(row)}, column {column!r}: {amount:g} is no amount. Write a positive "
+            "number for a link, and otherwise 0."
+        )
+    return amount
+
+
+def _nodes_on_links(table: Table, columns: tuple[str, str]) -> dict[str, Node]:
+    """A species with several masses, as for its life stages, gets their geometric mean."""
+    found: dict[str, list[Node]] = {}
+    by_words = {words(name): name for name in table.header}
+    for column in columns:
+        wanted = {f: f"{words(column).split()[0]} {end}" for f, end in _OF_A_NODE.items()}
+        own = {
+            f: (by_words[w], table.texts(by_words[w])) for f, w in wanted.items() if w in by_words
+        }
+        for row, name in enumerate(table.texts(column) if own else ()):
+            cells = {f: (header, texts[row]) for f, (header, texts) in own.items()}
+            found.setdefault(name, []).append(node_in(table, row, cells, 1.0))
+    nodes = {}
+    for name, stated in found.items():
+        masses = sorted({node.mass for node in stated if node.mass})
+        mass = math.exp(np.log(masses).mean()) if len(masses) > 1 else next(iter(masses), None)
+        nodes[name] = Node(mass, next((node.kind for node in stated if node.kind), None))
+    return nodes
+
+
+def _of_one_web(table: Table, wanted: str) -> Table:
+    column = next((name for name in table.header if words(name) == "foodweb name"), "")
+    if len(webs := dict.fromkeys(table.texts(column)) if column else {}) < 2:
+        return table
+    if wanted not in webs:
+        raise InputError(f"{table.path} holds several webs. Choose one with `name`: {some(webs)}.")
+    rows = [row for row, web in zip(table.rows, table.texts(column), strict=True) if web == wanted]
+    return Table(table.path, table.header, rows, table.delimiter)
+
+
+def _listed(table: Table, columns: tuple[str, str]) -> Links:
+    pairs, amounts = list(zip(*map(table.texts, columns), strict=True)), [1.0] * len(table.rows)
+    for row, link in enumerate(pairs):
         for column, name in zip(columns, link, strict=True):
             if name.casefold() in MISSING:
                 raise InputError(
                     f"{table.place(row)}: the {column} is {name!r}. Name it, or remove the row."
                 )
-    if column := next(filter(_WEIGHT.fullmatch, table.header), ""):
-        log.warning(f"{table.path}: a {column} of 0 means no link; its size is not used.")
-        absent = [
-            re.fullmatch(r"(?i)0+([.,]0*)?(e.0+)?|false", text) for text in table.texts(column)
+    weighing = (name for name in table.header if _WEIGHT.fullmatch(words(name)))
+    if column := next(filter(table.has_numbers, weighing), ""):
+        amounts = [
+            _amount(table, text, row, column)
+            if is_number(text) or (text.isalpha() and text.casefold() in ("true", "false"))
+            else math.nan
+            for row, text in enumerate(table.texts(column))
         ]
-        return [link for link, zero in zip(links, absent, strict=True) if not zero]
-    return links
+    links = [(a, b, amount) for (a, b), amount in zip(pairs, amounts, strict=True) if amount]
+    names = [name for pair in pairs for name in pair]
+    return Links(str(table.path), links, names, _nodes_on_links(table, columns))
 
 
-def _plain(name: str) -> str:
-    """A name without the marks in which two spellings of one species differ."""
-    return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+def _without_others(table: Table, names: list[str]) -> set[str]:
+    left_out = set()
+    for meaning, pattern in _NO_SPECIES.items():
+        both = {*names} & {*table.header} if meaning == "a count" else set()
+        every = dict.fromkeys([*names, *table.header[1:]])
+        if found := [n for n in every if re.fullmatch(pattern, words(n)) and n not in both]:
+            log.warning(
+                f"{table.path}: {some(found)} is taken for {meaning}, and not for a species."
+            )
+            left_out.update(found)
+    return left_out
 
 
-def _matrix(table: Table, consumers: str) -> list[tuple[str, str]]:
+def _matrix(table: Table, consumers: str | None) -> Links:
     names, links, gaps = table.texts(table.header[0]), [], 0
-    counts, spellings = Counter(names), {_plain(name): name for name in names}
+    counts, spellings = Counter(names), {plain(name): name for name in names}
     for row, name in enumerate(names):
         if not name or counts[name] > 1:
             raise InputError(
-                f"{table.place(row)}: the row's name is {name!r}. In a diet matrix, begin each "
-                "row with the name of its own species."
+                f"{table.place(row)}: the row's name {name!r} is missing, or stands twice. In a "
+                "diet matrix, begin each row with the name of its own species."
             )
-    if totals := [name for name in names + table.header[1:] if _TOTAL.fullmatch(name)]:
-        log.warning(f"{table.path}: {some(totals)} is taken for a total, and not for a species.")
-    for column in table.header[1:]:
-        other = column if column in names else spellings.get(_plain(column), column)
+    numbers = [str(k + 1) for k in range(len(names))]
+    if [re.sub(r"\A[VX]", "", column) for column in table.header[1:]] == numbers:
+        spellings = dict(zip(map(plain, table.header[1:]), names, strict=True))  # as R numbers them
+    left_out, by_columns = (
+        _without_others(table, names),
+        _consumers_in(table, consumers) == "columns",
+    )
+    others = {c: c if c in names else spellings.get(plain(c), c) for c in table.header[1:]}
+    for column in (column for column in others if column not in left_out):
         for row, text in enumerate(table.texts(column)):
-            if column in totals or names[row] in totals:
-                continue
-            amount = table.number(text, row, column)
-            gaps += bool(text) and np.isnan(amount)
-            if amount < 0:
-                raise InputError(
-                    f"{table.place(row)}, column {column!r}: {amount:g} is negative. A diet "
-                    "matrix holds a positive number for a link, and otherwise 0."
-                )
-            if amount > 0:
-                links.append((names[row], other) if consumers == "columns" else (other, names[row]))
+            if names[row] not in left_out:
+                amount = _amount(table, text, row, column)
+                gaps += bool(text) and math.isnan(amount)
+                a, b = (names[row], others[column])[:: 1 if by_columns else -1]
+                links += [(a, b, amount)] if amount > 0 else []
     if gaps:
         log.warning(f"{table.path}: cells with NA or an error count as no link; there are {gaps}.")
-    return links
+    return Links(
+        str(table.path), links, [n for n in [*names, *others.values()] if n not in left_out]
+    )
 
 
-def _read_pairs(path: Path, consumers: str | None) -> list[tuple[str, str]]:
-    known = [name for pair in _HEADERS for name in pair]
-    table = read_table(path, known)
-    for columns in _HEADERS:
-        if set(columns) <= set(table.header):
-            return _listed(table, columns)
-    cells = [
-        cell for _, cells in table.rows for cell in cells[1:] if cell.casefold() not in MISSING
-    ]
+def _consumers_in(table: Table, stated: str | None) -> str:
+    corner = table.header[0].casefold()
+    for resource, consumer in _ROLES[:2]:
+        if not stated and corner.startswith((resource, consumer)):
+            stated = "columns" if corner.startswith(resource) else "rows"
+    if not stated:
+        log.warning(
+            f"{table.path}: the columns are taken to be the consumers, and the rows their "
+            'resources. Say so with consumers = "columns", or give consumers = "rows".'
+        )
+    return stated or "columns"
+
+
+def _numbered(path: Path, rows: list[Row], delimiter: str) -> Table | None:
+    """A matrix whose columns have no names: bare, or with an id and a name before each row."""
+    cells = [[cell for cell in row if cell] for _, row in rows]
+    if all(len(row) == len(rows) and all(map(is_number, row)) for row in cells) and len(rows) > 1:
+        named = [
+            (line, [str(k), *row])
+            for k, ((line, _), row) in enumerate(zip(rows, cells, strict=True), 1)
+        ]
+    elif cells[0] == [row[0] for row in cells[1:]] and {len(row) for row in cells[1:]} == {
+        len(rows) + 1
+    }:
+        named = [(line, row[1:]) for (line, _), row in zip(rows[1:], cells[1:], strict=True)]
+    else:
+        return None
+    return Table(path, ["", *(str(k + 1) for k in range(len(named)))], named, delimiter)
+
+
+def _from_table(table: Table, consumers: str | None, name: str) -> Links:
+    for pair in _ROLES:
+        found = [
+            [c for c in table.header if re.fullmatch(role + _NAMING, words(c))] for role in pair
+        ]
+        if all(found):
+            # Of an id and a name, the name.
+            columns = [min(one, key=lambda column: column.lower().endswith("id")) for one in found]
+            return _listed(_of_one_web(table, name), (columns[0], columns[1]))
+    cells = [c for _, cells in table.rows for c in cells[1:] if c.casefold() not in MISSING]
     if (
         sum(is_number(cell) or cell.lower() in ("true", "false") for cell in cells)
         <= len(cells) / 2
     ):
-        return _listed(table, _HEADERS[0])  # raises, with the nearest header
-    corner = table.header[0].casefold()
-    said = {
-        "columns" if k == 0 else "rows"
-        for pair in _HEADERS
-        for k in (0, 1)
-        if corner.startswith(pair[k])
+        return _listed(table, _ROLES[0])  # raises, with the nearest header
+    return _matrix(table, consumers)
+
+
+def _from_graph(graph: Any, place: str) -> Links:
+    """Its edges run from a resource to its consumer."""
+    if not graph.is_directed():
+        raise InputError(f"{place}: its links have no direction. Let each run to the consumer.")
+    names = {
+        node: str(data.get("name", data.get("label", node))) for node, data in graph.nodes.items()
     }
-    if consumers is None and not said:
-        log.warning(
-            f"{path}: the columns are taken to be the consumers, and the rows their resources. "
-            'Say so with consumers = "columns", or give consumers = "rows".'
-        )
-    return _matrix(table, consumers or min(said, default="columns"))
+    edges = graph.edges(data="weight", default=1.0)
+    pairs = [(names[a], names[b], float(amount)) for a, b, amount in edges if float(amount) > 0]
+    return Links(place, pairs, list(names.values()))
 
 
-def read_links(path: Path, consumers: str | None = None) -> Web:
-    """Read a web. Its species come in order of trophic level, then of name."""
-    pairs = _read_pairs(path, consumers)
-    spellings: dict[str, str] = {}
-    with at(path):
-        for name in (name for pair in pairs for name in pair):
-            if (first := spellings.setdefault(_plain(name), name)) != name:
-                raise InputError(
-                    f"{name!r} and {first!r} differ only in letter case or punctuation. "
-                    "Spell them alike if they are one species, or else rename one."
-                )
-        if not pairs:
-            raise InputError("the web has no links. Add some.")
-        if len(set(pairs)) < len(pairs):
-            log.warning(f"{path}: {len(pairs) - len(set(pairs))} repeated links count only once.")
-        names = sorted(spellings.values())
-        place = {name: k for k, name in enumerate(names)}
-        eats = np.zeros((len(names), len(names)), bool)
-        for resource, consumer in pairs:
-            eats[place[consumer], place[resource]] = True
-        # One that eats nothing but itself can only be a producer, and that link is its crowding.
-        eats[np.diag_indices_from(eats)] &= eats.sum(axis=1) > 1
-        fed = ~eats.any(axis=1)
-        while (more := ~fed & (eats & fed).any(axis=1)).any():
-            fed |= more
-        if not fed.all():
-            raise InputError(
-                f"no chain of links leads from a producer to {some(np.array(names)[~fed])}. "
-                "Add a link from a species that eats nothing."
-            )
-    order = np.argsort(Web(names, eats).heights.round(9), kind="stable")
-    return Web([names[k] for k in order], eats[np.ix_(order, order)])
+def _read_graph(path: Path) -> Any:
+    import networkx
+
+    content = read_bytes(path)
+    try:
+        if path.suffix.lower() == ".graphml":
+            return networkx.read_graphml(io.BytesIO(content))
+        return networkx.parse_pajek(decode(path, content).strip())
+    except Exception as error:  # a damaged file shows as any of many errors
+        raise InputError(f"{path}: not a graph ({error}). Save its links as a table.") from None
+
+
+def read_links(given: Any, folder: Path, consumers: str | None = None, name: str = "") -> Links:
+    """From a file, a DataFrame or a networkx graph. `name` picks one of a file's several webs."""
+    if hasattr(given, "is_directed"):
+        return _from_graph(given, "the graph")
+    if not isinstance(given, Path):
+        numeric = hasattr(given, "dtypes") and all(kind.kind in "biuf" for kind in given.dtypes)
+        if numeric and not any(set(pair) <= set(given) for pair in _ROLES):
+            given = given.rename_axis(given.index.name or "").reset_index()  # a matrix's names
+        return _from_table(as_table(given, folder, _KNOWN), consumers, name)
+    if (path := folder / given).suffix.lower() in GRAPH_FILES:
+        return _from_graph(_read_graph(path), str(path))
+    table = _numbered(path, *read_rows(path, _KNOWN)) or read_table(path, _KNOWN)
+    return _from_table(table, consumers, name)

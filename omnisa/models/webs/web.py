@@ -1,151 +1,91 @@
-"""The equations of a food web, written from its links."""
+"""A food web: who eats whom, what is known of each species, and the trophic levels."""
 
-import re
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import NamedTuple, Self
 
-from omnisa.errors import InputError, at, unknown
-from omnisa.files.schema import Schema, validate
-from omnisa.models.formula import NAME, RESERVED
-from omnisa.models.model import MAX_STATES, Model
-from omnisa.models.webs.links import Web, read_links
+import numpy as np
+
+from omnisa.arrays import Floats, Mask
 
 
-class _Options(Schema):
-    web: Path
-    dynamics: str
-    name: str = ""
-    consumers: Literal["columns", "rows"] | None = None
-    """Where a diet matrix has its consumers."""
+class Kind(StrEnum):
+    PRODUCER = "producer"
+    INVERTEBRATE = "invertebrate"
+    VERTEBRATE = "vertebrate"
+    ENDOTHERM = "endotherm"
+    DETRITUS = "detritus"
 
 
-class _Draft:
-    """A model's tables while they are being written."""
+class Node(NamedTuple):
+    """What a table says of a species."""
 
-    def __init__(self, web: Web) -> None:
-        self.web = web
-        self.parameters: dict[str, dict[str, Any]] = {}
-        self.without_omnivory: dict[str, float] = {}
-        self.definitions: dict[str, str] = {}
-        self.taken = set(RESERVED)
-        self.x = [self.name(re.sub(r"\W+", "_", name).strip("_")) for name in web.species]
-        self.prey = [[r for r, c in web.links if c == i] for i in range(len(self.x))]
-        self.predators = [[c for r, c in web.links if r == i] for i in range(len(self.x))]
-
-    def name(self, wish: str) -> str:
-        wish = wish if NAME.fullmatch(wish) else f"s{wish}"
-        while wish in self.taken:
-            wish += "_"
-        self.taken.add(wish)
-        return wish
-
-    def _add(self, name: str, text: str, level: int, kind: str, low: float, high: float) -> str:
-        name = self.name(name)
-        domain = "positive" if kind == "capacity" else "nonnegative"
-        tags = {"type": kind, "level": level, "description": f"{kind} of {text}"}
-        self.parameters[name] = {"range": [low, high], "domain": domain, **tags}
-        return name
-
-    def of_species(
-        self, letter: str, kind: str, low: float, high: float, who: str
-    ) -> dict[int, str]:
-        """One parameter for each of the "producers", the "consumers" or "all"."""
-        web = self.web
-        return {
-            i: self._add(f"{letter}_{x}", web.species[i], web.levels[i], kind, low, high)
-            for i, x in enumerate(self.x)
-            if who in ("all", "consumers" if self.prey[i] else "producers")
-        }
-
-    def of_links(
-        self, letter: str, kind: str, low: float, high: float
-    ) -> dict[tuple[int, int], str]:
-        web, names = self.web, {}
-        for r, c in web.links:
-            text = f"{web.species[c]} eating {web.species[r]}"
-            level = web.levels[r if kind == "contribution" else c]
-            name = self._add(f"{letter}_{self.x[r]}_{self.x[c]}", text, level, kind, low, high)
-            if kind in ("attack", "contribution") and (r, c) in web.omnivorous:
-                self.without_omnivory[name] = 0.0
-            names[r, c] = name
-        return names
+    mass: float | None = None
+    """In grams."""
+    kind: Kind | None = None
+    initial: float | None = None
 
 
-def _gompertz(draft: _Draft) -> list[str]:
-    """Barreto's form and ranges: a consumer's capacity is a sum over its resources."""
-    x = draft.x
-    c = draft.of_species("c", "growth", 0.05, 0.3, "all")
-    k = draft.of_species("k", "capacity", 10, 50, "producers")
-    a, h = draft.of_links("a", "attack", 0.01, 1.2), draft.of_links("h", "handling", 0.01, 1.2)
-    b = draft.of_links("b", "contribution", 0.1, 0.4)
-    rates = []
-    for i, own in enumerate(x):
-        capacity = " + ".join(f"{b[r, i]}*{x[r]}" for r in draft.prey[i]) or k[i]
-        losses = (
-            f" - {a[i, j]}*{own}/(1 + {a[i, j]}*{h[i, j]}*{own})*{x[j]}" for j in draft.predators[i]
-        )
-        rates.append(f"{c[i]}*{own}*(ln({capacity}) - ln({own})){''.join(losses)}")
-    return rates
+@dataclass(frozen=True)
+class Web:
+    species: list[str]
+    diet: Floats
+    """`diet[consumer, resource]` is above 0 for a link, in proportion to its share."""
+    nodes: dict[str, Node] = field(default_factory=dict)
 
+    @cached_property
+    def eats(self) -> Mask:
+        return self.diet > 0
 
-def _consumer_resource(draft: _Draft, saturating: bool) -> list[str]:
-    """Logistic producers; consumers that convert what they eat, die, and limit themselves."""
-    x = draft.x
-    r = draft.of_species("r", "growth", 0.8, 1.2, "producers")
-    k = draft.of_species("K", "capacity", 5, 15, "producers")
-    d = draft.of_species("d", "mortality", 0.01, 0.05, "consumers")
-    s = draft.of_species("s", "self-limitation", 0.1, 0.3, "consumers")
-    a, e = draft.of_links("a", "attack", 0.05, 0.25), draft.of_links("e", "efficiency", 0.2, 0.5)
-    attack = dict(a)
-    if saturating:
-        h = draft.of_links("h", "handling", 0.1, 0.5)
-        for j in d:
-            busy = draft.name(f"saturation_{x[j]}")
-            terms = (f" + {a[i, j]}*{h[i, j]}*{x[i]}" for i in draft.prey[j])
-            draft.definitions[busy] = "1" + "".join(terms)
-            attack |= {(i, j): f"{a[i, j]}/{busy}" for i in draft.prey[j]}
-    rates = []
-    for i, own in enumerate(x):
-        alone = f"-{d[i]} - {s[i]}*{own}" if i in d else f"{r[i]}*(1 - {own}/{k[i]})"
-        gains = "".join(f" + {e[j, i]}*{attack[j, i]}*{x[j]}" for j in draft.prey[i])
-        losses = "".join(f" - {attack[i, j]}*{x[j]}" for j in draft.predators[i])
-        rates.append(f"{own}*({alone}{gains}{losses})")
-    return rates
+    @cached_property
+    def preferences(self) -> Floats:
+        totals = self.diet.sum(axis=1, keepdims=True)
+        return self.diet / np.where(totals, totals, 1.0)
 
+    @cached_property
+    def basal(self) -> Mask:
+        return np.asarray(~self.eats.any(axis=1))
 
-DYNAMICS: dict[str, Callable[[_Draft], list[str]]] = {
-    "gompertz": _gompertz,
-    "lotka-volterra": lambda draft: _consumer_resource(draft, saturating=False),
-    "holling2": lambda draft: _consumer_resource(draft, saturating=True),
-}
+    @cached_property
+    def unfed(self) -> Mask:
+        """The species to which no chain of links leads from a basal one."""
+        fed = self.basal.copy()
+        while (more := ~fed & (self.eats & fed).any(axis=1)).any():
+            fed |= more
+        return ~fed
 
+    @cached_property
+    def heights(self) -> Floats:
+        """Prey-averaged trophic levels: 1 for a producer, else 1 + the mean of its prey's."""
+        count = len(self.diet)
+        return np.linalg.solve(np.eye(count) - self.preferences, np.ones(count)).astype(float)
 
-def read_web(table: Mapping[str, Any], folder: Path) -> Model:
-    options = validate(_Options, table)
-    if options.dynamics not in DYNAMICS:
-        raise unknown("dynamics", options.dynamics, DYNAMICS)
-    web = read_links(folder / options.web, options.consumers)
-    with at(folder / options.web):
-        if len(web.species) > MAX_STATES:
-            raise InputError(f"{len(web.species)} species are over the limit of {MAX_STATES}.")
-        draft = _Draft(web)
-        rates = DYNAMICS[options.dynamics](draft)
-        # A pyramid, as in Barreto's runs: 1 at the top, then 2, 5, 10, 20...
-        steps = [max(web.levels) - level for level in web.levels]
-        states = {
-            x: {"initial": (1, 2, 5)[k % 3] * 10.0 ** min(k // 3, 3), "rate": rate}
-            | {"level": level, "label": label, "domain": "nonnegative"}
-            for x, k, rate, level, label in zip(
-                draft.x, steps, rates, web.levels, web.species, strict=True
-            )
-        }
-        return Model(
-            name=options.name or options.web.stem,
-            description=f"A {options.dynamics} web of {len(states)} species and {len(web.links)} "
-            f"links, {len(web.omnivorous)} of them omnivorous.",
-            states=states,
-            definitions=draft.definitions,
-            parameters=draft.parameters,
-            without_omnivory=draft.without_omnivory,
-        )
+    @cached_property
+    def levels(self) -> list[int]:
+        return [int(height + 0.5 + 1e-9) for height in self.heights]
+
+    @cached_property
+    def links(self) -> list[tuple[int, int]]:
+        return [(int(resource), int(consumer)) for consumer, resource in np.argwhere(self.eats)]
+
+    @cached_property
+    def omnivorous(self) -> list[tuple[int, int]]:
+        """The links to prey below the consumer's main prey, which is one level under its own."""
+        main = {}
+        for consumer, row in enumerate(self.eats):
+            below = [self.levels[prey] for prey in np.flatnonzero(row)]
+            main[consumer] = max((k for k in below if k < self.levels[consumer]), default=0)
+        return [(r, c) for r, c in self.links if self.levels[r] < main[c]]
+
+    def node(self, i: int) -> Node:
+        return self.nodes.get(self.species[i], Node())
+
+    def named(self, some: Mask) -> list[str]:
+        return [name for name, chosen in zip(self.species, some, strict=True) if chosen]
+
+    def in_order(self) -> Self:
+        """With its species by trophic level, and otherwise as they were."""
+        order = np.argsort(self.heights.round(9), kind="stable")
+        species = [self.species[k] for k in order]
+        return replace(self, species=species, diet=self.diet[np.ix_(order, order)])

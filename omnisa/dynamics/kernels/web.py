@@ -1,0 +1,193 @@
+"""The kernels of a `Feeding`: loops over its links, so that a large web needs no more code."""
+
+import contextlib
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from omnisa.dynamics.kernels.packs import DOUBLES
+from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.structure.logs import BOTTOM
+from omnisa.equations import Feeding
+
+_INDEX = ir.IntType(64)
+
+
+class _Packs:
+    """An array with a number for each lane in each place."""
+
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value) -> None:
+        self.builder, self.pointer = builder, builder.bitcast(pointer, DOUBLES.as_pointer())
+
+    def at(self, place: Any) -> "_Packs":
+        place = _INDEX(place) if isinstance(place, int) else place
+        return _Packs(self.builder, self.builder.gep(self.pointer, [place]))
+
+    def __getitem__(self, place: Any) -> Vector:
+        return Vector(self.builder, self.builder.load(self.at(place).pointer, align=8))
+
+    def __setitem__(self, place: Any, vector: Vector) -> None:
+        self.builder.store(vector.value, self.at(place).pointer, align=8)
+
+
+class _Writer:
+    """In the comments, B is a size, U is B**h, and D is the denominator of a consumer's intake."""
+
+    def __init__(self, builder: ir.IRBuilder, web: Feeding, plain: Sequence[int]) -> None:
+        self.builder, self.web, self.n, self.plain = builder, web, web.size, plain
+        self.z, q, self.out = (_Packs(builder, array) for array in builder.function.args[1:4])
+        self.zero = Vector(builder, ir.Constant(DOUBLES, None))
+        self.h, self.alpha, self.omnivory = q[0], q[1], q[2]
+        self.of = {name: q.at(3 + k * self.n) for k, name in enumerate(Feeding.OF_EACH)}
+        consumers, self.resources, self.weights, self.omnivorous = map(
+            np.array, zip(*web.links, strict=True)
+        )
+        self.starts = np.searchsorted(consumers, np.arange(self.n + 1))
+        (
+            self.size,
+            self.power,
+            self.filling,
+            self.feeding,
+            self.pressure,
+            self.inverse,
+            self.sums,
+        ) = (_Packs(builder, builder.alloca(DOUBLES, _INDEX(self.n + 2))) for _ in range(7))
+
+    def _read(self, table: Any, place: ir.Value, kind: ir.Type = _INDEX) -> ir.Value:
+        content = bytearray(np.asarray(table, np.int64 if kind == _INDEX else float).tobytes())
+        name, module = f"table.{hashlib.sha256(content).hexdigest()}", self.builder.module
+        if not (found := module.globals.get(name)):
+            whole = ir.ArrayType(ir.IntType(8), len(content))
+            found = ir.GlobalVariable(module, whole, name)
+            found.initializer, found.global_constant = ir.Constant(whole, content), True
+            found.linkage, found.align = "private", 8
+        return self.builder.load(
+            self.builder.gep(self.builder.bitcast(found, kind.as_pointer()), [place])
+        )
+
+    def _number(self, table: Any, place: ir.Value) -> Vector:
+        b, number = self.builder, self._read(table, place, ir.DoubleType())
+        first = b.insert_element(self.zero.value, number, ir.IntType(32)(0))
+        return Vector(
+            b, b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), DOUBLES.count)(None))
+        )
+
+    @contextlib.contextmanager
+    def each(self, places: Sequence[int] | int) -> Iterator[ir.Value]:
+        count = places if isinstance(places, int) else len(places)
+        with cgutils.for_range(self.builder, _INDEX(count)) as loop:
+            yield loop.index if isinstance(places, int) else self._read([*places, 0], loop.index)
+
+    @contextlib.contextmanager
+    def each_prey(self, i: ir.Value) -> Iterator[tuple[ir.Value, Vector]]:
+        """With the weight of its link."""
+        first, last = self._read(self.starts[:-1], i), self._read(self.starts[1:], i)
+        with cgutils.for_range_slice(self.builder, first, last, _INDEX(1)) as (k, _):
+            usual = self._number(np.where(self.omnivorous, 0, self.weights), k)
+            weight = self.omnivory * self._number(self.omnivorous * self.weights, k) + usual
+            yield self._read(self.resources, k), weight
+
+    def _sizes(self) -> None:
+        with self.each(self.n) as i:
+            self.power[i] = self.z[i]
+        for j in self.plain:
+            self.power[j] = self.z[j].log()
+        with self.each(self.n) as i:
+            z = self.power[i]
+            self.size[i] = z.exp()
+            # B**(h - 1), which is 1 for an absent species if h is 1.
+            self.power[i] = power = (z.choose("<", BOTTOM, BOTTOM, z) * (self.h - 1)).exp()
+            self.filling[i] = power * self.size[i] * self.of["bulk"][i]
+            self.feeding[i] = power * self.size[i] * self.of["worth"][i]
+            self.out[i], self.pressure[i] = self.zero - self.of["metabolism"][i], self.zero
+
+    def _gain(self, i: ir.Value) -> Vector:
+        """Also leaves 1/D."""
+        of, sums = self.of, self.sums
+        sums[0] = sums[1] = self.zero
+        with self.each_prey(i) as (j, weight):
+            sums[0] += weight * self.filling[j]
+            sums[1] += weight * self.feeding[j]
+        busy = of["floor"][i] + of["interference"][i] * self.size[i] + of["satiation"][i] * sums[0]
+        self.inverse[i] = self.zero.like(1) / busy
+        return of["gain"][i] * sums[1] * self.inverse[i]
+
+    def _effort(self, i: ir.Value) -> Vector:
+        return self.of["harm"][i] * self.size[i] * self.inverse[i]
+
+    def _row(self, i: Any) -> _Packs:
+        i = _INDEX(i) if isinstance(i, int) else i
+        return self.out.at(self.n).at(self.builder.mul(i, _INDEX(self.n)))
+
+    def _feed(self, with_jacobian: bool) -> None:
+        with self.each(np.flatnonzero(np.diff(self.starts)).tolist()) as i:
+            self.out[i] += (gain := self._gain(i))
+            effort = self._effort(i)
+            with self.each_prey(i) as (j, weight):
+                self.pressure[j] += weight * effort
+            if with_jacobian:
+                self._slopes_of_feeding(i, gain, effort)
+        with self.each(self.n) as i:
+            self.out[i] -= (loss := self.of["exposure"][i] * self.power[i] * self.pressure[i])
+            if with_jacobian:
+                self._row(i)[i] -= (self.h - 1) * loss
+
+    def _slopes_of_feeding(self, i: ir.Value, gain: Vector, effort: Vector) -> None:
+        of, inverse, row = self.of, self.inverse[i], self._row(i)
+        # The slopes of log D: in the consumer's own log size, and per unit of weighted U.
+        crowded = of["interference"][i] * self.size[i] * inverse
+        sated = self.h * of["satiation"][i] * inverse
+        row[i] -= gain * crowded
+        with self.each_prey(i) as (j, weight):
+            row[j] += weight * (
+                self.h * of["gain"][i] * inverse * self.feeding[j] - gain * sated * self.filling[j]
+            )
+            loss, its = weight * effort * of["exposure"][j] * self.power[j], self._row(j)
+            its[i] -= loss - loss * crowded
+            relief = loss * sated
+            with self.each_prey(i) as (other, its_weight):
+                its[other] += relief * its_weight * self.filling[other]
+
+    def _grow(self, with_jacobian: bool) -> None:
+        growth, capacity = self.of["growth"], self.of["capacity"]
+        self.sums[0] = self.zero
+        with self.each(self.web.producers) as i:
+            self.sums[0] += self.size[i]
+        with self.each(self.web.producers) as i:
+            own, slope = self.size[i], growth[i] / capacity[i]
+            self.out[i] += growth[i] - slope * (own + self.alpha * (self.sums[0] - own))
+            if with_jacobian:
+                self._row(i)[i] -= slope * (own - self.alpha * own)
+                with self.each(self.web.producers) as j:
+                    self._row(i)[j] -= slope * self.alpha * self.size[j]
+        with self.each(self.web.supplies) as i:
+            inflow = growth[i] * capacity[i] / self.size[i]
+            self.out[i] += inflow - growth[i]
+            if with_jacobian:
+                self._row(i)[i] -= inflow.choose("<", math.inf, inflow, 0)
+
+    def write(self, with_jacobian: bool) -> None:
+        """The rates per head, and their slopes in the log sizes; but for the plain states."""
+        with self.each(self.n**2 if with_jacobian else 0) as k:
+            self._row(0)[k] = self.zero
+        self._sizes()
+        self._feed(with_jacobian)
+        self._grow(with_jacobian)
+        for j in self.plain:
+            with self.each(self.n if with_jacobian else 0) as k:
+                self._row(j)[k] *= self.size[j]
+                self._row(k)[j] /= self.size[j]
+            if with_jacobian:
+                self._row(j)[j] += self.out[j]
+            self.out[j] *= self.size[j]
+
+
+def write_web(
+    web: Feeding, plain: Sequence[int], with_jacobian: bool, builder: ir.IRBuilder
+) -> None:
+    _Writer(builder, web, plain).write(with_jacobian)

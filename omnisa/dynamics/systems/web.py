@@ -1,0 +1,36 @@
+"""A system that is a food web. All that the solver reads from other equations is known of it."""
+
+import numpy as np
+
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.kernels.codegen import MachineCode, WebProgram
+from omnisa.dynamics.structure.symbols import in_solver_names
+from omnisa.dynamics.systems.system import System, evaluate_rows
+from omnisa.equations import Equations, Feeding
+
+
+class WebSystem(System):
+    depth = 1e5
+    may_jump = may_bend = False
+
+    def __init__(self, equations: Equations, web: Feeding) -> None:
+        super().__init__(equations)
+        self.web, self.formulas = web, list(map(in_solver_names(equations), web.constants))
+        self.fed = np.isin(np.arange(self.n), web.supplies)
+        self.can_vanish, self.tallies = ~self.fed, np.zeros(self.n, bool)
+        self._take_in_events([])
+        self._code: dict[tuple[int, ...], MachineCode] = {}
+
+    @property
+    def kernels(self) -> tuple[int, int]:
+        with self._lock:
+            if (plain := tuple(np.flatnonzero(~self.logged).tolist())) not in self._code:
+                self._code[plain] = MachineCode(WebProgram(self.web, plain))
+            return self._code[plain].addresses
+
+    def constants(self, parameters: Floats) -> Floats:
+        return evaluate_rows(self.formulas, parameters)
+
+    def totals(self, parameters: Floats, z: Floats, also: Mask | bool = False) -> Floats:
+        """It has none: every consumer respires."""
+        return np.zeros((len(z), 0, self.n + 1))

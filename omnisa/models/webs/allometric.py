@@ -1,0 +1,234 @@
+"""The allometric (bioenergetic) model of a food web: rates that follow from body masses.
+
+The scaled form is that of Yodzis and Innes (1992) and Brose et al. (2006); the one with temperature
+is that of Binzer et al. (2016). Both are cases of `Feeding`, whose factors they state here.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from omnisa.errors import InputError, log, some
+from omnisa.models.webs.draft import Draft
+from omnisa.models.webs.web import Kind, Web
+
+INITIAL = 0.5
+"""The middle of the range from which EcologicalNetworksDynamics.jl draws its starts."""
+BOLTZMANN, KELVIN, WARM = 8.6173324e-5, 273.15, 293.15
+
+
+def _log_uniform(low: float, high: float) -> dict[str, Any]:
+    return {"distribution": "loguniform", "low": low, "high": high}
+
+
+class Constant(NamedTuple):
+    value: float
+    range: Any
+    type: str
+    description: str
+    domain: str = "positive"
+
+
+_SHARED = {
+    "Z": Constant(
+        10, _log_uniform(10, 100), "body-mass ratio", "body-mass ratio of consumer and resource"
+    ),
+    "h": Constant(2, [1.2, 2], "functional response", "Hill exponent", "[1, inf)"),
+    "alpha": Constant(0, [0, 1.2], "competition", "competition between producers", "nonnegative"),
+    "e_producer": Constant(0.45, [0.4, 0.6], "efficiency", "efficiency of eating producers"),
+    "e_animal": Constant(0.85, [0.8, 0.92], "efficiency", "efficiency of eating animals"),
+    "omnivory": Constant(1, None, "omnivory", "preference for omnivorous links", "nonnegative"),
+    "turnover": Constant(
+        1, None, "supply", "turnover of detritus, as a multiple of the fastest growth"
+    ),
+}
+_SCALED = {
+    "c": Constant(0, [0, 1], "interference", "interference between consumers", "nonnegative"),
+    "K": Constant(1, _log_uniform(1, 10), "enrichment", "capacity of each producer"),
+    "B0": Constant(0.5, [0.25, 0.75], "half-saturation", "half-saturation density"),
+    "b": Constant(-0.25, [-0.31, -0.2], "allometry", "exponent of body mass", "(-inf, inf)"),
+    "ax_producer": Constant(
+        0, None, "metabolic constant", "metabolic constant of producers", "nonnegative"
+    ),
+}
+_CLASSES = {
+    Kind.INVERTEBRATE: (0.314, 8, "invertebrates"),
+    Kind.VERTEBRATE: (0.88, 4, "ectotherm vertebrates"),
+    # Yodzis and Innes give no scaled constant for them; this is the ectotherms', times their ratio.
+    Kind.ENDOTHERM: (21, 1.6, "endotherms"),
+}
+_WITH_TEMPERATURE = {
+    "celsius": Constant(20, [0, 40], "temperature", "temperature", "(-273.15, inf)"),
+    "K0": Constant(3, _log_uniform(3, 40), "enrichment", "capacity of a producer of 1 g"),
+    "c0": Constant(0, [0, 1], "interference", "interference between consumers", "nonnegative"),
+    "producer_mass": Constant(1, None, "body-mass ratio", "mass of a producer, in grams"),
+}
+_OF_A_SPECIES = _log_uniform(0.8, 1.25)
+_SPREAD = np.array([0.75, 1.25])
+
+
+class Species(NamedTuple):
+    """Formulas of the parameters. The names are those of `Feeding`."""
+
+    growth: str = "0"
+    capacity: str = "1"
+    metabolism: str = "0"
+    floor: str = "1"
+    interference: str = "0"
+    satiation: str = "0"
+    gain: str = "0"
+    harm: str = "0"
+    bulk: str = "1"
+    worth: str = "1"
+    exposure: str = "1"
+
+
+class Allometric(Draft):
+    """The scaled model."""
+
+    def __init__(self, web: Web, atnr: bool) -> None:
+        classes = [f"{letters}_{kind}" for letters in ("ax", "y") for kind in _CLASSES]
+        super().__init__(web, (*_SHARED, *_SCALED, *_WITH_TEMPERATURE, *classes, "pi"))
+        self.atnr, self.omnivorous = atnr, set(web.omnivorous)
+        self.kinds = list(map(self._kind, range(len(self.x))))
+        self.grams = self._grams()
+        self._declare(_SHARED, Z=not self.grams, turnover=Kind.DETRITUS in self.kinds)
+        self._declare_own()
+        if self.kinds.count(Kind.PRODUCER) < 2:
+            self.parameters["alpha"]["range"] = None
+        if all(web.basal[resource] for resource, _ in web.links):
+            self.parameters["e_animal"]["range"] = None
+        if self.omnivorous:
+            self.without_omnivory["omnivory"] = 0.0
+        self.species = list(map(self._species, range(len(self.x))))
+
+    def _kind(self, i: int) -> Kind:
+        stated = self.web.node(i).kind
+        if self.web.basal[i]:
+            return Kind.DETRITUS if stated == Kind.DETRITUS else Kind.PRODUCER
+        return stated or Kind.INVERTEBRATE
+
+    def _grams(self) -> list[float]:
+        """Empty if no mass is given. Detritus counts as the lightest basal species."""
+        masses = [self.web.node(i).mass or 0.0 for i in range(len(self.x))]
+        living = [i for i, kind in enumerate(self.kinds) if kind != Kind.DETRITUS]
+        if not any(masses[i] for i in living):
+            return []
+        if lacking := [self.web.species[i] for i in living if not masses[i]]:
+            raise InputError(
+                f"{some(lacking)} has no mass. Give one in `nodes` for each species, or for none."
+            )
+        basal = [i for i in living if self.web.basal[i]]
+        lightest = min(masses[i] for i in basal or living)
+        return [mass if i in living else lightest for i, mass in enumerate(masses)]
+
+    def _declare(self, constants: dict[str, Constant], **wanted: bool) -> None:
+        self.parameters |= {k: x._asdict() for k, x in constants.items() if wanted.get(k, True)}
+
+    def _declare_own(self) -> None:
+        self._declare(_SCALED)
+        for kind, (ax, y, who) in _CLASSES.items():
+            there = kind in self.kinds
+            for name, value, what in (
+                ("ax", ax, "metabolic constant"),
+                ("y", y, "feeding constant"),
+            ):
+                limits = (value * _SPREAD).tolist() if there else None
+                constant = Constant(value, limits, what, f"{what} of {who}")
+                self._declare(
+                    {f"{name}_{kind}": constant},
+                    **{f"{name}_{kind}": there or kind != Kind.ENDOTHERM},
+                )
+        if Kind.ENDOTHERM in self.kinds:
+            log.warning("The constants of endotherms are inferred, and in no published model.")
+
+    def _factor(self, kind: str, i: int, varies: bool = True) -> str:
+        name, web = self.name(f"{kind}_{self.x[i]}"), self.web
+        tags = {"type": kind, "level": web.levels[i], "description": f"{kind} of {web.species[i]}"}
+        limits = _OF_A_SPECIES if varies else None
+        self.parameters[name] = {"value": 1, "range": limits, "domain": "positive", **tags}
+        return name
+
+    def _mass(self, i: int, power: str) -> str:
+        if not self.grams:
+            return f"Z**({float(self.web.heights[i] - 1)!r}*{power})"
+        lightest = min(
+            mass for mass, basal in zip(self.grams, self.web.basal, strict=True) if basal
+        )
+        return f"{self.grams[i] / lightest!r}**{power}"
+
+    def _efficiency(self, i: int) -> str:
+        return "e_producer" if self.web.basal[i] else "e_animal"
+
+    def _species(self, i: int) -> Species:
+        kind, pace, e = self.kinds[i], self._mass(i, "b"), self._efficiency(i)
+        eaten = Species(worth=e) if self.atnr else Species(exposure=f"1/{e}")
+        if kind == Kind.DETRITUS:
+            return eaten._replace(
+                growth=f"turnover*{self._factor('growth', i)}",
+                capacity=f"K*{self._factor('capacity', i)}",
+            )
+        x = f"ax_{kind}*{pace}*{self._factor('metabolism', i, kind != Kind.PRODUCER)}"
+        x = self.define(f"x_{self.x[i]}", x)
+        if kind == Kind.PRODUCER:
+            r, capacity = f"{pace}*{self._factor('growth', i)}", f"K*{self._factor('capacity', i)}"
+            return eaten._replace(growth=r, capacity=capacity, metabolism=x)
+        most = self.define(f"intake_{self.x[i]}", f"{x}*y_{kind}*{self._factor('feeding', i)}")
+        c = "c" if self.atnr else "c*B0**h"
+        return eaten._replace(
+            metabolism=x, floor="B0**h", interference=c, satiation="1", gain=most, harm=most
+        )
+
+    def weights(self, i: int) -> dict[int, float]:
+        """Of a consumer's prey, before `omnivory`."""
+        return {j: float(self.web.preferences[i, j]) for j in self.prey[i]}
+
+    def total_weight(self, i: int) -> str:
+        """What they are divided by."""
+        part = sum(w for j, w in self.weights(i).items() if (j, i) in self.omnivorous)
+        return f"({1 - part!r} + {part!r}*omnivory)" if part else "1"
+
+
+class WithTemperature(Allometric):
+    """In grams, seconds and square metres. ATNr's form has its sign for handling, and lets
+    producers respire."""
+
+    def _declare_own(self) -> None:
+        self._declare(_WITH_TEMPERATURE, producer_mass=not self.grams)
+        kelvin = f"(celsius + {KELVIN})"
+        self.cold = self.define("cold", f"({WARM} - {kelvin})/({BOLTZMANN}*{WARM}*{kelvin})")
+
+    def _mass(self, i: int, power: str) -> str:
+        if self.grams:
+            return f"{self.grams[i]!r}**{power}"
+        return f"producer_mass**{power}*{super()._mass(i, power)}"
+
+    def _rate(self, i: int, log_constant: float, power: float, energy: float) -> str:
+        return f"exp({log_constant} + {energy}*{self.cold})*{self._mass(i, repr(power))}"
+
+    def _species(self, i: int) -> Species:
+        kind, exposure = self.kinds[i], self._mass(i, "0.25")
+        own = Species(
+            exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=self._mass(i, "-0.2")
+        )
+        if not self.web.basal[i] or (self.atnr and kind == Kind.PRODUCER):
+            own = own._replace(
+                metabolism=f"{self._rate(i, -16.54, -0.31, -0.69)}*{self._factor('metabolism', i)}"
+            )
+        if self.web.basal[i]:
+            r = f"{self._rate(i, -15.68, -0.25, -0.84)}*{self._factor('growth', i)}"
+            capacity = f"K0*{self._rate(i, 0, 0.28, 0.71)}*{self._factor('capacity', i)}"
+            return own._replace(
+                growth=f"turnover*{r}" if kind == Kind.DETRITUS else r, capacity=capacity
+            )
+        attack = self.define(f"attack_{self.x[i]}", self._rate(i, -13.1, -0.8, -0.38))
+        handling = self._rate(i, 9.66, 0.47, -0.26 if self.atnr else 0.26)
+        fed = self.define(f"intake_{self.x[i]}", f"{attack}*{self._factor('feeding', i)}")
+        c = f"c0*exp(-0.65*{self.cold})"
+        return own._replace(interference=c, satiation=f"{attack}*{handling}", gain=fed, harm=fed)
+
+    def weights(self, i: int) -> dict[int, float]:
+        return dict.fromkeys(self.prey[i], 1.0)
+
+    def total_weight(self, i: int) -> str:
+        return "1"

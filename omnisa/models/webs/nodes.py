@@ -1,0 +1,95 @@
+"""A table of a web's species: their masses, classes and initial sizes."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from omnisa.errors import InputError, at, log, unknown
+from omnisa.files.tables import MISSING, Table, as_table, read_table
+from omnisa.models.webs.names import plain
+from omnisa.models.webs.web import Kind, Node
+
+GRAMS = {"g": 1.0, "kg": 1e3, "mg": 1e-3, "ug": 1e-6, "µg": 1e-6, "μg": 1e-6, "ng": 1e-9}
+NO_MASS = -999
+"""As GATEWAy writes it."""
+NAMES = ("species", "node", "name", "taxon", "taxonomy", "group")
+_MASS = re.compile(r"(?:mean )?(?:m|bm|(?:body ?)?(?:mass|weight))(?: mean)?(?: (?:in )?(\w+))?")
+_CLASS = re.compile(r"class|category|metabolic (?:class|type|category)|type")
+_INITIAL = re.compile(r"initial(?: biomass| size)?|biomass")
+_KINDS = {
+    r"(primary |photo ?)?(producer|autotroph)s?|plants?|algae?|phytoplankton": Kind.PRODUCER,
+    r"(ecto\w* )?invert\w*|(heterotrophic )?(bacteria|fungi)|protists?": Kind.INVERTEBRATE,
+    r"vert endo|endo\w*( vertebrates?)?|birds?|mammals?": Kind.ENDOTHERM,
+    r"vert ecto|ecto\w*( vertebrates?)?|vertebrates?|fish": Kind.VERTEBRATE,
+    r"detritus|dead organic ma\w+|non ?living": Kind.DETRITUS,
+}
+
+
+def words(header: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", header.casefold()))
+
+
+def kind_of(text: str) -> Kind | None:
+    if text.casefold() in MISSING:
+        return None
+    for pattern, kind in _KINDS.items():
+        if re.fullmatch(pattern, words(text)):
+            return kind
+    raise unknown("class", text, Kind)
+
+
+def node_in(table: Table, row: int, cells: dict[str, tuple[str, str]], grams: float) -> Node:
+    """`cells` has the column and the text of any of the node's fields."""
+    numbers = {}
+    for field in cells.keys() - {"kind"}:
+        column, text = cells[field]
+        if not math.isnan(value := table.number(text, row, column)) and value != NO_MASS:
+            if not 0 <= value < math.inf:
+                raise InputError(
+                    f"{table.place(row)}, column {column!r}: {value:g} is no size. Give one above "
+                    "0, or leave the cell empty."
+                )
+            numbers[field] = value
+    with at(table.place(row)):
+        kind = kind_of(cells["kind"][1]) if "kind" in cells else None
+    return Node(numbers.get("mass", 0) * grams or None, kind, numbers.get("initial"))
+
+
+def _column(table: Table, pattern: re.Pattern[str]) -> str:
+    return next((name for name in table.header if pattern.fullmatch(words(name))), "")
+
+
+def _grams(table: Table, column: str, folder: Path) -> float:
+    """In one unit of the masses. cheddar keeps that unit in a file beside them."""
+    match = _MASS.fullmatch(words(column))
+    unit = match and match[1]
+    if not unit and (path := folder / "properties.csv").is_file():
+        properties = read_table(path, ["M.units"])
+        unit = properties.texts("M.units")[0] if "M.units" in properties.header else ""
+    if not unit:
+        log.warning(f"{table.path}: {column!r} is taken to be in grams. Name it mass_g or mass_kg.")
+    elif unit not in GRAMS:
+        with at(f"{table.path}, column {column!r}"):
+            raise unknown("unit of mass", unit, GRAMS)
+    return GRAMS[unit or "g"]
+
+
+def read_nodes(given: Any, folder: Path) -> dict[str, Node]:
+    table = as_table(given, folder, [*NAMES, "mass_g", "class", "initial", "category"])
+    names = table.texts(next((name for name in (*NAMES, "") if name in table.header), NAMES[0]))
+    found = {"mass": _MASS, "kind": _CLASS, "initial": _INITIAL}
+    columns = {field: name for field, pattern in found.items() if (name := _column(table, pattern))}
+    if not columns:
+        raise InputError(f"{table.path}: it needs a column mass_g, class or initial.")
+    grams = _grams(table, columns["mass"], table.path.parent) if "mass" in columns else 1.0
+    texts = {field: table.texts(column) for field, column in columns.items()}
+    nodes: dict[str, tuple[str, Node]] = {}
+    for row, name in enumerate(names):
+        node = node_in(table, row, {f: (columns[f], texts[f][row]) for f in columns}, grams)
+        if name.casefold() in MISSING or nodes.setdefault(plain(name), (name, node))[1] != node:
+            raise InputError(
+                f"{table.place(row)}: the name {name!r} is missing, or stands twice. Give each "
+                "species one row."
+            )
+    return dict(nodes.values())
