@@ -95,14 +95,14 @@ def sobol(seeds: range) -> Rows:
 
 def others(seeds: range) -> Rows:
     rough, g = untuned()["a step, a ramp and a spike"], truths.sobol_g()
-    smooth = {"Ishigami": truths.ishigami(), "Sobol's g": g, "rough": rough}
+    smooth = {"Ishigami": truths.ishigami(), "Sobol's g": g}
     skewed = {"skewed": truths.linear(SLOPES, skewed=True)}
     dependent = {"dependent": truths.linear(SLOPES, CORRELATIONS)}
     studies: list[tuple[dict[str, Any], dict[str, Case]]] = [
         ({"samples": 1024, "second_order": True}, {"Sobol's g": g, "rough": rough}),
         ({"name": "sobol", "samples": 2048}, dependent),
         ({"name": "shapley", "samples": 2048}, smooth | untuned() | dependent),
-        ({"name": "efast"}, smooth | {"kappa": truths.kappa()}),
+        ({"name": "efast"}, smooth | {"rough": rough, "kappa": truths.kappa()}),
         ({"name": "morris"}, {"Ishigami": truths.morris_ishigami()}),
         *(({"name": name}, skewed | dependent) for name in ("delta", "pawn", "regional", "prcc")),
         ({"name": "given_data", "samples": 512}, {"Ishigami": smooth["Ishigami"]} | dependent),

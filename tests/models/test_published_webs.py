@@ -66,7 +66,8 @@ def test_masses_from_gateway_and_from_cheddar(tmp_path):
 
 
 def test_shares_weigh_the_levels_only_of_allometric_webs(tmp_path):
-    text = "Group,krill,fish,seal,whale\nplankton,1,0,0,0\nkrill,0,1,0,0.999\nfish,0,0,1,0\nseal,0,0,0,0.001"
+    text = "Group,krill,fish,seal,whale\nplankton,1,0,0,0\nkrill,0,1,0,0.999\n"
+    text += "fish,0,0,1,0\nseal,0,0,0,0.001"
     weighted, plain = (load(tmp_path, text, dynamics=d) for d in ("allometric", "holling2"))
     assert (weighted.states["whale"].level, plain.states["whale"].level) == (3, 4)
     assert [link[2] for link in weighted.loops.links if link[0] == 3] == approx([0.999, 0.001])
