@@ -3,17 +3,16 @@
 import platform
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from omnisa.analysis.reference import read_reference
 from omnisa.errors import InputError, at, unknown
 from omnisa.execution.fingerprint import fingerprint, own_code
 from omnisa.execution.memory import bytes_needed, check_room
-from omnisa.execution.record import Measure, Record, Reference, Subject, factors_of
+from omnisa.execution.record import Measure, Record, Subject, factors_of
 from omnisa.files.numbers import is_number
-from omnisa.files.tables import read_table
 from omnisa.methods import copula
 from omnisa.methods.base import Factors, Method
 from omnisa.methods.copula import Correlation
@@ -33,19 +32,6 @@ MAX_RUNS = 10**9
 MAX_VARIED = 7000
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
 _WORDS = {"description", "citation", "label", "transform", "presets", "source"}
-_INDICES: tuple[str, ...] = (
-    "S1",
-    "ST",
-    "S2",
-    "mu",
-    "mu_star",
-    "sigma",
-    "shapley",
-    "delta",
-    "pawn",
-    "regional",
-)
-_INDICES += ("prcc", "S1_full", "ST_independent")
 
 
 def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
@@ -222,36 +208,8 @@ def _subject(
     )
 
 
-def _reference(path: Path, subjects: Sequence[Subject]) -> Iterator[Reference]:
-    """Rows with a column for each index; or those of an indices.csv."""
-    keys = ("model", "output", "kind", "factor", "parameter", "index")
-    table = read_table(path, (*keys, "estimate", *_INDICES))
-    texts = {key: table.texts(key) for key in keys if key in table.header}
-    texts["factor"] = table.texts("factor" if "factor" in texts else "parameter")
-    columns = (
-        ["estimate"] if "index" in texts else [name for name in _INDICES if name in table.header]
-    )
-    if not columns:
-        raise InputError(f"{path}: no column is an index. Name one {', '.join(_INDICES)}.")
-    numbers, matched = {column: table.numbers(column) for column in columns}, False
-    for row in range(len(table.rows)):
-        fields = {key: cells[row] for key, cells in texts.items() if key != "parameter"}
-        for subject in subjects:
-            if fields.get("model") in (None, "", subject.name):
-                labels = subject.factors.labels(fields.get("kind", "parameter"))
-                if fields["factor"] not in (*labels, *subject.fixed) and "model" in fields:
-                    with at(table.place(row)):
-                        raise unknown(f"parameter of {subject.name}", fields["factor"], labels)
-                matched |= fields["factor"] in labels
-        for column, values in numbers.items():
-            if np.isfinite(values[row]):
-                yield Reference(**{"index": column} | fields, value=values[row])
-    if not matched:
-        raise InputError(f"{path}: no row names a model and a parameter of this study.")
-
-
 def record_of(study: Study, subjects: list[Subject], replays: Sequence[Subject] = ()) -> Record:
-    reference = _reference(study.folder / study.reference, subjects) if study.reference else ()
+    reference = read_reference(study.folder / study.reference, subjects) if study.reference else ()
     versions = {name: metadata.version(name) for name in _LIBRARIES}
     return Record(
         title=study.title or f"Sensitivity of {', '.join(subject.name for subject in subjects)}",

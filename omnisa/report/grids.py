@@ -11,7 +11,7 @@ from omnisa.analysis import tables
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
 from omnisa.models.distributions import Distribution
-from omnisa.report.sentences import heading, label, name_of, percent
+from omnisa.report.words import heading, label, name_of, percent
 
 MOST_MISMATCHES = 50
 """Of one model. The CSV file holds them all."""

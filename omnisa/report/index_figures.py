@@ -13,8 +13,8 @@ from omnisa.analysis.findings import Finding
 from omnisa.arrays import Floats
 from omnisa.errors import InputError
 from omnisa.report import style
-from omnisa.report.sentences import heading, label, name_of
 from omnisa.report.style import BLUE, GREY, INK, ORANGE, canvas, short, styled
+from omnisa.report.words import heading, label, name_of
 
 MOST_BARS = 20
 BESIDE = {"ST": "S1", "delta": "S1", "S1_full": "ST_independent"}

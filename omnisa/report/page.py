@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Record
-from omnisa.report import checks, grids, index_figures, run_figures, sentences
-from omnisa.report.sentences import heading
+from omnisa.report import checks, grids, index_figures, paragraph, run_figures, sentences
 from omnisa.report.style import svg
+from omnisa.report.words import heading
 
 MOST_FIGURES = 12
 """Of one kind. The tables always hold every output."""
@@ -160,9 +160,9 @@ def render(
         sections=sections,
         models=[(subject, grids.ranges(subject)) for subject in record.subjects],
         agreement=checks.agreement(record.subjects),
-        rarity=sentences.rarity(findings),
+        rarity=paragraph.rarity(findings),
         outdated=checks.outdated(record) if record.outdated else "",
-        methods=sentences.methods(record, findings),
+        methods=paragraph.methods(record, findings),
     )
     return files | {"report.html": page.encode()}
 

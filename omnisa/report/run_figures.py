@@ -11,8 +11,8 @@ from matplotlib.patches import FancyArrowPatch
 from omnisa.analysis.findings import Finding
 from omnisa.methods.given_data import slices
 from omnisa.report import style
-from omnisa.report.sentences import heading, name_of, percent
 from omnisa.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, short, styled, two_lines
+from omnisa.report.words import heading, name_of, percent
 
 MOST_TICKS = 5
 

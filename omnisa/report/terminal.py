@@ -12,6 +12,7 @@ from omnisa.checks.against_scipy import FAULTS, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import grids, sentences
+from omnisa.report.words import heading
 
 _MOST_OUTPUTS, _MOST_ROWS, _MOST_CHECKED_ROWS = 12, 5, 50
 
@@ -37,11 +38,11 @@ def print_findings(title: str, findings: Sequence[Finding]) -> None:
     console.print(title, style="bold")
     findings = [finding for finding in findings if not finding.aside]
     for series in sentences.in_series(findings)[:_MOST_OUTPUTS]:
-        console.print(f"\n{sentences.heading(series[0], series=True)}, over time", style="bold")
+        console.print(f"\n{heading(series[0], series=True)}, over time", style="bold")
         console.print(*sentences.over_time(series))
     findings = [finding for finding in findings if not finding.measure.series]
     for finding in findings[:_MOST_OUTPUTS]:
-        console.print(f"\n{sentences.heading(finding)}: {finding.verdict}", style="bold")
+        console.print(f"\n{heading(finding)}: {finding.verdict}", style="bold")
         if len(finding.ranking):
             grid = grids.ranking(finding)
             kept = [
