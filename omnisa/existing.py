@@ -79,7 +79,7 @@ def _observed(values: Floats) -> Parameter:
 
 def _correlations(inputs: pd.DataFrame) -> list[Correlation]:
     ranks = np.atleast_2d(np.corrcoef(inputs.rank(), rowvar=False))
-    least = max(ERRORS / np.sqrt(families(inputs.to_numpy())[-1] + 1), WEAKEST)
+    least = max(ERRORS / np.sqrt(families(inputs.to_numpy()).max() + 1), WEAKEST)
     pairs = itertools.combinations(enumerate(inputs), 2)
     found = [(a, b, float(ranks[j, k])) for (j, a), (k, b) in pairs if abs(ranks[j, k]) > least]
     return sorted(found, key=lambda one: -abs(one[2]))

@@ -16,8 +16,9 @@ from omnisa.methods.base import Blocks, Estimator, Factors
 from omnisa.methods.given_data import GivenData
 
 FOLDS = 8
-FEWEST_CELLS, MOST_CELLS = 8, 128
-"""Along each axis. There are about twice the root of the number of runs."""
+MOST_CELLS, FEWEST_IN_A_ROW = 128, 10
+"""Along each axis. There are about twice the root of the number of runs, and beyond the most they
+grow slowly. With few runs in a row of cells, the other runs would give away where one must be."""
 WIDTHS = 0.35 * 2.0 ** np.arange(8)
 ERRORS = 2.5
 """Of those widths of the smoothing, in cells, it takes the widest that finds on held-out runs as
@@ -75,9 +76,8 @@ class Delta(GivenData):
     name: str = "delta"
 
     def _excesses(self, x: Floats, y: Floats, groups: Ints) -> list[Floats]:
-        count = int(
-            np.clip(2 * np.sqrt(len(y)), FEWEST_CELLS, MOST_CELLS * max(len(y) / 2**14, 1) ** 0.25)
-        )
+        most = MOST_CELLS * max(len(y) / MOST_CELLS**2, 1) ** 0.25
+        count = max(int(min(2 * np.sqrt(len(y)), len(y) / FEWEST_IN_A_ROW, most)), 2)
         v = _cells(y, count, 0)
         found = [excess(_cells(column, count, 1), v, groups % FOLDS, count) for column in x.T]
         return list(map(np.array, zip(*found, strict=True)))

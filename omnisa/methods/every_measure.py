@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from omnisa.arrays import Floats, Ints
 from omnisa.files.schema import Whole
@@ -17,14 +19,24 @@ from omnisa.methods.prcc import Prcc
 from omnisa.methods.spans import Span, square_of_projection
 
 MANY_VALUES = 32
-"""A column with more distinct values repeats none by chance."""
+"""A column with more distinct values repeats none by chance, from one row to the next."""
+FINE = 50
+"""One with two values that are so many times closer than on an even grid repeats none at all."""
 
 
 def families(x: Floats) -> Ints:
-    """Neighbouring rows that share a value are one family, as the rows of a Saltelli block are."""
-    continuous = [len(np.unique(column)) > MANY_VALUES for column in x.T]
-    labels = np.r_[0, np.cumsum(~(x[1:] == x[:-1])[:, continuous].any(axis=1))]
-    return labels if labels[-1] >= MANY_VALUES else np.arange(len(x))
+    """Rows that share values are one family, as repeats are, and the rows of a Saltelli block."""
+    rows = np.arange(len(x))
+    _, firsts, places = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    kin = [firsts[places.ravel()]]
+    for column in x.T:
+        values, firsts, places = np.unique(column, return_index=True, return_inverse=True)
+        if len(values) > MANY_VALUES:
+            fine = np.diff(values).min() * FINE * len(values) < np.ptp(values)
+            kin.append(firsts[places] if fine else rows - np.r_[False, column[1:] == column[:-1]])
+    links = np.ones(len(kin) * len(x)), (np.tile(rows, len(kin)), np.concatenate(kin))
+    count, labels = connected_components(sparse.coo_array(links, (len(x), len(x))), directed=False)
+    return labels if count >= MANY_VALUES else rows
 
 
 class EveryMeasure(GivenData):
@@ -45,7 +57,7 @@ class EveryMeasure(GivenData):
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         # At random, since a table may be sorted or follow a grid.
         family = families(x := blocks.points[:, 0])
-        groups = np.random.default_rng(0).permutation(family[-1] + 1)[family] % self.replicates
+        groups = np.random.default_rng(0).permutation(family.max() + 1)[family] % self.replicates
         blocks, key = replace(blocks, scrambles=groups), ("parameter", "S1")
         s1, unresolved = first_order(x, blocks.standardised[:, 0], groups)
         parts = [kind().estimator_for(factors, blocks) for kind in (Prcc, Delta, Pawn)]

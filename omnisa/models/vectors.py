@@ -55,6 +55,8 @@ def _entries(name: str, fields: Mapping[str, Any], shape: Shape) -> dict[str, di
 
 def _is_constant(given: Any) -> bool:
     """Whether it is something that the function gets as it is, such as a matrix or a table."""
+    if isinstance(given, bool) or (isinstance(given, str) and given.isidentifier()):
+        return True
     if isinstance(given, str | Mapping | Parameter | Distribution | None) or is_frozen(given):
         return False
     if not isinstance(given, list | tuple | np.ndarray):
@@ -85,6 +87,7 @@ def with_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(fields.get(table, {}), Mapping):
             return dict(fields)
         for name, given in fields.get(table, {}).items():
+            given = given.item() if isinstance(given, np.ndarray) and not given.ndim else given
             shapes[name], own = (), given if isinstance(given, Mapping) else {}
             if table == "states" and not own:
                 own = {"initial": given}

@@ -184,6 +184,7 @@ def warnings(findings: Sequence[Finding]) -> Iterator[str]:
         for f in findings
         if not (f.aside or (f.constant and f.measure.series)) and (c := list(cautions(f)))
     ]
+    said = list(dict.fromkeys(said))
     yield from said[:8]
     if len(said) > 8:
         yield f"{len(said) - 8} more outputs have such notes; see the summary."

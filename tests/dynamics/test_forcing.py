@@ -124,3 +124,23 @@ def test_a_late_introduction_in_python():
     solver = {"transient": 60, "max_step": 0.5}
     given = omnisa.Model(rhs=rhs, states={"N": 0.0}, parameters={"K": 2.0}, solver=solver)
     assert one(given, [{"name": "size", "times": [100]}])["size_N@100"] == approx(2)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        ("(tanh(9*(t - 200)) - tanh(9*(t - 200.5)))/2", 0.5),
+        ("exp(-(t - 200.25)^2/1e-4)", np.sqrt(np.pi) / 100),
+        ("1/(1 + exp(-20*(t - 200))) - 1/(1 + exp(-20*(t - 200.5)))", 0.5),
+        ("(199.25 < clock < 201.25)", 2),
+    ],
+)
+def test_a_steady_decline_does_not_step_over_a_pulse(pulse, area):
+    given = model({"x": f"{pulse} - 0.01*x", "clock": "1"}, [1, 0])
+    found = one(given, [{"name": "size_x", "times": [365]}])["size_x@365"]
+    assert found == approx(np.exp(-3.65) + area * np.exp(-1.6475), rel=1e-4)
+
+
+def test_a_share_of_states_that_are_all_absent_has_no_value():
+    given = model({"x": "y/(y + z)", "y": "-y", "z": "-z"}, [1, 0, 0])
+    assert one(given, [{"name": "size_x", "times": [10]}])["size_x@10_reason"].startswith("failed")

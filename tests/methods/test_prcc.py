@@ -93,3 +93,8 @@ def test_salibs_pair_of_files(runs, shell):
     )
     low, high = (index(omnisa.load("out"), "S1", column=key)[names] for key in ("low", "high"))
     assert (low < ISHIGAMI_S1).all() and (high > ISHIGAMI_S1).all() and (high - low < 0.25).all()
+
+
+def test_rows_that_stand_twice_make_no_effect(runs):
+    table = omnisa.analyze_runs(pd.concat([runs, runs]), "y").by_parameter
+    assert table["delta"][1] < 0.05 and list(table["detectable"]) == [True, False]

@@ -103,11 +103,15 @@ def test_a_matrix_is_a_type_and_can_be_changed_whole():
 
 
 def test_a_count_is_passed_as_an_integer():
-    def rhs(y, t, n, k):
+    def rhs(y, t, n, k, mode):
+        assert mode == "linear"
         return [k * (i + 1) - y[i] for i in range(n)]
 
-    given = omnisa.Model(rhs=rhs, states={"x": [1, 1]}, parameters={"n": 2, "k": 3})
+    given = omnisa.Model(
+        rhs=rhs, states={"x": [1, 1]}, parameters={"n": 2, "k": np.array(3), "mode": "linear"}
+    )
     assert list(omnisa.evaluate(given, {"k": [1, 1.5]}, "size")["size_x_2"]) == approx([2, 3])
+    assert omnisa.Problem(given, "size").compiled
     with pytest.raises(omnisa.InputError, match="n is a count"):
         omnisa.evaluate(given, {"n": [1, 2]}, "size")
 

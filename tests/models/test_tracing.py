@@ -237,3 +237,20 @@ def test_the_final_size_of_an_epidemic_that_is_not_compiled():
     assert not omnisa.Problem(model, "size").compiled
     final = one(model, "size")["size_R"]
     assert final == approx(1 - math.exp(-3 * final), abs=1e-6) and final > 0.9
+
+
+def test_a_guard_against_0_over_0_holds_in_an_empty_patch():
+    def rhs(y, t):
+        force = np.array([[0.5, 0.1], [0.1, 0.5]]) @ np.nan_to_num(y[2:] / (y[:2] + y[2:]))
+        return np.concatenate([-force * y[:2], force * y[:2] - 0.2 * y[2:]])
+
+    model = omnisa.Model(rhs=rhs, states={"S": [99, 0], "I": [1, 0]})
+    assert one(model, [{"name": "size", "times": [20]}])["size_S_1@20"] == approx(6.7170, abs=1e-4)
+
+
+def test_a_calendar_that_is_not_compiled_moves_a_run_from_rest():
+    def rhs(y, t):
+        return (0.5 if int(t) in {30, 31, 32} else 0.1) - 0.1 * y
+
+    found = one(omnisa.Model(rhs=rhs, states={"x": 1}), [{"name": "size", "times": [60]}])
+    assert found["size_x@60"] == approx(1 + 4 * (np.exp(-2.7) - np.exp(-3)), rel=1e-6)

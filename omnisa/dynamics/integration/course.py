@@ -18,6 +18,9 @@ from omnisa.dynamics.systems.system import System
 
 NO_SCALE = 1e-290
 """That of a tally, whose error is then relative to what it has added up, however little."""
+FEWEST_STEPS = 128
+"""To a set time, if the rates may change without warning. A steady decline is a straight line in
+log size, so its steps would grow until they passed over anything."""
 FATES = {Stop.DIVERGED: Fate.DIVERGED, Stop.STEPS: Fate.OUT_OF_STEPS, Stop.PILED: Fate.PILED_UP}
 """Any other stop that cuts a run short counts as a stall."""
 
@@ -188,6 +191,9 @@ def course(
     """
     runs, last = len(z), max([start, *times, *(end for _, end in windows)])
     windows = [*windows, (start, np.inf)] if onward else windows
+    if system.may_surprise and last > start and not onward:
+        longest = min(settings.max_step, (last - start) / FEWEST_STEPS)
+        settings = settings.model_copy(update={"max_step": longest})
     samples = np.empty((len(times), *z.shape))
     summaries = [Summary.blank(system, runs) for _ in windows]
     found = Course(np.zeros(runs, np.int8), np.empty(z.shape, bool), samples, summaries)

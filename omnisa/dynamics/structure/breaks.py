@@ -17,19 +17,27 @@ from omnisa.algebra import (
     NEVER,
     TIME,
     Absolute,
+    ArcTan,
     Comparison,
     Equal,
+    Erf,
+    Exp,
     Floor,
     Less,
     Lookup,
     Maximum,
     Remainder,
     Step,
+    Tanh,
     Where,
     minimum,
 )
 from omnisa.dynamics.structure.symbols import in_solver_names, sizes_in
 from omnisa.equations import Equations, formulas_of
+
+_WITH_A_CENTRE = (Tanh, Erf, ArcTan, Exp, sympy.Pow)
+"""A smooth pulse or rise, as `exp(-(t - 200)**2)`, is where their argument is 0. A step that ends
+there cannot pass over it, however brief it is."""
 
 
 @functools.lru_cache(maxsize=4096)
@@ -60,7 +68,7 @@ def _next_break_of(node: Expr) -> Expr | None:
     u = node.args[0] / node.args[1] if isinstance(node, Remainder) else node.args[0]
     if isinstance(node, Comparison | Maximum):
         u -= node.args[1]
-    if not (slope := slope_in_time(u)):
+    if not (slope := slope_in_time(u)) or (isinstance(node, _WITH_A_CENTRE) and u == slope * TIME):
         return None
     level: Expr = S.Zero
     if isinstance(node, Floor | Remainder):
@@ -72,7 +80,7 @@ def _next_break_of(node: Expr) -> Expr | None:
 
 
 def next_break(expressions: Iterable[Expr]) -> Expr:
-    kinds = Step, Remainder, Maximum, Absolute
+    kinds = Step, Remainder, Maximum, Absolute, *_WITH_A_CENTRE
     nodes = {node for whole in expressions for node in whole.atoms(*kinds) if node.has(TIME)}
     breaks = {found for found in map(_next_break_of, nodes) if found is not None}
     return minimum(*sorted(breaks, key=str)) if breaks else sympy.Float(NEVER)

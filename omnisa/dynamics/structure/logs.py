@@ -114,7 +114,12 @@ class InLogs:
             return Scaled(S.One, self.plain(node.args[0]))
         if node.is_Mul:
             weights, exponents = zip(*(self.scaled(f, exact) for f in node.args), strict=True)
-            return Scaled(sympy.Mul(*weights), sympy.Add(*exponents))
+            weight, exponent = sympy.Mul(*weights), sympy.Add(*exponents)
+            for factor, own in zip(node.args, exponents, strict=True):
+                if own != 0 and factor.is_Pow and factor.exp.is_negative and factor.base.is_Add:
+                    # A share of states that are all absent has no value, and no limit.
+                    weight *= Where(Less(-ABSENT, own) * Less(ABSENT, exponent), sympy.nan, 1)
+            return Scaled(weight, exponent)
         if node.is_Pow:
             divides = node.exp.is_Number and node.exp < 0
             weight, exponent = self.scaled(node.base, self.careful if divides else exact)

@@ -90,6 +90,11 @@ class Interpreted(System):
         return self.function(t, rows, p, (Exception,)).reshape(sizes.shape)
 
     @property
+    def may_surprise(self) -> bool:
+        """Where steps are dear, only the time is thought to bring surprises."""
+        return self.forcing.unknown
+
+    @property
     def kernels(self) -> tuple[int, int]:
         if (key := self.logged.tobytes()) not in self._callbacks:
             made = [_KERNEL(functools.partial(self._kernel, slopes)) for slopes in (False, True)]

@@ -134,6 +134,11 @@ class System:
         return self.forcing.steady and not self.triggered
 
     @property
+    def may_surprise(self) -> bool:
+        """Whether a rate may change briefly, at a time that cannot be foreseen."""
+        return self.forcing.unknown or self.may_jump
+
+    @property
     def eventful(self) -> bool:
         """Whether the integrator needs the agenda."""
         return self.has_breaks or bool(formulas_of(self.equations))

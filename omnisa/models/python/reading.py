@@ -44,7 +44,9 @@ def read_rhs(
             rhs.rhs, "its equations, as they were read, give other rates than it does"
         )
     notice = f"{name_of(rhs.rhs)} is not compiled, and so is only as fast as in SciPy: {found}."
-    return Reading(_as_it_is(rhs, points, span[1]), notice)
+    if (rates := _as_it_is(rhs, points, span[1])).timed:
+        notice += " If it has brief pulses in time, set `max_step` below their length."
+    return Reading(rates, notice)
 
 
 def _as_it_is(rhs: RightHandSide, points: trials.Points, until: float) -> RateFunction:
@@ -53,9 +55,9 @@ def _as_it_is(rhs: RightHandSide, points: trials.Points, until: float) -> RateFu
     some = list(zip(*(part[: 3 * trials.USUAL] for part in points), strict=True))
     with np.errstate(all="ignore"):
         rhs.writes = any(rhs.writes_at(*point) for point in some)
-        # With a set end, it makes no difference to know that the time plays no part.
-        timeless = until == np.inf and all(
-            rhs.ignores(rhs.styles[0], *x) for x in some[: trials.USUAL]
+        # With a set end it must get no other time, not even None.
+        timeless = not rhs.names_its_time or (
+            until == np.inf and all(rhs.ignores(rhs.styles[0], *x) for x in some[: trials.USUAL])
         )
     return RateFunction(rhs, until, not timeless, rhs.one_run)
 

@@ -2,8 +2,11 @@
 
 import contextlib
 import copy
+import dis
+import inspect
 import itertools
 import pickle
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -194,6 +197,18 @@ class RightHandSide:
                         raise error from None
             self._lay_out(replace(usual, whole=counts))
             return found
+
+    @property
+    def names_its_time(self) -> bool:
+        """False only if its own code shows that it never reads that argument."""
+        if not inspect.isfunction(self.rhs) or self.rhs.__code__.co_argcount < 2:
+            return True
+        code = self.rhs.__code__
+        name = code.co_varnames[0 if self.styles[0].time_first else 1]
+        read = {
+            part for step in dis.get_instructions(code) for part in re.split(r"\W+", step.argrepr)
+        }
+        return not read.isdisjoint([name, "locals", "vars"])
 
     def ignores(self, style: Style, t: Any, sizes: Floats, values: Floats) -> bool:
         """Whether it has no use for its time. Trying some times could miss a pulse; but any use

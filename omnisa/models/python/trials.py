@@ -41,7 +41,11 @@ def trial_points(start: float, until: float, initial: Floats, parameters: Floats
     )
     # Far above and below, and below 0, where the branches for rare cases lie.
     far = random.choice([1, 1, 1, 0.1, 10, 100, 1e-3, 1e-7, 1e-14, -1], shape)
-    return Points(t, np.where(usual, sizes, sizes * far), random.choice(parameters, CANDIDATES))
+    sizes = np.where(usual, sizes, sizes * far)
+    # A state that starts at 0 is exactly that for a while, and may make a ratio 0/0.
+    sizes[USUAL // 2 : USUAL] *= (initial != 0) | (random.random((USUAL // 2, len(initial))) < 0.25)
+    sizes[USUAL // 2] = initial
+    return Points(t, sizes, random.choice(parameters, CANDIDATES))
 
 
 def _call(rhs: RightHandSide, points: Points, rows: Ints) -> Floats:

@@ -76,7 +76,7 @@ def _terms(values: list[Any]) -> Array:
 
 def _outcomes(rhs: RightHandSide, style: Style, parameters: dict[str, float]) -> list[Outcome]:
     twin, layout = Twins(), rhs.layout
-    values = [x if n in layout.whole else Term(sympy.Symbol(n)) for n, x in parameters.items()]
+    values = [int(x) if n in layout.whole else Term(sympy.Symbol(n)) for n, x in parameters.items()]
     values += map(Term, rhs.series.values())
     sizes = _terms([Term(sympy.Symbol(name)) for name in rhs.states.names])
     time: Any = Term(algebra.TIME)
