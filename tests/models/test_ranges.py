@@ -71,7 +71,10 @@ def test_discrete_inputs_in_the_methods(method):
     ranges = {"n": {"distribution": "integer", "low": 1, "high": 3}, "u": [0, 1], "idle": [1, 2, 3]}
     result = omnisa.run(study(lambda n, u, idle: n + u, ranges, {"name": method, "samples": 2048}))
     found = index(result, "ST" if method == "sobol" else method)
-    assert found["n"] > found["u"] > found["idle"]
+    if method == "delta":  # knowing u leaves three points, which share nothing with a density
+        assert found["n"] == approx(2 / 3, abs=0.03) and found["u"] > 0.9 > 0.05 > found["idle"]
+    else:
+        assert found["n"] > found["u"] > found["idle"]
     if method in ("sobol", "shapley"):
         assert found["n"] == approx(8 / 9, abs=0.02)
 

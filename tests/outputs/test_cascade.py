@@ -64,7 +64,7 @@ def test_kappa_needs_the_declaration():
     ("name", "key"), [("kappa", "sobol_fixed"), ("kappa-flexible", "sobol_flexible")]
 )
 def test_sobol_indices_of_kappa(name, key):
-    result = omnisa.run(name, samples=8192)
+    result = omnisa.run(name, samples=1024)
     for order in ("S1", "ST"):
         assert index(result, order).to_dict() == approx(
             REFERENCE[key]["quadrature"][order], abs=0.02

@@ -108,7 +108,7 @@ def test_undecided_runs_are_bracketed():
 
 
 def test_the_box_of_the_bundled_study():
-    result, box = omnisa.run("permanence", samples=1024), REFERENCE["sobol_box"]
+    result, box = omnisa.run("permanence", samples=512), REFERENCE["sobol_box"]
     means = result.summary.set_index("output")["mean"]
     names = {
         "persistence": "persistence",

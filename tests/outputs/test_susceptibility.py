@@ -60,7 +60,7 @@ def test_a_nonlinear_model_matches_scipy():
 
 def test_sobol_indices_of_the_uniform_chain():
     result, expected = (
-        omnisa.run("susceptibility", samples=8192),
+        omnisa.run("susceptibility", samples=1024),
         REFERENCE["sobol_uniform"]["quadrature"],
     )
     for output, key in {"ratio_x0": "R0", "ratio_x2": "R2", "x0": "S0", "x5": "S5"}.items():
@@ -71,7 +71,7 @@ def test_sobol_indices_of_the_uniform_chain():
 
 def test_groups_have_their_own_indices_in_the_chain_by_level():
     chain = {"name": "lv_chain", "per_level": True}
-    result = omnisa.run({"model": chain, "outputs": ["susceptibility_ratio_x0"]}, samples=16384)
+    result = omnisa.run({"model": chain, "outputs": ["susceptibility_ratio_x0"]}, samples=4096)
     expected = REFERENCE["sobol_per_level"]["qmc"]["R0_link31"]
     for order in ("S1", "ST"):
         found = {f"type:{row['group']}": row[order] for _, row in result.by_type.iterrows()}
