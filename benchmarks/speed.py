@@ -140,6 +140,7 @@ def analysis() -> Rows:
     problem = omnisa.Problem("sbomn3", ["shannon"])
     for replicates in (8, 1):
         method = {"samples": 8192, "replicates": replicates, "factors": ["parameter"]}
+        method["estimator"] = "plain"  # as SALib's is
         with tempfile.TemporaryDirectory() as folder:
             study = {"model": "sbomn3", "outputs": ["shannon"], "method": method}
             h = omnisa.run(study, out=folder).runs()["shannon"].to_numpy()
@@ -219,7 +220,7 @@ def commands() -> Rows:
             "--help",
             "run barreto --out first",
             "run barreto --out warm",
-            "run barreto --out large --samples 90112",
+            "run barreto --out large --samples 8192",
             "init",
             "evaluate sbomn3 --output shannon",
             "evaluate model.toml --output shannon",
