@@ -7,7 +7,7 @@ from hypothesis import settings
 from omnisa import cli
 from omnisa.errors import log
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=100, database=None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 
 

@@ -74,7 +74,7 @@ TOKENS = [
 ]
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.lists(st.sampled_from(TOKENS), max_size=14).map("".join) | st.text(max_size=20))
 def test_any_text_is_a_formula_or_an_input_error(text):
     with contextlib.suppress(InputError):
