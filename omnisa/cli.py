@@ -205,7 +205,7 @@ def sweep(
     table = omnisa.sweep(
         loaded, axes, outputs or (), preset=preset, values=given.values(values), jobs=jobs
     )
-    title = loaded.name + f", preset {preset}" * bool(preset)
+    title = f"{loaded.name}, preset {preset}" if preset else loaded.name
     figure = model_figures.sweep(title, table, list(axes), list(loaded.states))
     _write(
         out or _usual_folder(loaded.name),

@@ -50,7 +50,7 @@ def _fill(
         works.append(Work(compute, list(chunks.gaps(subject.blocks)), *sizes, problem.compiled))
     total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
     kept = total - sum(work.runs * len(gap) for work in works for gap in work.gaps)
-    log.info(f"{total:,} runs" + f", of which {kept:,} are reused" * bool(kept))
+    log.info(f"{total:,} runs" + (f", of which {kept:,} are reused" if kept else ""))
     for index, start, sample in workers.results(works):
         stored[index].add(start, sample)
     return [chunks.whole(subject.blocks) for chunks, subject in zip(stored, subjects, strict=True)]

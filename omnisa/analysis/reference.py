@@ -9,19 +9,10 @@ from omnisa.errors import InputError, at, unknown
 from omnisa.execution.record import Reference, Subject
 from omnisa.files.tables import read_table
 
-_INDICES: tuple[str, ...] = (
-    "S1",
-    "ST",
-    "S2",
-    "mu",
-    "mu_star",
-    "sigma",
-    "shapley",
-    "delta",
-    "pawn",
-    "regional",
-)
-_INDICES += ("prcc", "S1_full", "ST_independent")
+_OF_VARIANCE = ("S1", "ST", "S2")
+_OF_MORRIS = ("mu", "mu_star", "sigma")
+_OTHERS = ("shapley", "delta", "pawn", "regional", "prcc", "S1_full", "ST_independent")
+_INDICES = (*_OF_VARIANCE, *_OF_MORRIS, *_OTHERS)
 
 
 def read_reference(path: Path, subjects: Sequence[Subject]) -> Iterator[Reference]:

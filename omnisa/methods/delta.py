@@ -31,9 +31,8 @@ is so if the error is in proportion to the width, as at a sharp edge."""
 def _cells(values: Floats, count: int, seed: int) -> Ints:
     """Equally full. Ties are spread at random, which leaves delta as it is."""
     ranks = np.empty(len(values))
-    ranks[np.lexsort([np.random.default_rng(seed).random(len(values)), values])] = range(
-        len(values)
-    )
+    tie_breaks = np.random.default_rng(seed).random(len(values))
+    ranks[np.lexsort([tie_breaks, values])] = np.arange(len(values))
     return ((ranks + 0.5) * count / len(values)).astype(int)
 
 

@@ -78,16 +78,12 @@ class Efast(Method):
             rows = random.permutation(len(values))[: polynomial.rows_wanted(most)]
             return unit[rows], values[rows]
 
-        g, (unit, held_out) = (
-            polynomial.fit(*some_runs(0), np.ones(count, bool), most),
-            some_runs(1),
-        )
+        g = polynomial.fit(*some_runs(0), np.ones(count, bool), most)
+        unit, held_out = some_runs(1)
         holds, squares = g.holds(count)[1:], g.coefficients[1:] ** 2
         unexplained = np.mean((held_out - g.coefficients @ g.values(unit)) ** 2)
-        alone, variance = (
-            holds & (holds.sum(axis=1, keepdims=True) == 1),
-            squares.sum() + unexplained,
-        )
+        alone = holds & (holds.sum(axis=1, keepdims=True) == 1)
+        variance = squares.sum() + unexplained
         estimates, below, above = found.statistic(slice(None)), {}, {}
         for key, members in zip(estimates, (alone, holds), strict=True):
             below[key] = np.maximum(estimates[key] - squares @ members / variance, 0)
@@ -98,10 +94,8 @@ class Efast(Method):
 
     def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
         shape = len(blocks.y), len(factors), -1
-        z, spans = (
-            blocks.standardised.reshape(shape),
-            blocks.standardise(y).each(lambda end: end.reshape(shape)),
-        )
+        z = blocks.standardised.reshape(shape)
+        spans = blocks.standardise(y).each(lambda end: end.reshape(shape))
         spectrum, fast = np.fft.rfft(z), (z.shape[2] - 1) // (2 * self.harmonics)
         frequency = np.arange(spectrum.shape[2])
 

@@ -119,7 +119,7 @@ class Morris(Method):
         return float(indices["parameter", "mu_star"].max())
 
     def account(self) -> str:
-        chosen = f", the most dispersed of {self.candidates}" * bool(self.candidates)
+        chosen = f", the most dispersed of {self.candidates}" if self.candidates else ""
         low = 100 / (2 * self.levels)
         return (
             f"Elementary effects (Morris 1991; Campolongo et al. 2007) were taken along SALib's "

@@ -76,9 +76,8 @@ def cautions(finding: Finding) -> Iterator[str]:
         yield from _gaps(finding)
     if finding.constant:
         value = np.nanmedian(finding.values)
-        close = ", to within numerical error" * bool(
-            np.nanmax(finding.values) > np.nanmin(finding.values)
-        )
+        varies = np.nanmax(finding.values) > np.nanmin(finding.values)
+        close = ", to within numerical error" if varies else ""
         yield f"{finding.output} is constant at {value:.6g}{close}, so it has no indices."
     if finding.carriers:
         yield (

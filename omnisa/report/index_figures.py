@@ -56,7 +56,8 @@ def _bars(finding: Finding, axes: Axes, index: str) -> None:
     hidden = len(finding.ranking) - len(ranking)
     unit = {"mu_star": "output per whole range", "prcc": "PRCC"}.get(index, "index")
     axes.set(
-        ylim=(len(rows) - 0.4, -0.6), xlabel=unit + f"\n({hidden} smaller not shown)" * bool(hidden)
+        ylim=(len(rows) - 0.4, -0.6),
+        xlabel=f"{unit}\n({hidden} smaller not shown)" if hidden else unit,
     )
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.tick_params(axis="y", length=0)

@@ -30,7 +30,7 @@ def _leaders(finding: Finding, count: int) -> list[int]:
 
 @styled
 def main_effects(finding: Finding) -> Figure:
-    figure = canvas(heading(finding) + ", where defined" * bool(finding.undefined), 2.3)
+    figure = canvas(heading(finding) + (", where defined" if finding.undefined else ""), 2.3)
     x, y, _ = finding.plain
     x, y, leaders = x[~np.isnan(y)], y[~np.isnan(y)], _leaders(finding, 3)
     panels = figure.subplots(1, len(leaders), sharey=True, squeeze=False)[0]

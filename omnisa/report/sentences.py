@@ -35,7 +35,7 @@ def _drivers(finding: Finding) -> str:
         lead += f"({index} {number(finding, top['estimate'])}, from {limits})"
     after = [f"{label(kind, f)} ({number(finding, v)})" for f, v in rest["estimate"].items()]
     among = f"Among the {kind}s, " * (kind != "parameter")
-    return f"{among}{lead}{'; then ' * bool(after)}{listed(after)}."
+    return f"{among}{lead}{'; then ' if after else ''}{listed(after)}."
 
 
 def _values(finding: Finding) -> Iterator[str]:
@@ -137,9 +137,8 @@ def over_time(series: Sequence[Finding]) -> list[str]:
     for finding in series:
         if finding.estimate and (not leaders or leaders[-1][0] != finding.ranking.index[0]):
             leaders.append((finding.ranking.index[0], finding.measure.time or 0.0))
-    said = [f"The lead goes to {listed([f'{who} from t = {t:g}' for who, t in leaders])}."] * bool(
-        leaders
-    )
+    turns = listed([f"{who} from t = {t:g}" for who, t in leaders])
+    said = [f"The lead goes to {turns}."] if leaders else []
     states = {finding.verdict.split(":")[0]: None for finding in series}
     for state in states:
         times = [f"{f.measure.time:g}" for f in series if f.verdict.split(":")[0] == state]

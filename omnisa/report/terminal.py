@@ -49,7 +49,7 @@ def print_findings(title: str, findings: Sequence[Finding]) -> None:
                 j for j, name in enumerate(grid.header) if j == 1 or name not in ("rank", "share")
             ]
             cells = [[row[j] for j in kept] for row in grid.rows[:_MOST_ROWS]]
-            rows = [[c.text + f" ({c.note})" * bool(c.note) for c in row] for row in cells]
+            rows = [[f"{c.text} ({c.note})" if c.note else c.text for c in row] for row in cells]
             console.print(_table([grid.header[j] for j in kept], rows))
     if len(findings) > _MOST_OUTPUTS:
         console.print(f"\nThe report has {len(findings) - _MOST_OUTPUTS} more outputs.")
