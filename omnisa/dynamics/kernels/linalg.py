@@ -1,8 +1,9 @@
-"""Linear algebra on small matrices, one in each lane."""
+"""Linear algebra on matrices, one in each lane."""
 
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import Pack, Packs, bits, spread, sqrt, where
 
+PANEL = 4
 SQUARINGS = 36
 """After 2**36 steps, a decay 1e10 times slower than the fastest rate has shown itself."""
 SHRUNK, GROWN = 0.3, 1e10
@@ -10,24 +11,53 @@ SHRUNK, GROWN = 0.3, 1e10
 
 
 @inner
+def _pivot(a: Packs, k: int) -> Pack:
+    """Bring the largest entry of column k up to the diagonal. Returns the row that it was in."""
+    n, best, largest = len(a), spread(k), abs(a[k, k])
+    for i in range(k + 1, n):
+        larger = abs(a[i, k]) > largest
+        best, largest = where(larger, i, best), where(larger, abs(a[i, k]), largest)
+    for i in range(k + 1, n):
+        swap = best == i
+        for j in range(n if bits(swap) else 0):
+            a[k, j], a[i, j] = where(swap, a[i, j], a[k, j]), where(swap, a[k, j], a[i, j])
+    return best
+
+
+@inner
+def _eliminate_panel(a: Packs, k: int) -> None:
+    """Apply the four columns from k on to the rest, two rows at a time, to read less."""
+    n, rest = len(a), k + PANEL
+    for i in range(k + 1, rest):
+        for above in range(k, i):
+            for j in range(rest, n):
+                a[i, j] -= a[i, above] * a[above, j]
+    for i in range(rest, n, 2):
+        one, two = a[i], a[min(i + 1, n - 1)]
+        p0, p1, p2, p3 = one[k], one[k + 1], one[k + 2], one[k + 3]
+        q0, q1, q2, q3 = two[k], two[k + 1], two[k + 2], two[k + 3]
+        for j in range(rest, n):
+            u0, u1, u2, u3 = a[k, j], a[k + 1, j], a[k + 2, j], a[k + 3, j]
+            first = one[j] - p0 * u0 - p1 * u1 - p2 * u2 - p3 * u3
+            two[j] = two[j] - q0 * u0 - q1 * u1 - q2 * u2 - q3 * u3
+            one[j] = first
+
+
+@inner
 def factor(a: Packs, pivots: Packs) -> None:
     """Replace the matrix by its LU factors, with 1/U on the diagonal."""
     n = len(a)
-    for k in range(n):
-        best, largest = spread(k), abs(a[k, k])
-        for i in range(k + 1, n):
-            larger = abs(a[i, k]) > largest
-            best, largest = where(larger, i, best), where(larger, abs(a[i, k]), largest)
-        pivots[k] = best
-        for i in range(k + 1, n):
-            swap = best == i
-            for j in range(n if bits(swap) else 0):
-                a[k, j], a[i, j] = where(swap, a[i, j], a[k, j]), where(swap, a[k, j], a[i, j])
-        a[k, k] = 1 / a[k, k]
-        for i in range(k + 1, n):
-            a[i, k] *= a[k, k]
-            for j in range(k + 1, n):
-                a[i, j] -= a[i, k] * a[k, j]
+    for first in range(0, n, PANEL):
+        last = min(first + PANEL, n)
+        for k in range(first, last):
+            pivots[k] = _pivot(a, k)
+            a[k, k] = inverse = 1 / a[k, k]
+            for i in range(k + 1, n):
+                a[i, k] = ratio = a[i, k] * inverse
+                for j in range(k + 1, last):
+                    a[i, j] -= ratio * a[k, j]
+        if last < n:
+            _eliminate_panel(a, first)
 
 
 @inner
@@ -35,15 +65,18 @@ def substitute(lu: Packs, pivots: Packs, b: Packs) -> None:
     """Replace the vector b by the solution of `a @ x = b`."""
     n = len(lu)
     for k in range(n):
-        for i in range(k + 1, n):
+        x = b[k]
+        for i in range(k + 1, n if bits(pivots[k] > k) else 0):
             swap = pivots[k] == i
-            b[k], b[i] = where(swap, b[i], b[k]), where(swap, b[k], b[i])
+            x, b[i] = where(swap, b[i], x), where(swap, x, b[i])
         for j in range(k):
-            b[k] -= lu[k, j] * b[j]
+            x -= lu[k, j] * b[j]
+        b[k] = x
     for i in range(n - 1, -1, -1):
+        x = b[i]
         for j in range(i + 1, n):
-            b[i] -= lu[i, j] * b[j]
-        b[i] *= lu[i, i]
+            x -= lu[i, j] * b[j]
+        b[i] = x * lu[i, i]
 
 
 @inner

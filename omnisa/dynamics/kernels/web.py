@@ -4,29 +4,37 @@ import contextlib
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from omnisa.dynamics.kernels.packs import DOUBLES
+from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.structure.logs import BOTTOM
 from omnisa.equations import Feeding
 
 _INDEX = ir.IntType(64)
+WIDE, NARROW = 8, 4
+"""Lanes at a time. The sums of so many stay in the nearest cache; and a few slow runs, left on
+their own, need not pay for the idle lanes."""
 
 
+@dataclass(frozen=True)
 class _Packs:
-    """An array with a number for each lane in each place."""
+    """An array with a number for each of some lanes in each place."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value) -> None:
-        self.builder, self.pointer = builder, builder.bitcast(pointer, DOUBLES.as_pointer())
+    builder: ir.IRBuilder
+    pointer: ir.Value
+    stride: int
+    """In vectors, from one place to the next."""
 
     def at(self, place: Any) -> "_Packs":
         place = _INDEX(place) if isinstance(place, int) else place
-        return _Packs(self.builder, self.builder.gep(self.pointer, [place]))
+        offset = self.builder.mul(place, _INDEX(self.stride))
+        return _Packs(self.builder, self.builder.gep(self.pointer, [offset]), self.stride)
 
     def __getitem__(self, place: Any) -> Vector:
         return Vector(self.builder, self.builder.load(self.at(place).pointer, align=8))
@@ -38,25 +46,29 @@ class _Packs:
 class _Writer:
     """In the comments, B is a size, U is B**h, and D is the denominator of a consumer's intake."""
 
-    def __init__(self, builder: ir.IRBuilder, web: Feeding, plain: Sequence[int]) -> None:
+    def __init__(
+        self, builder: ir.IRBuilder, web: Feeding, plain: Sequence[int], lanes: int, group: ir.Value
+    ) -> None:
+        """It writes the code for one group of so many lanes."""
         self.builder, self.web, self.n, self.plain = builder, web, web.size, plain
-        self.z, q, self.out = (_Packs(builder, array) for array in builder.function.args[1:4])
-        self.zero = Vector(builder, ir.Constant(DOUBLES, None))
+        self.kind = kind = ir.VectorType(ir.DoubleType(), lanes)
+        arrays = (builder.bitcast(array, kind.as_pointer()) for array in builder.function.args[1:4])
+        self.z, q, self.out = (
+            _Packs(builder, builder.gep(array, [group]), LANES // lanes) for array in arrays
+        )
+        self.zero = Vector(builder, ir.Constant(kind, None))
         self.h, self.alpha, self.omnivory = q[0], q[1], q[2]
         self.of = {name: q.at(3 + k * self.n) for k, name in enumerate(Feeding.OF_EACH)}
         consumers, self.resources, self.weights, self.omnivorous = map(
             np.array, zip(*web.links, strict=True)
         )
         self.starts = np.searchsorted(consumers, np.arange(self.n + 1))
-        (
-            self.size,
-            self.power,
-            self.filling,
-            self.feeding,
-            self.pressure,
-            self.inverse,
-            self.sums,
-        ) = (_Packs(builder, builder.alloca(DOUBLES, _INDEX(self.n + 2))) for _ in range(7))
+        self.size, self.power, self.pressure = self._room(), self._room(), self._room()
+        self.filling, self.feeding = self._room(), self._room()
+
+    def _room(self) -> _Packs:
+        with self.builder.goto_entry_block():
+            return _Packs(self.builder, self.builder.alloca(self.kind, _INDEX(self.n)), 1)
 
     def _read(self, table: Any, place: ir.Value, kind: ir.Type = _INDEX) -> ir.Value:
         content = bytearray(np.asarray(table, np.int64 if kind == _INDEX else float).tobytes())
@@ -74,7 +86,7 @@ class _Writer:
         b, number = self.builder, self._read(table, place, ir.DoubleType())
         first = b.insert_element(self.zero.value, number, ir.IntType(32)(0))
         return Vector(
-            b, b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), DOUBLES.count)(None))
+            b, b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.kind.count)(None))
         )
 
     @contextlib.contextmanager
@@ -106,19 +118,18 @@ class _Writer:
             self.feeding[i] = power * self.size[i] * self.of["worth"][i]
             self.out[i], self.pressure[i] = self.zero - self.of["metabolism"][i], self.zero
 
-    def _gain(self, i: ir.Value) -> Vector:
-        """Also leaves 1/D."""
-        of, sums = self.of, self.sums
-        sums[0] = sums[1] = self.zero
+    def _food(self, i: ir.Value) -> list[Vector]:
+        """The weighted sums of `filling` and `feeding` over the prey, kept in registers."""
+        b, before = self.builder, self.builder.block
         with self.each_prey(i) as (j, weight):
-            sums[0] += weight * self.filling[j]
-            sums[1] += weight * self.feeding[j]
-        busy = of["floor"][i] + of["interference"][i] * self.size[i] + of["satiation"][i] * sums[0]
-        self.inverse[i] = self.zero.like(1) / busy
-        return of["gain"][i] * sums[1] * self.inverse[i]
-
-    def _effort(self, i: ir.Value) -> Vector:
-        return self.of["harm"][i] * self.size[i] * self.inverse[i]
+            (head,) = before.terminator.operands
+            with b.goto_block(head):
+                b.position_at_start(head)
+                sums = [Vector(b, b.phi(self.kind)) for _ in range(2)]
+            for total, food in zip(sums, (self.filling, self.feeding), strict=True):
+                total.value.add_incoming(self.zero.value, before)
+                total.value.add_incoming((total + weight * food[j]).value, b.block)
+        return sums
 
     def _row(self, i: Any) -> _Packs:
         i = _INDEX(i) if isinstance(i, int) else i
@@ -126,19 +137,25 @@ class _Writer:
 
     def _feed(self, with_jacobian: bool) -> None:
         with self.each(np.flatnonzero(np.diff(self.starts)).tolist()) as i:
-            self.out[i] += (gain := self._gain(i))
-            effort = self._effort(i)
+            of, (filling, feeding) = self.of, self._food(i)
+            busy = of["floor"][i] + of["interference"][i] * self.size[i]
+            inverse = self.zero.like(1) / (busy + of["satiation"][i] * filling)
+            self.out[i] += (gain := of["gain"][i] * feeding * inverse)
+            effort = of["harm"][i] * self.size[i] * inverse
             with self.each_prey(i) as (j, weight):
                 self.pressure[j] += weight * effort
             if with_jacobian:
-                self._slopes_of_feeding(i, gain, effort)
+                self._slopes_of_feeding(i, gain, effort, inverse)
         with self.each(self.n) as i:
             self.out[i] -= (loss := self.of["exposure"][i] * self.power[i] * self.pressure[i])
             if with_jacobian:
                 self._row(i)[i] -= (self.h - 1) * loss
 
-    def _slopes_of_feeding(self, i: ir.Value, gain: Vector, effort: Vector) -> None:
-        of, inverse, row = self.of, self.inverse[i], self._row(i)
+    def _slopes_of_feeding(
+        self, i: ir.Value, gain: Vector, effort: Vector, inverse: Vector
+    ) -> None:
+        """`inverse` is 1/D."""
+        of, row = self.of, self._row(i)
         # The slopes of log D: in the consumer's own log size, and per unit of weighted U.
         crowded = of["interference"][i] * self.size[i] * inverse
         sated = self.h * of["satiation"][i] * inverse
@@ -155,12 +172,13 @@ class _Writer:
 
     def _grow(self, with_jacobian: bool) -> None:
         growth, capacity = self.of["growth"], self.of["capacity"]
-        self.sums[0] = self.zero
+        total = self._room()
+        total[0] = self.zero
         with self.each(self.web.producers) as i:
-            self.sums[0] += self.size[i]
+            total[0] += self.size[i]
         with self.each(self.web.producers) as i:
             own, slope = self.size[i], growth[i] / capacity[i]
-            self.out[i] += growth[i] - slope * (own + self.alpha * (self.sums[0] - own))
+            self.out[i] += growth[i] - slope * (own + self.alpha * (total[0] - own))
             if with_jacobian:
                 self._row(i)[i] -= slope * (own - self.alpha * own)
                 with self.each(self.web.producers) as j:
@@ -190,4 +208,11 @@ class _Writer:
 def write_web(
     web: Feeding, plain: Sequence[int], with_jacobian: bool, builder: ir.IRBuilder
 ) -> None:
-    _Writer(builder, web, plain).write(with_jacobian)
+    width = builder.function.args[4]
+    with builder.if_else(builder.icmp_signed("<=", width, _INDEX(NARROW))) as (few, many):
+        with few:
+            _Writer(builder, web, plain, NARROW, _INDEX(0)).write(with_jacobian)
+        with many:
+            groups = builder.udiv(builder.add(width, _INDEX(WIDE - 1)), _INDEX(WIDE))
+            with cgutils.for_range(builder, groups) as loop:
+                _Writer(builder, web, plain, WIDE, loop.index).write(with_jacobian)
