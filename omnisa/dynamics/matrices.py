@@ -4,6 +4,9 @@ import numpy as np
 
 from omnisa.arrays import Floats, Mask
 
+POWERS = 12
+"""So many steps of the power method give the largest eigenvalue's size to about a tenth."""
+
 
 def among(matrices: Floats, present: Mask, filler: float | Floats) -> Floats:
     """The matrices, with each absent state cut off and the filler on its diagonal."""
@@ -17,3 +20,15 @@ def spectrum(matrices: Floats) -> np.ndarray:
     eigenvalues = np.full(matrices.shape[:2], np.nan, complex)
     eigenvalues[finite] = np.linalg.eigvals(matrices[finite])
     return eigenvalues
+
+
+def spectral_radius(matrices: Floats) -> Floats:
+    """An estimate, at a small part of the eigenvalues' cost."""
+    vectors = np.cos(np.arange(matrices.shape[1]))[:, None]
+    logs = []
+    for _ in range(POWERS):
+        vectors = matrices @ vectors
+        lengths = np.abs(vectors).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        vectors = vectors / lengths
+        logs.append(np.log(lengths[:, 0, 0]))
+    return np.exp(np.mean(logs[POWERS // 2 :], axis=0))

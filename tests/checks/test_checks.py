@@ -33,6 +33,7 @@ def plant_a_short_cut_into_the_wrong_basin(monkeypatch):
     monkeypatch.setattr(
         equilibrium, "propose_roots", lambda *given: propose(*given)[:, ::-1].copy()
     )
+    monkeypatch.setattr(equilibrium, "RADIUS", np.inf)
     monkeypatch.setattr(equilibrium, "trapped", lambda batch, rows, *_: np.ones(len(rows), bool))
     monkeypatch.setattr(equilibrium, "_stay_lost", lambda _, rows, *__: (rows >= 0, -1.0))
 

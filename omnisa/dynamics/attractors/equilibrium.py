@@ -14,12 +14,14 @@ from omnisa.dynamics.attractors.extinction import sunk
 from omnisa.dynamics.attractors.newton import find_roots
 from omnisa.dynamics.attractors.trap import trapped
 from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.batch import MANY_STATES, Batch
 
 RADIUS = 0.3
 """In log size. Within it, even a Hill function of power 10 changes only gradually."""
 RADIUS_WITH_CORNERS, RADIUS_WITH_JUMPS = 0.03, 1e-3
 """A threshold gives no warning from afar."""
+RADIUS_OF_MANY = 0.01
+"""With many states the test is costly, and from further out it seldom passes."""
 ITERATIONS = 8
 """From within the radius, Newton's method needs five or six."""
 LONG_DECLINE = 3.0
@@ -67,13 +69,14 @@ def find_equilibria(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, system = verdicts.batch, verdicts.batch.system
     if not (len(rows) and batch.settings.shortcuts and system.takes_short_cuts):
         return None
-    roots = propose_roots(verdicts, rows)
-    found = ~np.isnan(roots[:, 0])
-    rows, roots = rows[found], roots[found]
     radius = (
         RADIUS_WITH_JUMPS if system.may_jump else RADIUS_WITH_CORNERS if system.may_bend else RADIUS
     )
-    bound = trapped(batch, rows, roots, radius)
+    radius = min(radius, RADIUS_OF_MANY) if system.n > MANY_STATES else radius
+    roots = propose_roots(verdicts, rows)
+    near = (np.abs(batch.z[rows] - roots) <= radius * batch.scale[rows]) | (roots == -np.inf)
+    rows, roots = rows[near.all(axis=1)], roots[near.all(axis=1)]
+    bound = trapped(batch, rows, roots)
     rows, roots = rows[bound], roots[bound]
     if not (absent := roots == -np.inf).any():
         return verdicts.record_equilibria(rows, roots, 0.0)

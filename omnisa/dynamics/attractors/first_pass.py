@@ -22,6 +22,8 @@ SLACK = 1000
 """The first pass's tolerance, in multiples of the full one. Its steps are four times as long."""
 ROUNDS = (20, 16, 32, 96, 192)
 """Steps between the tests. Most runs of Barreto's models are decided after the first two rounds."""
+MOST_STATES = 40
+"""Carrying the errors takes the whole Jacobian, which for more states costs more than it saves."""
 LARGEST_ERROR = 0.01
 """In log size. Up to this, errors grow linearly, and so as they are estimated to."""
 
@@ -30,13 +32,17 @@ def applies(system: System, settings: Settings) -> bool:
     return settings.shortcuts and system.takes_short_cuts and not system.may_jump
 
 
-def first_pass(verdicts: Verdicts, rows: Ints) -> None:
+def rough_round(verdicts: Verdicts, rows: Ints, steps: int) -> Ints:
+    """Take some steps, and test. Return the runs that are open, and whose errors are small."""
     batch = verdicts.batch
+    if not len(rows):
+        return rows
+    batch.advance(rows, steps, SLACK * batch.settings.tolerance, Watch(errors=True))
+    rows = rows[(batch.stop[rows] <= Stop.TIME) & (batch.worst_error[rows] < LARGEST_ERROR)]
+    find_equilibria(verdicts, rows, steps)
+    return rows[verdicts.open[rows]]
+
+
+def first_pass(verdicts: Verdicts, rows: Ints) -> None:
     for steps in ROUNDS:
-        if len(rows):
-            batch.advance(rows, steps, SLACK * batch.settings.tolerance, Watch(errors=True))
-            rows = rows[
-                (batch.stop[rows] == Stop.STEPS) & (batch.worst_error[rows] < LARGEST_ERROR)
-            ]
-            find_equilibria(verdicts, rows, steps)
-            rows = rows[verdicts.open[rows]]
+        rows = rough_round(verdicts, rows, steps)

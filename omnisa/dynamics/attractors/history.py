@@ -25,7 +25,8 @@ class History:
     next_average: Floats
     """The count of steps from which an irregular average may be tried."""
     next_strides: Floats
-    """The steps in a stretch from which strides may be tried."""
+    next_hurry: Floats
+    """The steps in a stretch from which strides, and the short cut for stiff runs, may be tried."""
     nearly_closed: Mask
     """The runs that nearly repeated after the latest whole years."""
     kicked: Mask
@@ -35,7 +36,9 @@ class History:
     def begin(cls, batch: Batch) -> Self:
         t, z, no = batch.t, batch.z, np.zeros(len(batch.t), bool)
         bottom, revived = np.full(z.shape, np.inf), np.zeros(z.shape, bool)
-        return cls(t.copy(), z.copy(), z.copy(), bottom, revived, 0 * t, 0 * t, no, no.copy())
+        return cls(
+            t.copy(), z.copy(), z.copy(), bottom, revived, *np.zeros((3, len(t))), no, no.copy()
+        )
 
     def only(self, rows: Ints) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))

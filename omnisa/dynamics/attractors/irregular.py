@@ -2,7 +2,8 @@
 
 Concludes: the run's averages over a long stretch stand for those over all time.
 Evidence: it has used many steps without another verdict. The stretch is cut into parts, and these
-    show no trend, and agree on the means.
+    show no trend, and agree on the means. In a system that dissipates, such as a food web, the
+    averages begin early, at a looser tolerance, and take turns with stretches at the full one.
 Can be wrong: for chaos that ends after the stretch. How long such a transient lasts hangs on
     rounding, and the study's own check says so where it meets one.
 """
@@ -11,6 +12,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.first_pass import SLACK
 from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Averages, Verdicts
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
@@ -19,6 +21,14 @@ from omnisa.dynamics.integration.watching import LEAST_ORBIT
 
 STEPS_BEFORE_AVERAGING = 1 / 3
 """As a part of `max_steps`. The average takes twice as many again, which makes up the rest."""
+STEPS_BEFORE_ROUGH, ROUGH_AVERAGE = 1 / 200, 1 / 25
+"""Likewise, for a system that dissipates: when its averages begin, and the shortest that counts.
+They are rough, at the first pass's tolerance, and so also carry it quickly through slow drifts."""
+BETWEEN_ROUGH = 1 / 8
+"""As a part of a run's steps so far: those at the full tolerance, in which a cycle may close."""
+STEPS_FOR_PACE = 500
+LEFT_TO_DRIFT = 0.01
+"""A rough average may keep a drift that slows so fast that only this part of a size is left."""
 PARTS = 16
 TREND = 0.75
 """A correlation of the parts with time. Chance reaches it once in a thousand times."""
@@ -38,20 +48,40 @@ SLOW_PART = 8
 _WEIGHTS = np.sin(np.pi * (np.arange(PARTS) + 0.5) / PARTS) ** 2 * 2 / PARTS
 
 
+def steps_between_averages(batch: Batch, budget: int) -> Floats:
+    """By run. Where rough averages make the headway, they get most of the steps."""
+    if not batch.system.dissipates:
+        return np.full(len(batch.t), budget)
+    least = STEPS_BEFORE_ROUGH * batch.settings.max_steps
+    return np.minimum(budget, np.maximum(least, BETWEEN_ROUGH * batch.steps))
+
+
+def _steps_to_average(batch: Batch, rows: Ints) -> Floats:
+    settings, steps = batch.settings, batch.steps[rows]
+    most = np.maximum(settings.most_steps - steps, settings.max_steps)
+    if batch.system.dissipates:  # its drifts are long, and should not be overshot by far
+        most = np.minimum(most, np.maximum(ROUGH_AVERAGE * settings.max_steps, steps / 2))
+    return np.minimum(2 * steps, most)
+
+
 def _follow_in_parts(batch: Batch, rows: Ints) -> tuple[Averages, Mask]:
     """The parts' averages, by part and run; and which runs got through them all."""
-    left = np.maximum(batch.settings.most_steps - batch.steps[rows], batch.settings.max_steps)
-    steps, year = np.minimum(2 * batch.steps[rows], left) / PARTS, batch.seasons.year[rows]
-    length, pace = steps * batch.pace[rows], batch.pace[rows]
+    slack = SLACK if batch.system.dissipates else 1
+    if batch.system.dissipates:
+        batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
+        batch.stretch(rows, STEPS_FOR_PACE, slack=slack)
+    pace, year = batch.pace[rows], batch.seasons.year[rows]
+    length = _steps_to_average(batch, rows) / PARTS * pace
     length = np.where(year > 0, np.ceil(length / year) * year, length)
     budget = np.zeros(len(batch.t))
     budget[rows] = np.ceil(SLOW_PART * np.minimum(length / pace, batch.settings.max_steps))
-    parts, whole = [], np.isfinite(length)
+    parts, whole = [], np.isfinite(length) & batch.sound(rows)
     for _ in range(PARTS):
         batch.until[rows[whole]] = (batch.t[rows] + length)[whole]
-        batch.stretch(rows[whole], budget, means=True)
+        batch.stretch(rows[whole], budget, means=True, slack=slack)
         whole &= batch.stop[rows] == Stop.TIME
-        batch.choose_steppers(rows[whole])
+        # Rough steps are near their limit of stability in any case.
+        batch.choose_steppers(rows[whole & (batch.implicit[rows] | (slack == 1))])
         parts.append(Averages.of_latest_stretch(batch, rows))
     return Averages(*map(np.array, zip(*parts, strict=True))), whole
 
@@ -63,6 +93,22 @@ def _trends(series: Floats, least: Floats) -> Mask:
     return (np.abs(covariance) > TREND * time.std() * series.std(axis=0)) & (np.abs(rise) > least)
 
 
+def _dying_away(parts: Averages) -> Mask:
+    """Whether the extremes' drifts add up to little, as geometric series."""
+    thirds = np.split(np.stack([parts.low, parts.high], axis=1)[PARTS % 3 :], 3)
+    first, middle, last = (np.array([x[:, 0].min(axis=0), x[:, 1].max(axis=0)]) for x in thirds)
+    early, late = np.abs(middle - first), np.abs(last - middle)
+    small = (late**2 <= LEFT_TO_DRIFT * (early - late)) & (early < LEFT_TO_DRIFT)
+    return small.all(axis=0)
+
+
+def _falling(parts: Averages, growth: Floats) -> Mask:
+    """Beyond chance. A species that swings widely as it falls shows it better in its highs."""
+    highs = np.maximum(parts.high[::2], parts.high[1::2])
+    steadily = (np.diff(highs, axis=0) < 0).all(axis=0) & (growth < 0)
+    return steadily | (growth < -SURE_DECLINE * parts.growth.std(axis=0) / np.sqrt(PARTS))
+
+
 def _stationary(batch: Batch, rows: Ints, parts: Averages) -> Mask:
     """By run and state."""
     scale, logged, swings = batch.scale[rows], batch.system.logged, parts.high - parts.low
@@ -72,6 +118,8 @@ def _stationary(batch: Batch, rows: Ints, parts: Averages) -> Mask:
     size = np.where(logged, parts.mean.mean(axis=0), np.abs(parts.mean).max(axis=0) + usual)
     trends = _trends(parts.low, least) | _trends(parts.high, least)
     trends |= _trends(parts.mean, least * np.where(logged, size, 1.0))
+    if batch.system.dissipates:
+        trends &= ~_dying_away(parts)
     latest, widest = swings[-2:].max(axis=0), swings.max(axis=0)
     ended = (latest < np.maximum(DWINDLED * usual, DWINDLED**3 * widest)) & (widest > noise)
     # A species that has begun to die out lies far below all its earlier troughs.
@@ -96,19 +144,22 @@ def _damp(batch: Batch, rows: Ints, budget: int) -> None:
 
 def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
-    first = STEPS_BEFORE_AVERAGING * batch.settings.max_steps
+    rough, max_steps = batch.system.dissipates, batch.settings.max_steps
+    first = (STEPS_BEFORE_ROUGH if rough else STEPS_BEFORE_AVERAGING) * max_steps
     if not len(rows := rows[batch.steps[rows] >= np.maximum(first, history.next_average[rows])]):
         return
     rare = history.rare(batch, rows)
+    long_enough = batch.steps[rows] >= ROUGH_AVERAGE * max_steps
     parts, whole = _follow_in_parts(batch, rows)
     history.note(batch, rows)
-    history.next_average[rows] = batch.steps[rows] + budget
+    history.next_average[rows] = batch.steps[rows] + steps_between_averages(batch, budget)[rows]
     averages = _together(parts, batch.system.counted)
-    falling = averages.growth < -SURE_DECLINE * parts.growth.std(axis=0) / np.sqrt(PARTS)
-    lost = lost_in_motion(verdicts, rows, falling, averages.growth)
+    lost = lost_in_motion(verdicts, rows, _falling(parts, averages.growth), averages.growth)
     done = whole & (_stationary(batch, rows, parts) | lost).all(axis=1)
-    # Without a species that has only now become rare, the orbit may yet close.
-    done &= ~(lost & ~rare).any(axis=1)
+    if rough:
+        done &= long_enough
+    else:  # without a species that has only now become rare, the orbit may yet close
+        done &= ~(lost & ~rare).any(axis=1)
     if batch.system.forcing.steady:
         # The errors of explicit steps can keep a focus swinging, and implicit steps end that.
         faint = ((batch.swing(rows) < LEAST_ORBIT) | lost).all(axis=1)

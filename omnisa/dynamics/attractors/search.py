@@ -12,11 +12,12 @@ from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.equilibrium import find_equilibria
 from omnisa.dynamics.attractors.heteroclinic import find_heteroclinic
 from omnisa.dynamics.attractors.history import History
-from omnisa.dynamics.attractors.irregular import find_irregular
+from omnisa.dynamics.attractors.irregular import find_irregular, steps_between_averages
 from omnisa.dynamics.attractors.repetition import closure
 from omnisa.dynamics.attractors.rest import find_rest, time_to_wait
 from omnisa.dynamics.attractors.seasonal import find_seasonal_cycles
 from omnisa.dynamics.attractors.spirals import stride_along_spirals
+from omnisa.dynamics.attractors.stiff import hurry_stiff_runs
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.attempts import attempt_all
@@ -56,14 +57,16 @@ def _begin(batch: Batch, conserve: bool) -> tuple[Verdicts, Ints]:
 def _watch(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     """One more stretch. A part of a year says nothing about the rest, so whole ones are taken."""
     batch = verdicts.batch
+    steps = steps_between_averages(batch, budget)
+    steps = np.ceil(steps / np.where(batch.implicit, batch.implicit_cost, 1))
     free, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
     # A run that closed, and is still here, drifts slowly. It would close again after one lap.
     drifting = free[batch.stop[free] == Stop.RETURNED]
     batch.until[drifting] = batch.t[drifting] + time_to_wait(verdicts, drifting)
-    batch.stretch(drifting, budget)
+    batch.stretch(drifting, steps)
     free = free[batch.sound(free) | (batch.steps[free] == 0)]
     batch.until[free] = batch.t[free] + time_to_wait(verdicts, free)
-    batch.stretch(free, budget, closure(batch))
+    batch.stretch(free, steps, closure(batch))
     affordable = budget * batch.pace[seasonal]
     batch.until[seasonal] = batch.t[seasonal] + batch.seasons.span(seasonal, affordable)
     batch.stretch(seasonal, 2 * budget)
@@ -79,6 +82,7 @@ def _search(batch: Batch) -> Ending:
             test(verdicts, rows, budget)
             rows = verdicts.undecided(rows)
         batch.choose_steppers(rows)
+        hurry_stiff_runs(verdicts, rows, budget)
         rows = verdicts.undecided(rows[batch.steps[rows] < batch.settings.most_steps])
         if not len(rows):
             break
@@ -100,7 +104,7 @@ def search(system: System, parameters: Floats, z: Floats, settings: Settings) ->
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
         left = np.arange(len(rows))
-        if first_pass.applies(form, settings):
+        if first_pass.applies(form, settings) and system.n <= first_pass.MOST_STATES:
             for piece in np.array_split(rows, 1 + len(rows) * system.n // PIECE):
                 starts = form.converted(z[piece], system.logged)
                 ending.adopt(piece, _first_pass(form, parameters[piece], starts, settings))

@@ -21,7 +21,6 @@ from omnisa.dynamics.attractors.extinction import lost_in_motion
 from omnisa.dynamics.attractors.repetition import NOISE, allowed_gap, closure
 from omnisa.dynamics.attractors.roots import eigenvalues_at
 from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import FOREVER, Batch
 from omnisa.dynamics.integration.table import Stop
 from omnisa.dynamics.integration.watching import LEAST_SWING
@@ -39,6 +38,8 @@ LEAST_STRIDE = 2.0
 """A stride costs two laps for its check, so a shorter one gains nothing."""
 DYING_DOWN = 0.8
 """A stride shakes the run off its spiral. The next waits while that shrinks this much in a lap."""
+SAME_PERIOD = 0.2
+"""Two laps in a row that differ by more than this part are a setback: so chaos is soon given up."""
 MOST_SETBACKS, MOST_LAPS = 3, 200
 PAUSE = 3
 """After a trial has failed, the next waits for stretches this many times as long."""
@@ -52,11 +53,11 @@ class _Strides:
 
     def __init__(self, runs: int, n: int) -> None:
         self.start, self.shift_at_start, self.shift = np.full((3, runs, n), np.nan)
-        self.swing, self.change = np.full((2, runs), np.nan)
+        self.swing, self.change, self.period = np.full((3, runs), np.nan)
         self.laps, self.setbacks = np.full(runs, FIRST_STRIDE / GROWTH), np.zeros(runs)
 
     def forget_laps(self, rows: Ints) -> None:
-        self.shift[rows] = self.swing[rows] = self.change[rows] = np.nan
+        self.shift[rows] = self.swing[rows] = self.change[rows] = self.period[rows] = np.nan
 
     def take_back(self, batch: Batch, rows: Ints) -> None:
         """Undo the latest stride, unless it has been found sound."""
@@ -148,7 +149,9 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     ready = (offer >= most) | (change > DYING_DOWN * s.change[rows]) | arrived
     sound = ready & _went_as_foreseen(at_start, shift, noise)
     _find_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
+    s.setbacks[rows] += np.abs(batch.duration(rows) / s.period[rows] - 1) > SAME_PERIOD
     s.shift[rows], s.swing[rows], s.change[rows] = shift, swing, change
+    s.period[rows] = batch.duration(rows)
 
     laps = np.minimum(offer, most)
     onward, back = sound & ~arrived & (laps >= LEAST_STRIDE), rows[ready & ~sound]
@@ -189,14 +192,13 @@ def _swinging(batch: Batch, rows: Ints) -> Mask:
 
 def stride_along_spirals(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
-    if not (batch.settings.shortcuts and batch.system.takes_short_cuts):
+    system = batch.system
+    # Its drifts have many paces, and rough steps cover them as cheaply: see `irregular`.
+    if system.dissipates or not (batch.settings.shortcuts and system.takes_short_cuts):
         return
     rows = rows[budget >= history.next_strides[rows]]
     history.next_strides[rows] = PAUSE * budget
     if not len(rows := rows[_swinging(batch, rows)]):
         return
-    trial = Verdicts(batch.copy(rows), history.only(rows))
-    _follow(trial, budget)
-    done = np.flatnonzero(trial.ending.fate <= Fate.CYCLE)
-    verdicts.ending.adopt(rows[done], trial.ending, done)
-    verdicts.open[rows[done]] = False
+    _follow(trial := verdicts.trial(rows), budget)
+    verdicts.adopt(rows, trial)

@@ -7,14 +7,15 @@ each coordinate, and along the way from the run to the root.
 """
 
 import numpy as np
+from scipy import linalg
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.newton import linearise
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.batch import MANY_STATES, Batch
 from omnisa.dynamics.integration.conservation import distance
 from omnisa.dynamics.integration.table import ERROR, SCALE, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import compiled, inner
-from omnisa.dynamics.kernels.linalg import dot, factor, lyapunov, norm, substitute
+from omnisa.dynamics.kernels.linalg import GROWN, dot, factor, lyapunov, norm, substitute
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
@@ -28,6 +29,7 @@ from omnisa.dynamics.kernels.packs import (
     where,
 )
 from omnisa.dynamics.kernels.rows import gather, load
+from omnisa.quiet import no_warnings
 
 ROOM = 1.5
 """The ellipsoid's level, in multiples of the run's own."""
@@ -143,15 +145,16 @@ def _holds_all_round(flow: Flow, w: Lanes, matrices: Packs, level: Pack, holds: 
 
 
 @inner
-def _is_trapped(flow: Flow, w: Lanes, matrices: Packs, radius: float) -> Pack:
+def _is_trapped(flow: Flow, w: Lanes, matrices: Packs, holds: Pack) -> Pack:
+    """In the lanes where the root is stable, and P is the first of the matrices."""
     state, root, growth, p = packs(w.state), packs(w.trial), packs(w.linearised), matrices[0]
     now, scale, way, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.vectors)[1]
-    holds, trace = lyapunov(packs(w.matrix), p, matrices[1:], packs(w.vectors)[0]), spread(0)
+    trace = spread(0)
     for i in range(len(root)):
         present = root[i] > -np.inf
         way[i] = where(present, (now[i] - root[i]) / scale[i], 0)
         error[i] = where(present, part(state, ERROR)[i] / scale[i], 0)
-        holds &= (present | (now[i] == -np.inf) | (growth[i] < 0)) & (abs(way[i]) <= radius)
+        holds &= present | (now[i] == -np.inf) | (growth[i] < 0)
         trace += p[i, i]
     level = ROOM * _level(p, way, packs(w.error)) + ROOM_FOR_ERRORS * _level(
         p, error, packs(w.error)
@@ -169,28 +172,55 @@ def _test(
     tables: tuple[Floats, Floats],
     rows: Ints,
     roots: Floats,
-    radius: float,
+    forms: Floats,
     trapped: Mask,
-    room: tuple[Lanes, Floats],
+    room: tuple[Lanes, Floats, Floats],
 ) -> None:
-    w, matrices = room
+    """`forms` has each run's P as a row, or is empty. The room's last array is a view for those."""
+    w, matrices = room[0], packs(room[1])
     for start in range(0, len(rows), LANES):
         width = min(LANES, len(rows) - start)
         gather(tables[0], rows[start : start + width], w.state)
         gather(tables[1], rows[start : start + width], w.q)
         for lane in range(LANES):
             load(roots, start + min(lane, width - 1), w.trial, lane)
+            load(forms, start + min(lane, width - 1), room[2], lane)
         flow = kernels[0], logged, linearise(kernels[1], logged, w, width), width
-        holds = bits(_is_trapped(flow, w, packs(matrices), radius))
+        stable = matrices[0, 0, 0] > 0
+        if not forms.shape[1]:
+            stable = lyapunov(packs(w.matrix), matrices[0], matrices[1:], packs(w.vectors)[0])
+        holds = bits(_is_trapped(flow, w, matrices, stable))
         for lane in range(width):
             trapped[start + lane] = holds >> lane & 1
 
 
-def trapped(batch: Batch, rows: Ints, roots: Floats, radius: float) -> Mask:
-    """Whether each run is trapped near its root, and within the radius in every state."""
-    system, result = batch.system, np.zeros(len(rows), bool)
-    room = batch.lanes(), lanes(4, system.n, system.n)
+def _forms_of_survivors(batch: Batch, rows: Ints, roots: Floats) -> Floats:
+    """The same P as `lyapunov` gives, or 0 if the root is unstable. In a large system, LAPACK on
+    the states that are present is far quicker than the lanes on all of them."""
+    scale, identity = batch.scale[rows], np.eye(batch.system.n)
+    jacobians = batch.system.jacobian(roots, batch.q[rows], batch.t[rows])
+    jacobians, forms = jacobians * scale[:, None] / scale[..., None], np.zeros_like(jacobians)
+    for form, jacobian, present in zip(forms, jacobians, roots > -np.inf, strict=True):
+        own = jacobian[block := np.ix_(present, present)]
+        shift = 0.5 * np.linalg.norm(own) / len(identity) ** 0.5
+        if not present.any():
+            form[:] = identity
+        elif 0 < shift < np.inf:
+            shifted = shift * identity[block] - own
+            with no_warnings():  # of a pair of eigenvalues that add up to 0
+                p = linalg.solve_continuous_lyapunov(own.T, -shifted.T @ shifted / (2 * shift))
+            if np.abs(p).max() < GROWN and np.linalg.eigvalsh(p := (p + p.T) / 2)[0] > 0:
+                form[:], form[block] = identity, p
+    return forms.reshape(len(rows), identity.size)
+
+
+def trapped(batch: Batch, rows: Ints, roots: Floats) -> Mask:
+    """Whether each run is trapped near its root."""
+    system, result, n = batch.system, np.zeros(len(rows), bool), batch.system.n
+    large = n > MANY_STATES and not batch.totals.size
+    forms = _forms_of_survivors(batch, rows, roots) if large else np.empty((len(rows), 0))
+    room = batch.lanes(), (matrices := lanes(4, n, n)), matrices[0].reshape(n * n, LANES)
     tables = batch.table, batch.q
     with system.calling():
-        _test(system.kernels, system.logged, tables, rows, roots, radius, result, room)
+        _test(system.kernels, system.logged, tables, rows, roots, forms, result, room)
     return result

@@ -55,6 +55,16 @@ class Verdicts:
         self.finish(rows[stop == Stop.PILED], Fate.PILED_UP)
         return rows[self.open[rows]]
 
+    def trial(self, rows: Ints) -> "Verdicts":
+        """A copy of these runs, for a short cut to work on."""
+        return Verdicts(self.batch.copy(rows), self.history.only(rows))
+
+    def adopt(self, rows: Ints, trial: "Verdicts") -> None:
+        """Take over the equilibria and the cycles that the trial of these runs has found."""
+        done = np.flatnonzero(trial.ending.fate <= Fate.CYCLE)
+        self.ending.adopt(rows[done], trial.ending, done)
+        self.open[rows[done]] = False
+
     def finish(self, rows: Ints, fate: Fate) -> None:
         self.ending.fate[rows], self.ending.t[rows] = fate, self.batch.t[rows]
         self.open[rows] = False

@@ -21,7 +21,7 @@ from omnisa.dynamics.integration.table import (
 )
 from omnisa.dynamics.integration.watching import Watch
 from omnisa.dynamics.integration.zeros import exploding, step_past_zero
-from omnisa.dynamics.matrices import among, spectrum
+from omnisa.dynamics.matrices import among, spectral_radius, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.systems.system import System
@@ -38,6 +38,8 @@ BORROWED_SCALE = 1e-6
 STIFF, WORTH_IT = 1.0, 3.0
 """The step times the fastest rate of decay. Accuracy alone keeps an explicit step well below the
 first. Implicit steps cost more, and below the second they are not even longer."""
+MANY_STATES = 12
+"""For more, the eigenvalues would cost as much as the steps whose kind they are to decide."""
 PAST_THE_STALL = 16
 """In steps. The step that failed was at most ten times the one that is to be tried next."""
 MOMENT, APART = 1e-11, 1000
@@ -213,18 +215,29 @@ class Batch:
         self.t[rows] = np.minimum(self.t[rows] + moment, self.until[rows])
         self.stop[rows[self.t[rows] == self.until[rows]]] = Stop.TIME
 
+    @property
+    def implicit_cost(self) -> float:
+        """About that of an implicit step in explicit ones, as far as the matrix is to blame."""
+        return max(self.system.n / MANY_STATES, 1.0)
+
+    def _fastest_decay(self, rows: Ints) -> Floats:
+        z = self.z[rows]
+        jacobian = among(self.system.jacobian(z, self.q[rows], self.t[rows]), z > -np.inf, 0.0)
+        if self.system.n > MANY_STATES:
+            return spectral_radius(jacobian)
+        eigenvalues = spectrum(jacobian)
+        # The flow may lead away from a total. The run is held there, but the steps feel it.
+        limiting = (eigenvalues.real < 0) | np.any(self.totals[rows], axis=(1, 2))[:, None]
+        return (np.abs(eigenvalues) * limiting).max(axis=1)
+
     def choose_steppers(self, rows: Ints) -> None:
         """See what holds the runs' steps down: accuracy, stability, or a threshold in the rates."""
         if not len(rows):
             return
-        z, pace = self.z[rows], self.pace[rows]
-        jacobian = self.system.jacobian(z, self.q[rows], self.t[rows])
-        eigenvalues = spectrum(among(jacobian, z > -np.inf, 0.0))
-        # The flow may lead away from a total. The run is held there, but the steps feel it.
-        limiting = (eigenvalues.real < 0) | np.any(self.totals[rows], axis=(1, 2))[:, None]
-        fastest = (np.abs(eigenvalues) * limiting).max(axis=1)
+        z, pace, fastest = self.z[rows], self.pace[rows], self._fastest_decay(rows)
         step = np.minimum(self.h[rows], self.max_step[rows])
-        stays, becomes = ~(np.maximum(step, pace) * fastest < WORTH_IT), step * fastest > STIFF
+        stays = ~(np.maximum(step, pace) * fastest < WORTH_IT * self.implicit_cost)
+        becomes = step * fastest > STIFF
         self.implicit[rows] = np.where(self.implicit[rows], stays, becomes) | self.system.careful
         if self.system.can_ramp:
             speeds = np.abs(self.rates(rows)) / self.scale[rows]
@@ -233,12 +246,19 @@ class Batch:
             self.stop[rows[pointless & (self.stop[rows] == Stop.STEPS)]] = Stop.SLIDING
 
     def stretch(
-        self, rows: Ints, budget: Floats | int, closure: float = 0.0, means: bool = False
+        self,
+        rows: Ints,
+        budget: Floats | int,
+        closure: float = 0.0,
+        means: bool = False,
+        slack: float = 1.0,
     ) -> None:
-        """Watch the runs from here on, at the full tolerance."""
+        """Watch the runs from here on, at so many times the full tolerance."""
         if len(rows):
             self.began[rows], self.steps_before[rows] = self.t[rows], self.steps[rows]
-            self.advance(rows, budget, self.settings.tolerance, Watch(True, True, means, closure))
+            self.advance(
+                rows, budget, slack * self.settings.tolerance, Watch(True, True, means, closure)
+            )
 
     def duration(self, rows: Ints) -> Floats:
         """That of the latest stretch, which the next three describe too."""

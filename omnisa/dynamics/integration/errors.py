@@ -3,9 +3,10 @@
 import numpy as np
 
 from omnisa.arrays import Mask
+from omnisa.dynamics.integration.steppers import GAMMA
 from omnisa.dynamics.integration.table import END, ERROR, SCALE, WORST_ERROR, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import inner
-from omnisa.dynamics.kernels.linalg import dot
+from omnisa.dynamics.kernels.linalg import dot, substitute
 from omnisa.dynamics.kernels.packs import Pack, call, least, most, packs, spread, where
 
 CLOCK_PRECISION = 1e-14
@@ -21,6 +22,8 @@ NEAR_0 = 1e-3
 
 # The stability polynomial of Dormand and Prince's method, as the factors of Horner's scheme.
 _STABILITY = np.array([1 / 5, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
+# RODAS has factored R = 1/(1 - hJ/4). Then R³ + R² - R is exp(hJ) to second order, and L-stable.
+_RESOLVENTS = np.array([1.0, 1.0, -1.0])
 
 
 @inner
@@ -57,22 +60,45 @@ def forgive_rounding(w: Lanes, logged: Mask, h: Pack) -> None:
 
 
 @inner
-def carry_errors(jacobian: int, w: Lanes, h: Pack, accepted: Pack, width: int) -> None:
-    """Add the step's error to the earlier ones, which it has shrunk or magnified.
-
-    The estimate is of the fourth-order result, and so some ten times the true error.
-    """
-    state, linearised, vectors = packs(w.state), packs(w.linearised), packs(w.vectors)
-    z, carried, error = part(state, Z), part(state, ERROR), packs(w.error)
-    n, now, then = len(z), vectors[0], vectors[1]
+def _carry_explicitly(jacobian: int, w: Lanes, h: Pack, width: int) -> None:
+    linearised, vectors = packs(w.linearised), packs(w.vectors)
+    carried, now, then = part(packs(w.state), ERROR), vectors[0], vectors[1]
     call(jacobian, packs(w.clock), packs(w.trial), w.q, linearised, width)
+    n = len(carried)
     for i in range(n):
         now[i] = carried[i]
-    for factor in _STABILITY:
+    for factor in _STABILITY:  # an even number, so that the result is in the first vector
         for i in range(n):
             then[i] = carried[i] + factor * h * dot(linearised[n + i * n : n + i * n + n], now)
         now, then = then, now
-    for i in range(n):
+
+
+@inner
+def _carry_implicitly(w: Lanes, h: Pack) -> None:
+    carried, now = part(packs(w.state), ERROR), packs(w.vectors)[0]
+    for i in range(len(now)):
+        now[i] = spread(0)
+    for factor in _RESOLVENTS:
+        for i in range(len(now)):
+            now[i] = (now[i] + factor * carried[i]) / (GAMMA * h)
+        substitute(packs(w.matrix), packs(w.vectors)[END], now)
+
+
+@inner
+def carry_errors(
+    jacobian: int, w: Lanes, implicit: bool, h: Pack, accepted: Pack, width: int
+) -> None:
+    """Add the step's error to the earlier ones, which it has shrunk or magnified.
+
+    The estimate is of the result of lower order, and so some ten times the true error.
+    """
+    if implicit:
+        _carry_implicitly(w, h)
+    else:
+        _carry_explicitly(jacobian, w, h, width)
+    state, now, error = packs(w.state), packs(w.vectors)[0], packs(w.error)
+    z, carried = part(state, Z), part(state, ERROR)
+    for i in range(len(z)):
         carried[i] = where(accepted & (z[i] > -np.inf), now[i] + error[i], carried[i])
         # `least` turns a NaN into the worst of errors.
         relative = least(abs(carried[i]) / part(state, SCALE)[i], np.inf)

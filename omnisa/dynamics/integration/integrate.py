@@ -141,7 +141,7 @@ def _step(
     if watch.extremes:
         closed = observe(w, logged, counted, watch, h, accepted)
     if watch.errors:
-        carry_errors(kernels[1], w, h, accepted, width)
+        carry_errors(kernels[1], w, implicit, h, accepted, width)
     conserve(w, logged, tolerance, accepted & (cut_at < 0))
     diverged = _accept(w, logged, ceiling, accepted)
 

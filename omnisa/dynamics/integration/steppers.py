@@ -80,7 +80,7 @@ def dormand_prince_curve(w: Lanes, h: Pack) -> None:
 
 
 # RODAS of Hairer and Wanner (1996): Rosenbrock, L-stable, orders 4 and 3.
-_GAMMA = 0.25
+GAMMA = 0.25
 _NODES = np.array([0.386, 0.21, 0.63, 1.0, 1.0, 1.0])
 _TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
 _LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895]
@@ -154,7 +154,7 @@ def _rodas_matrix(
             matrix[i, j] = -linearised[n + i * n + j]
     damp_across_totals(w, logged)
     for i in range(n):
-        matrix[i, i] += 1 / (_GAMMA * h) - where(plain[i] > 0, k[0, i], 0)
+        matrix[i, i] += 1 / (GAMMA * h) - where(plain[i] > 0, k[0, i], 0)
     factor(matrix, packs(w.vectors)[END])
 
 

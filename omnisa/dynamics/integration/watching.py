@@ -39,6 +39,8 @@ TIE = 1e-6
 """Peaks that differ by less than this part are equal, and the first of them counts."""
 MOST_PIECES = 32
 """A step that is easy in log size can span many doublings, so its mean is taken in pieces."""
+NEGLIGIBLE = 25.0
+"""In log size: so far below its high, a species adds nothing to its mean."""
 
 _GAUSS_NODES = np.array([0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)])
 _GAUSS_WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
@@ -119,7 +121,8 @@ def _note_means(w: Lanes, logged: Mask, counted: Mask, h: Pack, accepted: Pack) 
     for i in range(len(z)):
         if logged[i]:
             base[i] = exp(anchor[i])
-            pieces = most(where(z[i] > -np.inf, least(2 * abs(delta[i]), MOST_PIECES), 1), pieces)
+            counts = z[i] + abs(delta[i]) > part(state, HIGH)[i] - NEGLIGIBLE
+            pieces = most(where(counts, least(2 * abs(delta[i]), MOST_PIECES), 1), pieces)
     for piece in range(MOST_PIECES):
         busy = accepted & (pieces > piece)
         if not bits(busy):

@@ -57,6 +57,8 @@ class System:
     may_bend = True
     """Whether it may have a corner there."""
     can_ramp = False
+    dissipates = False
+    """Whether it is known to have no neutral orbits, across which the steps' errors would drift."""
     depth: float
     """A fall in log size after which only the limit of a rate is left."""
 

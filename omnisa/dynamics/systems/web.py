@@ -12,6 +12,7 @@ from omnisa.equations import Equations, Feeding
 class WebSystem(System):
     depth = 1e5
     may_jump = may_bend = False
+    dissipates = True
 
     def __init__(self, equations: Equations, web: Feeding) -> None:
         super().__init__(equations)
