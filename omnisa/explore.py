@@ -114,7 +114,7 @@ def evaluate(
     problem = Problem(loaded, outputs)
     unreached(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
     compute = functools.partial(_solve, problem, names, table)
-    work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled)
+    work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled, problem.together)
     (parts,) = Workers(jobs).in_order([work])
     results = join_tables(parts or [problem.at_defaults[0].iloc[:0]])
     moves = "regime" in results and results["regime"].isin(["cycle", "irregular"]).any()

@@ -14,6 +14,7 @@ import pandas as pd
 from omnisa import algebra
 from omnisa.arrays import Floats
 from omnisa.dynamics.fates import REASONS, REGIMES, Fate
+from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.settings import Settings
 from omnisa.errors import InputError, at, log, unknown
 from omnisa.models.distributions import Distribution
@@ -26,6 +27,8 @@ from omnisa.outputs.runs import Runs
 
 MOST_FOLLOWED = 4
 """Of the failed runs in one chunk."""
+JACOBIAN_ENTRIES, WEB_RUNS = 2**24, 2**13
+"""In one chunk. A few arrays of the first size, at 130 MB each, are held at a time."""
 
 
 def ranges_of(model: Model, vary: Sequence[str] | None) -> dict[str, Distribution]:
@@ -125,6 +128,14 @@ class Problem:
             + len(self.model.returns)
             + len(self.wants.times) * len(self.model.states)
         )
+
+    @property
+    def together(self) -> range:
+        """How many runs to solve at once. Compiled, a pack of runs costs no more than one; and a
+        web's few slow runs need thousands of others to bring them company."""
+        most = max(JACOBIAN_ENTRIES // max(len(self.model.states), 1) ** 2, LANES)
+        least = min(WEB_RUNS, most) if self.model.loops else LANES if self.compiled else 1
+        return range(least, most)
 
     @cached_property
     def cautions(self) -> list[tuple[str, str]]:

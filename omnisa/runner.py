@@ -47,7 +47,15 @@ def _fill(
         chunks.read(subject.blocks, mend=True)
         compute = functools.partial(_compute, problem, subject.method, subject.factors, seed)
         sizes = subject.method.block_size(subject.factors), problem.width
-        works.append(Work(compute, list(chunks.gaps(subject.blocks)), *sizes, problem.compiled))
+        works.append(
+            Work(
+                compute,
+                list(chunks.gaps(subject.blocks)),
+                *sizes,
+                problem.compiled,
+                problem.together,
+            )
+        )
     total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
     kept = total - sum(work.runs * len(gap) for work in works for gap in work.gaps)
     log.info(f"{total:,} runs" + (f", of which {kept:,} are reused" if kept else ""))

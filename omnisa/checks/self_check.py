@@ -51,7 +51,7 @@ def _counted(problem: Problem, inputs: Floats, start: int, stop: int) -> _Solved
 
 def _solve(tasks: Sequence[tuple[Problem, Floats]], workers: Workers) -> list[_Solved]:
     works = [
-        Work(functools.partial(_counted, p, x), [range(len(x))], 1, p.width, p.compiled)
+        Work(functools.partial(_counted, p, x), [range(len(x))], 1, p.width, p.compiled, p.together)
         for p, x in tasks
     ]
     return [

@@ -12,7 +12,6 @@ import joblib
 from rich import progress
 from rich.console import Console
 
-from omnisa.dynamics.kernels.packs import LANES
 from omnisa.errors import InputError
 from omnisa.execution.pools import Cluster, Compute, Done, Pool, Processes, closing, timed
 
@@ -39,14 +38,16 @@ class Work:
     """In one block."""
     inputs: int
     compiled: bool
+    together: range = range(1, _MOST_RUNS)
+    """How many runs are best solved in one chunk."""
     size: float = field(init=False, default=0.0)
     quickest: float = field(init=False, default=math.inf)
     made: int = field(init=False, default=0)
 
     def cut(self, workers: int) -> tuple[int, int]:
-        """Take the next chunk from the gaps. Compiled, a pack of runs costs no more than one."""
-        gap, most = self.gaps[0], min(_MOST_RUNS, _MOST_NUMBERS / self.inputs) / self.runs
-        least = LANES / self.runs if self.compiled else 1
+        """Take the next chunk from the gaps."""
+        gap, least = self.gaps[0], self.together.start / self.runs
+        most = min(self.together.stop, _MOST_RUNS, _MOST_NUMBERS / self.inputs) / self.runs
         count = math.ceil(len(gap) / max(min(max(self.size, least), most), 1))
         # As many chunks for each worker, so that they finish together.
         size = math.ceil(len(gap) / (count + -(self.made + count) % workers))

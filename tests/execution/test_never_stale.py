@@ -132,7 +132,7 @@ def test_a_lack_of_memory_costs_no_chunk(project, monkeypatch):
 
 
 def test_chunks_follow_the_time_from_the_first_one():
-    work = workers.Work(None, [range(10**6)], 8, 3, compiled=True)
+    work = workers.Work(None, [range(10**6)], 8, 3, compiled=True, together=range(16, 2**17))
     assert work.cut(2) == (0, 2)
     work.took(2, 10.0)
     assert work.cut(2) == (2, 4)
