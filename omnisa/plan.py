@@ -204,7 +204,12 @@ def _subject(
     tables = [output.data for output in problem.outputs if isinstance(output, Misfit)]
     observed = {state: rows for data in tables for state, rows in data.items()}
     return describe(
-        *given, outputs=outputs, links=_links(problem), observed=observed, unreached=idle
+        *given,
+        outputs=outputs,
+        links=_links(problem),
+        surviving=problem.persistence.criterion() if problem.persistence else "",
+        observed=observed,
+        unreached=idle,
     )
 
 
@@ -231,6 +236,8 @@ def plan(study: Study) -> tuple[Record, list[Problem]]:
             Problem(model, study.outputs, vary=vary, folder=study.folder)
             for model, vary in models_of(study)
         ]
+        if any(problem.model.loops for problem in problems):
+            study = study.for_costly_runs()
         varied = {name for problem in problems for name in problem.names}
         pairs = [(problem, unreached(problem, problem.names)) for problem in problems]
         subjects = [_subject(study, problem, study.method, idle, varied) for problem, idle in pairs]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from omnisa import algebra
-from omnisa.arrays import Floats
+from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.fates import REASONS, REGIMES, Fate
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.settings import Settings
@@ -22,6 +22,7 @@ from omnisa.models.model import Model
 from omnisa.models.python.reading import raise_own_error
 from omnisa.models.registry import load_model
 from omnisa.outputs.base import Output
+from omnisa.outputs.persistence import Persistence
 from omnisa.outputs.registry import load_output
 from omnisa.outputs.runs import Runs
 
@@ -145,21 +146,32 @@ class Problem:
 
     def solve(self, names: Sequence[str], values: Floats) -> pd.DataFrame:
         """The outputs, then their reasons; and the regime, if the runs were followed to the end."""
-        return self._solve(names, values)[0]
+        return self._solve(self.runs(names, values))[0]
+
+    def solve_with_survivors(
+        self, names: Sequence[str], values: Floats
+    ) -> tuple[pd.DataFrame, Ints | None]:
+        table, _ = self._solve(runs := self.runs(names, values))
+        return table, self.persistence.survivors(runs) if self.persistence else None
+
+    @cached_property
+    def persistence(self) -> Persistence | None:
+        """What says which species of a food web survive, where that takes no further solving."""
+        if not any(self.model.states[name].level for name in self.model.species):
+            return None
+        usual = Persistence(name="survival") if "regime" in self.at_defaults[0] else None
+        return next((one for one in self.outputs if isinstance(one, Persistence)), usual)
 
     @cached_property
     def at_defaults(self) -> tuple[pd.DataFrame, dict[str, Output]]:
-        return self._solve([], np.empty((1, 0)))
+        return self._solve(self.runs([], np.empty((1, 0))))
 
     @property
     def columns(self) -> dict[str, Output]:
         """The name of each numeric column, and the output that it comes from."""
         return self.at_defaults[1]
 
-    def _solve(
-        self, names: Sequence[str], values: Floats
-    ) -> tuple[pd.DataFrame, dict[str, Output]]:
-        runs = self.runs(names, values)
+    def _solve(self, runs: Runs) -> tuple[pd.DataFrame, dict[str, Output]]:
         table: dict[str, Any] = {}
         reasons: dict[str, pd.Categorical] = {}
         sources = {}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_SHOWN = 12
 _ALWAYS = ("indices", "by_parameter", "summary")
-_IF_ANY = ("by_type", "by_level", "failed", "disagreements", "comparison")
+_IF_ANY = ("by_type", "by_level", "by_species", "failed", "disagreements", "comparison")
 FILES = [*(f"{name}.csv" for name in _ALWAYS + _IF_ANY), "report.html", "figures/*.svg"]
 
 

@@ -32,7 +32,8 @@ def _compute(
 ) -> Sample:
     unit, pattern = method.design(factors, seed, start, stop)
     design = Design(problem.values(unit), pattern)
-    return Sample(design, problem.solve(problem.names, design.rows().reshape(-1, len(factors))))
+    rows = design.rows().reshape(-1, len(factors))
+    return Sample(design, *problem.solve_with_survivors(problem.names, rows))
 
 
 def _fill(

@@ -66,6 +66,16 @@ class Study(Entry):
         seed = self.seed if seed is None else Study(seed=seed).seed
         return self.model_copy(update={"method": method, "seed": seed})
 
+    def for_costly_runs(self) -> Self:
+        """Unless it says how many, Sobol' indices take only as many samples as they need."""
+        method, stated = self.method, self.method.model_fields_set
+        if method.name != "sobol" or stated & {"samples", "precision", "max_samples"}:
+            return self
+        limited = method.model_copy(update={"max_samples": method.samples})
+        return self.model_copy(update={"method": limited}).changed(
+            None, method.usual_precision, None
+        )
+
 
 def studies() -> list[str]:
     return sorted(path.stem for path in BUNDLED.glob("*.toml"))

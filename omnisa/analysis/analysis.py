@@ -40,6 +40,10 @@ class Analysis:
         return tables.by_group(self._findings, "level")
 
     @cached_property
+    def by_species(self) -> pd.DataFrame:
+        return tables.by_species(self._findings)
+
+    @cached_property
     def summary(self) -> pd.DataFrame:
         return tables.summary(self._findings)
 

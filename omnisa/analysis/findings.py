@@ -90,7 +90,7 @@ class Finding:
         return x.reshape(-1, x.shape[2]), self.values.ravel()[places], places
 
     @cached_property
-    def _analysed(self) -> Blocks:
+    def analysed(self) -> Blocks:
         points, places = self.sample.design.points, self.blocks
         whole = len(places) == len(points)
         y = self._transformed(with_stand_ins(self.values if whole else self.values[places]))
@@ -99,9 +99,9 @@ class Finding:
 
     @cached_property
     def _intervals(self) -> Intervals | None:
-        if not len(self.blocks) or self.constant or not np.ptp(self._analysed.y):
+        if not len(self.blocks) or self.constant or not np.ptp(self.analysed.y):
             return None
-        method, factors, blocks = self.method, self.subject.factors, self._analysed
+        method, factors, blocks = self.method, self.subject.factors, self.analysed
         with np.errstate(all="ignore"):
             gaps = (
                 margins(method, factors, blocks, np.isnan(self.values))
@@ -177,7 +177,7 @@ class Finding:
     @cached_property
     def noise_floor(self) -> float:
         if self.estimate:
-            return self.method.noise_floor(self._analysed.y)
+            return self.method.noise_floor(self.analysed.y)
         return self.conditional[1] if self.conditional else np.nan
 
     def index(self, kind: str, index: str) -> pd.DataFrame:
@@ -216,7 +216,7 @@ class Finding:
         """If a few runs carry half the variance, how many they are; else 0."""
         if not len(self.blocks) or self.constant:
             return 0
-        y = self._analysed.y.ravel()
+        y = self.analysed.y.ravel()
         y = np.abs(y - y.mean())
         few = max(len(y) // 1000, 2)
         largest = np.sort(np.partition(y, len(y) - few)[-few:])[::-1] / (y.max() or 1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from omnisa.analysis import species
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import COLUMNS
 from omnisa.execution.record import Mismatch, Subject
@@ -58,6 +59,12 @@ def by_parameter(findings: Sequence[Finding]) -> pd.DataFrame:
             table["monotone"] = ~table.index.isin(finding.not_monotone)
         tables.append((finding, table.reset_index(names="parameter")))
     return _stacked(tables, ["parameter", *ranks])
+
+
+def by_species(findings: Sequence[Finding]) -> pd.DataFrame:
+    own = (f for f in findings if f.subject.surviving and f.output in f.subject.outputs)
+    tables = ((f, species.table(f).reset_index(names="species")) for f in own)
+    return _stacked(tables, ["species", "level", "importance"])
 
 
 def _summary_row(finding: Finding) -> dict[str, Any]:

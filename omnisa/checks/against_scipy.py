@@ -14,7 +14,7 @@ from omnisa.algebra import evaluate
 from omnisa.arrays import Floats
 from omnisa.checks.accuracy import ACCURACY, DOUBTS, by_chance, nudged, widened
 from omnisa.checks.ways import by_omnisa, by_scipy
-from omnisa.dynamics.fates import REASONS, REGIMES, Fate
+from omnisa.dynamics.fates import REASONS, REGIMES, WITHOUT_MEANS, Fate
 from omnisa.dynamics.integration.batch import FOREVER
 from omnisa.dynamics.reference.limit import Limit
 from omnisa.dynamics.reference.path import Ended
@@ -145,7 +145,7 @@ def _long_run(runs: Runs, row: int, plain: Run) -> Judgement:
         return Judgement(Outcome.NO_ANSWER, f"{REASONS[fate]}; by SciPy it is {theirs.regime}")
     if theirs.regime in ("failed", "unsettled"):
         return Judgement(Outcome.UNCHECKED, f"it is {theirs.regime} there, and {ours.regime} here")
-    if fate == Fate.HETEROCLINIC and theirs.regime == "irregular":
+    if fate in WITHOUT_MEANS and theirs.regime == "irregular":
         return Judgement(Outcome.AGREES)
     if not (said := _between_limits(runs, ours, theirs)):
         return Judgement(Outcome.AGREES)

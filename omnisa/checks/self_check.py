@@ -67,7 +67,9 @@ class _Examination:
 
     def __init__(self, subject: Subject, problem: Problem, sample: Sample, seed: int) -> None:
         self.subject, self.problem, self.sample = subject, problem, sample
-        self.strict = problem.with_solver(problem.model.solver.strict())
+        strict = problem.model.solver.strict()
+        # One slow run of a web could take longer than the study. It counts as unanswered.
+        self.strict = problem.with_solver(strict.impatient() if problem.model.loops else strict)
         self.table, count = sample.table, len(sample.table)
         most = min(count, LEAST + int(SHARE * count))
         random = np.random.default_rng(seed)

@@ -13,23 +13,27 @@ class Fate(IntEnum):
     CYCLE = 1
     IRREGULAR = 2
     HETEROCLINIC = 3
-    DIVERGED = 4
-    STALLED = 5
-    BALANCED = 6
-    OUT_OF_STEPS = 7
-    PILED_UP = 8
+    INTERMITTENT = 4
+    DIVERGED = 5
+    STALLED = 6
+    BALANCED = 7
+    OUT_OF_STEPS = 8
+    PILED_UP = 9
 
 
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
 REASONS = {
     Fate.HETEROCLINIC: "heteroclinic: the species take ever longer turns, so means have no limit",
+    Fate.INTERMITTENT: "intermittent: bursts are too rare for a steady mean; raise max_steps",
     Fate.DIVERGED: "diverged",
     Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
     Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",
     Fate.OUT_OF_STEPS: "failed: out of steps; raise max_steps under [solver]",
     Fate.PILED_UP: "failed: events pile up without end; let each move the run off its condition",
 }
-_REGIME_OF_FATE = np.array([0, 1, 2, 2, 3, 4, 4, 4, 4], np.int8)
+_REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, 4, 4, 4, 4], np.int8)
+WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)
+"""Irregular runs of which only the lowest sizes are known."""
 
 
 @dataclass(frozen=True)

@@ -36,3 +36,13 @@ class Settings(Schema):
         """With no short cut, a tighter tolerance and a longer time."""
         patient = {"shortcuts": False, "max_steps": LONGER * self.max_steps}
         return self.tighter().model_copy(update=patient)
+
+    def impatient(self) -> "Settings":
+        """The same, but a run fails early. For a strict solution that can be done without."""
+        return _Impatient(**dict(self))
+
+
+class _Impatient(Settings):
+    @property
+    def most_steps(self) -> int:
+        return self.max_steps // (2 * LONGER)

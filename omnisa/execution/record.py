@@ -74,6 +74,9 @@ class Subject(Schema):
     observed: dict[str, list[tuple[Number, Number]]] = {}
     """The times and sizes in the data that outputs are compared with, by state."""
     links: list[tuple[str, str]] = []
+    """From a resource to its consumer."""
+    surviving: str = ""
+    """What counts as a species' survival, if the runs say which survive."""
     varied: dict[str, Parameter]
     correlations: list[tuple[str, str, Number]] = []
     given: bool = False

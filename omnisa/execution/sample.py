@@ -33,6 +33,8 @@ class Sample:
     """In the parameters' own units."""
     table: pd.DataFrame
     """A row for each run, block after block."""
+    survivors: Ints | None = None
+    """Of a food web, by run and species: 1 if it stays, 0 if it is lost, and -1 if not known."""
 
     def __len__(self) -> int:
         return len(self.design.points)
@@ -41,12 +43,16 @@ class Sample:
     def join(cls, samples: Sequence[Self]) -> Self:
         points = np.concatenate([sample.design.points for sample in samples])
         table = join_tables([sample.table for sample in samples])
-        return cls(Design(points, samples[0].design.pattern), table)
+        known = [sample.survivors for sample in samples if sample.survivors is not None]
+        survivors = np.concatenate(known) if known else None
+        return cls(Design(points, samples[0].design.pattern), table, survivors)
 
     def part(self, start: int, stop: int) -> Self:
         points, pattern = self.design
-        table = self.table.iloc[start * len(pattern) : stop * len(pattern)]
-        return type(self)(Design(points[start:stop], pattern), table.reset_index(drop=True))
+        runs = slice(start * len(pattern), stop * len(pattern))
+        table = self.table.iloc[runs].reset_index(drop=True)
+        survivors = None if self.survivors is None else self.survivors[runs]
+        return type(self)(Design(points[start:stop], pattern), table, survivors)
 
     def inputs(self, names: Collection[str], runs: Ints | None = None) -> pd.DataFrame:
         points, pattern = self.design
@@ -66,6 +72,8 @@ class Sample:
         """A NumPy archive of plain arrays. Column k is `values_k`, with `labels_k` for text."""
         arrays: dict[str, Any] = self.design._asdict()
         arrays["columns"] = np.array(self.table.columns, str)
+        if self.survivors is not None:
+            arrays["survivors"] = self.survivors
         for k, (_, column) in enumerate(self.table.items()):
             if column.dtype == "category":
                 arrays[f"labels_{k}"] = np.array(column.cat.categories, str)
@@ -84,6 +92,6 @@ class Sample:
                 if columns[name].dtype != float:
                     labels = pd.Index(arrays[f"labels_{k}"].tolist(), dtype=str)
                     columns[name] = pd.Categorical.from_codes(columns[name], labels)
-        return cls(
-            design, pd.DataFrame(columns, pd.RangeIndex(len(design.points) * len(design.pattern)))
-        )
+            survivors = arrays.get("survivors")
+        runs = pd.RangeIndex(len(design.points) * len(design.pattern))
+        return cls(design, pd.DataFrame(columns, runs), survivors)

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.dynamics.fates import Fate
+from omnisa.arrays import Floats, Ints
+from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during
-from omnisa.outputs.runs import Runs, failures
+from omnisa.outputs.runs import Reasons, Runs, failures
 from omnisa.outputs.wants import Wants, Window
 
 
@@ -31,6 +32,9 @@ class Persistence(Output):
         text = super().meaning().replace("the threshold", f"{self.threshold:g}")
         return f"{text} {during(self.window, 'on the attractor')}"
 
+    def criterion(self) -> str:
+        return f"stays above {self.threshold:g} {during(self.window, 'on the attractor')}"
+
     def check(self, model: Model) -> None:
         super().check(model)
         if self.name == "max_level" and (
@@ -41,14 +45,25 @@ class Persistence(Output):
     def wants(self, model: Model) -> Wants:
         return Wants.over(self.window) if self.window else Wants()
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def _lowest(self, runs: Runs) -> tuple[Floats, Reasons]:
+        """Each species' lowest log size."""
         if self.window:
             logs, fate = runs.way(self.wants(runs.model)).log_lows(self.window)
         else:
             logs, fate = runs.ending.log_sizes(runs.ending.low), runs.ending.fate
         logs = logs[:, runs.system.counted]
-        reasons = failures(np.where(fate == Fate.HETEROCLINIC, Fate.IRREGULAR, fate))
-        reasons["not_a_number"] = np.any(np.isnan(logs), axis=1)
+        reasons = failures(np.where(np.isin(fate, WITHOUT_MEANS), Fate.IRREGULAR, fate))
+        return logs, reasons | {"not_a_number": np.any(np.isnan(logs), axis=1)}
+
+    def survivors(self, runs: Runs) -> Ints:
+        """By run and species: 1 if it stays, 0 if it is lost, and -1 if the run does not say."""
+        with np.errstate(all="ignore"):
+            logs, reasons = self._lowest(runs)
+            unknown = np.any(list(reasons.values()), axis=0)
+            return np.where(unknown[:, None], -1, logs > np.log(self.threshold)).astype(np.int8)
+
+    def compute(self, runs: Runs) -> Mapping[str, Column]:
+        logs, reasons = self._lowest(runs)
         if self.name == "min_log_size":
             lowest = logs.min(axis=1)
             return {"": Column(lowest, reasons | {"species_lost": lowest == -np.inf})}

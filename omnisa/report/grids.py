@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from omnisa.analysis import tables
+from omnisa.analysis import species, tables
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
 from omnisa.models.distributions import Distribution
 from omnisa.report.words import heading, label, name_of, percent
 
 MOST_MISMATCHES = 50
-"""Of one model. The CSV file holds them all."""
+MOST_LOSSES = 15
+"""Of one model. The CSV files hold them all."""
 
 
 class Cell(NamedTuple):
@@ -91,6 +92,22 @@ def groups(findings: Sequence[Finding], kind: str) -> Grid:
         for group, row in tables.wide(f, kind).iterrows()
     )
     return _grid(f"By {kind}", rows)
+
+
+def losses(finding: Finding) -> Grid:
+    subject, lost = finding.subject, species.most_often_lost(finding).head(MOST_LOSSES)
+    rows = (
+        {
+            "species": subject.states[name].label or name,
+            "level": subject.states[name].level,
+            "lost in": interval(
+                "share", 1 - row.survival, 1 - row.survival_high, 1 - row.survival_low
+            ),
+            "not known in": interval("share", row.survival_unknown or np.nan),
+        }
+        for name, row in lost.iterrows()
+    )
+    return _grid(f"Who is most often lost in {subject.name}", rows)
 
 
 def pairs(finding: Finding) -> Grid:

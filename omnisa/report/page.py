@@ -13,8 +13,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from omnisa.analysis.findings import Finding
+from omnisa.analysis.species import species_of
 from omnisa.execution.record import Record
-from omnisa.report import checks, grids, index_figures, paragraph, run_figures, sentences
+from omnisa.report import (
+    checks,
+    grids,
+    index_figures,
+    paragraph,
+    run_figures,
+    sentences,
+    web_figures,
+)
 from omnisa.report.style import svg
 from omnisa.report.words import heading
 
@@ -33,6 +42,7 @@ class Drawing(NamedTuple):
     name: str
     about: str
     draw: Callable[[], Figure]
+    wide: bool = False
 
 
 @dataclass
@@ -67,15 +77,23 @@ def _comparisons(table: pd.DataFrame, headline: str) -> Section:
     return section
 
 
+def _webs(findings: Sequence[Finding]) -> Section:
+    modules = [f for f in findings if web_figures.is_module(f.subject)]
+    large = [f for f in findings if not web_figures.is_module(f.subject)]
+    # Without indices, a web shows only who survives, which is the same for all its outputs.
+    large = [f for f in large if f.estimate or f.output == next(iter(f.subject.outputs))]
+    drawings = _each(web_figures.module, [f for f in modules if len(f.index("level", "share"))])
+    drawings += [drawing._replace(wide=True) for drawing in _each(web_figures.web, large)]
+    firsts = {finding.subject.name: finding for finding in reversed(findings)}
+    return Section("web", drawings, [grids.losses(f) for f in reversed(firsts.values())])
+
+
 def _sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Section]:
     steady = [finding for finding in findings if not finding.measure.series]
     ranked = [f for f in steady if not f.aside and len(f.ranking)]
     estimated = [finding for finding in ranked if finding.estimate]
     grouped = {k: [f for f in estimated if len(f.index(k, "share"))] for k in ("type", "level")}
-    webs = [
-        f for f in grouped["level"] if any(s.species and s.level for s in f.subject.states.values())
-    ]
-    yield Section("web", _each(run_figures.web, webs))
+    yield _webs([f for f in steady if not f.aside and species_of(f.subject)])
     yield Section("indices", _each(index_figures.bars, ranked), list(map(grids.ranking, ranked)))
     signed = [f for f in ranked if f.headline != "prcc" and len(f.index("parameter", "prcc"))]
     yield Section("tornado", _each(functools.partial(index_figures.bars, index="prcc"), signed))
@@ -146,7 +164,7 @@ def render(
             while (name := f"figures/{stem}.svg") in files:
                 stem += "_"
             files[name] = svg(drawing.draw())
-            figures.append((drawing.about, files[name]))
+            figures.append((drawing.about, files[name], drawing.wide))
         tables = [table for table in section.tables if table.rows]
         if figures or tables:
             sections.append((section.key, figures, tables, len(section.drawings) - len(figures)))

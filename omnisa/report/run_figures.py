@@ -1,18 +1,15 @@
-"""Figures of the runs themselves, and of the web."""
+"""Figures of the runs themselves."""
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import seaborn as sns
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
 
 from omnisa.analysis.findings import Finding
 from omnisa.methods.given_data import slices
 from omnisa.report import style
-from omnisa.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, short, styled, two_lines
-from omnisa.report.words import heading, name_of, percent
+from omnisa.report.style import BLUE, COLOURS, GREY, canvas, short, styled, two_lines
+from omnisa.report.words import heading, percent
 
 MOST_TICKS = 5
 
@@ -119,96 +116,4 @@ def gaps(finding: Finding, indicator: Finding) -> Figure:
     if len(leaders) == 1:
         axes.set(yticks=[], ylabel="")
     style.legend(figure, axes, 2)
-    return figure
-
-
-def _arrow(axes: Axes, start: tuple[float, float], end: tuple[float, float], dense: bool) -> None:
-    skips = abs(end[1] - start[1]) != 1
-    gap = 4 if dense else 12
-    axes.add_patch(
-        FancyArrowPatch(
-            start,
-            end,
-            arrowstyle="-" if dense else "-|>",
-            connectionstyle=f"arc3,rad={(0.1 if dense else 0.55) * skips}",
-            color=ORANGE if skips else "#7C858E",
-            alpha=0.45 if dense else 1,
-            linewidth=0.5 if dense else 1.3,
-            mutation_scale=10,
-            shrinkA=gap,
-            shrinkB=gap,
-        )
-    )
-
-
-@styled
-def web(finding: Finding) -> Figure:
-    """The species by trophic level, beside each level's share."""
-    subject, shares = finding.subject, finding.index("level", "share")
-    states = {name: s for name, s in subject.states.items() if s.species and s.level is not None}
-    levels = sorted({state.level or 0 for state in states.values()})
-    tagged, rest = set(shares.index), shares["estimate"].get("unassigned")
-    shares = shares.reindex(map(str, levels), fill_value=0.0)
-    rows = [[name for name, state in states.items() if state.level == level] for level in levels]
-    dense = max(map(len, rows)) > 3
-    figure = canvas(heading(finding), 1.0 + (0.75 if dense else 0.5) * len(levels))
-    graph, bars = figure.subplots(1, 2, sharey=True, width_ratios=[2.2 if dense else 1.2, 1])
-    colours = mpl.colormaps["Blues"](
-        0.15 + 0.7 * shares["estimate"] / max(shares["estimate"].max(), 1e-9)
-    )
-    places = {
-        name: ((k + 0.5) / len(row), float(y))
-        for y, row in enumerate(rows)
-        for k, name in enumerate(row)
-    }
-    for resource, consumer in subject.links:
-        _arrow(graph, places[resource], places[consumer], dense)
-    for name, (x, y) in places.items():
-        graph.scatter(
-            x,
-            y,
-            50 if dense else 330,
-            color=colours[int(y)],
-            edgecolor=INK,
-            linewidth=0.6,
-            zorder=3,
-        )
-        if not dense:
-            alone = len(rows[int(y)]) == 1
-            text = short(states[name].label or name, 10 if alone else 8)
-            where = (
-                {"xytext": (-13, 0), "ha": "right"}
-                if alone
-                else {"xytext": (0, -16), "ha": "center"}
-            )
-            graph.annotate(text, (x, y), textcoords="offset points", va="center", size=8, **where)
-    graph.set(xlim=(0, 1), ylim=(-0.5, len(levels) - 0.5), xticks=[])
-    graph.set_yticks(range(len(levels)), [f"level {level}" for level in levels])
-    graph.spines[:].set_visible(False)
-    bars.barh(
-        range(len(levels)),
-        100 * shares["estimate"],
-        0.45,
-        color=colours,
-        edgecolor=INK,
-        linewidth=0.4,
-    )
-    bars.hlines(
-        range(len(levels)), 100 * shares["low"], 100 * shares["high"], color=INK, linewidth=1
-    )
-    for y, (share, _, high) in enumerate(shares.to_numpy()):
-        bars.annotate(
-            f"{share:.0%}" if str(levels[y]) in tagged else "no parameter",
-            (100 * np.fmax(high, share), y),
-            (4, 0),
-            textcoords="offset points",
-            va="center",
-        )
-    bars.set(
-        xlabel=f"share of {name_of(finding.headline)} (%)"
-        + (f"\n{rest:.0%} has no one level" if rest else ""),
-        xlim=(0, 130 * max(shares.max(axis=None), 0.1)),
-    )
-    for axes in (graph, bars):
-        axes.tick_params(axis="y", length=0)
     return figure

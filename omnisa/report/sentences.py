@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from omnisa.analysis import species
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.tables import FAULTS
 from omnisa.report.cautions import cautions
@@ -64,6 +65,14 @@ def _groups(finding: Finding) -> Iterator[str]:
             yield f"By {kind}, the largest {subject} {listed(parts)}."
 
 
+def _losses(finding: Finding) -> Iterator[str]:
+    subject, lost = finding.subject, species.most_often_lost(finding).head(3)
+    if len(lost) and finding.output == next(iter(subject.outputs)):
+        shares = (1 - lost["survival"]).items()
+        named = [f"{subject.states[str(x)].label or x} ({percent(share)})" for x, share in shares]
+        yield f"Most often lost, in these parts of the ranges: {listed(named)}."
+
+
 def _interaction(finding: Finding) -> Iterator[str]:
     for part, low, high in finding.index("all", "interaction").to_numpy():
         if low > 0:
@@ -109,7 +118,7 @@ def _convergence(finding: Finding) -> Iterator[str]:
 def answer(finding: Finding) -> list[str]:
     """What drives the output; it goes with the cautions."""
     if finding.estimate:
-        parts = _groups(finding), _interaction(finding), _fixable(finding), _convergence(finding)
+        parts = (say(finding) for say in (_groups, _losses, _interaction, _fixable, _convergence))
         return [_drivers(finding), *_values(finding), *itertools.chain(*parts)]
     if finding.conditional:
         return [f"Conditional on its having a value: {_drivers(finding)}", *_values(finding)]

@@ -8,7 +8,7 @@ from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.history import RARE
 from omnisa.dynamics.attractors.irregular import PARTS
-from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
 from omnisa.dynamics.integration.attempts import attempt_all
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.course import Summary, Walk
@@ -86,7 +86,7 @@ def approach(ending: Ending, there: Floats, walk: Walk, places: Ints, whole: Sum
     batch, n = walk.batch, walk.batch.system.n
     conditions = slice(n, n + len(batch.system.equations.conditions))
     rows = np.flatnonzero(walk.alive & (ending.fate[places] <= Fate.DIVERGED))
-    rows = rows[ending.fate[places[rows]] != Fate.HETEROCLINIC]
+    rows = rows[~np.isin(ending.fate[places[rows]], WITHOUT_MEANS)]
     for _ in range(MOST_STRETCHES):
         if not len(rows):
             break

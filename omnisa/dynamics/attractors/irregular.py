@@ -13,6 +13,8 @@ import numpy as np
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.extinction import lost_in_motion
 from omnisa.dynamics.attractors.first_pass import SLACK
+from omnisa.dynamics.attractors.focus import find_foci
+from omnisa.dynamics.attractors.history import DEEP
 from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Averages, Verdicts
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
@@ -26,9 +28,12 @@ STEPS_BEFORE_ROUGH, ROUGH_AVERAGE = 1 / 200, 1 / 25
 They are rough, at the first pass's tolerance, and so also carry it quickly through slow drifts."""
 BETWEEN_ROUGH = 1 / 8
 """As a part of a run's steps so far: those at the full tolerance, in which a cycle may close."""
+STEPS_WITH_PLUNGES = 1 / 4
+"""After this part of `max_steps`, the vague mean of a species with deep troughs is given up."""
 STEPS_FOR_PACE = 500
-LEFT_TO_DRIFT = 0.01
-"""A rough average may keep a drift that slows so fast that only this part of a size is left."""
+LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT = 0.01, 0.02
+"""A rough average may keep a drift that slows so fast that only this part of a size is left, and
+this part of its swing. A swing that loses more may be on its way to a focus."""
 PARTS = 16
 TREND = 0.75
 """A correlation of the parts with time. Chance reaches it once in a thousand times."""
@@ -64,8 +69,9 @@ def _steps_to_average(batch: Batch, rows: Ints) -> Floats:
     return np.minimum(2 * steps, most)
 
 
-def _follow_in_parts(batch: Batch, rows: Ints) -> tuple[Averages, Mask]:
+def _follow_in_parts(verdicts: Verdicts, rows: Ints) -> tuple[Averages, Mask]:
     """The parts' averages, by part and run; and which runs got through them all."""
+    batch = verdicts.batch
     slack = SLACK if batch.system.dissipates else 1
     if batch.system.dissipates:
         batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
@@ -79,6 +85,7 @@ def _follow_in_parts(batch: Batch, rows: Ints) -> tuple[Averages, Mask]:
     for _ in range(PARTS):
         batch.until[rows[whole]] = (batch.t[rows] + length)[whole]
         batch.stretch(rows[whole], budget, means=True, slack=slack)
+        verdicts.history.note_turns(batch, rows[whole])
         whole &= batch.stop[rows] == Stop.TIME
         # Rough steps are near their limit of stability in any case.
         batch.choose_steppers(rows[whole & (batch.implicit[rows] | (slack == 1))])
@@ -98,7 +105,8 @@ def _dying_away(parts: Averages) -> Mask:
     thirds = np.split(np.stack([parts.low, parts.high], axis=1)[PARTS % 3 :], 3)
     first, middle, last = (np.array([x[:, 0].min(axis=0), x[:, 1].max(axis=0)]) for x in thirds)
     early, late = np.abs(middle - first), np.abs(last - middle)
-    small = (late**2 <= LEFT_TO_DRIFT * (early - late)) & (early < LEFT_TO_DRIFT)
+    allowed = np.minimum(LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT * (last[1] - last[0]))
+    small = (late**2 <= allowed * (early - late)) & (early < allowed)
     return small.all(axis=0)
 
 
@@ -109,8 +117,8 @@ def _falling(parts: Averages, growth: Floats) -> Mask:
     return steadily | (growth < -SURE_DECLINE * parts.growth.std(axis=0) / np.sqrt(PARTS))
 
 
-def _stationary(batch: Batch, rows: Ints, parts: Averages) -> Mask:
-    """By run and state."""
+def _stationary(batch: Batch, rows: Ints, parts: Averages) -> tuple[Mask, Mask]:
+    """By run and state: whether it has no trend, and whether its mean is still vague."""
     scale, logged, swings = batch.scale[rows], batch.system.logged, parts.high - parts.low
     noise = MOTIONLESS * batch.settings.tolerance * scale
     usual = np.median(swings, axis=0)
@@ -125,7 +133,7 @@ def _stationary(batch: Batch, rows: Ints, parts: Averages) -> Mask:
     # A species that has begun to die out lies far below all its earlier troughs.
     ended |= parts.high[-1] < parts.low[: PARTS // 2].min(axis=0) - noise
     vague = parts.mean.std(axis=0) > np.sqrt(PARTS) * (STANDARD_ERROR * size + noise * ~logged)
-    return ~(trends | ended | vague)
+    return ~(trends | ended), vague
 
 
 def _together(parts: Averages, counted: Mask) -> Averages:
@@ -150,21 +158,33 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
         return
     rare = history.rare(batch, rows)
     long_enough = batch.steps[rows] >= ROUGH_AVERAGE * max_steps
-    parts, whole = _follow_in_parts(batch, rows)
+    parts, whole = _follow_in_parts(verdicts, rows)
     history.note(batch, rows)
     history.next_average[rows] = batch.steps[rows] + steps_between_averages(batch, budget)[rows]
     averages = _together(parts, batch.system.counted)
     lost = lost_in_motion(verdicts, rows, _falling(parts, averages.growth), averages.growth)
-    done = whole & (_stationary(batch, rows, parts) | lost).all(axis=1)
+    level, unsteady = _stationary(batch, rows, parts)
+    done, vague = whole & (level | lost).all(axis=1), (unsteady & ~lost).any(axis=1)
     if rough:
-        done &= long_enough
+        if batch.settings.shortcuts and batch.system.takes_short_cuts:
+            swings = np.where(lost, 0.0, parts.high[-2:] - parts.low[-2:])
+            before, last = np.nan_to_num(swings).max(axis=2)
+            find_foci(verdicts, rows[whole], lost[whole], np.log(last / before)[whole])
+        done &= long_enough & verdicts.open[rows]
+        # A species that bursts only now and then would take minutes to get a steady mean.
+        plunges = (unsteady & ~lost & (averages.high - averages.low > DEEP)).any(axis=1)
+        patience = np.where(plunges, STEPS_WITH_PLUNGES, 1) * max_steps
+        given_up = done & vague & (batch.steps[rows] > patience)
+        verdicts.finish(rows[given_up], Fate.INTERMITTENT)
+        verdicts.ending.low[rows[given_up]] = np.where(lost, -np.inf, averages.low)[given_up]
     else:  # without a species that has only now become rare, the orbit may yet close
         done &= ~(lost & ~rare).any(axis=1)
+    done &= ~vague
     if batch.system.forcing.steady:
         # The errors of explicit steps can keep a focus swinging, and implicit steps end that.
         faint = ((batch.swing(rows) < LEAST_ORBIT) | lost).all(axis=1)
         done &= ~faint
-        _damp(batch, rows[faint & whole], budget)
+        _damp(batch, rows[faint & whole & verdicts.open[rows]], budget)
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
     verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]

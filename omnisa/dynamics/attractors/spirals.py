@@ -7,7 +7,7 @@ the copy strides all the way to an attractor, the run itself goes on as if nothi
 
 Concludes: the run is bound for the cycle that the copy is on, or for the focus that it is near.
 Evidence: along the whole way, the shift kept its direction and changed gradually. At the end,
-    plain integration shows the cycle; or the swing dies away as the focus's eigenvalues say.
+    plain integration shows the cycle; or the test in `focus` passes.
 Can be wrong: if a stable and an unstable cycle lie within one stride, and the shifts on both sides
     give no sign of them.
 """
@@ -16,10 +16,9 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.cycle import find_cycles
-from omnisa.dynamics.attractors.equilibrium import propose_roots
 from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.focus import find_foci
 from omnisa.dynamics.attractors.repetition import NOISE, allowed_gap, closure
-from omnisa.dynamics.attractors.roots import eigenvalues_at
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.batch import FOREVER, Batch
 from omnisa.dynamics.integration.table import Stop
@@ -43,9 +42,6 @@ SAME_PERIOD = 0.2
 MOST_SETBACKS, MOST_LAPS = 3, 200
 PAUSE = 3
 """After a trial has failed, the next waits for stretches this many times as long."""
-SMALL_SWING, SAME_DAMPING = 0.2, 0.3
-"""A spiral this small, damped within this part of the linear rate, has no cycle inside it: the
-terms beyond the linear ones only shrink from here."""
 
 
 class _Strides:
@@ -104,29 +100,6 @@ def _reach(trial: Verdicts, rows: Ints) -> Floats:
     return np.maximum(LONGEST * np.maximum(swing, widest), FURTHER_DOWN * _fallen(trial, rows))
 
 
-def _find_foci(trial: Verdicts, rows: Ints, lost: Mask, damping: Floats) -> None:
-    """`damping` is the logarithm of each run's swing over its swing a lap before."""
-    batch = trial.batch
-    swing = np.where(lost, 0.0, batch.swing(rows)).max(axis=1)
-    if not (tried := (swing < SMALL_SWING) & (damping < 0)).any():
-        return
-    rows, lost, damping = rows[tried], lost[tried], damping[tried]
-    roots, gone = propose_roots(trial, rows), lost | (batch.z[rows] == -np.inf)
-    # The swing is about the root, and no slower drift is left beside it.
-    middle, width = (batch.low[rows] + batch.high[rows]) / 2, batch.high[rows] - batch.low[rows]
-    centred = np.abs(roots - middle) <= SAME_DAMPING * width + allowed_gap(batch, rows)
-    given = batch.q[rows], batch.t[rows]
-    eigenvalues = eigenvalues_at(batch.system, roots, *given, batch.totals[rows])
-    swinging = np.where(eigenvalues.imag > 0, eigenvalues.real, -np.inf).max(axis=1)
-    growth = np.where(gone, batch.trend(rows), 0.0)
-    bound = np.where(gone, roots == -np.inf, centred).all(axis=1)
-    bound &= (eigenvalues.real < 0).all(axis=1)
-    bound &= np.abs(damping / (swinging * batch.duration(rows)) - 1) < SAME_DAMPING
-    growth = np.where(gone & ~batch.system.fed, batch.system.rates(roots, *given), growth)
-    bound &= (~lost | (growth < 0)).all(axis=1)
-    trial.record_equilibria(rows[bound], roots[bound], growth[bound])
-
-
 def _went_as_foreseen(before: Floats, after: Floats, noise: Floats) -> Mask:
     along = (before * after).sum(axis=1) / (before**2).sum(axis=1)
     turn = _length(after - along[:, None] * before)
@@ -148,7 +121,7 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     arrived = (np.abs(shift) <= least).all(axis=1) & ~np.isnan(change)
     ready = (offer >= most) | (change > DYING_DOWN * s.change[rows]) | arrived
     sound = ready & _went_as_foreseen(at_start, shift, noise)
-    _find_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
+    find_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
     s.setbacks[rows] += np.abs(batch.duration(rows) / s.period[rows] - 1) > SAME_PERIOD
     s.shift[rows], s.swing[rows], s.change[rows] = shift, swing, change
     s.period[rows] = batch.duration(rows)
