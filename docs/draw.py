@@ -21,8 +21,15 @@ with tempfile.TemporaryDirectory() as scratch:
         (figure,) = (folder := omnisa(line)).glob("*.svg")
         shutil.copy(figure, DOCS / "figures" / f"{folder.name}.svg")
     files = r"(?ms)^```\w+ file=(\S+)\n(.*?)^```"
-    for name, text in re.findall(files, (DOCS / "tutorial.md").read_text("utf-8")):
-        Path(scratch, name).write_text(text, "utf-8")
+
+    def save_files(page: str) -> None:
+        for name, text in re.findall(files, (DOCS / page).read_text("utf-8")):
+            Path(scratch, name).write_text(text, "utf-8")
+
+    save_files("webs.md")
+    lake = omnisa("omnisa run lake.toml --out lake") / "figures/web-the_lake-shannon.svg"
+    shutil.copy(lake, DOCS / "figures/lake.svg")
+    save_files("tutorial.md")
     stock = omnisa("omnisa run stock.toml --out stock") / "figures/time-stock-size_n.svg"
     shutil.copy(stock, DOCS / "figures/stock.svg")
     web = omnisa("omnisa run barreto --out chains") / "figures/web-sbomn3-shannon.svg"

@@ -71,7 +71,7 @@ def _linear_parts(finding: Finding, owner: Ints) -> pd.DataFrame:
     (points, pattern), y = blocks.unit, blocks.standardised
     changed = pattern != pattern[0]
     rows = np.flatnonzero(changed.any(axis=1) & ~changed[:, owner < 0].any(axis=1))
-    if len(y) < BLOCKS_PER_SLOPE * changed[rows].sum(axis=1).max(initial=len(y)):
+    if not len(rows) or len(y) < BLOCKS_PER_SLOPE * changed[rows].sum(axis=1).max():
         return pd.DataFrame(columns=_LIMITS, dtype=float)
     unit = points[:, pattern[np.r_[0, rows]][:, owned], owned]
     steps, rises = unit[:, 1:] - unit[:, :1], y[:, rows] - y[:, :1]

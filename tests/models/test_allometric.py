@@ -10,6 +10,7 @@ import omnisa
 from omnisa import algebra
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.models.webs.niche import Niche
+from omnisa.plan import plan
 
 WEBS = {web["name"]: web for web in reference("allometric")["webs"]}
 CASES = [(name, case) for name, web in WEBS.items() for case in web["cases"]]
@@ -121,3 +122,23 @@ def test_a_niche_web(seed):
     )
     table = {"web": {"niche": 30, "seed": seed}, "dynamics": "allometric"}
     assert prepare(omnisa.load_model(table).equations).n == 30
+
+
+def niche(species, seed=1, **more):
+    return {"web": {"niche": species, "seed": seed, **more}, "dynamics": "allometric"}
+
+
+def test_a_large_web_ends_where_scipy_says_and_alike_in_any_company():
+    assert set(omnisa.check(niche(30), 2, jobs=1)["outcome"]) == {"agrees"}
+    problem = omnisa.Problem(niche(30), "size", parameters={"c": [0.8, 1], "alpha": [0, 0.5]})
+    rows = np.random.default_rng(0).random((11, len(problem.names)))
+    alone = pd.concat(map(problem, rows[:3]), ignore_index=True)
+    pd.testing.assert_frame_equal(alone, problem(rows)[:3], check_exact=True)
+
+
+def test_a_web_takes_only_the_samples_that_it_needs():
+    given = {"model": niche(8, connectance=0.2), "outputs": "total_size", "vary": ["K"]}
+    method = plan(omnisa.load_study(given))[0].subjects[0].method
+    assert (method.samples, method.precision, method.max_samples) == (512, 0.05, 4096)
+    method = plan(omnisa.load_study(given | {"method": {"samples": 64}}))[0].subjects[0].method
+    assert (method.samples, method.precision) == (64, None)
