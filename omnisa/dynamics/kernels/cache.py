@@ -20,13 +20,15 @@ import llvmlite.binding as llvm
 import numba
 import platformdirs
 
+from omnisa.dynamics.kernels.linking import WithinCallers
+
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: a run must give the same bits in any lane, beside any other runs. No reference
 # counts (`_nrt`): they would cost more than the arithmetic, so Python allocates every array.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def _path(key: str) -> Path:
@@ -92,7 +94,8 @@ _solver_cache = functools.cache(_SolverCache)
 
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    options = {"no_cpython_wrapper": True, "pipeline_class": WithinCallers}
+    return cast(F, numba.njit(**options, **_OPTIONS)(function))
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:

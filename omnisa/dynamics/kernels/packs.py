@@ -4,6 +4,7 @@ Code written for one run then solves `LANES` of them, in vector instructions. Wh
 branch, it computes both sides and picks with `where`, so no run can affect another.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 from numba.np.arrayobj import populate_array
 
 from omnisa.arrays import Floats
@@ -75,17 +77,19 @@ def packs(_: Any, array: Any) -> Any:
     return result(array), generate
 
 
+def _plain_or_packs(given: tuple[Any, ...]) -> list[Any]:
+    return [kind if isinstance(kind, _PackType) else types.float64 for kind in given]
+
+
 def _operation(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     """A function of packs for compiled code; plain numbers are spread over the lanes."""
 
     def typer(given: tuple[Any, ...]) -> Any:
-        given = tuple(g if isinstance(g, _PackType) else types.float64 for g in given)
-
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            values = zip(arguments, given, kinds, strict=True)
+            values = zip(arguments, signature.args, kinds, strict=True)
             return emit(builder, *(context.cast(builder, *value) for value in values))
 
-        return result(*given), generate
+        return result(*_plain_or_packs(given)), generate
 
     by_count = (
         lambda _, a: typer((a,)),
@@ -95,15 +99,25 @@ def _operation(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) ->
     return intrinsic(by_count[len(kinds) - 1])
 
 
-def _unary(function: Any, kind: Any, emit: Callable[..., Any]) -> None:
-    operation = _operation(kind, (kind,), emit)
-    overload(function)(lambda a: (lambda a: operation(a)) if a == kind else None)
+def _operator(
+    functions: list[Any], result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]
+) -> None:
+    """Written straight into its caller, since an `overload` would be compiled by itself first."""
+    own = kinds[0]
 
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = zip(arguments, signature.args, kinds, strict=True)
+        return emit(builder, *(context.cast(builder, *value) for value in values))
 
-def _binary(functions: list[Any], result: Any, kind: Any, emit: Callable[..., Any]) -> None:
-    operation = _operation(result, (kind, kind), emit)
+    class Typing(templates.AbstractTemplate):
+        def generic(self, given: tuple[Any, ...], _: Any) -> Any:
+            return result(*_plain_or_packs(given)) if own in given else None
+
     for function in functions:
-        overload(function)(lambda a, b: (lambda a, b: operation(a, b)) if kind in (a, b) else None)
+        templates.infer_global(function)(Typing)
+        for given in itertools.product((_PackType, types.float64), repeat=len(kinds)):
+            if _PackType in given:
+                lower_builtin(function, *given)(generate)
 
 
 def _arithmetic(function: Callable[..., Vector]) -> Callable[..., Any]:
@@ -112,19 +126,19 @@ def _arithmetic(function: Callable[..., Vector]) -> Callable[..., Any]:
 
 for _name in ("add", "sub", "mul", "truediv"):
     _plain, _in_place = getattr(operator, _name), getattr(operator, f"i{_name}")
-    _binary([_plain, _in_place], _NUMBERS, _NUMBERS, _arithmetic(_plain))
+    _operator([_plain, _in_place], _NUMBERS, (_NUMBERS,) * 2, _arithmetic(_plain))
 for _name, _test in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _binary(
+    _operator(
         [getattr(operator, _name)],
         _FLAGS,
-        _NUMBERS,
+        (_NUMBERS,) * 2,
         lambda builder, a, b, test=_test: builder.fcmp_ordered(test, a, b),
     )
-_binary([operator.and_, operator.iand], _FLAGS, _FLAGS, ir.IRBuilder.and_)
-_binary([operator.or_, operator.ior], _FLAGS, _FLAGS, ir.IRBuilder.or_)
-_unary(operator.invert, _FLAGS, ir.IRBuilder.not_)
-_unary(operator.neg, _NUMBERS, ir.IRBuilder.fneg)
-_unary(abs, _NUMBERS, _arithmetic(lambda a: a.intrinsic("fabs")))
+_operator([operator.and_, operator.iand], _FLAGS, (_FLAGS,) * 2, ir.IRBuilder.and_)
+_operator([operator.or_, operator.ior], _FLAGS, (_FLAGS,) * 2, ir.IRBuilder.or_)
+_operator([operator.invert], _FLAGS, (_FLAGS,), ir.IRBuilder.not_)
+_operator([operator.neg], _NUMBERS, (_NUMBERS,), ir.IRBuilder.fneg)
+_operator([abs], _NUMBERS, (_NUMBERS,), _arithmetic(lambda a: a.intrinsic("fabs")))
 
 sqrt = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(lambda a: a.intrinsic("sqrt")))
 exp = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(Vector.exp))
