@@ -103,7 +103,7 @@ def _step(w: Lanes, logged: Mask, can_vanish: Mask, busy: Pack) -> Pack:
 
 
 @compiled
-def _newton(
+def iterate(
     kernel: int,
     flags: tuple[Mask, Mask],
     tables: tuple[Floats, Floats],
@@ -141,5 +141,5 @@ def find_roots(batch: Batch, rows: Ints, starts: Floats, iterations: int, drop: 
     flags = system.logged, system.can_vanish & system.logged & drop
     tables = batch.table, batch.q
     with system.calling():
-        _newton(system.kernels[1], flags, tables, rows, roots, iterations, batch.lanes())
+        iterate(system.kernels[1], flags, tables, rows, roots, iterations, batch.lanes())
     return roots

@@ -7,6 +7,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors import first_pass
+from omnisa.dynamics.attractors.ahead import compile_tests_elsewhere
 from omnisa.dynamics.attractors.cycle import find_cycles
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.equilibrium import find_equilibria
@@ -99,6 +100,7 @@ def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings)
 
 def search(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
     """Say where each run ends up, from its parameters and its coordinates at the start."""
+    compile_tests_elsewhere()
     ending = Ending.blank(system, len(z))
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:

@@ -166,7 +166,7 @@ def _is_trapped(flow: Flow, w: Lanes, matrices: Packs, holds: Pack) -> Pack:
 
 
 @compiled
-def _test(
+def examine(
     kernels: tuple[int, int],
     logged: Mask,
     tables: tuple[Floats, Floats],
@@ -222,5 +222,5 @@ def trapped(batch: Batch, rows: Ints, roots: Floats) -> Mask:
     room = batch.lanes(), (matrices := lanes(4, n, n)), matrices[0].reshape(n * n, LANES)
     tables = batch.table, batch.q
     with system.calling():
-        _test(system.kernels, system.logged, tables, rows, roots, forms, result, room)
+        examine(system.kernels, system.logged, tables, rows, roots, forms, result, room)
     return result

@@ -1,13 +1,14 @@
 """The columns that describe a run in progress, and the room in which the lanes work on them."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from omnisa.arrays import Floats, Ints
-from omnisa.dynamics.kernels.packs import LANES, Packs, lanes
+from omnisa.dynamics.kernels.packs import LANES, lanes
 
 # A run has these numbers...
 T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES, WORST_ERROR = range(NUMBERS := 8)
@@ -82,8 +83,19 @@ def allocate(n: int, constants: int, totals: int) -> Lanes:
     )
 
 
-@numba.njit(inline="always")  # without reference counts, a function cannot return a view
-def part(state: Packs, which: int) -> Packs:
-    """One of the vectors in the lanes' copy of the table."""
-    n = (len(state) - NUMBERS) // VECTORS
-    return state[NUMBERS + which * n : NUMBERS + (which + 1) * n]
+@intrinsic
+def part(_: Any, state: Any, which: Any) -> Any:
+    """One of the vectors in the lanes' copy of the table, as a view.
+
+    Without reference counts a compiled function cannot return one, so this is written in place.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view, index = context.make_array(state)(context, builder, arguments[0]), arguments[1].type
+        n = builder.sdiv(builder.sub(view.nitems, index(NUMBERS)), index(VECTORS))
+        first = builder.add(index(NUMBERS), builder.mul(arguments[1], n))
+        view.data, view.nitems = builder.gep(view.data, [first]), n
+        view.shape = builder.insert_value(view.shape, n, 0)
+        return view._getvalue()
+
+    return state(state, types.intp), generate

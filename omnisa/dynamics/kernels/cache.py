@@ -8,19 +8,21 @@ import contextlib
 import functools
 import hashlib
 import os
+import subprocess
 import sys
 import tempfile
+import threading
 import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
 import platformdirs
 
-from omnisa.dynamics.kernels.linking import WithinCallers
+from omnisa.dynamics.kernels.pipelines import Announced, WithinCallers
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -68,52 +70,71 @@ def write(key: str, files: dict[str, bytes]) -> None:
             draft.unlink(missing_ok=True)
 
 
-class _SolverCache:
-    """A private folder for numba's cache files, filled from one checked entry."""
+@functools.cache
+def _version() -> str:
+    """numba watches only a function's own file, not those of the functions that it calls."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    marks = ("@inner", "@compiled", "llvmlite", "from numba")
+    sources = [path for path in sources if any(m in path.read_text("utf-8") for m in marks)]
+    return f"{sys.version} {[(path, path.stat().st_mtime_ns) for path in sources]}"
 
-    def __init__(self) -> None:
-        # numba watches only a function's own file, not those of the functions it calls.
-        sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-        marks = ("@inner", "@compiled", "llvmlite")
-        sources = [path for path in sources if any(m in path.read_text("utf-8") for m in marks)]
-        self.key = f"{sys.version} {[(path, path.stat().st_mtime_ns) for path in sources]}"
-        self.scratch = tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True)
-        self.folder = Path(self.scratch.name)
-        for name, content in read(self.key).items():
-            path = self.folder / Path(name).parent.name / Path(name).name
-            path.parent.mkdir(exist_ok=True)
-            path.write_bytes(content)
 
-    def save(self) -> None:
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True)
+
+
+class Compiled(Generic[P, R]):
+    """A function that Python calls. It is compiled once for all models, and kept on disk.
+
+    numba's cache files are in a private folder, which is filled from one checked entry.
+    """
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        self.key = f"{_version()} {function.__module__} {function.__name__}"
+        self.folder = Path(_scratch().name, function.__name__)
+        self.helper: subprocess.Popen[bytes] | None = None
+        self._lock, self._fetched = threading.Lock(), False
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)
+        try:
+            self.dispatcher = numba.njit(cache=True, pipeline_class=Announced, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = usual
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it has yet to be compiled, and nobody is doing that."""
+        return not (self._fetched or self.helper or _path(self.key).exists())
+
+    def _fetch(self) -> None:
+        with self._lock:
+            if self.helper:
+                self.helper.wait()
+            for name, content in () if self._fetched else read(self.key).items():
+                path = self.folder / Path(name).parent.name / Path(name).name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content)
+            self._fetched = True
+
+    def _keep(self) -> None:
         paths = self.folder.glob("*/*.nb[ic]")
         write(self.key, {f"{path.parent.name}/{path.name}": path.read_bytes() for path in paths})
 
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if not self._fetched:
+            self._fetch()
+        known = len(self.dispatcher.overloads)
+        result = self.dispatcher(*args, **kwargs)
+        if len(self.dispatcher.overloads) > known and self.dispatcher.stats.cache_misses:
+            self._keep()
+        return cast(R, result)
 
-_solver_cache = functools.cache(_SolverCache)
+
+def compiled(function: Callable[P, R]) -> Compiled[P, R]:
+    return Compiled(function)
 
 
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls."""
     options = {"no_cpython_wrapper": True, "pipeline_class": WithinCallers}
     return cast(F, numba.njit(**options, **_OPTIONS)(function))
-
-
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a function that Python calls, once for all models, and keep it on disk."""
-    usual = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_solver_cache().folder)
-    try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = usual
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        known = len(dispatcher.overloads)
-        result = dispatcher(*args, **kwargs)
-        if len(dispatcher.overloads) > known and dispatcher.stats.cache_misses:
-            _solver_cache().save()
-        return cast(R, result)
-
-    call.dispatcher = dispatcher  # type: ignore[attr-defined]
-    return call

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse.csgraph import connected_components
+import scipy  # its parts load on first use
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.permanence.boundary import State
@@ -25,7 +24,7 @@ def _jansen(rates: Floats) -> float:
     """The largest z for which some weighted mean of the rates is at least z in every state."""
     states, species = rates.shape
     scale = np.abs(rates).max() + 1e-300
-    solution = linprog(
+    solution = scipy.optimize.linprog(
         np.r_[np.zeros(species), -1],
         A_ub=np.c_[-rates / scale, np.ones(states)],
         b_ub=np.zeros(states),
@@ -49,7 +48,7 @@ def _edges(faces: Mask, rates: Floats, tolerance: Floats, attracting: Mask) -> M
 
 def _cycles(edges: Mask, faces: Mask, rates: Floats, tolerance: Floats) -> tuple[Verdict, float]:
     """For one run: whether every cycle of boundary states repels, and the weakest repulsion."""
-    labels = connected_components(edges, connection="strong")[1]
+    labels = scipy.sparse.csgraph.connected_components(edges, connection="strong")[1]
     verdict, margin = Verdict.YES, np.inf
     for label in np.flatnonzero(np.bincount(labels) > 1):
         nodes = labels == label

@@ -1,19 +1,40 @@
-"""Compiling a function only as a part of its callers.
+"""How numba compiles the solver: with a notice, and each inner function only within its callers.
 
-numba optimises each function and makes machine code of it, and does so again in each caller, and in
-each of theirs. For the solver, that would double the wait.
+Left alone, it would optimise each and make machine code of it, and do so again in each caller, and
+in each of theirs. That would double the wait.
 """
 
+import functools
+import logging
+import sys
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+from omnisa.errors import log
+
+
+@functools.cache
+def _announce() -> None:
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    level = logging.WARNING if watched else logging.INFO
+    log.log(level, "The solver is compiling, once. That takes about ten seconds.")
+
+
+class Announced(Compiler):
+    def __init__(self, *given: Any) -> None:
+        _announce()
+        super().__init__(*given)
 
 
 class _ForCallers(JITCodeLibrary):
     """These methods are not public. Should numba cease to call them, it compiles as usual."""
 
     _whole: Any = None
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
         self._whole = self._final_module.clone()

@@ -1,0 +1,47 @@
+"""The first time, a second process compiles the tests while this one compiles the integrator.
+
+It leaves them in the cache. If it fails, they are compiled here when they are needed.
+"""
+
+import contextlib
+import gc
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import sympy
+
+from omnisa.dynamics.attractors import newton, trap
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.systems.prepare import prepare
+from omnisa.equations import Equations
+
+_lock = threading.Lock()
+
+
+def compile_tests_elsewhere() -> None:
+    tests = newton.iterate, trap.examine
+    with _lock, contextlib.suppress(OSError):
+        possible = (os.cpu_count() or 1) > 1 and sys.executable and not hasattr(sys, "frozen")
+        if possible and all(test.is_due for test in tests):
+            quiet = subprocess.DEVNULL
+            paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+            line = [sys.executable, "-P", "-m", __name__]
+            helper = subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet, env=paths)
+            for test in tests:
+                test.helper = helper
+
+
+def _use_tests() -> None:
+    x = sympy.Symbol("x")
+    system = prepare(Equations((x * (1 - x),), ("x",), (), (1.0,), (), (True,)))
+    batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(), 0.0)
+    trap.trapped(batch, batch.everyone, newton.find_roots(batch, batch.everyone, batch.z, 1, True))
+
+
+if __name__ == "__main__":
+    gc.disable()
+    _use_tests()
