@@ -42,26 +42,25 @@ __all__ = [
     "simulate",
     "sweep",
 ]
-_HOMES = (
-    "errors",
-    "models.model",
-    "models.registry",
-    "study",
-    "problem",
-    "explore",
-    "result",
-    "runner",
-    "outside",
-    "existing",
-    "checking",
-)
+_HOMES = {
+    "checking": ("check",),
+    "errors": ("InputError", "RunError"),
+    "existing": ("analyze_runs",),
+    "explore": ("evaluate", "simulate", "sweep"),
+    "models.model": ("Model",),
+    "models.registry": ("list_models", "load_model", "register"),
+    "outside": ("analyze", "sample"),
+    "problem": ("Problem",),
+    "result": ("Result", "load"),
+    "runner": ("run",),
+    "study": ("Study", "load_study"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    for home in _HOMES if name in __all__ else ():
-        found = getattr(import_module(f"omnisa.{home}"), name, None)
-        if found is not None and found.__module__ == f"omnisa.{home}":
-            return found
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"omnisa.{home}"), name)
     raise AttributeError(f"module 'omnisa' has no attribute {name!r}")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from omnisa.arrays import Floats
+from omnisa.catalogue import studies
 from omnisa.checks.against_scipy import Judgement, judge
 from omnisa.errors import InputError, at
 from omnisa.execution.workers import Work, Workers
@@ -16,7 +17,7 @@ from omnisa.files.text import read_toml
 from omnisa.models.model import Model
 from omnisa.plan import models_of
 from omnisa.problem import Problem
-from omnisa.study import Study, load_study, studies
+from omnisa.study import Study, load_study
 
 MAX_ROWS = 10**6
 

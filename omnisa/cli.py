@@ -111,19 +111,29 @@ def models(
     save: Annotated[Path | None, Option(metavar="FILE", help="Write it as a model file.")] = None,
 ) -> None:
     """List the models and studies, or show one model."""
-    from omnisa.report.terminal import print_model, print_models
-    from omnisa.study import studies
-
     if model and save:
         omnisa.load_model(model).save(save)
         print(f"Wrote {save}")
     elif model:
+        from omnisa.report.terminal import print_model
+
         print_model(omnisa.load_model(model))
     elif save:
         raise InputError("--save needs a model. Name one.")
     else:
-        print_models((name, omnisa.load_model(name).description) for name in omnisa.list_models())
-        print(f"\nBundled studies: {', '.join(studies())}")
+        _list_installed()
+
+
+def _list_installed() -> None:
+    from omnisa import catalogue
+    from omnisa.report.console import plain_console, plain_table
+
+    listed = [(name, omnisa.load_model(name).description) for name in catalogue.plugins()]
+    listed += [(name, catalogue.about(path)) for name, path in catalogue.models().items()]
+    studies = [(name, catalogue.about(path)) for name, path in catalogue.studies().items()]
+    console = plain_console()
+    console.print(plain_table(["model", "description"], listed))
+    console.print("", plain_table(["bundled study", "title"], studies))
 
 
 @app.command()

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr
 
+from omnisa.catalogue import studies
 from omnisa.dynamics.settings import Settings
 from omnisa.errors import InputError, at, unknown
 from omnisa.execution.record import Replay
@@ -15,8 +16,6 @@ from omnisa.methods.base import Kind, Method
 from omnisa.methods.registry import AnyMethod, load_method
 from omnisa.outputs.base import Transform
 
-_HERE = Path(__file__).parent
-BUNDLED = next((p for p in (_HERE / "studies", _HERE.parent / "studies") if p.is_dir()), _HERE)
 _FIRST_SAMPLES = 512
 """Where the doubling starts, for a study that gives a precision and no samples."""
 
@@ -77,10 +76,6 @@ class Study(Entry):
         )
 
 
-def studies() -> list[str]:
-    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
-
-
 def load_study(study: Study | dict[str, Any] | str | os.PathLike[str]) -> Study:
     """Return the study for a path, a bundled study's name or a table."""
     if isinstance(study, Study | dict):
@@ -88,7 +83,7 @@ def load_study(study: Study | dict[str, Any] | str | os.PathLike[str]) -> Study:
     path = Path(study)
     if not path.is_file() and not path.suffix:
         if str(study) in studies():
-            path = BUNDLED / f"{study}.toml"
+            path = studies()[str(study)]
         elif (path / "study.toml").is_file():
             path /= "study.toml"
         else:

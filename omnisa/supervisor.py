@@ -4,6 +4,7 @@ Nothing within a process can report its own crash. This one outlives it, and nam
 """
 
 import contextlib
+import gc
 import os
 import re
 import signal
@@ -21,6 +22,8 @@ MOMENT = 0.05
 """In seconds, between looks at whether the supervisor is still there."""
 TO_STOP = 0.5
 """The seconds in which work that has had Ctrl-C from the terminal is sure to have ended."""
+RARE_COLLECTIONS = 100_000
+"""New objects between searches for garbage. Python's 700 add a fifth to the time of the imports."""
 MOST_FILES = 2
 """A study names a model, which names Python code."""
 
@@ -78,6 +81,10 @@ def main() -> None:
         threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     elif _names_python(sys.argv[1:], Path()):
         sys.exit(_supervise())
+    gc.set_threshold(RARE_COLLECTIONS)
     from omnisa import cli
 
-    cli.main()
+    try:
+        cli.main()
+    finally:
+        gc.freeze()  # or Python would search all the libraries for garbage as it exits

@@ -4,15 +4,14 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from omnisa.analysis.gaps import margins, with_stand_ins
 from omnisa.analysis.intervals import COLUMNS, Estimate, Intervals
 from omnisa.arrays import Floats, Ints
+from omnisa.caching import once
 from omnisa.errors import InputError, some
 from omnisa.execution.record import Measure, Mismatch, Subject
 from omnisa.execution.sample import Sample
@@ -45,11 +44,11 @@ class Finding:
     def method(self) -> Method:
         return self.subject.method
 
-    @cached_property
+    @once
     def undefined(self) -> int:
         return int(np.isnan(self.values).sum())
 
-    @cached_property
+    @once
     def counts(self) -> dict[str, int]:
         """How many runs are undefined for each reason, the commonest first."""
         counts = pd.Series(self.reasons, dtype="category").value_counts()
@@ -61,7 +60,7 @@ class Finding:
         few = 0 < self.undefined < self.method.most_missing * self.values.size
         return few and not self.method.drop_blocks
 
-    @cached_property
+    @once
     def blocks(self) -> Ints:
         """Those that the indices rest on: all, none, or the whole ones if the user says so."""
         if not self.undefined or self.has_few_gaps:
@@ -69,7 +68,7 @@ class Finding:
         whole = np.flatnonzero(~np.isnan(self.values).any(axis=1))
         return whole if self.method.drop_blocks and len(whole) >= FEWEST_WHOLE else whole[:0]
 
-    @cached_property
+    @once
     def constant(self) -> bool:
         """Whether the defined values differ by no more than rounding and the solver's error."""
         y = self.values[~np.isnan(self.values)]
@@ -78,10 +77,10 @@ class Finding:
 
     def _transformed(self, y: Floats) -> Floats:
         if self.measure.transform == "rank":
-            return rankdata(y).reshape(y.shape) / y.size
+            return pd.Series(y.ravel()).rank().to_numpy().reshape(y.shape) / y.size
         return np.log(y) if self.measure.transform == "log" else y
 
-    @cached_property
+    @once
     def plain(self) -> tuple[Floats, Floats, Ints]:
         """A plain sample of the ranges: its inputs, its outputs, and its places among the runs."""
         rows = self.method.plain_rows(self.subject.factors)
@@ -89,7 +88,7 @@ class Finding:
         x = self.sample.design.rows(rows)
         return x.reshape(-1, x.shape[2]), self.values.ravel()[places], places
 
-    @cached_property
+    @once
     def analysed(self) -> Blocks:
         points, places = self.sample.design.points, self.blocks
         whole = len(places) == len(points)
@@ -97,7 +96,7 @@ class Finding:
         scrambles, outputs = places % self.method.replicates, len(self.subject.outputs)
         return Blocks(points if whole else points[places], y, places, scrambles, self.unit, outputs)
 
-    @cached_property
+    @once
     def _intervals(self) -> Intervals | None:
         if not len(self.blocks) or self.constant or not np.ptp(self.analysed.y):
             return None
@@ -117,11 +116,11 @@ class Finding:
         found = self._intervals and self._intervals.estimate(count)
         return found if found and np.isfinite(found.table["estimate"]).all() else None
 
-    @cached_property
+    @once
     def estimate(self) -> Estimate | None:
         return self._estimate()
 
-    @cached_property
+    @once
     def history(self) -> dict[int, Estimate]:
         """By number of runs: the estimates from the first half, quarter... of the sample."""
         counts = [len(self.blocks) >> k for k in (4, 3, 2, 1)] if self.estimate else []
@@ -130,7 +129,7 @@ class Finding:
         found[len(self.blocks)] = self.estimate
         return {n * self.values.shape[1]: one for n, one in found.items() if one}
 
-    @cached_property
+    @once
     def conditional(self) -> tuple[pd.DataFrame, float] | None:
         """The parameters' PAWN indices where the output is defined, and their noise floor."""
         if self.estimate or self.constant or not self.undefined or self.bracketed:
@@ -150,7 +149,7 @@ class Finding:
         table = table[table["index"] == pawn.headline].assign(index=CONDITIONAL)
         return table, pawn.noise_floor(y[defined])
 
-    @cached_property
+    @once
     def not_monotone(self) -> list[str]:
         """The parameters of which PRCC, if it is given, can miss the effect."""
         if not len(self.index("parameter", "prcc")):
@@ -174,7 +173,7 @@ class Finding:
     def headline(self) -> str:
         return self.method.headline if self.estimate else CONDITIONAL
 
-    @cached_property
+    @once
     def noise_floor(self) -> float:
         if self.estimate:
             return self.method.noise_floor(self.analysed.y)
@@ -191,7 +190,7 @@ class Finding:
         """The finest kind of factor that has indices."""
         return self.method.kinds(self.subject.factors)[0] if self.estimate else "parameter"
 
-    @cached_property
+    @once
     def ranking(self) -> pd.DataFrame:
         """The finest factors in order, with the ranks that their intervals allow."""
         ranked = self.index(self.finest, self.headline)
@@ -211,7 +210,7 @@ class Finding:
             detectable=needed | (above_noise & (low > 1e-12 * high.max(initial=0))),
         )
 
-    @cached_property
+    @once
     def carriers(self) -> int:
         """If a few runs carry half the variance, how many they are; else 0."""
         if not len(self.blocks) or self.constant:
@@ -223,7 +222,7 @@ class Finding:
         carried = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
         return int(carried.argmax()) + 1 if carried.any() and len(y) > 100 else 0
 
-    @cached_property
+    @once
     def too_rough(self) -> bool:
         """Whether the output moves in steps, while the method takes it to be smooth."""
         return bool(self.method.needs_smoothness and self.estimate) and (

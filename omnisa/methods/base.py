@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
-from scipy.stats import qmc
 
 from omnisa.arrays import Floats, Ints
 from omnisa.caching import once
@@ -118,8 +117,10 @@ class Estimator(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _sequence(dimensions: int, seed: int, replicate: int | None) -> qmc.Sobol:
+def _sequence(dimensions: int, seed: int, replicate: int | None) -> Any:
     """Scrambling is slow, so the chunks of a design share it. A single sequence is SALib's."""
+    from scipy.stats import qmc  # it takes half a second, which only a study should wait for
+
     source = seed if replicate is None else np.random.default_rng([seed, replicate])
     return qmc.Sobol(dimensions, seed=source)
 

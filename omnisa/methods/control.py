@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from omnisa.arrays import Floats, Mask
+from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
 from omnisa.methods.base import Blocks, Design, Factors, Method
 
@@ -31,9 +33,11 @@ class Controlled(Method):
     """A method whose estimator can take a control variate."""
 
     estimator: Literal["polynomial", "plain"] = "polynomial"
+    most_terms: Whole | None = Field(None, ge=2, le=4 * MOST_TERMS)
+    """The most that the polynomial may have. The time of the fit goes as their cube."""
 
     def identity(self) -> dict[str, object]:
-        return {key: value for key, value in super().identity().items() if key != "estimator"}
+        return {k: x for k, x in super().identity().items() if k not in ("estimator", "most_terms")}
 
     def suited_to(self, factors: Factors) -> Method:
         """The polynomials need independent inputs, all of their ranges, and runs to hold out. Where
@@ -48,8 +52,9 @@ class Controlled(Method):
             return ""
         return (
             " A sparse Legendre polynomial in the parameters' quantiles served as a control "
-            f"variate (up to {MOST_TERMS} terms of degree at most {polynomial.DEGREE} in each, "
-            "chosen greedily and fitted by least squares). Its own parts of the variance were "
+            f"variate (up to {self.most_terms or MOST_TERMS} terms of degree at most "
+            f"{polynomial.DEGREE} in each, chosen greedily and fitted by least squares). "
+            "Its own parts of the variance were "
             "taken exactly, and the estimator was applied to the residual. It was cross-fitted: "
             f"each of {FOLDS} folds of the replicates was analysed with a polynomial chosen and "
             "fitted on the others, so a poor fit costs precision but adds no bias."
@@ -57,15 +62,20 @@ class Controlled(Method):
 
 
 def residuals(
-    blocks: Blocks, y: Floats, weights: Floats, usable: Mask, members: Callable[[Mask], Floats]
+    blocks: Blocks,
+    y: Floats,
+    weights: Floats,
+    usable: Mask,
+    members: Callable[[Mask], Floats],
+    most: int | None,
 ) -> tuple[Floats, Floats]:
     """The residual of each run; and for each block, the polynomial's share in each part.
 
     The `weights` are those of a block's rows in a mean. From the inputs that each term holds,
-    `members` gives how much it counts towards each part.
+    `members` gives how much it counts towards each part. `most` limits the terms.
     """
     (points, pattern), count = blocks.unit, blocks.points.shape[2]
-    most = terms_allowed(blocks.outputs)
+    most = most or terms_allowed(blocks.outputs)
     fold, size = blocks.scrambles % FOLDS, y.shape[1]
     rest, own = np.empty(y.shape), np.empty((len(y), len(members(np.zeros((1, count), bool)))))
 

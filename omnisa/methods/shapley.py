@@ -63,7 +63,7 @@ class Shapley(control.Controlled):
             return self.from_terms(factors, blocks, steps(moved, _increments(y)))
         felt = np.asarray(steps(moved, np.diff(y)).any(axis=0))
         weights = np.full(y.shape[1], 1 / y.shape[1])
-        rest, own = control.residuals(blocks, y, weights, felt, _split_evenly)
+        rest, own = control.residuals(blocks, y, weights, felt, _split_evenly, self.most_terms)
         terms = own + (of_rest := steps(moved, _increments(rest)))
         largest = np.abs(of_rest).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
         margins = self._by_kind(factors, largest)

@@ -121,7 +121,8 @@ class Sobol(control.Controlled):
         weights[row_b] += 0 if self.second_order else (len(pattern) - 2) / ROWS_LIKE_A
         weights /= weights.sum()
         members = functools.partial(self._members, factors)
-        rest, terms = control.residuals(blocks, y, weights, ~pattern[~felt].any(axis=0), members)
+        usable = ~pattern[~felt].any(axis=0)
+        rest, terms = control.residuals(blocks, y, weights, usable, members, self.most_terms)
         parts, margin = self._parts(factors, rest), control.UNMET_RUNS / y.size
         terms += np.hstack([*parts.values(), (rest**2 @ weights)[:, None]])
         mean, cuts = rest @ weights, np.cumsum([part.shape[1] for part in parts.values()])

@@ -8,6 +8,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
+from omnisa import catalogue
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import validate
 from omnisa.files.text import parse_toml, read_toml
@@ -40,15 +41,15 @@ def _plugin(entry: metadata.EntryPoint, **options: Any) -> Model:
 
 @functools.cache
 def _installed() -> dict[str, Family]:
-    """A built-in model is a model file, or a module whose `build` takes a family's options."""
-    families: dict[str, Family] = {}
-    for path in sorted(Path(__file__).with_name("builtin").glob("[!_]*.*")):
+    families: dict[str, Family] = {
+        name: functools.partial(_plugin, entry) for name, entry in catalogue.plugins().items()
+    }
+    for name, path in catalogue.models().items():
         if path.suffix == ".toml":
-            families[path.stem] = _fixed(functools.cache(functools.partial(_read, path)))
+            families[name] = _fixed(functools.cache(functools.partial(_read, path)))
         else:
-            families[path.stem] = import_module(f"{__package__}.builtin.{path.stem}").build
-    plugins = metadata.entry_points(group="omnisa.models")
-    return {entry.name: functools.partial(_plugin, entry) for entry in plugins} | families
+            families[name] = import_module(f"{__package__}.builtin.{name}").build
+    return families
 
 
 def list_models() -> list[str]:

@@ -1,40 +1,22 @@
-"""What the command line prints: a short ranking, and the models."""
+"""What the command line prints: a short ranking, a check, and a model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from omnisa.analysis.findings import Finding
 from omnisa.checks.against_scipy import FAULTS, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import grids, sentences
+from omnisa.report.console import plain_console, plain_table
 from omnisa.report.words import heading
 
 _MOST_OUTPUTS, _MOST_ROWS, _MOST_CHECKED_ROWS = 12, 5, 50
 
 
-def _console() -> Console:
-    """Users' text is not markup. In a pipe, lines are not wrapped."""
-    return Console(
-        markup=False, highlight=False, emoji=False, width=None if Console().is_terminal else 200
-    )
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for name in header:
-        table.add_column(name, overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    return table
-
-
 def print_findings(title: str, findings: Sequence[Finding]) -> None:
-    console = _console()
+    console = plain_console()
     console.print(title, style="bold")
     findings = [finding for finding in findings if not finding.aside]
     for series in sentences.in_series(findings)[:_MOST_OUTPUTS]:
@@ -50,14 +32,14 @@ def print_findings(title: str, findings: Sequence[Finding]) -> None:
             ]
             cells = [[row[j] for j in kept] for row in grid.rows[:_MOST_ROWS]]
             rows = [[f"{c.text} ({c.note})" if c.note else c.text for c in row] for row in cells]
-            console.print(_table([grid.header[j] for j in kept], rows))
+            console.print(plain_table([grid.header[j] for j in kept], rows))
     if len(findings) > _MOST_OUTPUTS:
         console.print(f"\nThe report has {len(findings) - _MOST_OUTPUTS} more outputs.")
 
 
 def print_check(table: pd.DataFrame) -> bool:
     """Print how each model compares with SciPy. Return whether all is well."""
-    console, well = _console(), True
+    console, well = plain_console(), True
     for model, rows in table.groupby("model", sort=False):
         counts = rows["outcome"].value_counts()
         said = ", ".join(f"{outcome}: {count:,}" for outcome, count in counts.items())
@@ -72,12 +54,8 @@ def print_check(table: pd.DataFrame) -> bool:
     return well
 
 
-def print_models(models: Iterable[tuple[str, str]]) -> None:
-    _console().print(_table(["model", "description"], models))
-
-
 def print_model(model: Model) -> None:
-    console = _console()
+    console = plain_console()
     console.print(model.name, style="bold")
     console.print(*filter(None, [model.description, model.citation]), sep="\n")
     lines = [f"d{name}/dt = {state.rate}" for name, state in model.states.items() if state.rate]
@@ -103,7 +81,7 @@ def print_model(model: Model) -> None:
         ]
         for name, p in model.parameters.items()
     )
-    console.print(_table(["parameter", "value", "range", "type", "level", "meaning"], rows))
+    console.print(plain_table(["parameter", "value", "range", "type", "level", "meaning"], rows))
     sets = {f"preset {name}": values for name, values in model.presets.items()}
     for name, values in (sets | {"without omnivory": model.without_omnivory}).items():
         if values:
@@ -111,4 +89,6 @@ def print_model(model: Model) -> None:
                 f"\n{name}: " + ", ".join(f"{key} = {x:g}" for key, x in values.items()), end=""
             )
     console.print("\n")
-    console.print(_table(["output", "meaning"], ([o.name, o.meaning()] for o in applicable(model))))
+    console.print(
+        plain_table(["output", "meaning"], ([o.name, o.meaning()] for o in applicable(model)))
+    )

@@ -1,4 +1,7 @@
-"""Ispolatov and Doebeli's chain of any length. State `xk` is on trophic level k + 1."""
+"""Lotka-Volterra chain of any length, with options.
+
+It is Ispolatov and Doebeli's. State `xk` is on trophic level k + 1.
+"""
 
 from typing import Any, Literal
 
@@ -82,7 +85,7 @@ def build(**given: Any) -> Model:
         return name
 
     reference = "" if options.per_level else "*a"
-    many = f"{options.branching}*" * (options.branching > 1)
+    many = f"{options.branching}*" if options.branching > 1 else ""
     gain, loss = (many, "") if options.direction == "down" else ("", many)
     links = [(k, k - 1, use("a", k), gain + use("lam", k), loss) for k in range(1, options.length)]
     rates = [f"{use('beta', 0)}*(1 - x0/{use('K', 0)})"]

@@ -1,8 +1,8 @@
 """Williams and Martinez's (2000) niche model, for webs that are generated."""
 
 import numpy as np
+import scipy  # its parts load on first use
 from pydantic import Field
-from scipy.sparse.csgraph import connected_components
 
 from omnisa.errors import InputError
 from omnisa.files.schema import Number, Schema, Whole
@@ -32,7 +32,8 @@ class Niche(Schema):
         for _ in range(MOST_DRAWS):
             web = self._draw(random)
             close = abs(web.eats.mean() / self.connectance - 1) <= OFF_BY
-            if close and not web.unfed.any() and connected_components(web.eats)[0] == 1:
+            pieces, _ = scipy.sparse.csgraph.connected_components(web.eats)
+            if close and not web.unfed.any() and pieces == 1:
                 return web.in_order()
         raise InputError(
             f"no web of {self.niche} species in one piece has a connectance of "

@@ -1,0 +1,23 @@
+"""The terminal, and tables for it."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def plain_console() -> Console:
+    """Users' text is not markup. In a pipe, lines are not wrapped."""
+    return Console(
+        markup=False, highlight=False, emoji=False, width=None if Console().is_terminal else 200
+    )
+
+
+def plain_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in header:
+        table.add_column(name, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
