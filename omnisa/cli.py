@@ -53,7 +53,7 @@ def _conclude(result: "omnisa.Result", folder: Path) -> None:
     from omnisa.report import checks
     from omnisa.report.terminal import print_findings
 
-    print_findings(result._record.title, result._findings)
+    print_findings(result._record.title, result._findings, result.comparison)
     if agreement := checks.agreement(result._record.subjects):
         print(f"\n{agreement}")
     print(f"\nReport: {folder / 'report.html'}")

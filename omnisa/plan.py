@@ -31,7 +31,7 @@ from omnisa.study import Study
 MAX_RUNS = 10**9
 MAX_VARIED = 7000
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
-_WORDS = {"description", "citation", "label", "transform", "presets", "source"}
+_WORDS = {"title", "description", "citation", "label", "transform", "presets", "source"}
 
 
 def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
@@ -41,6 +41,11 @@ def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
             load_model(given, study.folder) for given in study.model or [Model(name="external")]
         ]
         names = [model.name for model in models]
+        titles = [model.title for model in models]
+        models = [
+            m.model_copy(update={"title": ""}) if m.title and titles.count(m.title) > 1 else m
+            for m in models
+        ]
         if doubled := [name for name in names if names.count(name) > 1]:
             raise InputError(
                 f"two models are named {doubled[0]!r}. Give one a `label` or a `name`."
@@ -156,7 +161,8 @@ def describe(
     resampled = [factors.members(kind) for kind in method.kinds(factors)]
     design = [method.identity(), names, resampled, seed, factors.correlations]
     return Subject(
-        **{key: getattr(model, key) for key in ("name", "description", "citation", "states")},
+        **{key: getattr(model, key) for key in ("name", "title", "description", "citation")},
+        states=model.states,
         definitions=model.definitions
         | {name: str(series) for name, series in model.series.items()},
         start=model.start,
@@ -178,6 +184,7 @@ def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, Measure]]:
     for output, (caution, on_cycles) in zip(problem.outputs, problem.cautions, strict=True):
         shared = Measure(
             meaning=output.meaning(),
+            family=next(filter(output.family, output.meanings), ""),
             transform=output.transform or study.transform,
             on_the_way=output.wants(model) != Wants(),
             caution=caution,

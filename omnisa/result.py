@@ -67,7 +67,7 @@ class Result(Analysis):
             log.warning(warning)
 
     def __repr__(self) -> str:
-        answers = list(sentences.answers(self._findings, self.comparison))
+        answers = list(sentences.answers(self._findings, self.comparison, for_readers=False))
         lines = [
             f"{one.title}: {' '.join(one.cautions + one.said)}" for one in answers[:_MOST_SHOWN]
         ]

@@ -60,6 +60,15 @@ def _replayed(replay: Replay, finding: Finding, sample: Sample, seed: int) -> pd
     return pd.DataFrame(columns | {"replay_bootstrap_se": np.mean(errors, axis=0)}, template.index)
 
 
+def beside(finding: Finding, comparison: pd.DataFrame) -> pd.DataFrame:
+    """By factor: the rows with a reference value for the index that ranks this finding."""
+    if "reference" not in comparison:
+        return pd.DataFrame()
+    wanted = [finding.subject.name, finding.output, finding.finest, finding.headline]
+    own = (comparison[["model", "output", "kind", "index"]] == wanted).all(axis=1)
+    return comparison[own].dropna(subset="reference").set_index("factor")
+
+
 def compare(record: Record, findings: Sequence[Finding], replays: Sequence[Sample]) -> pd.DataFrame:
     samples = dict(zip((subject.name for subject in record.replays), replays, strict=True))
     tables = []

@@ -23,6 +23,8 @@ class Measure(Schema):
     """One column of outputs."""
 
     meaning: str = ""
+    family: str = ""
+    """The built-in output that it is, without the name of any state."""
     transform: Literal["log", "rank"] | None = None
     series: str | None = None
     time: Number | None = None
@@ -65,6 +67,7 @@ class Subject(Schema):
     """A model as it was studied."""
 
     name: str
+    title: str = ""
     description: str = ""
     citation: str = ""
     states: dict[str, State] = {}

@@ -22,10 +22,10 @@ _LEAST = 1e-300
 """Added to a margin, it makes equality count as true."""
 NAME = re.compile(r"[^\W\d]\w*")
 RESERVED = ("t", "if", "else", "and", "or", "not")
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S",
 )
-_TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
+TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
 FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "exp": algebra.Exp,
     "log": sympy.log,
@@ -88,7 +88,7 @@ class _Parser:
 
     def __init__(self, text: str, names: Mapping[str, Expr]) -> None:
         self.names, self.depth = names, 0
-        found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
+        found = TOKEN.finditer(text.translate(TYPOGRAPHY))
         self.tokens = [("", len(text)), *reversed([(token[0], token.start()) for token in found])]
 
     def take(self, *choices: str) -> str:
@@ -255,7 +255,7 @@ def needed(definitions: Mapping[str, str], formulas: Collection[str]) -> dict[st
     """The definitions that these formulas use, or that those use in turn."""
     found, pending = dict[str, str](), list(formulas)
     while pending:
-        for name in set(_TOKEN.findall(pending.pop())) & definitions.keys() - found.keys():
+        for name in set(TOKEN.findall(pending.pop())) & definitions.keys() - found.keys():
             found[name] = definitions[name]
             pending.append(found[name])
     return found
@@ -270,7 +270,7 @@ def vocabulary(
     names = {"pi": _float(math.pi), "t": algebra.TIME} | {s: sympy.Symbol(s) for s in symbols}
     names |= series or {}
     uses = {
-        name: [token for token in _TOKEN.findall(text[:MAX_LENGTH]) if token in definitions]
+        name: [token for token in TOKEN.findall(text[:MAX_LENGTH]) if token in definitions]
         for name, text in definitions.items()
     }
     try:

@@ -83,6 +83,8 @@ class Model(Entry):
     """
 
     name: str = Field("model", min_length=1)
+    title: str = ""
+    """What a report calls it, as in "the 3-level chain"."""
     description: str = ""
     citation: str = ""
     states: dict[str, State] = Field({}, max_length=MAX_STATES)

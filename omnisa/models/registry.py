@@ -122,7 +122,8 @@ def load_model(model: Any, folder: str | os.PathLike[str] = ".") -> Model:
             return _from_table(model, folder)
         options = {key: value for key, value in model.items() if key not in ("name", "label")}
         built = _by_name(str(model["name"]), **options)
-        return built.model_copy(update={"name": str(model.get("label", built.name))})
+        renamed = {"name": str(model["label"]), "title": ""} if "label" in model else {}
+        return built.model_copy(update=renamed)
     if callable(model):
         return _from_function(model)
     if not isinstance(model, str | os.PathLike):

@@ -7,12 +7,17 @@ import numpy as np
 from omnisa.analysis.findings import Finding
 from omnisa.methods.copula import Correlation
 from omnisa.report import checks
+from omnisa.report.names import Names
 from omnisa.report.words import NEGLIGIBLE, listed, percent
 
+MANY_UNDECIDED = 0.02
 
-def _gaps(finding: Finding) -> Iterator[str]:
-    total, name = finding.values.size, finding.output
-    reasons = [f"{reason} ({percent(n / total)})" for reason, n in finding.counts.items()]
+
+def _gaps(names: Names) -> Iterator[str]:
+    finding, total, name = names.finding, names.finding.values.size, names.output
+    reasons = [
+        f"{names.reason(reason)} ({percent(n / total)})" for reason, n in finding.counts.items()
+    ]
     yield f"{name} has no value in {finding.undefined:,} of {total:,} runs: {listed(reasons)}."
     if finding.estimate and finding.has_few_gaps:
         low, high = np.nanmin(finding.values), np.nanmax(finding.values)
@@ -28,10 +33,11 @@ def _gaps(finding: Finding) -> Iterator[str]:
             "parameters are no longer independent."
         )
     elif finding.bracketed and finding.undefined < total:
-        wide = " Over 2% are undecided, so read both." * (finding.undefined > 0.02 * total)
-        yield f"Its indices are bracketed by counting these runs as 0 and as 1.{wide}"
+        yield "Its indices are bracketed by counting these runs as 0 and as 1."
+        if finding.undefined > MANY_UNDECIDED * total:
+            yield f"Over {MANY_UNDECIDED:.0%} are undecided, so read both."
     elif finding.undefined < total:
-        yield f"So it has no ordinary indices; those of {name}_defined say what decides this."
+        yield f"So it has no ordinary indices; those of {names.indicator} say what decides this."
 
 
 def _pairs(correlations: Sequence[Correlation]) -> str:
@@ -48,7 +54,8 @@ def _noise(finding: Finding, share: float, error: float) -> str:
     return f'{said} It counts here as an effect of the parameters; the method "sobol" takes it out.'
 
 
-def cautions(finding: Finding) -> Iterator[str]:
+def cautions(names: Names) -> Iterator[str]:
+    finding = names.finding
     yield from checks.cautions(finding)
     if finding.measure.caution:
         yield finding.measure.caution
@@ -60,7 +67,7 @@ def cautions(finding: Finding) -> Iterator[str]:
             'change the output far more than its own. Use other `levels`, or the method "sobol".'
         )
     for name in finding.not_monotone:
-        yield f"The effect of {name} is not monotone, so its PRCC understates it."
+        yield f"The effect of {names.parameter(name)} is not monotone, so its PRCC understates it."
     if finding.subject.given and (pairs := finding.subject.correlations):
         yield (
             f"The inputs are correlated in rank: {_pairs(pairs)}. So S1, δ and PAWN credit each "
@@ -73,20 +80,20 @@ def cautions(finding: Finding) -> Iterator[str]:
         share = percent(moving / finding.values.size)
         yield f"{finding.measure.caution_on_cycles} Here {share} of the runs do not rest."
     if finding.undefined:
-        yield from _gaps(finding)
+        yield from _gaps(names)
     if finding.constant:
         value = np.nanmedian(finding.values)
         varies = np.nanmax(finding.values) > np.nanmin(finding.values)
         close = ", to within numerical error" if varies else ""
-        yield f"{finding.output} is constant at {value:.6g}{close}, so it has no indices."
+        yield f"{names.output} is constant at {value:.6g}{close}, so it has no indices."
     if finding.carriers:
         yield (
-            f"A few runs ({finding.carriers}) carry half the variance of {finding.output}, so its "
+            f"A few runs ({finding.carriers}) carry half the variance of {names.output}, so its "
             'indices and intervals are fragile. Use more samples, or transform = "log" or "rank".'
         )
     if finding.too_rough:
         yield (
-            f"{finding.output} moves in steps, so {finding.method.title} understates S1 and "
+            f"{names.output} moves in steps, so {finding.method.title} understates S1 and "
             'overstates ST, however many runs there are. Use the method "sobol".'
         )
     first, total = (finding.index(finding.finest, index) for index in ("S1", "ST"))

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from omnisa.analysis import species, tables
+from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
 from omnisa.models.distributions import Distribution
-from omnisa.report.words import heading, label, name_of, percent
+from omnisa.report.names import Names
+from omnisa.report.words import label, name_of, percent
 
 MOST_MISMATCHES = 50
 MOST_LOSSES = 15
 """Of one model. The CSV files hold them all."""
+MOST_DIRECTIONS = 10
 
 
 class Cell(NamedTuple):
@@ -67,27 +70,35 @@ def _indices(row: pd.Series) -> dict[str, Cell]:
     return {name_of(n): interval(n, row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in names}
 
 
-def ranking(finding: Finding) -> Grid:
-    kind, wide, rows = finding.finest, tables.wide(finding, finding.finest), []
+def ranking(finding: Finding, for_readers: bool = True) -> Grid:
+    names, kind, rows = Names(finding, for_readers), finding.finest, []
+    wide = tables.wide(finding, kind)
     for name, row in finding.ranking.iterrows():
-        unsettled = f"{row['rank_low']} to {row['rank_high']}" * (
-            row["rank_low"] < row["rank_high"]
-        )
-        parameter = finding.subject.varied[name] if kind == "parameter" else None
-        rows.append(
-            {
-                "rank": Cell(str(row["rank"]), row["rank"], unsettled),
-                kind: Cell(label(kind, name) + " °" * (not row["detectable"])),
-                **_indices(wide.loc[name]),
-                **({"type": parameter.type, "level": parameter.level} if parameter else {}),
-            }
-        )
-    return _grid(heading(finding), rows)
+        settled = row["rank_low"] == row["rank_high"]
+        ranks = "" if settled else f"{row['rank_low']} to {row['rank_high']}"
+        cells: dict[str, Any] = {
+            "rank": Cell(str(row["rank"]), row["rank"], ranks),
+            kind: label(kind, name) + ("" if row["detectable"] else " °"),
+            **_indices(wide.loc[name]),
+        }
+        if for_readers and row["detectable"] and row["rank"] <= MOST_DIRECTIONS:
+            member = acting(finding, name)
+            cells["a higher value"] = member and (way := direction(finding, member)) and f"{way} it"
+        if kind == "parameter":
+            parameter = finding.subject.varied[name]
+            cells |= {"type": parameter.type, "level": parameter.level}
+            cells |= {"meaning": names.meaning(name)} if for_readers else {}
+        rows.append(cells)
+    return _grid(names.heading(), rows)
+
+
+def _whose(finding: Finding) -> dict[str, str]:
+    return {"model": Names(finding).model, "output": Names(finding).output}
 
 
 def groups(findings: Sequence[Finding], kind: str) -> Grid:
     rows = (
-        {"model": f.subject.name, "output": f.output, kind: group, **_indices(row)}
+        {**_whose(f), kind: group, **_indices(row)}
         for f in findings
         for group, row in tables.wide(f, kind).iterrows()
     )
@@ -107,32 +118,20 @@ def losses(finding: Finding) -> Grid:
         }
         for name, row in lost.iterrows()
     )
-    return _grid(f"Who is most often lost in {subject.name}", rows)
+    return _grid(f"Who is most often lost in {Names(finding).model}", rows)
 
 
 def pairs(finding: Finding) -> Grid:
     s2 = finding.index("pair", "S2").nlargest(50, "estimate")
     rows = ({"pair": pair, "S2": interval("S2", *row)} for pair, row in s2.iterrows())
-    return _grid(f"The largest S2 of {heading(finding)}", rows)
+    return _grid(f"The largest S2 of {Names(finding).heading()}", rows)
 
 
 def summary(findings: Sequence[Finding]) -> Grid:
-    names = {"q05": "5%", "q95": "95%"}
-    columns = [
-        "model",
-        "output",
-        "runs",
-        "mean",
-        "sd",
-        "q05",
-        "median",
-        "q95",
-        "undefined",
-        "verdict",
-    ]
-    return _grid(
-        "Outputs", tables.summary(findings)[columns].rename(columns=names).to_dict("records")
-    )
+    columns = ["runs", "mean", "sd", "q05", "median", "q95", "undefined", "verdict"]
+    table = tables.summary(findings).filter(columns).rename(columns={"q05": "5%", "q95": "95%"})
+    rows = zip(findings, table.to_dict("records"), strict=True)
+    return _grid("Outputs", (_whose(finding) | row for finding, row in rows))
 
 
 def _share(count: int, total: int) -> Cell:
@@ -140,7 +139,7 @@ def _share(count: int, total: int) -> Cell:
 
 
 def regimes(findings: Sequence[Finding]) -> Grid:
-    counts = {f.subject.name: f.sample.regimes for f in findings if f.sample.regimes}
+    counts = {Names(f).model: f.sample.regimes for f in findings if f.sample.regimes}
     rows = (
         {"model": name} | {regime: _share(n, sum(found.values())) for regime, n in found.items()}
         for name, found in counts.items()
@@ -151,10 +150,10 @@ def regimes(findings: Sequence[Finding]) -> Grid:
 def reasons(findings: Sequence[Finding]) -> Grid:
     rows = (
         {
-            "model": f.subject.name,
-            "output": f.output,
-            "reason": reason,
+            **_whose(f),
+            "reason": Names(f).reason(reason),
             "runs": _share(n, f.values.size),
+            "in the files": "" if Names(f).reason(reason) == reason else reason,
         }
         for f in findings
         for reason, n in f.counts.items()

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -111,9 +110,8 @@ def _map(axes: Axes, table: pd.DataFrame, x: str, y: str, output: str) -> None:
         )
     if output != "regime" and table[output].notna().any():
         values = table[output].to_numpy().reshape(len(xs), -1).T
-        ramp = sns.color_palette("mako", as_cmap=True)
         low, high = np.nanquantile(values, [0.01, 0.99])
-        image = axes.pcolormesh(xs, ys, values, cmap=ramp, vmin=low, vmax=high, **mesh)
+        image = axes.pcolormesh(xs, ys, values, cmap="viridis", vmin=low, vmax=high, **mesh)
         beyond = "both" if np.nanmin(values) < low or np.nanmax(values) > high else "neither"
         bar = axes.figure.colorbar(image, ax=axes, label=short(output, 36), extend=beyond)
         if low < 0 < high:

@@ -1,17 +1,23 @@
 """Figures of the runs themselves."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.figure import Figure
 
+from omnisa.analysis.direction import main_effect
 from omnisa.analysis.findings import Finding
-from omnisa.methods.given_data import slices
 from omnisa.report import style
-from omnisa.report.style import BLUE, COLOURS, GREY, canvas, short, styled, two_lines
-from omnisa.report.words import heading, percent
+from omnisa.report.names import Names, capital, members
+from omnisa.report.style import BLUE, COLOURS, GREY, canvas, framed, short, styled, wrapped
+from omnisa.report.words import percent
 
-MOST_TICKS = 5
+PANELS, MOST_TICKS, BINS = 3, 5, 50
+Z_95 = 1.96
+FEW_VALUES, FIRST_LOOK = 12, 10_000
+"""An output with so few values gets a bar for each. The first runs show most others quickly."""
+MOST_DOTS, RARE_GAPS = 4000, 400
 
 
 def _leaders(finding: Finding, count: int) -> list[int]:
@@ -25,66 +31,86 @@ def _leaders(finding: Finding, count: int) -> list[int]:
     return list(ranks.abs().fillna(0).nlargest(count).index)
 
 
+def _range_of_means(finding: Finding) -> list[float]:
+    effects = [main_effect(finding, j) for j in _leaders(finding, PANELS)]
+    ends = np.concatenate(
+        [e.mean + side * Z_95 * np.nan_to_num(e.error) for e in effects for side in (-1, 1)]
+    )
+    return [ends.min(), ends.max()]
+
+
 @styled
-def main_effects(finding: Finding) -> Figure:
-    figure = canvas(heading(finding) + (", where defined" if finding.undefined else ""), 2.3)
-    x, y, _ = finding.plain
-    x, y, leaders = x[~np.isnan(y)], y[~np.isnan(y)], _leaders(finding, 3)
-    panels = figure.subplots(1, len(leaders), sharey=True, squeeze=False)[0]
-    for axes, j in zip(panels, leaders, strict=True):
-        parts = slices(x[:, j], int(np.clip(len(y) // 100, 4, 16)))
-        means = pd.DataFrame({"x": x[:, j], "y": y}).groupby(parts).agg(["mean", "sem"])
-        middle, mean, error = means["x", "mean"], means["y", "mean"], 1.96 * means["y", "sem"]
-        name = finding.subject.factors.names[j]
-        axes.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
+def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
+    names, leaders = Names(finding), _leaders(finding, PANELS)
+    varied = [finding.subject.factors.names[j] for j in leaders]
+    labels = [wrapped(names.explained(name), 51 // len(varied), 4) for name in varied]
+    title = names.heading() + (", where defined" if finding.undefined else "")
+    below = 0.4 + 0.17 * max(text.count("\n") + 1 for text in labels)
+    figure = framed(title, 1.6, 0.7, below, above=0.08)
+    panels = figure.subplots(1, len(leaders), squeeze=False, gridspec_kw={"wspace": 0.24})[0]
+    ends = [_range_of_means(f) for f in peers or [finding] if f.output == finding.output]
+    low, high = np.min(ends), np.max(ends)
+    margin = 0.05 * (high - low) or 1.0
+    for axes, j, name, text in zip(panels, leaders, varied, labels, strict=True):
+        middle, mean, error = main_effect(finding, j)
+        axes.locator_params(nbins=3, steps=[1, 2, 5, 10], min_n_ticks=2)
         if name in finding.subject.factors.discrete:
-            axes.errorbar(middle, mean, error, fmt="o", color=BLUE, markersize=4)
+            axes.errorbar(middle, mean, Z_95 * error, fmt="o", color=BLUE, markersize=4)
             axes.margins(x=0.15)
             if len(middle) <= MOST_TICKS:
                 axes.set_xticks(middle, [f"{value:.3g}" for value in middle])
         else:
-            band = mean - error, mean + error
+            band = mean - Z_95 * error, mean + Z_95 * error
             axes.fill_between(middle, *band, color=BLUE, alpha=0.2, linewidth=0)
             axes.plot(middle, mean, color=BLUE)
-        axes.axhline(y.mean(), color=GREY, linewidth=0.8, zorder=0)
-        axes.set_xlabel(two_lines(name, 17))
-    panels[0].set_ylabel(f"mean {short(finding.output)}" if len(finding.output) < 15 else "mean")
+        axes.axhline(np.nanmean(finding.plain[1]), color=GREY, linewidth=0.8, zorder=0)
+        axes.set_xlabel(text, size=style.SMALL)
+        axes.set_ylim(low - margin, high + margin)
+        if axes is not panels[0]:
+            axes.set_yticks([])
     return figure
 
 
 @styled
-def distribution(finding: Finding) -> Figure:
-    figure = canvas(heading(finding), 2.3)
-    axes, y = figure.subplots(), finding.values[~np.isnan(finding.values)]
-    weights = 100 / finding.values.size
-    if len(values := np.unique(y[:10_000])) <= 12 and len(values := np.unique(y)) <= 12:
-        heights = [weights * (y == value).sum() for value in values]
-        axes.bar(np.arange(len(values)), heights, 0.6, tick_label=[f"{v:.3g}" for v in values])
-    else:
-        counts, edges = np.histogram(y, np.linspace(y.min(), y.max(), 51))
-        middles = (edges[1:] + edges[:-1]) / 2
-        sns.histplot(
-            x=middles,
-            weights=weights * counts,
-            bins=list(edges),
-            element="step",
-            color=BLUE,
-            ax=axes,
-        )
-    axes.set(xlabel=short(finding.output, 50), ylabel="% of runs")
+def distribution(findings: Sequence[Finding]) -> Figure:
+    """Of one output, in each of the models."""
+    names, findings = Names(findings[0]), findings[: len(COLOURS)]
+    several = len(findings) > 1
+    title = capital(names.output) if several else names.heading()
+    figure = framed(title, 1.9, 0.7, 0.55 + (0.15 + 0.22 * len(findings) if several else 0))
+    axes, ys = figure.subplots(), [f.values[~np.isnan(f.values)] for f in findings]
+    everything = np.concatenate(ys)
+    few = len(np.unique(everything[:FIRST_LOOK])) <= FEW_VALUES
+    few = few and len(values := np.unique(everything)) <= FEW_VALUES
+    for k, (finding, y, text) in enumerate(zip(findings, ys, members(findings), strict=True)):
+        weight, look = 100 / finding.values.size, {"color": COLOURS[k], "label": short(text, 46)}
+        if few:
+            places = np.arange(len(values)) + 0.7 * ((k + 0.5) / len(ys) - 0.5)
+            axes.bar(places, [weight * (y == v).sum() for v in values], 0.7 / len(ys), **look)
+            axes.set_xticks(range(len(values)), [f"{v:.2g}" for v in values], size=style.SMALL)
+        else:
+            counts, edges = np.histogram(
+                y, np.linspace(everything.min(), everything.max(), BINS + 1)
+            )
+            axes.stairs(weight * counts, edges, fill=not several, linewidth=1.3, **look)
+            axes.locator_params(axis="x", nbins=5)
+    axes.locator_params(axis="y", nbins=4)
+    axes.set(xlabel=short(names.output, 46), ylabel="% of runs")
+    if several:
+        style.legend(figure, axes, 1)
     return figure
 
 
 @styled
 def gaps(finding: Finding, indicator: Finding) -> Figure:
     """Where the undefined runs lie, in the two parameters that best explain them."""
-    figure = canvas(heading(finding), 4.0)
+    figure = canvas((words := Names(finding)).heading(), 4.0 + 0.22 * len(finding.counts))
     axes, names = figure.subplots(), finding.subject.factors.names
     leaders, total = _leaders(indicator, 2), finding.values.size
     # Rare gaps would be missed by a plain subsample, so each is drawn.
     missing = np.flatnonzero(np.isnan(finding.values))
-    runs = finding.plain[2][:4000]
-    runs = np.union1d(runs, missing) if len(missing) <= 400 else runs
+    runs = finding.plain[2][:MOST_DOTS]
+    runs = np.union1d(runs, missing) if len(missing) <= RARE_GAPS else runs
     x = finding.sample.inputs(names, runs).to_numpy()[:, leaders].copy()
     random = np.random.default_rng(0)
     for column, j in zip(x.T, leaders, strict=True):
@@ -105,14 +131,18 @@ def gaps(finding: Finding, indicator: Finding) -> Figure:
         **dots,
     )
     for k, (reason, count) in enumerate(finding.counts.items()):
-        own, text = reasons == reason, f"{short(reason, 44)} ({percent(count / total)})"
+        own, text = (
+            reasons == reason,
+            f"{short(words.reason(reason), 44)} ({percent(count / total)})",
+        )
         look = {
             "color": COLOURS[k % 6],
             "marker": style.MARKERS[k % 8],
             "s": 9 if own.sum() > 100 else 22,
         }
         axes.scatter(x[own, 0], height[own], label=text, **dots | look)
-    axes.set(xlabel=short(names[leaders[0]], 50), ylabel=short(names[leaders[-1]], 36))
+    across, up = (wrapped(words.explained(names[j]), 36, 2) for j in (leaders[0], leaders[-1]))
+    axes.set(xlabel=across, ylabel=up)
     if len(leaders) == 1:
         axes.set(yticks=[], ylabel="")
     style.legend(figure, axes, 2)

@@ -3,13 +3,15 @@
 import contextlib
 import functools
 import io
+import textwrap
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
-import seaborn as sns
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from omnisa.quiet import no_warnings
@@ -22,6 +24,10 @@ BLUE, ORANGE, GREY, INK = COLOURS[0], COLOURS[1], "#B4BAC0", "#22282E"
 MARKERS = "osD^vP*X"
 WIDTH = 4.6
 """In inches: the text is still legible when the figure is as narrow as a phone."""
+SMALL = 10
+"""In points: the least text."""
+LETTER, LINE = 0.083, 0.19
+"""In inches: about the room that a label needs for each letter, and for each line."""
 _NOT_OF_STYLE = ("backend", "backend_fallback", "interactive", "toolbar")
 _lock = threading.RLock()
 """Matplotlib has one set of settings for all threads."""
@@ -30,10 +36,12 @@ _lock = threading.RLock()
 _STYLE: dict[Any, Any] = {
     key: x for key, x in mpl.rcParamsDefault.items() if key not in _NOT_OF_STYLE
 }
-_STYLE |= sns.axes_style("ticks") | {
+_STYLE |= {
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
+    "axes.axisbelow": True,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
-    "font.size": 9,
-    "axes.titlesize": 10,
+    "font.size": 10.5,
+    "axes.titlesize": 10.5,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -42,7 +50,8 @@ _STYLE |= sns.axes_style("ticks") | {
     "axes.formatter.limits": (-3, 5),
     "grid.color": "#E6E9EC",
     "legend.frameon": False,
-    "legend.fontsize": 8.5,
+    "legend.fontsize": 10,
+    "legend.title_fontsize": 10,
     "legend.markerscale": 1.4,
     "legend.handlelength": 1.4,
     "legend.columnspacing": 1.2,
@@ -80,11 +89,26 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return in_style
 
 
+def _title(text: str, width: float) -> str:
+    return wrapped(text, int(10.2 * width), 2)
+
+
 def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
     figure = Picture((width, height), layout="constrained")
-    figure.suptitle(
-        two_lines(title, int(11 * width)), x=0.01, ha="left", fontsize=10, weight="bold"
-    )
+    figure.suptitle(_title(title, width), x=0.01, ha="left", fontsize=11, weight="bold")
+    return figure
+
+
+def framed(
+    title: str, height: float, left: float, below: float, above: float = 0.0, right: float = 0.15
+) -> Figure:
+    """With the plot's height and its margins given, in inches. Finding them doubles the time."""
+    title = _title(title, WIDTH)
+    above += 0.18 + LINE * (1 + title.count("\n"))
+    total = below + height + above
+    figure = Picture((WIDTH, total))
+    figure.subplots_adjust(left / WIDTH, below / total, 1 - right / WIDTH, 1 - above / total)
+    figure.text(0.01, 1 - 0.05 / total, title, va="top", fontsize=11, weight="bold")
     return figure
 
 
@@ -95,28 +119,40 @@ def short(text: object, limit: int = 26) -> str:
     return f"\u200b{text}" if text.startswith("_") else text
 
 
-def two_lines(text: str, limit: int) -> str:
-    """A label that fits, broken at a space or an underscore if that saves cutting it."""
-    breaks = [k for k, mark in enumerate(text) if mark in " _"]
-    if len(text) <= limit or not breaks:
-        return short(text, limit)
-    k = min(breaks, key=lambda k: max(k, len(text) - k, limit) - (text[k] == " ") / 2)
-    return f"{short(text[:k], limit)}\n{short(text[k:].lstrip(), limit)}"
+def wrapped(text: str, limit: int, most: int) -> str:
+    """A label that fits into so many lines of so many letters."""
+    lines = textwrap.wrap(short(text, 2 * limit * most), limit) or [""]
+    return "\n".join([*lines[: most - 1], short(" ".join(lines[most - 1 :]), limit)]).strip()
 
 
 def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
     """Below the plot, where it hides no data."""
     handles, labels = axes.get_legend_handles_labels()
     if labels:
-        fitting = int(12.5 * figure.get_figwidth() // (max(map(len, labels)) + 6))
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=max(min(columns, fitting), 1)
-        )
+        fitting = int(10.8 * figure.get_figwidth() // (max(map(len, labels)) + 6))
+        place = "outside lower center" if figure.get_layout_engine() else "lower center"
+        figure.legend(handles, labels, loc=place, ncols=max(min(columns, fitting), 1))
+
+
+def bars(axes: Axes, y: Any, left: Any, right: Any, height: float, **look: Any) -> None:
+    """As one collection, which is drawn far faster than a patch for each."""
+    y, left, right = np.broadcast_arrays(y, left, right)
+    low, high = y - height / 2, y + height / 2
+    corners = np.transpose([(left, low), (right, low), (right, high), (left, high)], (2, 0, 1))
+    axes.add_collection(PolyCollection(corners, **{"linewidth": 0} | look))
+    axes.autoscale_view()
+
+
+def label_rows(axes: Axes, heights: Any, labels: Sequence[str]) -> None:
+    """Within the plot and above each row, where a long label has the whole width."""
+    axes.set_yticks([])
+    for y, text in zip(heights, labels, strict=True):
+        axes.text(0.005, y, text, transform=axes.get_yaxis_transform(), size=SMALL)
 
 
 def log_axis(axis: Any) -> None:
     """Plain labels, since the usual ones are mathematical text."""
-    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if 1 <= value < 1e8 else f"{value:g}")
     low, high = axis.get_view_interval()
     axis.set_minor_formatter(mpl.ticker.NullFormatter())

@@ -10,23 +10,27 @@ from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import grids, sentences
 from omnisa.report.console import plain_console, plain_table
-from omnisa.report.words import heading
+from omnisa.report.names import Names
+from omnisa.report.overview import overview
 
 _MOST_OUTPUTS, _MOST_ROWS, _MOST_CHECKED_ROWS = 12, 5, 50
 
 
-def print_findings(title: str, findings: Sequence[Finding]) -> None:
+def print_findings(title: str, findings: Sequence[Finding], comparison: pd.DataFrame) -> None:
     console = plain_console()
     console.print(title, style="bold")
     findings = [finding for finding in findings if not finding.aside]
     for series in sentences.in_series(findings)[:_MOST_OUTPUTS]:
-        console.print(f"\n{heading(series[0], series=True)}, over time", style="bold")
+        console.print(
+            f"\n{Names(series[0], for_readers=False).heading(series=True)}, over time", style="bold"
+        )
         console.print(*sentences.over_time(series))
     findings = [finding for finding in findings if not finding.measure.series]
     for finding in findings[:_MOST_OUTPUTS]:
-        console.print(f"\n{heading(finding)}: {finding.verdict}", style="bold")
+        heading = Names(finding, for_readers=False).heading()
+        console.print(f"\n{heading}: {finding.verdict}", style="bold")
         if len(finding.ranking):
-            grid = grids.ranking(finding)
+            grid = grids.ranking(finding, for_readers=False)
             kept = [
                 j for j, name in enumerate(grid.header) if j == 1 or name not in ("rank", "share")
             ]
@@ -35,6 +39,8 @@ def print_findings(title: str, findings: Sequence[Finding]) -> None:
             console.print(plain_table([grid.header[j] for j in kept], rows))
     if len(findings) > _MOST_OUTPUTS:
         console.print(f"\nThe report has {len(findings) - _MOST_OUTPUTS} more outputs.")
+    if said := overview(findings, comparison, for_readers=False):
+        console.print("", *said, sep="\n", soft_wrap=True)
 
 
 def print_check(table: pd.DataFrame) -> bool:

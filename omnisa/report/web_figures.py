@@ -15,8 +15,10 @@ from matplotlib.patches import FancyArrowPatch
 from omnisa.analysis import species
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
-from omnisa.report.style import BLUE, INK, ORANGE, canvas, short, styled
-from omnisa.report.words import heading, name_of, percent
+from omnisa.report import style
+from omnisa.report.names import Names
+from omnisa.report.style import BLUE, INK, ORANGE, SMALL, canvas, framed, short, styled
+from omnisa.report.words import name_of, percent
 
 Place = tuple[float, float]
 MOST_IN_A_MODULE, MOST_IN_A_ROW = 3, 48
@@ -45,8 +47,8 @@ def _arrow(axes: Axes, start: Place, end: Place) -> None:
     axes.add_patch(FancyArrowPatch(start, end, color=ORANGE if skips else LINK, **look, **bend))
 
 
-def _module(axes: Axes, subject: Subject, colours: np.ndarray) -> None:
-    levels, places = _by_level(subject), {}
+def _module(axes: Axes, names: Names, colours: np.ndarray) -> None:
+    levels, places = _by_level(subject := names.finding.subject), {}
     for y, (row, colour) in enumerate(zip(levels.values(), colours, strict=True)):
         xs = (np.arange(len(row)) + 0.5) / len(row)
         axes.scatter(xs, [y] * len(row), 330, color=colour, edgecolor=INK, linewidth=0.6, zorder=3)
@@ -54,8 +56,10 @@ def _module(axes: Axes, subject: Subject, colours: np.ndarray) -> None:
         where = beside if len(row) == 1 else {"xytext": (0, -17), "ha": "center"}
         for name, x in zip(row, xs, strict=True):
             places[name] = x, float(y)
-            text = short(subject.states[name].label or name, 10 if len(row) == 1 else 8)
-            axes.annotate(text, (x, y), textcoords="offset points", va="center", **where)
+            text = short(names.state(name), 10 if len(row) == 1 else 8)
+            axes.annotate(
+                text, (x, y), textcoords="offset points", va="center", size=SMALL, **where
+            )
     for resource, consumer in subject.links:
         if resource != consumer and {resource, consumer} <= places.keys():
             _arrow(axes, places[resource], places[consumer])
@@ -70,11 +74,11 @@ def module(finding: Finding) -> Figure:
     levels, shares = list(_by_level(finding.subject)), finding.index("level", "share")
     tagged, rest = set(shares.index), shares["estimate"].get("unassigned")
     shares = shares.reindex(map(str, levels), fill_value=0.0)
-    figure = canvas(heading(finding), 1.0 + 0.5 * len(levels))
-    graph, bars = figure.subplots(1, 2, sharey=True, width_ratios=[1.2, 1])
-    _module(graph, finding.subject, colours := mpl.colormaps["Blues"](0.1 + shares["estimate"]))
+    figure = framed(Names(finding).heading(), 0.55 * len(levels), 0.7, 0.75 if rest else 0.55)
+    graph, bars = figure.subplots(1, 2, width_ratios=[1.1, 1], gridspec_kw={"wspace": 0.05})
+    _module(graph, Names(finding), colours := mpl.colormaps["Blues"](0.1 + shares["estimate"]))
     rows, (share, low, high) = range(len(levels)), 100 * shares.to_numpy().T
-    bars.barh(rows, share, 0.45, color=colours, edgecolor=INK, linewidth=0.4)
+    style.bars(bars, rows, 0, share, 0.45, facecolors=colours, edgecolors=INK, linewidth=0.4)
     bars.hlines(rows, low, high, color=INK, linewidth=1)
     for y, level in enumerate(levels):
         text = f"{share[y]:.0f}%" if str(level) in tagged else "no parameter"
@@ -82,9 +86,8 @@ def module(finding: Finding) -> Figure:
         bars.annotate(text, end, (4, 0), textcoords="offset points", va="center")
     note = f"\n{rest:.0%} has no one level" if rest else ""
     bars.set(xlabel=f"share of {name_of(finding.headline)} (%){note}", xlim=(0, 120))
-    bars.set_xticks([0, 50, 100])
-    for axes in (graph, bars):
-        axes.tick_params(axis="y", length=0)
+    bars.set(xticks=[0, 50, 100], yticks=[], ylim=graph.get_ylim())
+    graph.tick_params(length=0)
     return figure
 
 
@@ -132,7 +135,7 @@ def web(finding: Finding) -> Figure:
     places, rows = _layout(subject, table["survival"].to_dict() if "survival" in table else {})
     names = {name: short(subject.states[name].label or name, 28) for name in places}
     row_height = 0.62 + 0.055 * max(map(len, names.values()))
-    figure = canvas(heading(finding), 0.9 + row_height * len(rows), 10.5)
+    figure = canvas(Names(finding).heading(), 0.9 + row_height * len(rows), 10.5)
     _links(axes := figure.subplots(), subject, places)
     largest = table["importance"].max()
     areas = _areas(table["importance"], largest if largest > 0 else 1.0)

@@ -1,4 +1,4 @@
-"""Names and numbers, as the report writes them."""
+"""Indices, lists and numbers, as the report writes them."""
 
 from collections.abc import Sequence
 
@@ -26,13 +26,6 @@ def listed(words: Sequence[str]) -> str:
     if len(words) > 8:
         return some(words, 6)
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def heading(finding: Finding, series: bool = False) -> str:
-    output = finding.measure.series if series else finding.output
-    if finding.measure.transform:
-        output = f"{finding.measure.transform}({output})"
-    return f"{output} in {finding.subject.name}"
 
 
 def label(kind: str, factor: str) -> str:

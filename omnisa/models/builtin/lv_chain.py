@@ -111,6 +111,7 @@ def build(**given: Any) -> Model:
     order = sorted(parameters, key=lambda name: list(_PARAMETERS).index(letters[name]))
     return Model(
         name="lv_chain",
+        title=f"the chain of {options.length} species",
         description=f"Lotka-Volterra chain of {options.length} species, with options",
         citation="Ispolatov, J. and Doebeli, M. Omnivory can both enhance and dampen "
         "perturbations in food webs.",

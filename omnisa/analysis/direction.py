@@ -1,0 +1,110 @@
+"""Which way a parameter acts on an output."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from omnisa.analysis.findings import Finding
+from omnisa.arrays import Floats
+from omnisa.methods.given_data import slices
+
+ALWAYS, MOSTLY = 0.99, 0.85
+"""The part of a parameter's squared effects that must have one sign, for each of these words."""
+SURE, NOTABLE = 4.0, 0.15
+"""A rise between slices counts from this many standard errors, and this part of the whole range of
+their means. Of the 120 pairs of 16 slices, chance passes the first in under 1% of the studies."""
+RUNS_IN_A_SLICE, FEWEST_SLICES, MOST_SLICES = 100, 4, 16
+MOST_NUMBERS, FEWEST_PAIRS = 2**21, 8
+
+
+class Direction(StrEnum):
+    RAISES = "raises"
+    MOSTLY_RAISES = "mostly raises"
+    RAISES_ON_AVERAGE = "on average raises"
+    LOWERS = "lowers"
+    MOSTLY_LOWERS = "mostly lowers"
+    LOWERS_ON_AVERAGE = "on average lowers"
+    HUMP = "first raises and then lowers"
+    DIP = "first lowers and then raises"
+    BOTH = "both raises and lowers"
+    UNCLEAR = ""
+
+
+class MainEffect(NamedTuple):
+    """The mean output in slices of a parameter."""
+
+    middle: Floats
+    mean: Floats
+    error: Floats
+
+
+def main_effect(finding: Finding, place: int) -> MainEffect:
+    x, y, _ = finding.plain
+    x, y = x[~np.isnan(y), place], y[~np.isnan(y)]
+    parts = slices(x, int(np.clip(len(y) // RUNS_IN_A_SLICE, FEWEST_SLICES, MOST_SLICES)))
+    counts = np.bincount(parts)
+    middle, mean = (np.bincount(parts, values) / counts for values in (x, y))
+    size = np.abs(y - y.mean()).max() or 1.0
+    squares = np.bincount(parts, ((y - mean[parts]) / size) ** 2)
+    with np.errstate(all="ignore"):  # a slice of one run has no error
+        return MainEffect(middle, mean, size * np.sqrt(squares / (counts - 1) / counts))
+
+
+def _on_average(effect: MainEffect) -> Direction:
+    _, mean, error = effect
+    rise = np.triu(mean - mean[:, None])
+    clear = np.abs(rise) > np.maximum(
+        SURE * np.hypot(error, error[:, None]), NOTABLE * np.ptp(mean)
+    )
+    ups, downs = clear & (rise > 0), clear & (rise < 0)
+    if not (ups.any() or downs.any()):
+        return Direction.UNCLEAR
+    if not (ups.any() and downs.any()):
+        return Direction.RAISES_ON_AVERAGE if ups.any() else Direction.LOWERS_ON_AVERAGE
+    shapes = {
+        Direction.HUMP: (mean.argmax(), ups, downs),
+        Direction.DIP: (mean.argmin(), downs, ups),
+    }
+    for shape, (turn, there, back) in shapes.items():
+        if not back[:, : turn + 1].any() and not there[turn:].any():
+            return shape
+    return Direction.BOTH
+
+
+def _rises(finding: Finding, place: int) -> Floats:
+    """What raising this parameter alone did, in each pair of runs that shows it."""
+    points, pattern = finding.sample.design
+    count = 1 + MOST_NUMBERS // pattern.size
+    x = points[:count, pattern, np.arange(pattern.shape[1])]
+    y, rises = finding.values[:count], []
+    # A design steps from the first run of each block, or from each run to the next.
+    for before in (slice(1), slice(-1)):
+        steps = x[:, 1:] - x[:, before]
+        alone = (steps[..., place] != 0) & (np.count_nonzero(steps, axis=2) == 1)
+        rises.append(((y[:, 1:] - y[:, before]) * np.sign(steps[..., place]))[alone])
+    found = max(rises, key=len)
+    return found[np.isfinite(found) & (found != 0)]
+
+
+def direction(finding: Finding, name: str) -> Direction:
+    """Of a rise in this parameter. With correlated inputs, a main effect may be another's."""
+    place = finding.subject.factors.names.index(name)
+    if finding.subject.correlations or finding.undefined == finding.values.size:
+        return Direction.UNCLEAR
+    average, rises = _on_average(main_effect(finding, place)), _rises(finding, place)
+    if len(rises) < FEWEST_PAIRS or average in (Direction.HUMP, Direction.DIP):
+        return average
+    squares = (rises / np.abs(rises).max()) ** 2
+    up = squares[rises > 0].sum() / squares.sum()
+    if max(up, 1 - up) < MOSTLY:
+        return Direction.BOTH
+    if max(up, 1 - up) < ALWAYS:
+        return Direction.MOSTLY_RAISES if up > 0.5 else Direction.MOSTLY_LOWERS
+    return Direction.RAISES if up > 0.5 else Direction.LOWERS
+
+
+def acting(finding: Finding, factor: str) -> str | None:
+    """The parameter that one of the finest factors is; None for a group of several."""
+    members = finding.subject.factors.members(finding.finest)[factor]
+    return finding.subject.factors.names[members[0]] if len(members) == 1 else None

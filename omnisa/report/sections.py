@@ -1,0 +1,200 @@
+"""Which figures and tables a report has, and in what order."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from omnisa.analysis.comparison import beside
+from omnisa.analysis.findings import Finding
+from omnisa.analysis.species import species_of
+from omnisa.report import (
+    comparison_figures,
+    grids,
+    index_figures,
+    omnivory,
+    overview,
+    run_figures,
+    sentences,
+    web_figures,
+)
+from omnisa.report.names import Names
+
+MOST_ONE_BY_ONE = 2
+"""With more outputs, one figure shows how they all converge."""
+_LIMITS = [
+    "low",
+    "high",
+    "reference",
+    "replay_low",
+    "replay_high",
+    "uncentred_low",
+    "uncentred_high",
+]
+
+
+class Drawing(NamedTuple):
+    name: str
+    about: str
+    draw: Callable[[], Figure]
+    wide: bool = False
+
+
+@dataclass
+class Section:
+    key: str
+    """Names its text in the template, and begins its figures' file names."""
+    drawings: list[Drawing] = field(default_factory=list)
+    tables: list[grids.Grid] = field(default_factory=list)
+
+
+def _of(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing:
+    name, about = f"{finding.subject.name}-{finding.output}", Names(finding).heading()
+    return Drawing(name, about, functools.partial(draw, finding, *more))
+
+
+def _on_one_scale(
+    draw: Callable[..., Figure], findings: Sequence[Finding], *more: object
+) -> list[Drawing]:
+    return [_of(finding, draw, findings, *more) for finding in findings]
+
+
+def _opening(findings: Sequence[Finding], comparison: pd.DataFrame) -> Section:
+    """The figure beside the overview."""
+    if any(len(beside(finding, comparison)) > sentences.LEADERS for finding in findings):
+        draw = functools.partial(comparison_figures.ranks, findings, comparison)
+        return Section("answer", [Drawing("ranks", "Ranks here and in the reference", draw)])
+    if len(findings) > 1 and (ratios := [f for f in findings if omnivory.effects(f)]):
+        draw = functools.partial(comparison_figures.effects_of_omnivory, ratios)
+        return Section("answer", [Drawing("omnivory", "What omnivory does", draw)])
+    for group in overview.compared(findings):
+        kinds = overview.kinds_in_common(group)
+        if kinds := [kind for kind in kinds if all(len(f.index(kind, "share")) for f in group)]:
+            draw = functools.partial(comparison_figures.shares, group, kinds)
+            return Section("answer", [Drawing("shares", "The shares, compared", draw)])
+    return Section("answer")
+
+
+def _webs(findings: Sequence[Finding]) -> Section:
+    modules = [f for f in findings if web_figures.is_module(f.subject)]
+    large = [f for f in findings if not web_figures.is_module(f.subject)]
+    # Without indices, a web shows only who survives, which is the same for all its outputs.
+    firsts = [f for f in large if f.output == next(iter(f.subject.outputs))]
+    large = [f for f in large if f.estimate or f.output == next(iter(f.subject.outputs))]
+    drawings = [_of(f, web_figures.module) for f in modules if len(f.index("level", "share"))]
+    drawings += [_of(f, web_figures.web)._replace(wide=True) for f in large]
+    return Section("web", drawings, list(map(grids.losses, firsts)))
+
+
+def _groups(findings: Sequence[Finding], shown: bool) -> Section:
+    """`shown` is whether the opening figure has the shares by type and level already."""
+    section = Section("groups")
+    for kind in ("type", "level"):
+        if (some := [f for f in findings if len(f.index(kind, "share"))]) and not shown:
+            draw = functools.partial(comparison_figures.shares, some, [kind])
+            section.drawings.append(Drawing(kind, f"Shares by {kind}", draw))
+        section.tables.append(
+            grids.groups([f for f in findings if kind in set(f.table["kind"])], kind)
+        )
+    return section
+
+
+def _over_time(findings: Sequence[Finding]) -> Section:
+    section = Section("time")
+    for series in sentences.in_series([f for f in findings if not f.aside]):
+        if any(finding.estimate for finding in series):
+            first, draw = series[0], functools.partial(index_figures.over_time, series)
+            name = f"{first.subject.name}-{first.measure.series}"
+            section.drawings.append(Drawing(name, Names(first).heading(series=True), draw))
+    return section
+
+
+def _span(table: pd.DataFrame) -> tuple[float, float]:
+    limits = table.filter(_LIMITS)
+    low, high = min(limits.min(axis=None), 0), limits.max(axis=None)
+    return low - 0.03 * (high - low), high + 0.03 * (high - low)
+
+
+def _comparisons(findings: Sequence[Finding], table: pd.DataFrame) -> Section:
+    section = Section("comparison")
+    for finding in findings if len(table) else ():
+        rows = table[(table["model"] == finding.subject.name) & (table["output"] == finding.output)]
+        if not len(rows):
+            continue
+        ranked = (rows["index"] == finding.headline) & (rows["kind"] == "parameter")
+        index = finding.headline if ranked.any() else rows["index"].iloc[0]
+        single, shares = (table[(table["index"] == key)] for key in (index, "share"))
+        parts = {
+            "parameters": single[single["kind"] == "parameter"],
+            "groups": shares[shares["kind"] != "parameter"],
+        }
+        for name, everyone in parts.items():
+            if len(own := everyone[everyone.index.isin(rows.index)]):
+                own = (
+                    own.nlargest(index_figures.MOST_BARS, "estimate")
+                    if name == "parameters"
+                    else own
+                )
+                drawing = _of(finding, comparison_figures.beside_reference, own, _span(everyone))
+                section.drawings.append(drawing._replace(name=f"{drawing.name}-{name}"))
+        section.tables.append(grids.comparison(Names(finding).heading(), rows))
+    section.drawings.sort(key=lambda drawing: drawing.name.endswith("groups"))
+    return section
+
+
+def _distributions(findings: Sequence[Finding]) -> list[Drawing]:
+    by_output: dict[str, list[Finding]] = {}
+    for f in findings:
+        if f.reasons is not None and f.undefined < f.values.size and not f.constant:
+            by_output.setdefault(f.output, []).append(f)
+    return [
+        Drawing(output, Names(some[0]).output, functools.partial(run_figures.distribution, some))
+        for output, some in by_output.items()
+    ]
+
+
+def _convergence(findings: Sequence[Finding]) -> list[Drawing]:
+    if len(growing := [f for f in findings if len(f.history) > 1]) <= MOST_ONE_BY_ONE:
+        return [_of(finding, index_figures.convergence) for finding in growing]
+    draw = functools.partial(comparison_figures.widths, growing)
+    return [Drawing("widths", "The widest interval", draw)]
+
+
+def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Section]:
+    steady = [finding for finding in findings if not finding.measure.series]
+    shown = [finding for finding in steady if not finding.aside]
+    ranked = [finding for finding in shown if len(finding.ranking)]
+    estimated = [finding for finding in ranked if finding.estimate]
+    yield (opening := _opening(shown, comparison))
+    yield _comparisons(findings, comparison)
+    yield _webs([finding for finding in shown if species_of(finding.subject)])
+    yield Section(
+        "indices", _on_one_scale(index_figures.bars, ranked), list(map(grids.ranking, ranked))
+    )
+    signed = [f for f in ranked if f.headline != "prcc" and len(f.index("parameter", "prcc"))]
+    yield Section("tornado", _on_one_scale(index_figures.bars, signed, "prcc"))
+    yield Section("direction", _on_one_scale(run_figures.main_effects, ranked))
+    groups = overview.compared(shown) if [d.name for d in opening.drawings] == ["shares"] else []
+    by_groups = len(groups) == 1 and overview.kinds_in_common(groups[0]) == ["type", "level"]
+    yield _groups(estimated, by_groups)
+    screened = [finding for finding in estimated if finding.headline == "mu_star"]
+    yield Section("effects", _on_one_scale(index_figures.effects, screened))
+    paired = [finding for finding in estimated if len(finding.index("pair", "S2"))]
+    yield Section(
+        "pairs", [_of(f, index_figures.pairs) for f in paired], list(map(grids.pairs, paired))
+    )
+    yield _over_time(findings)
+    # A finding with gaps is followed by the one that stands in for it.
+    holed = [
+        (f, after) for f, after in itertools.pairwise(steady) if 0 < f.undefined < f.values.size
+    ]
+    gaps = [_of(finding, run_figures.gaps, after) for finding, after in holed]
+    yield Section("undefined", gaps, [grids.reasons(findings)])
+    yield Section("check", tables=[grids.mismatches(findings)])
+    tables = [grids.regimes(findings), grids.summary(findings)]
+    yield Section("distribution", _distributions(steady), tables)
+    yield Section("convergence", _convergence(estimated))

@@ -1,0 +1,30 @@
+"""Names as mathematical symbols: `alpha_2` is α₂."""
+
+import re
+import unicodedata
+
+_LETTERS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+_DIGITS = str.maketrans("0123456789_", "₀₁₂₃₄₅₆₇₈₉,")
+
+
+def _spelled(letter: str) -> str:
+    word = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    return word.title() if letter.isupper() else word.lower()
+
+
+GREEK = {_spelled(letter): letter for letter in _LETTERS} | {"lam": "λ", "eps": "ε"}
+
+
+def split(name: str) -> tuple[str, str]:
+    """The letter and its subscript. A name that is a word has none."""
+    match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", name)
+    if match and (len(match[1]) == 1 or match[1] in GREEK):
+        return GREEK.get(match[1], match[1]), match[2] or match[3] or ""
+    return name, ""
+
+
+def typeset(name: str) -> str | None:
+    """In plain Unicode, which has subscripts only for digits; None if that will not do."""
+    letter, below = split(name)
+    fits = len(letter) == 1 and re.fullmatch(r"[0-9_]*", below)
+    return letter + below.translate(_DIGITS) if fits else None
