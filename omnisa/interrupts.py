@@ -1,9 +1,14 @@
 """Ctrl-C that cannot get lost: not in a model's bare `except`, nor in a call from compiled code."""
 
 import contextlib
+import os
 import signal
 import threading
+import time
 from collections.abc import Iterator
+
+MOMENT = 0.05
+"""In seconds, between looks at whether the parent process is still there."""
 
 
 class Watch:
@@ -33,3 +38,14 @@ def watching(at_once: bool = True) -> Iterator[Watch]:
         if in_charge:
             signal.signal(signal.SIGINT, usual)
         watch.check()
+
+
+def end_with(parent: int) -> None:
+    """From now on, this process ends as soon as that one does, even if that is killed."""
+
+    def look() -> None:
+        while os.getppid() == parent:
+            time.sleep(MOMENT)
+        os._exit(1)
+
+    threading.Thread(target=look, daemon=True).start()

@@ -30,6 +30,8 @@ MOST_FOLLOWED = 4
 """Of the failed runs in one chunk."""
 JACOBIAN_ENTRIES, WEB_RUNS = 2**24, 2**13
 """In one chunk. A few arrays of the first size, at 130 MB each, are held at a time."""
+FIRST_RUNS = 16 * LANES
+"""Of compiled code. Fewer would spend most of their time in Python."""
 
 
 def ranges_of(model: Model, vary: Sequence[str] | None) -> dict[str, Distribution]:
@@ -135,8 +137,8 @@ class Problem:
         """How many runs to solve at once. Compiled, a pack of runs costs no more than one; and a
         web's few slow runs need thousands of others to bring them company."""
         most = max(JACOBIAN_ENTRIES // max(len(self.model.states), 1) ** 2, LANES)
-        least = min(WEB_RUNS, most) if self.model.loops else LANES if self.compiled else 1
-        return range(least, most)
+        least = WEB_RUNS if self.model.loops else FIRST_RUNS if self.compiled else 1
+        return range(min(least, most), most)
 
     @cached_property
     def cautions(self) -> list[tuple[str, str]]:

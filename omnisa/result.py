@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from omnisa.analysis.analysis import Analysis
 from omnisa.errors import log, unknown
 from omnisa.execution.store import Store
+from omnisa.execution.workers import Workers
 from omnisa.files.folder import Folder, to_csv
 from omnisa.report import checks, sentences
 
@@ -49,7 +50,7 @@ class Result(Analysis):
             store.write(self._record)
             target.write(self._files(), outdated=FILES)
 
-    def _files(self) -> dict[str, bytes]:
+    def _files(self, workers: Workers | None = None) -> dict[str, bytes]:
         from omnisa.report.page import render
 
         groups = {
@@ -60,7 +61,7 @@ class Result(Analysis):
             *(name for name in _IF_ANY if name in groups or len(getattr(self, name))),
         ]
         tables = {f"{name}.csv": to_csv(getattr(self, name)) for name in names}
-        return tables | render(self._record, self._findings, self.comparison)
+        return tables | render(self._record, self._findings, self.comparison, workers or Workers())
 
     def _warn(self) -> None:
         for warning in sentences.warnings(self._findings):

@@ -3,10 +3,11 @@
 import contextlib
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
-from omnisa.analysis.findings import find
+from omnisa.analysis.findings import Finding, find
 from omnisa.checks.noise import with_noise
 from omnisa.checks.off_grid import with_hidden
 from omnisa.checks.repeats import still_hold, warn_of_noise, with_randomness
@@ -58,7 +59,7 @@ def _fill(
             )
         )
     total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
-    kept = total - sum(work.runs * len(gap) for work in works for gap in work.gaps)
+    kept = total - sum(work.left for work in works)
     log.info(f"{total:,} runs" + (f", of which {kept:,} are reused" if kept else ""))
     for index, start, sample in workers.results(works):
         stored[index].add(start, sample)
@@ -113,11 +114,19 @@ def _checked(
     return record.model_copy(update={"subjects": subjects})
 
 
-def _doubled(subject: Subject, sample: Sample, seed: int) -> Subject:
-    method = subject.method
-    if not method.precision or not any(
-        f.wants_more for f in find(subject, sample, seed) if not f.aside
-    ):
+def _estimate(findings: Sequence[Finding], workers: Workers, *also: Callable[[], object]) -> None:
+    """On all cores, and not one by one as they are asked for."""
+    tasks: list[Callable[[], object]] = [
+        functools.partial(getattr, f, "estimate") for f in findings
+    ]
+    workers.each([*also, *tasks], in_place=True)
+
+
+def _doubled(subject: Subject, sample: Sample, seed: int, workers: Workers) -> Subject:
+    if not (method := subject.method).precision:
+        return subject
+    _estimate(findings := [f for f in find(subject, sample, seed) if not f.aside], workers)
+    if not any(finding.wants_more for finding in findings):
         return subject
     if 2 * method.samples > method.max_samples or 2 * len(sample.table) > MAX_RUNS:
         return subject
@@ -165,14 +174,17 @@ def run(
                 _measured(*one, record.seed, workers)
                 for one in zip(record.subjects, problems, done, strict=False)
             ]
-            subjects = [_doubled(*pair, record.seed) for pair in zip(measured, done, strict=False)]
+            pairs = zip(measured, done, strict=False)
+            subjects = [_doubled(*pair, record.seed, workers) for pair in pairs]
             record = record.model_copy(update={"subjects": subjects})
             if all(new is old for new, old in zip(subjects, measured, strict=True)):
                 break
         record = _checked(record, problems, done, workers)
         result = Result(record, done)
+        load_report = functools.partial(import_module, "omnisa.report.page")
+        _estimate(result._findings, workers, *([load_report] if folder else []))
         if folder and store:
             store.write(record)
-            folder.write(result._files(), outdated=FILES)
+            folder.write(result._files(workers), outdated=FILES)
     result._warn()
     return result

@@ -11,15 +11,12 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterable
 from pathlib import Path
 
 from omnisa import journal
+from omnisa.interrupts import end_with
 
-MOMENT = 0.05
-"""In seconds, between looks at whether the supervisor is still there."""
 TO_STOP = 0.5
 """The seconds in which work that has had Ctrl-C from the terminal is sure to have ended."""
 RARE_COLLECTIONS = 100_000
@@ -40,12 +37,6 @@ def _names_python(texts: Iterable[str], folder: Path, depth: int = 0) -> bool:
                 if _names_python(quoted, path.parent, depth + 1):
                     return True
     return False
-
-
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(MOMENT)
-    os._exit(1)
 
 
 def _supervise() -> int:
@@ -78,7 +69,7 @@ def _supervise() -> int:
 
 def main() -> None:
     if journal.VARIABLE in os.environ:
-        threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+        end_with(os.getppid())
     elif _names_python(sys.argv[1:], Path()):
         sys.exit(_supervise())
     gc.set_threshold(RARE_COLLECTIONS)

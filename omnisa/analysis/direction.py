@@ -15,7 +15,7 @@ SURE, NOTABLE = 4.0, 0.15
 """A rise between slices counts from this many standard errors, and this part of the whole range of
 their means. Of the 120 pairs of 16 slices, chance passes the first in under 1% of the studies."""
 RUNS_IN_A_SLICE, FEWEST_SLICES, MOST_SLICES = 100, 4, 16
-MOST_NUMBERS, FEWEST_PAIRS = 2**21, 8
+MOST_NUMBERS, FEWEST_PAIRS = 2**19, 8
 
 
 class Direction(StrEnum):
@@ -76,13 +76,18 @@ def _rises(finding: Finding, place: int) -> Floats:
     """What raising this parameter alone did, in each pair of runs that shows it."""
     points, pattern = finding.sample.design
     count = 1 + MOST_NUMBERS // pattern.size
-    x = points[:count, pattern, np.arange(pattern.shape[1])]
-    y, rises = finding.values[:count], []
+    x, y, rises = points[:count], finding.values[:count], []
+    own = x[:, pattern[:, place], place]
     # A design steps from the first run of each block, or from each run to the next.
-    for before in (slice(1), slice(-1)):
-        steps = x[:, 1:] - x[:, before]
-        alone = (steps[..., place] != 0) & (np.count_nonzero(steps, axis=2) == 1)
-        rises.append(((y[:, 1:] - y[:, before]) * np.sign(steps[..., place]))[alone])
+    for before in (np.zeros(len(pattern), int), np.maximum(np.arange(len(pattern)) - 1, 0)):
+        # Where the rows of a block mix a few points, only some of them can differ in one input.
+        few = (pattern != pattern[before]).sum(axis=1) == 1
+        block, row = np.nonzero((own != own[:, before]) & (few | (x.shape[1] == len(pattern))))
+        columns = np.arange(pattern.shape[1])
+        new, old = (x[block[:, None], pattern[r], columns] for r in (row, before[row]))
+        alone = np.count_nonzero(new != old, axis=1) == 1
+        change = y[block, row] - y[block, before[row]]
+        rises.append((change * np.sign(new - old)[:, place])[alone])
     found = max(rises, key=len)
     return found[np.isfinite(found) & (found != 0)]
 

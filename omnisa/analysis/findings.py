@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from omnisa.methods.spans import Span
 
 CONDITIONAL = "pawn_conditional"
 _FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16
+ROUNDING = 1e-12
+"""As a part of the largest index: a lower limit below it is 0."""
+_NO_INDEX = pd.DataFrame(columns=COLUMNS[3:], index=pd.Index([], name="factor"), dtype=float)
 
 
 @dataclass
@@ -179,11 +183,15 @@ class Finding:
             return self.method.noise_floor(self.analysed.y)
         return self.conditional[1] if self.conditional else np.nan
 
+    @once
+    def _indices(self) -> dict[Any, pd.DataFrame]:
+        table = self.table.set_index("factor")
+        keys = [table[key].to_numpy() for key in ("kind", "index")]
+        return dict(iter(table[COLUMNS[3:]].astype(float).groupby(keys)))
+
     def index(self, kind: str, index: str) -> pd.DataFrame:
         """The estimates and limits of one index, by factor."""
-        table = self.table
-        rows = table[(table["kind"] == kind) & (table["index"] == index)]
-        return rows.set_index("factor")[COLUMNS[3:]].astype(float)
+        return self._indices.get((kind, index), _NO_INDEX)
 
     @property
     def finest(self) -> str:
@@ -207,7 +215,7 @@ class Finding:
             rank=np.arange(1, len(ranked) + 1),
             rank_low=1 + (low > high[:, None]).sum(axis=1),
             rank_high=len(ranked) - (high < low[:, None]).sum(axis=1),
-            detectable=needed | (above_noise & (low > 1e-12 * high.max(initial=0))),
+            detectable=needed | (above_noise & (low > ROUNDING * high.max(initial=0))),
         )
 
     @once

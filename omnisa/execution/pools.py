@@ -45,7 +45,7 @@ class Pool:
     """Threads. They are daemons, so that Ctrl-C need not wait for a chunk to end."""
 
     def __init__(self, count: int) -> None:
-        self.count = count
+        self.count, self.threads = count, list[threading.Thread]()
 
     @property
     def size(self) -> int:
@@ -61,14 +61,17 @@ class Pool:
             except BaseException as error:
                 future.set_exception(error)
 
-        threading.Thread(target=work, daemon=True).start()
+        self.threads = [*filter(threading.Thread.is_alive, self.threads)]
+        self.threads.append(threading.Thread(target=work, daemon=True))
+        self.threads[-1].start()
         return future
 
     def result(self, future: Future[Done], compute: Compute, start: int, stop: int) -> Done:
         return future.result()
 
     def close(self, abruptly: bool) -> None:
-        pass
+        for thread in () if abruptly else self.threads:
+            thread.join()
 
 
 def _in_process(packed: bytes, start: int, stop: int, folder: Path, notes: str) -> Done:

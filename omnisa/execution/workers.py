@@ -1,30 +1,37 @@
 """Work in chunks, whose sizes follow from the time that they take."""
 
 import contextlib
+import functools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 from rich import progress
 from rich.console import Console
 
 from omnisa.errors import InputError
+from omnisa.execution.forks import Forks, can_fork
 from omnisa.execution.pools import Cluster, Compute, Done, Pool, Processes, closing, timed
 
+T = TypeVar("T")
 _SECONDS = 1.5
 """A chunk should take about this long: little is lost with it, and its overhead is small."""
 _OVERHEADS, _MOST_SECONDS = 4, 8.0
 """Where even the quickest chunk is slow, a few slow runs may set its time, and a smaller one would
 save none. Chunks then take this many times the quickest, up to a limit."""
 _MOST_RUNS, _MOST_NUMBERS = 2**17, 2**22
-_MOST_GROWTH = 32
+_MOST_GROWTH = 64
 """From one chunk to the next: the first few runs may be quicker than most."""
 _WORTH_PROCESSES = 3.0
 """They take seconds to start, so work that ends within this many is better done without them."""
+_WORTH_FORKS = 1024
+"""Runs for each core. For fewer, threads do."""
+_MOST_AT_ONCE = 4
+"""Tasks of the analysis. Each holds several copies of an output."""
 _LOOK_AGAIN = 0.5
 """The seconds after which a cluster is asked whether it has grown."""
 
@@ -44,6 +51,11 @@ class Work:
     quickest: float = field(init=False, default=math.inf)
     made: int = field(init=False, default=0)
 
+    @property
+    def left(self) -> int:
+        """The runs that are still to be handed out."""
+        return self.runs * sum(map(len, self.gaps))
+
     def cut(self, workers: int) -> tuple[int, int]:
         """Take the next chunk from the gaps."""
         gap, least = self.gaps[0], self.together.start / self.runs
@@ -62,6 +74,10 @@ class Work:
 
 Chunk = tuple[int, int, int]
 """The index of its work, its first block, and the block after its last."""
+
+
+def _do(task: Callable[[], T], start: int, stop: int) -> T:
+    return task()
 
 
 def _next_chunk(works: Sequence[Work], workers: int) -> Chunk | None:
@@ -93,17 +109,42 @@ class Workers:
         if self.jobs is not None and not (self.jobs == -1 or 1 <= self.jobs <= 4096):
             raise InputError(f"jobs is {self.jobs}. Give a count from 1, or -1 for every core.")
 
+    @property
+    def cores(self) -> int:
+        return self.jobs if self.jobs and self.jobs > 0 else joblib.cpu_count()
+
+    def each(self, tasks: Sequence[Callable[[], T]], in_place: bool = False) -> list[T]:
+        """What these return, worked out side by side on this machine.
+
+        Tasks that leave their work `in_place` get threads, and should mostly be array work.
+        """
+        works = [Work(functools.partial(_do, task), [range(1)], 1, 1, True) for task in tasks]
+        count = min(self.cores, _MOST_AT_ONCE, len(tasks))
+        if count < 2 or not (in_place or can_fork()):
+            return [task() for task in tasks]
+        pool = Pool(count) if in_place else Forks(count, [work.compute for work in works])
+        with closing(pool):
+            found = {chunk[0]: done.result for chunk, done in _side_by_side(works, pool)}
+        return [found[k] for k in range(len(tasks))]
+
+    def _pool(self, works: Sequence[Work]) -> Pool:
+        if self.scheduler:
+            return Cluster(self.scheduler)
+        if not all(work.compiled for work in works):
+            return Processes(self.cores)
+        if sum(work.left for work in works) >= _WORTH_FORKS * self.cores and can_fork():
+            return Forks(self.cores, [work.compute for work in works])
+        return Pool(self.cores)
+
     def _results(self, works: Sequence[Work]) -> Iterator[tuple[Chunk, Done]]:
-        count = self.jobs if self.jobs and self.jobs > 0 else joblib.cpu_count()
-        threads = all(work.compiled for work in works)
+        count, threads = self.cores, all(work.compiled for work in works)
         deadline = time.monotonic() + (0 if self.jobs or threads else _WORTH_PROCESSES)
         while not self.scheduler and (count == 1 or time.monotonic() < deadline):
             if not (chunk := _next_chunk(works, 1)):
                 return
             yield chunk, timed(works[chunk[0]].compute, *chunk[1:])
         if any(any(work.gaps) for work in works):
-            local = Pool if threads else Processes
-            with closing(Cluster(self.scheduler) if self.scheduler else local(count)) as pool:
+            with closing(self._pool(works)) as pool:
                 yield from _side_by_side(works, pool)
 
     def in_order(self, works: Sequence[Work]) -> list[list[Any]]:
@@ -123,13 +164,12 @@ class Workers:
             progress.TimeRemainingColumn(),
             console=console,
             transient=True,
+            auto_refresh=False,  # its thread would rule out forks
             disable=not shown,
         )
-        task = bar.add_task(
-            "", total=sum(work.runs * len(gap) for work in works for gap in work.gaps)
-        )
+        task = bar.add_task("", total=sum(work.left for work in works))
         with bar if shown else contextlib.nullcontext():
             for (index, start, stop), done in self._results(works):
                 works[index].took(stop - start, done.seconds)
-                bar.advance(task, works[index].runs * (stop - start))
+                bar.update(task, advance=works[index].runs * (stop - start), refresh=shown)
                 yield index, start, done.result

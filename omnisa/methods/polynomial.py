@@ -81,7 +81,8 @@ class Polynomial:
 def _solve(gram: Floats, moments: Floats) -> Floats:
     ridged = gram + RIDGE * gram[0, 0] * np.eye(len(gram))
     try:
-        return linalg.cho_solve(linalg.cho_factor(ridged, check_finite=False), moments)
+        lower = np.linalg.cholesky(ridged)  # NumPy's, since SciPy's holds Python's lock
+        return linalg.cho_solve((lower.T, False), moments, check_finite=False)
     except linalg.LinAlgError:  # too few distinct points for these terms
         return np.linalg.lstsq(ridged, moments, rcond=RIDGE)[0]
 

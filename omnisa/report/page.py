@@ -1,6 +1,7 @@
 """The HTML page, in one file, and its figures as files of their own."""
 
 import base64
+import functools
 import re
 from collections.abc import Sequence
 
@@ -9,14 +10,17 @@ import pandas as pd
 
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Record
+from omnisa.execution.workers import Workers
 from omnisa.report import checks, grids, index_figures, mathml, paragraph, sentences
 from omnisa.report.names import capital
 from omnisa.report.overview import overview
-from omnisa.report.sections import sections
+from omnisa.report.sections import Drawing, sections
 from omnisa.report.style import svg
 
 MOST_FIGURES = 12
 """Of one kind. The tables always hold every output."""
+LONGEST_NAME = 90
+"""Of a file. Windows allows 260 characters for the whole path."""
 
 _templates = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -27,19 +31,27 @@ _templates.filters["embedded"] = lambda svg: (
 _templates.globals |= {"equation": mathml.equation, "capital": capital}
 
 
+def _drawn(drawing: Drawing) -> bytes:
+    return svg(drawing.draw())
+
+
 def render(
-    record: Record, findings: Sequence[Finding], comparison: pd.DataFrame
+    record: Record, findings: Sequence[Finding], comparison: pd.DataFrame, workers: Workers
 ) -> dict[str, bytes]:
     """The files of the report, by name."""
+    planned = list(sections(findings, comparison))
+    drawings = [drawing for section in planned for drawing in section.drawings[:MOST_FIGURES]]
+    images = iter(workers.each([functools.partial(_drawn, drawing) for drawing in drawings]))
     files: dict[str, bytes] = {}
     parts = []
-    for section in sections(findings, comparison):
+    for section in planned:
         figures = []
         for drawing in section.drawings[:MOST_FIGURES]:
-            stem = re.sub(r"[^a-z0-9_-]+", "_", f"{section.key}-{drawing.name}".lower())[:90]
+            stem = re.sub(r"[^a-z0-9_-]+", "_", f"{section.key}-{drawing.name}".lower())
+            stem = stem[:LONGEST_NAME]
             while (name := f"figures/{stem}.svg") in files:
                 stem += "_"
-            files[name] = svg(drawing.draw())
+            files[name] = next(images)
             figures.append((drawing.about, files[name], drawing.wide))
         tables = [table for table in section.tables if table.rows]
         if figures or tables:

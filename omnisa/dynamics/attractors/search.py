@@ -31,6 +31,8 @@ FIRST_STRETCH, GROWTH, LONGEST_STRETCH = 256, 1.5, 1 / 4
 """In steps: a few laps at first, and in the end this part of `max_steps`."""
 MOST_STRETCHES = 300
 """More than the steps allow, and than a run at rest needs to reach the end of time."""
+SMALL_WEB = 20
+"""Species. A larger web gets fewer steps in proportion, or one slow run would take many minutes."""
 PIECE = 2**15
 """Runs times states in one first pass. The arrays of so many stay in the processor's cache."""
 
@@ -74,6 +76,12 @@ def _watch(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     verdicts.history.note(batch, rows)
 
 
+def _most_steps(batch: Batch) -> float:
+    settings, size = batch.settings, batch.system.n if batch.system.dissipates else 0
+    fewer = max(settings.most_steps * SMALL_WEB / max(size, SMALL_WEB), 2 * settings.max_steps)
+    return min(fewer, settings.most_steps)
+
+
 def _search(batch: Batch) -> Ending:
     (verdicts, rows), max_steps = _begin(batch, conserve=True), batch.settings.max_steps
     for stretch in range(MOST_STRETCHES):
@@ -84,7 +92,7 @@ def _search(batch: Batch) -> Ending:
             rows = verdicts.undecided(rows)
         batch.choose_steppers(rows)
         hurry_stiff_runs(verdicts, rows, budget)
-        rows = verdicts.undecided(rows[batch.steps[rows] < batch.settings.most_steps])
+        rows = verdicts.undecided(rows[batch.steps[rows] < _most_steps(batch)])
         if not len(rows):
             break
     verdicts.undecided(batch.everyone)
