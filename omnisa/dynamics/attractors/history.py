@@ -32,6 +32,10 @@ class History:
     one; and how many times in a row it has come back from a deeper one."""
     bottom_of_turns: Floats
     """The lowest log sizes since a species first came back."""
+    last_swing: Floats
+    last_start: Floats
+    last_cubic: Floats
+    """Of the stretch that the test for a focus saw last: see there."""
     next_average: Floats
     """The count of steps from which an irregular average may be tried."""
     next_strides: Floats
@@ -49,7 +53,8 @@ class History:
         average, strides, hurry = np.zeros((3, len(t)))
         places = t.copy(), z.copy(), z.copy(), bottom, revived
         turns = bottom.copy(), np.zeros(z.shape), np.zeros(z.shape), bottom.copy()
-        return cls(*places, *turns, average, strides, hurry, no, no.copy())
+        swing, start, cubic = np.full((3, len(t)), np.nan)
+        return cls(*places, *turns, swing, start, cubic, average, strides, hurry, no, no.copy())
 
     def only(self, rows: Ints) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -13,7 +13,6 @@ import numpy as np
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.extinction import lost_in_motion
 from omnisa.dynamics.attractors.first_pass import SLACK
-from omnisa.dynamics.attractors.focus import find_foci
 from omnisa.dynamics.attractors.history import DEEP
 from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Averages, Verdicts
 from omnisa.dynamics.fates import Fate
@@ -166,11 +165,7 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     level, unsteady = _stationary(batch, rows, parts)
     done, vague = whole & (level | lost).all(axis=1), (unsteady & ~lost).any(axis=1)
     if rough:
-        if batch.settings.shortcuts and batch.system.takes_short_cuts:
-            swings = np.where(lost, 0.0, parts.high[-2:] - parts.low[-2:])
-            before, last = np.nan_to_num(swings).max(axis=2)
-            find_foci(verdicts, rows[whole], lost[whole], np.log(last / before)[whole])
-        done &= long_enough & verdicts.open[rows]
+        done &= long_enough
         # A species that bursts only now and then would take minutes to get a steady mean.
         plunges = (unsteady & ~lost & (averages.high - averages.low > DEEP)).any(axis=1)
         patience = np.where(plunges, STEPS_WITH_PLUNGES, 1) * max_steps
@@ -184,7 +179,7 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
         # The errors of explicit steps can keep a focus swinging, and implicit steps end that.
         faint = ((batch.swing(rows) < LEAST_ORBIT) | lost).all(axis=1)
         done &= ~faint
-        _damp(batch, rows[faint & whole & verdicts.open[rows]], budget)
+        _damp(batch, rows[faint & whole], budget)
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
     verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]

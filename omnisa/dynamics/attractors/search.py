@@ -11,6 +11,7 @@ from omnisa.dynamics.attractors.ahead import compile_tests_elsewhere
 from omnisa.dynamics.attractors.cycle import find_cycles
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.equilibrium import find_equilibria
+from omnisa.dynamics.attractors.focus import find_foci
 from omnisa.dynamics.attractors.heteroclinic import find_heteroclinic
 from omnisa.dynamics.attractors.history import History
 from omnisa.dynamics.attractors.irregular import find_irregular, steps_between_averages
@@ -36,11 +37,12 @@ SMALL_WEB = 20
 PIECE = 2**15
 """Runs times states in one first pass. The arrays of so many stay in the processor's cache."""
 
-# The first three judge the latest stretch. The others may go on to watch more.
+# The first four judge the latest stretch. The others may go on to watch more.
 TESTS = (
     find_heteroclinic,
     find_rest,
     find_equilibria,
+    find_foci,
     find_seasonal_cycles,
     find_cycles,
     stride_along_spirals,

@@ -17,7 +17,7 @@ import numpy as np
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.cycle import find_cycles
 from omnisa.dynamics.attractors.extinction import lost_in_motion
-from omnisa.dynamics.attractors.focus import find_foci
+from omnisa.dynamics.attractors.focus import record_foci
 from omnisa.dynamics.attractors.repetition import NOISE, allowed_gap, closure
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.batch import FOREVER, Batch
@@ -63,7 +63,7 @@ class _Strides:
 
 
 def _length(vectors: Floats) -> Floats:
-    return np.sqrt((vectors**2).sum(axis=1))
+    return np.sqrt(np.einsum("ri,ri->r", vectors, vectors))
 
 
 def _fallen(trial: Verdicts, rows: Ints) -> Floats:
@@ -121,7 +121,7 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     arrived = (np.abs(shift) <= least).all(axis=1) & ~np.isnan(change)
     ready = (offer >= most) | (change > DYING_DOWN * s.change[rows]) | arrived
     sound = ready & _went_as_foreseen(at_start, shift, noise)
-    find_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
+    record_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
     s.setbacks[rows] += np.abs(batch.duration(rows) / s.period[rows] - 1) > SAME_PERIOD
     s.shift[rows], s.swing[rows], s.change[rows] = shift, swing, change
     s.period[rows] = batch.duration(rows)
