@@ -111,7 +111,7 @@ class Names:
         if not (self.for_readers and (meaning := varied[name].description)):
             return name
         alone = sum(other.description == meaning for other in varied.values()) == 1
-        return typeset(name) or (self.meaning(name) if alone else name)
+        return typeset(name) or (self.meaning(name) if alone and not name.isalpha() else name)
 
     def explained(self, name: str) -> str:
         short, meaning = self.parameter(name), self.meaning(name)

@@ -19,7 +19,12 @@ LEAST_SHIFT = 0.05
 """Of a share. A smaller one may be sure, and is still not worth the first lines."""
 MINOR = 0.1
 """A share up to this."""
-AGREEMENT = {0.9: "closely", 0.7: "in the main", 0.4: "only in part", -np.inf: "hardly at all"}
+AGREEMENT = {
+    0.9: "agree closely",
+    0.7: "mostly agree",
+    0.4: "partly agree",
+    -np.inf: "hardly agree",
+}
 """From each rank correlation on."""
 
 
@@ -31,6 +36,12 @@ def compared(findings: Sequence[Finding]) -> list[list[Finding]]:
         by_output.setdefault(finding.output, []).append(finding)
     groups = [group for group in by_output.values() if len(group) > 1] or [known]
     return [group for group in groups if len(group) > 1][:MOST_GROUPS]
+
+
+def on_omnivory(findings: Sequence[Finding]) -> list[Finding]:
+    """Those that say what omnivory does. A study of one output says so in its answer."""
+    own = [finding for finding in findings if finding.output in finding.subject.outputs]
+    return [finding for finding in own if len(own) > 1 and omnivory.effects(finding)]
 
 
 def kinds_in_common(group: Sequence[Finding]) -> list[str]:
@@ -199,7 +210,7 @@ def _agreement(
             for (f, _), rho in zip(ranked, rhos, strict=True)
         ]
     )
-    yield f"The reference's ranks agree with this study's {how}."
+    yield f"The reference's ranks {how} with this study's."
     yield f"The rank correlation of {name_of(ranked[0][0].headline)} is {each}."
     tops = [
         [rows[key].abs().nlargest(LEADERS).index for key in ("reference", "estimate")]
@@ -229,7 +240,7 @@ def overview(
     shown = [f for f in findings if not (f.aside or f.measure.series)]
     said = list(_agreement(shown, comparison, for_readers))
     several = len({finding.subject.name for finding in shown}) > 1
-    for names in (Names(f, for_readers) for f in shown if len(shown) > 1):
+    for names in (Names(f, for_readers) for f in on_omnivory(shown)):
         place = f"In {names.model}, o" if several else "O"
         said += [place + sentence[1:] for sentence in omnivory.in_words(names)]
     for group in [] if "reference" in comparison and said else compared(findings):

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from omnisa.analysis.direction import main_effect
 from omnisa.analysis.findings import Finding
+from omnisa.arrays import Floats
 from omnisa.report import style
 from omnisa.report.names import Names, capital, members
 from omnisa.report.style import BLUE, COLOURS, GREY, canvas, framed, short, styled, wrapped
@@ -29,6 +31,13 @@ def _leaders(finding: Finding, count: int) -> list[int]:
     with np.errstate(invalid="ignore"):  # a constant output has no correlations
         ranks = pd.DataFrame(x).rank().corrwith(pd.Series(y).rank())
     return list(ranks.abs().fillna(0).nlargest(count).index)
+
+
+def _two_ticks(values: Floats) -> Floats:
+    """Round ones near the ends. A narrow panel has room for no more."""
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(values[0], values[-1])
+    inside = ticks[(ticks >= values[0]) & (ticks <= values[-1])]
+    return inside[[0, -1]] if len(inside) else values[:1]
 
 
 def _range_of_means(finding: Finding) -> list[float]:
@@ -53,7 +62,8 @@ def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
     margin = 0.05 * (high - low) or 1.0
     for axes, j, name, text in zip(panels, leaders, varied, labels, strict=True):
         middle, mean, error = main_effect(finding, j)
-        axes.locator_params(nbins=3, steps=[1, 2, 5, 10], min_n_ticks=2)
+        axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
+        axes.set_xticks(_two_ticks(middle))
         if name in finding.subject.factors.discrete:
             axes.errorbar(middle, mean, Z_95 * error, fmt="o", color=BLUE, markersize=4)
             axes.margins(x=0.15)
@@ -87,7 +97,8 @@ def distribution(findings: Sequence[Finding]) -> Figure:
         if few:
             places = np.arange(len(values)) + 0.7 * ((k + 0.5) / len(ys) - 0.5)
             axes.bar(places, [weight * (y == v).sum() for v in values], 0.7 / len(ys), **look)
-            axes.set_xticks(range(len(values)), [f"{v:.2g}" for v in values], size=style.SMALL)
+            marked = np.arange(len(values))[:: 1 + len(values) // (MOST_TICKS + 2)]
+            axes.set_xticks(marked, [f"{value:.3g}" for value in values[marked]])
         else:
             counts, edges = np.histogram(
                 y, np.linspace(everything.min(), everything.max(), BINS + 1)

@@ -16,7 +16,6 @@ from omnisa.report import (
     comparison_figures,
     grids,
     index_figures,
-    omnivory,
     overview,
     run_figures,
     sentences,
@@ -68,7 +67,7 @@ def _opening(findings: Sequence[Finding], comparison: pd.DataFrame) -> Section:
     if any(len(beside(finding, comparison)) > sentences.LEADERS for finding in findings):
         draw = functools.partial(comparison_figures.ranks, findings, comparison)
         return Section("answer", [Drawing("ranks", "Ranks here and in the reference", draw)])
-    if len(findings) > 1 and (ratios := [f for f in findings if omnivory.effects(f)]):
+    if ratios := overview.on_omnivory(findings):
         draw = functools.partial(comparison_figures.effects_of_omnivory, ratios)
         return Section("answer", [Drawing("omnivory", "What omnivory does", draw)])
     for group in overview.compared(findings):
