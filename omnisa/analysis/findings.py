@@ -1,223 +1,24 @@
-"""What one output of one model shows: its indices, or why it has none."""
+"""The verdict on one output: whether its indices can be trusted, or why it has none."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import astuple, dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from omnisa.analysis.gaps import margins, with_stand_ins
-from omnisa.analysis.intervals import COLUMNS, Estimate, Intervals
-from omnisa.arrays import Floats, Ints
+from omnisa.analysis.estimated import Estimated
 from omnisa.caching import once
 from omnisa.errors import InputError, some
 from omnisa.execution.record import Measure, Mismatch, Subject
 from omnisa.execution.sample import Sample
-from omnisa.methods import prcc
-from omnisa.methods.base import Blocks, Design, Method
-from omnisa.methods.pawn import Pawn
-from omnisa.methods.spans import Span
 
-CONDITIONAL = "pawn_conditional"
-_FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16
-ROUNDING = 1e-12
-"""As a part of the largest index: a lower limit below it is 0."""
-_NO_INDEX = pd.DataFrame(columns=COLUMNS[3:], index=pd.Index([], name="factor"), dtype=float)
+RARE, FEWEST_FOR_CARRIERS = 1000, 100
+"""One run in so many is "a few". Among fewer runs than the second, any two may stand out."""
+FEW_STEPS = 32
+"""An output with no more values than this moves in steps."""
 
 
-@dataclass
-class Finding:
-    subject: Subject
-    sample: Sample
-    seed: int
-    unit: Callable[[], Design]
-    """Gives the design in the unit cube."""
-    output: str
-    measure: Measure
-    values: Floats
-    """A row for each block; NaN where the output is undefined."""
-    reasons: pd.Categorical | None = None
-    mismatches: Sequence[Mismatch] = ()
-    aside: bool = False
-    """Whether it only explains a few gaps in an output that has indices of its own."""
-
-    @property
-    def method(self) -> Method:
-        return self.subject.method
-
-    @once
-    def undefined(self) -> int:
-        return int(np.isnan(self.values).sum())
-
-    @once
-    def counts(self) -> dict[str, int]:
-        """How many runs are undefined for each reason, the commonest first."""
-        counts = pd.Series(self.reasons, dtype="category").value_counts()
-        return dict(sorted(counts[counts > 0].items(), key=lambda item: (-item[1], item[0])))
-
-    @property
-    def has_few_gaps(self) -> bool:
-        """Whether so few runs lack a value that the limits can allow for them."""
-        few = 0 < self.undefined < self.method.most_missing * self.values.size
-        return few and not self.method.drop_blocks
-
-    @once
-    def blocks(self) -> Ints:
-        """Those that the indices rest on: all, none, or the whole ones if the user says so."""
-        if not self.undefined or self.has_few_gaps:
-            return np.arange(len(self.values))
-        whole = np.flatnonzero(~np.isnan(self.values).any(axis=1))
-        return whole if self.method.drop_blocks and len(whole) >= FEWEST_WHOLE else whole[:0]
-
-    @once
-    def constant(self) -> bool:
-        """Whether the defined values differ by no more than rounding and the solver's error."""
-        y = self.values[~np.isnan(self.values)]
-        rounding = 64 * np.finfo(float).eps * np.abs(y).max(initial=0)
-        return bool(y.size and np.ptp(y) <= rounding + 10 * self.measure.noise)
-
-    def _transformed(self, y: Floats) -> Floats:
-        if self.measure.transform == "rank":
-            return pd.Series(y.ravel()).rank().to_numpy().reshape(y.shape) / y.size
-        return np.log(y) if self.measure.transform == "log" else y
-
-    @once
-    def plain(self) -> tuple[Floats, Floats, Ints]:
-        """A plain sample of the ranges: its inputs, its outputs, and its places among the runs."""
-        rows = self.method.plain_rows(self.subject.factors)
-        places = np.arange(self.values.size).reshape(self.values.shape)[:, rows].ravel()
-        x = self.sample.design.rows(rows)
-        return x.reshape(-1, x.shape[2]), self.values.ravel()[places], places
-
-    @once
-    def analysed(self) -> Blocks:
-        points, places = self.sample.design.points, self.blocks
-        whole = len(places) == len(points)
-        y = self._transformed(with_stand_ins(self.values if whole else self.values[places]))
-        scrambles, outputs = places % self.method.replicates, len(self.subject.outputs)
-        return Blocks(points if whole else points[places], y, places, scrambles, self.unit, outputs)
-
-    @once
-    def _intervals(self) -> Intervals | None:
-        if not len(self.blocks) or self.constant or not np.ptp(self.analysed.y):
-            return None
-        method, factors, blocks = self.method, self.subject.factors, self.analysed
-        with np.errstate(all="ignore"):
-            gaps = (
-                margins(method, factors, blocks, np.isnan(self.values))
-                if self.has_few_gaps
-                else ({}, {})
-            )
-            if gaps is None:
-                return None
-            estimator = method.estimator_for(factors, blocks)
-        return Intervals(method, factors, estimator, self.seed, self.measure.randomness, gaps)
-
-    def _estimate(self, count: int | None = None) -> Estimate | None:
-        found = self._intervals and self._intervals.estimate(count)
-        return found if found and np.isfinite(found.table["estimate"]).all() else None
-
-    @once
-    def estimate(self) -> Estimate | None:
-        return self._estimate()
-
-    @once
-    def history(self) -> dict[int, Estimate]:
-        """By number of runs: the estimates from the first half, quarter... of the sample."""
-        counts = [len(self.blocks) >> k for k in (4, 3, 2, 1)] if self.estimate else []
-        fewest = self.method.fewest_blocks(self.subject.factors)
-        found = {n: self._estimate(n) for n in counts if n >= fewest}
-        found[len(self.blocks)] = self.estimate
-        return {n * self.values.shape[1]: one for n, one in found.items() if one}
-
-    @once
-    def conditional(self) -> tuple[pd.DataFrame, float] | None:
-        """The parameters' PAWN indices where the output is defined, and their noise floor."""
-        if self.estimate or self.constant or not self.undefined or self.bracketed:
-            return None
-        x, y, places = self.plain
-        if (defined := ~np.isnan(y)).sum() < _FEWEST_FOR_RANKING or not np.ptp(y[defined]):
-            return None
-        replicates = self.method.replicates if self.method.replicates > 1 else 8
-        pawn = Pawn(replicates=replicates, confidence=self.method.confidence)
-        factors, places = self.subject.factors, places[defined] // self.values.shape[1]
-        blocks = Blocks(x[defined, None], y[defined, None], places, places % replicates, self.unit)
-        table = (
-            Intervals(pawn, factors, pawn.estimator_for(factors, blocks), self.seed)
-            .estimate()
-            .table
-        )
-        table = table[table["index"] == pawn.headline].assign(index=CONDITIONAL)
-        return table, pawn.noise_floor(y[defined])
-
-    @once
-    def not_monotone(self) -> list[str]:
-        """The parameters of which PRCC, if it is given, can miss the effect."""
-        if not len(self.index("parameter", "prcc")):
-            return []
-        x, y, _ = self.plain
-        bent = prcc.not_monotone(x[~np.isnan(y)], y[~np.isnan(y)])
-        return list(itertools.compress(self.subject.factors.names, bent))
-
-    @property
-    def bracketed(self) -> bool:
-        """Whether this is a verdict whose only gaps are undecided runs."""
-        return bool(self.counts) and all(reason.startswith("undecided") for reason in self.counts)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        if self.estimate:
-            return self.estimate.table
-        return self.conditional[0] if self.conditional else pd.DataFrame(columns=COLUMNS)
-
-    @property
-    def headline(self) -> str:
-        return self.method.headline if self.estimate else CONDITIONAL
-
-    @once
-    def noise_floor(self) -> float:
-        if self.estimate:
-            return self.method.noise_floor(self.analysed.y)
-        return self.conditional[1] if self.conditional else np.nan
-
-    @once
-    def _indices(self) -> dict[Any, pd.DataFrame]:
-        table = self.table.set_index("factor")
-        keys = [table[key].to_numpy() for key in ("kind", "index")]
-        return dict(iter(table[COLUMNS[3:]].astype(float).groupby(keys)))
-
-    def index(self, kind: str, index: str) -> pd.DataFrame:
-        """The estimates and limits of one index, by factor."""
-        return self._indices.get((kind, index), _NO_INDEX)
-
-    @property
-    def finest(self) -> str:
-        """The finest kind of factor that has indices."""
-        return self.method.kinds(self.subject.factors)[0] if self.estimate else "parameter"
-
-    @once
-    def ranking(self) -> pd.DataFrame:
-        """The finest factors in order, with the ranks that their intervals allow."""
-        ranked = self.index(self.finest, self.headline)
-        signed = self.headline == "prcc"
-        ranked = ranked.sort_values(
-            "estimate", ascending=False, kind="stable", key=abs if signed else None
-        )
-        limits = Span(ranked["low"].to_numpy(), ranked["high"].to_numpy())
-        low, high = astuple(abs(limits) if signed else limits)
-        above_noise = ranked["estimate"].abs() > self.noise_floor
-        # A parameter can explain nothing alone, and still be needed beside the others.
-        needed = self.index(self.finest, "ST_independent")["low"].reindex(ranked.index) > 0
-        return ranked.assign(
-            rank=np.arange(1, len(ranked) + 1),
-            rank_low=1 + (low > high[:, None]).sum(axis=1),
-            rank_high=len(ranked) - (high < low[:, None]).sum(axis=1),
-            detectable=needed | (above_noise & (low > ROUNDING * high.max(initial=0))),
-        )
-
+class Finding(Estimated):
     @once
     def carriers(self) -> int:
         """If a few runs carry half the variance, how many they are; else 0."""
@@ -225,16 +26,16 @@ class Finding:
             return 0
         y = self.analysed.y.ravel()
         y = np.abs(y - y.mean())
-        few = max(len(y) // 1000, 2)
+        few = max(len(y) // RARE, 2)
         largest = np.sort(np.partition(y, len(y) - few)[-few:])[::-1] / (y.max() or 1)
         carried = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
-        return int(carried.argmax()) + 1 if carried.any() and len(y) > 100 else 0
+        return int(carried.argmax()) + 1 if carried.any() and len(y) > FEWEST_FOR_CARRIERS else 0
 
     @once
     def too_rough(self) -> bool:
         """Whether the output moves in steps, while the method takes it to be smooth."""
         return bool(self.method.needs_smoothness and self.estimate) and (
-            len(np.unique(self.values)) <= 32
+            len(np.unique(self.values)) <= FEW_STEPS
         )
 
     @property

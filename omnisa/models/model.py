@@ -29,6 +29,7 @@ from omnisa.models.parameters import Interval, Parameter, corners, random_rows
 from omnisa.models.python.calls import Called, Calls
 from omnisa.models.python.containers import Layout, Shape
 from omnisa.models.python.functions import Function
+from omnisa.models.python.learning import learn
 from omnisa.models.python.reading import Reading, read_rhs
 from omnisa.models.python.rhs import RightHandSide
 from omnisa.models.series import Series, read_series
@@ -251,9 +252,9 @@ class Model(Entry):
         rhs = RightHandSide(self.rhs, self.layout_of_states, self.layout, series, counts_errors)
         for row in rows if counts_errors else ():
             with contextlib.suppress(Exception):
-                rhs.learn(self.start, self._typical, row)
+                learn(rhs, self.start, self._typical, row)
                 return rhs
-        rhs.learn(self.start, self._typical, rows[0])
+        learn(rhs, self.start, self._typical, rows[0])
         return rhs
 
     @property

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from omnisa.analysis.findings import CONDITIONAL, Finding
+from omnisa.analysis.estimated import CONDITIONAL
+from omnisa.analysis.findings import Finding
 from omnisa.errors import some
 
 NAMES = {"mu_star": "μ*", "mu": "μ", "sigma": "σ", "delta": "δ", "pawn": "PAWN"}
