@@ -25,6 +25,8 @@ from omnisa.result import Result
 from omnisa.study import Study, load_study
 
 _DESIGN = "design.json"
+ROUNDED = 5e-3
+"""An input that was saved with three digits is still within this part of itself."""
 
 
 def _same_design(store: Store, subject: Subject, drawn: Sample) -> bool:
@@ -108,7 +110,7 @@ def _order(table: Table, count: int) -> Ints:
 def _check_inputs(table: Table, order: Ints, inputs: pd.DataFrame) -> None:
     for name in inputs.columns.intersection(table.header):
         given, drawn = table.numbers(name)[order], inputs[name].to_numpy()
-        if (foreign := np.abs(given - drawn) > 5e-3 * (np.abs(drawn) + np.ptp(drawn))).any():
+        if (foreign := np.abs(given - drawn) > ROUNDED * (np.abs(drawn) + np.ptp(drawn))).any():
             run = int(foreign.argmax())
             raise InputError(
                 f"{table.place(order[run])}: run {run + 1} has {name} = {given[run]:g}, but the "

@@ -21,6 +21,7 @@ TO_STOP = 0.5
 """The seconds in which work that has had Ctrl-C from the terminal is sure to have ended."""
 RARE_COLLECTIONS = 100_000
 """New objects between searches for garbage. Python's 700 add a fifth to the time of the imports."""
+INTERRUPTED = 128 + signal.SIGINT
 MOST_FILES = 2
 """A study names a model, which names Python code."""
 
@@ -42,13 +43,8 @@ def _names_python(texts: Iterable[str], folder: Path, depth: int = 0) -> bool:
 def _supervise() -> int:
     with tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True) as notes:
         # -P keeps the working folder off the path, as it is for the installed command.
-        line = [
-            sys.executable,
-            *["-P"][: sys.path[0] != str(Path.cwd())],
-            "-m",
-            "omnisa",
-            *sys.argv[1:],
-        ]
+        safe = [] if sys.path[0] == str(Path.cwd()) else ["-P"]
+        line = [sys.executable, *safe, "-m", "omnisa", *sys.argv[1:]]
         worker = subprocess.Popen(line, env=os.environ | {journal.VARIABLE: notes})
         while worker.returncode is None:
             try:
@@ -58,7 +54,7 @@ def _supervise() -> int:
                     worker.wait(TO_STOP)
                 if os.name == "posix":  # it may have come to this process alone
                     worker.send_signal(signal.SIGINT)
-        if (calls := journal.open_calls(notes)) and worker.returncode != 130:
+        if (calls := journal.open_calls(notes)) and worker.returncode != INTERRUPTED:
             print(f"Error: {journal.crash_report(calls[0])}", file=sys.stderr)
             return 1
     if worker.returncode < 0:

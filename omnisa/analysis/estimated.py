@@ -24,6 +24,8 @@ _FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16
 ROUNDING = 1e-12
 """As a part of the largest index: a lower limit below it is 0."""
 _NO_INDEX = pd.DataFrame(columns=COLUMNS[3:], index=pd.Index([], name="factor"), dtype=float)
+OPERATIONS, SOLVER_ERRORS = 64, 10
+"""A spread within so many roundings, and so many times the solver's error, is no spread."""
 
 
 @dataclass
@@ -74,8 +76,8 @@ class Estimated:
     def constant(self) -> bool:
         """Whether the defined values differ by no more than rounding and the solver's error."""
         y = self.values[~np.isnan(self.values)]
-        rounding = 64 * np.finfo(float).eps * np.abs(y).max(initial=0)
-        return bool(y.size and np.ptp(y) <= rounding + 10 * self.measure.noise)
+        rounding = OPERATIONS * np.finfo(float).eps * np.abs(y).max(initial=0)
+        return bool(y.size and np.ptp(y) <= rounding + SOLVER_ERRORS * self.measure.noise)
 
     def _transformed(self, y: Floats) -> Floats:
         if self.measure.transform == "rank":

@@ -109,7 +109,8 @@ def factors_of(varied: dict[str, Parameter], correlations: Sequence[Correlation]
         tags = [getattr(parameter, kind) for parameter in varied.values()]
         known = list(dict.fromkeys(tag for tag in tags if tag is not None))
         if set(known) - {"initial"}:
-            order = [*(sorted(known) if kind == "level" else known), *[None] * (None in tags)]
+            order = sorted(known) if kind == "level" else known
+            order += [None] if None in tags else []
             groups[kind] = {
                 "unassigned" if tag is None else str(tag): tuple(
                     j for j, own in enumerate(tags) if own == tag

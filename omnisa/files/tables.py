@@ -30,6 +30,8 @@ TIME_COLUMNS = ["t", "time", "day", "year"]
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _STARTS_AS_A_NUMBER = re.compile(r"[<>~≈]?\s*[-+−]?[.,]?\d(?!\s*/\s*[^\d\s])")
 """As `12 g` or `1.2.3`, which are mistakes; but not `1/day`, which is a unit."""
+FIRST_ROWS = 60
+"""The header and the separator are sought in so many."""
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def _fit(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
 def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list[Row], str]:
     text = re.sub(r'(?i)\A"?sep=."?\n', "\n", decode(path, content))
     try:
-        starts = {mark: list(itertools.islice(_split(text, mark), 60)) for mark in "\t;,| "}
+        starts = {mark: list(itertools.islice(_split(text, mark), FIRST_ROWS)) for mark in "\t;,| "}
         fits = {mark: _fit(rows, known) for mark, rows in starts.items()}
         hits, agreeing = max(fit for mark, fit in fits.items() if mark != " ")
         if (fits[" "][0] <= hits and (hits or agreeing)) or agreeing == len(starts[" "]) > 1:
@@ -161,7 +163,7 @@ def _sheet_rows(path: Path, content: bytes, known: Collection[str]) -> list[Row]
     except Exception as error:  # a damaged workbook shows as any of many errors
         raise InputError(f"{path}: not a workbook ({error}). Save it as .xlsx or .csv.") from None
     filled = [[row for row in rows if any(row[1])] for rows in sheets]
-    return max(filled, key=lambda rows: (_fit(rows[:60], known)[0], len(rows) > 1))
+    return max(filled, key=lambda rows: (_fit(rows[:FIRST_ROWS], known)[0], len(rows) > 1))
 
 
 def read_rows(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
@@ -179,8 +181,8 @@ def read_rows(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
 
 
 def _header_position(rows: Sequence[Row], known: Collection[str]) -> int:
-    hits = [_fit([row], known)[0] for row in rows[:60]]
-    filled = [sum(map(bool, cells)) for _, cells in rows[:60]]
+    hits = [_fit([row], known)[0] for row in rows[:FIRST_ROWS]]
+    filled = [sum(map(bool, cells)) for _, cells in rows[:FIRST_ROWS]]
     if max(hits):
         return max(range(len(hits)), key=lambda k: (hits[k], filled[k]))
     return next(

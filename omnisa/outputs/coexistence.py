@@ -13,6 +13,10 @@ from omnisa.outputs.runs import Reasons, Runs
 
 # The kinds of root, from the worst to the best.
 _NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)
+ROUNDING = 1e-13
+"""Of an eigenvalue, as a part of the largest."""
+SCATTERED = 12, -3, 2
+"""Further starts for Newton's method: their number, and their range in log size."""
 
 
 class Coexistence(NamedTuple):
@@ -43,7 +47,7 @@ def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
         inside[:, i] &= Interval.read(state.domain).holds(sizes[:, i]) | (sizes[:, i] == 0)
     kinds, found = np.full(len(z), _NONE), inside.all(axis=1)
     eigenvalues = at_rest.eigenvalues(z[found], rows[found])
-    doubt = 1e-13 * roots.fastest(eigenvalues)[:, None]
+    doubt = ROUNDING * roots.fastest(eigenvalues)[:, None]
     unstable = (eigenvalues.real > doubt).sum(axis=1)
     tests = [(eigenvalues.real < -doubt).all(axis=1), unstable == 0, unstable % 2 == 0]
     kinds[found] = np.select(tests, [_STABLE, _NEUTRAL, _OSCILLATORY], _SADDLE)
@@ -62,7 +66,7 @@ def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
         centre = system.coordinates(ending.mean[rows])
         start, totals = at_rest.start[rows], at_rest.totals(point[rows], rows)
         centre = np.where(np.isfinite(centre) & present[rows], centre, start)
-        starts = [centre, start, *roots.scattered(system, present[rows], 12, -3, 2)]
+        starts = [centre, start, *roots.scattered(system, present[rows], *SCATTERED)]
         for root in roots.newton_roots(system, runs.parameters[rows], np.array(starts), totals):
             kind = _kinds(runs, root, rows)
             better = kind > kinds[rows]

@@ -9,12 +9,17 @@ from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.permanence.boundary import Boundary, faces
 from omnisa.dynamics.permanence.invasion import Verdict, judge
+from omnisa.dynamics.settings import FINEST
 from omnisa.errors import InputError
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.runs import Runs
 
 MAX_SPECIES = 10
 _SINGULAR = "not_applicable: a growth rate has no finite value where a species is absent"
+EXACT = 1e-8
+"""An invasion rate with a smaller error would gain nothing from a second try."""
+LONGER, TIGHTER = 10, 100
+"""The steps and the tolerance of that try."""
 
 
 def _obstacle(runs: Runs) -> str:
@@ -40,12 +45,12 @@ def _obstacle(runs: Runs) -> str:
 
 def _judged(runs: Runs, boundary: Boundary, strict: bool, retry: bool) -> tuple[Ints, Floats]:
     verdict, margin = judge(boundary.states, strict)
-    rough = np.any([state.error > 1e-8 for state in boundary.states], axis=0)
+    rough = np.any([state.error > EXACT for state in boundary.states], axis=0)
     if retry and len(rows := np.flatnonzero((verdict == Verdict.NEAR_ZERO) & rough)):
         solver = runs.model.solver
         longer = {
-            "max_steps": 10 * solver.max_steps,
-            "tolerance": max(solver.tolerance / 100, 1e-13),
+            "max_steps": LONGER * solver.max_steps,
+            "tolerance": max(solver.tolerance / TIGHTER, FINEST),
         }
         again = Boundary(runs.system, runs.parameters[rows], solver.model_copy(update=longer))
         verdict[rows], margin[rows] = _judged(runs, again, strict, retry=False)

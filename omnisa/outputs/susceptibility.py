@@ -14,6 +14,9 @@ from omnisa.outputs.base import Column, Output, first, needs_omnivory
 from omnisa.outputs.coexistence import Coexistence, absences, coexistence
 from omnisa.outputs.runs import Runs
 
+OF_LARGEST, OF_A_ROOT = 1e-12, 1e-13
+"""Rounding: as a part of a run's largest response, and of each equilibrium in a difference."""
+
 
 def _derivative(runs: Runs, before: Coexistence, shifted: int, closed: Mask) -> Floats:
     """By the implicit function theorem. The Jacobian is of the coordinates, which may be logs."""
@@ -41,7 +44,9 @@ def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
         reasons = first(before.reasons, {"neutral": closed})
     # In a chain many responses are exactly 0; rounding must not pass for one.
     relative = np.nan_to_num(np.abs(response / before.sizes), posinf=0)
-    noise = 1e-12 * relative.max(axis=1, keepdims=True) + (1e-13 / abs(shift) if shift else 0)
+    noise = OF_LARGEST * relative.max(axis=1, keepdims=True) + (
+        OF_A_ROOT / abs(shift) if shift else 0
+    )
     response = np.where((relative > 0) & (relative < noise), 0.0, response)
     return Coexistence(before.z, response, reasons)
 

@@ -19,6 +19,7 @@ MOST_MISMATCHES = 50
 MOST_LOSSES = 15
 """Of one model. The CSV files hold them all."""
 MOST_DIRECTIONS = 10
+MOST_PAIRS = 50
 
 
 class Cell(NamedTuple):
@@ -122,7 +123,7 @@ def losses(finding: Finding) -> Grid:
 
 
 def pairs(finding: Finding) -> Grid:
-    s2 = finding.index("pair", "S2").nlargest(50, "estimate")
+    s2 = finding.index("pair", "S2").nlargest(MOST_PAIRS, "estimate")
     rows = ({"pair": pair, "S2": interval("S2", *row)} for pair, row in s2.iterrows())
     return _grid(f"The largest S2 of {Names(finding).heading()}", rows)
 

@@ -19,6 +19,7 @@ from omnisa.report.style import svg
 
 MOST_FIGURES = 12
 """Of one kind. The tables always hold every output."""
+MOST_IN_A_NOTEBOOK = 6
 LONGEST_NAME = 90
 """Of a file. Windows allows 260 characters for the whole path."""
 
@@ -80,7 +81,7 @@ def render_notebook(record: Record, findings: Sequence[Finding], comparison: pd.
     return _templates.get_template("notebook.html").render(
         record=record,
         overview=overview(findings, comparison),
-        answers=list(sentences.answers(findings, comparison))[:6],
+        answers=list(sentences.answers(findings, comparison))[:MOST_IN_A_NOTEBOOK],
         figure=svg(index_figures.overview(ranked)) if ranked else None,
         tables=[*map(grids.ranking, ranked[:1]), grids.summary(findings)],
     )

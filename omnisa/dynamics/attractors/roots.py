@@ -22,6 +22,9 @@ ROUNDING = 1e-15
 """An eigenvalue below this part of the Jacobian's size is 0."""
 SAME_DIRECTION = 1e-10
 """Two totals whose normals differ by less than this are one."""
+TINY = 1e-300
+MADE_UP = 0.75
+"""An eigenvalue below this part of the made-up decay is that one. True ones reach a half."""
 
 
 def coefficients(system: System, q: Floats) -> tuple[Floats, Floats]:
@@ -35,8 +38,8 @@ def linear_roots(b: Floats, a: Floats, present: Mask) -> tuple[Floats, Mask]:
     with np.errstate(all="ignore"):
         matrix, right = among(a, present, 1.0), np.where(present, -b, 0.0)
         # Balanced first, so that the test of singularity does not depend on the units.
-        columns = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
-        rows = np.abs(matrix / columns).max(axis=2, keepdims=True) + 1e-300
+        columns = np.abs(matrix).max(axis=1, keepdims=True) + TINY
+        rows = np.abs(matrix / columns).max(axis=2, keepdims=True) + TINY
         matrix, right = np.nan_to_num(matrix / columns / rows), right[..., None] / rows
         singular = ~(np.linalg.cond(matrix, 1) < SINGULAR)
         x = np.full(right.shape, np.nan)
@@ -91,7 +94,7 @@ def eigenvalues_at(
         jacobian = within @ jacobian @ within - decay[:, None, None] * across
     eigenvalues = spectrum(among(jacobian, present, -decay[:, None]))
     eigenvalues[np.abs(eigenvalues) < ROUNDING * decay[:, None]] = 0.0
-    return np.where(eigenvalues.real < -0.75 * decay[:, None], -np.inf, eigenvalues)
+    return np.where(eigenvalues.real < -MADE_UP * decay[:, None], -np.inf, eigenvalues)
 
 
 def fastest(eigenvalues: np.ndarray) -> Floats:

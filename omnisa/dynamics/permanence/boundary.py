@@ -22,6 +22,15 @@ from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.system import System
 
+SAME = 1e-5
+"""Two states whose log sizes, or invasion rates, are this close are one."""
+STABLE, NEUTRAL = 1e-9, 1e-12
+"""A real part below the first is not positive; an invasion rate below the second is 0."""
+NEAR_START, UNEVEN, FAR_START = 0.6, 0.1, (-4, 0.7)
+"""One run starts at this part of the typical sizes, made uneven; the other within these logs."""
+SEARCHES = ((4, -3, 1.5), (50, -7, 4))
+"""Newton's starts, and their range in log size. The second is for runs in which a root is amiss."""
+
 
 @dataclass(frozen=True)
 class State:
@@ -71,7 +80,7 @@ class Boundary:
         new: Mask = ~np.any(np.isnan(z), axis=1)
         for known in self._on(face):
             if known.z is not None:
-                same = (np.abs(known.z[rows] - z)[:, face] < 1e-5).all(axis=1)
+                same = (np.abs(known.z[rows] - z)[:, face] < SAME).all(axis=1)
                 new &= ~(known.exists[rows] & same)
         if new.any():
             rows, z, q = rows[new], z[new], self.q[rows[new]]
@@ -79,7 +88,7 @@ class Boundary:
             columns = (
                 new[new],
                 np.where(face, 0.0, self.system.rates(z, q)),
-                eigenvalues.real.max(axis=1) < 1e-9,
+                eigenvalues.real.max(axis=1) < STABLE,
                 np.zeros(len(rows)),
                 (-1.0) ** ((eigenvalues.real > 0) & (eigenvalues.imag == 0)).sum(axis=1),
                 z,
@@ -89,8 +98,8 @@ class Boundary:
     def _follow(self, face: Mask, rows: Ints) -> Floats:
         """Add the attractors that two runs on the face reach. Return a point within each."""
         system, centres = self.system, []
-        near = np.log(0.6 * system.typical) + 0.1 * np.arange(system.n)
-        for start in (np.where(face, near, -np.inf), scattered(system, face, 1, -4, 0.7)[0]):
+        near = np.log(NEAR_START * system.typical) + UNEVEN * np.arange(system.n)
+        for start in (np.where(face, near, -np.inf), scattered(system, face, 1, *FAR_START)[0]):
             z = np.broadcast_to(start, (len(rows), system.n))
             ending = settle(system, self.parameters[rows], z, self.settings)
             self.unbounded[rows] |= ending.fate == Fate.DIVERGED
@@ -106,7 +115,7 @@ class Boundary:
             new = whole & ~resting & known_rates
             for known in self._on(face):
                 gap = np.abs(known.rates[rows] - rates).max(axis=1)
-                same = gap < 1e-5 + error + known.error[rows]
+                same = gap < SAME + error + known.error[rows]
                 new &= ~(known.exists[rows] & known.attracting[rows] & same)
             if new.any():
                 columns = new[new], rates[new], new[new], error[new], 0 * error[new]
@@ -127,7 +136,7 @@ class Boundary:
         if not face.any():
             return self._add_equilibria(face, rows, np.full((len(rows), system.n), -np.inf))
         centres = self._follow(face, rows)
-        for count, low, high in ((4, -3, 1.5), (50, -7, 4)):
+        for count, low, high in SEARCHES:
             starts = np.repeat(scattered(system, face, count, low, high), len(rows), axis=1)
             starts = np.concatenate([centres[:, rows], starts])
             for z in newton_roots(system, self.parameters[rows], starts):
@@ -146,9 +155,9 @@ class Boundary:
             self.continuum |= continuum & ~face.all()
             neutral = np.zeros(len(b), bool)
             for state in self.states:
-                neutral |= state.exists & (np.abs(state.rates[:, face & ~state.face]) < 1e-12).any(
-                    axis=1
-                )
+                neutral |= state.exists & (
+                    np.abs(state.rates[:, face & ~state.face]) < NEUTRAL
+                ).any(axis=1)
             self.unbounded |= self._unbalanced(face) & ~continuum & ~neutral
             for state in self._on(face) if 2 < face.sum() < len(face) else ():
                 # An unstable equilibrium may lie within an attractor, which has the same rates.

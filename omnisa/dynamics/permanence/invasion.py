@@ -12,6 +12,11 @@ import scipy  # its parts load on first use
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.permanence.boundary import State
 
+LEAST_RATE = 1e-7
+"""The sign of a smaller invasion rate is within the error of a cycle's mean."""
+MOST_EDGES = 2**22
+"""Held at a time, over all the runs."""
+
 
 class Verdict(IntEnum):
     NO = 0
@@ -23,7 +28,7 @@ class Verdict(IntEnum):
 def _jansen(rates: Floats) -> float:
     """The largest z for which some weighted mean of the rates is at least z in every state."""
     states, species = rates.shape
-    scale = np.abs(rates).max() + 1e-300
+    scale = np.abs(rates).max() + np.finfo(float).tiny
     solution = scipy.optimize.linprog(
         np.r_[np.zeros(species), -1],
         A_ub=np.c_[-rates / scale, np.ones(states)],
@@ -69,7 +74,7 @@ def judge(states: Sequence[State], strict: bool) -> tuple[Ints, Floats]:
         np.stack([getattr(state, field) for state in states], axis=1)
         for field in ("rates", "exists", "attracting", "error")
     )
-    tolerance, counts = tolerance + 1e-7, exists & (attracting | strict)
+    tolerance, counts = tolerance + LEAST_RATE, exists & (attracting | strict)
     best = np.where(faces, -np.inf, rates).max(axis=2)
     # The smallest rate, so that the margin does not jump when a new state branches off.
     score = np.where(best > 0, best, np.where(faces, np.inf, rates).min(axis=2))
@@ -77,7 +82,7 @@ def judge(states: Sequence[State], strict: bool) -> tuple[Ints, Floats]:
     tests = [(counts & test).any(axis=1) for test in (best < -tolerance, best <= tolerance)]
     verdict = np.select(tests, [Verdict.NO, Verdict.NEAR_ZERO], Verdict.YES)
     invadable = np.flatnonzero(verdict == Verdict.YES)
-    for rows in np.array_split(invadable, 1 + len(invadable) * len(states) ** 2 // 2**22):
+    for rows in np.array_split(invadable, 1 + len(invadable) * len(states) ** 2 // MOST_EDGES):
         edges = _edges(faces, rates[rows], tolerance[rows], attracting[rows])
         alive = counts[rows]
         while (dead_ends := alive & ~(edges & alive[:, None, :]).any(axis=2)).any():

@@ -24,6 +24,10 @@ TRIAL_TIMES, LAST_TRIAL = np.geomspace(1e-5, 1, 48), 1e4
 """The parts of a run's time at which inflows are looked for; and that time, if it has no end."""
 
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+RARE, VANISHED, HUGE = 1e-100, 1e-50, 1e100
+"""Trial sizes. A rate below the second, at a size of the first, vanishes with that size."""
+NEAR_0 = 1e-3
+"""A plain state is moved by a part of its size, and of at least this part of its typical one."""
 
 
 def _raised(z: Floats, logged: Mask, room: float) -> Floats:
@@ -74,11 +78,11 @@ class Interpreted(System):
         start, until = self.equations.start, self.function.until
         later = TRIAL_TIMES * (until - start if until < np.inf else LAST_TRIAL)
         times = [start, *(start + later if self.function.timed else ())]
-        limits = [self._trial(t, 1e-100).diagonal() for t in times]
-        return np.asarray(~(np.abs(limits) < 1e-50).all(axis=0))
+        limits = [self._trial(t, RARE).diagonal() for t in times]
+        return np.asarray(~(np.abs(limits) < VANISHED).all(axis=0))
 
     def _acts_on_nothing(self) -> Mask:
-        first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, 1e100))
+        first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, HUGE))
         return np.asarray((np.array(others) == first).all(axis=(0, 2)))
 
     def _plain_rates(self, parameters: Floats, sizes: Floats) -> Floats:
@@ -152,7 +156,7 @@ class Interpreted(System):
 
     def _with_differences(self, t: Floats, z: Floats, p: Floats) -> Floats:
         n, absent = self.n, z == -np.inf
-        steps = DIFFERENCE * np.where(self.logged | absent, 1.0, np.abs(z) + 1e-3 * self.typical)
+        steps = DIFFERENCE * np.where(self.logged | absent, 1.0, np.abs(z) + NEAR_0 * self.typical)
         moves = np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)]
         points = (z[:, None] + moves * steps[:, None]).reshape(-1, n)
         rates = self._rates(t.repeat(len(moves)), points, p.repeat(len(moves), axis=0))

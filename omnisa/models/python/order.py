@@ -6,19 +6,20 @@ from collections.abc import Collection
 from omnisa.models.python.functions import Function
 from omnisa.models.python.signatures import arguments_of
 
-CERTAIN = 4
+CERTAIN, A_STATE, LIKELY = 4, 3, 2
+"""Weights of evidence: that which needs no trial; a state's own name; a name of the usual kind."""
 _TIME = re.compile(r"(?i)_*(t+s?|t_?\d|t_\w+|tau|tspan|tim\w*|\w+_time|days?|years?|now|)_*")
 _STATE = re.compile(r"(?i)_*(y+s?|[uzn]|states?\w*|vars?|variables|pop\w*|biomass\w*)\d?")
 
 
 def _timeliness(name: str, states: Collection[str]) -> int:
     if name in states:
-        return -3
+        return -A_STATE
     if name in ("t", "time"):
         return 2 * CERTAIN
     if _TIME.fullmatch(name):
-        return 2
-    return -2 if _STATE.fullmatch(name) else 0
+        return LIKELY
+    return -LIKELY if _STATE.fullmatch(name) else 0
 
 
 def leaning(rhs: Function, states: Collection[str]) -> int:
@@ -28,4 +29,5 @@ def leaning(rhs: Function, states: Collection[str]) -> int:
         return 0
     first, second = (_timeliness(name, states) for name in names[:2])
     # Without a `t`, no two names make it certain.
-    return first - second if max(first, second) > CERTAIN else max(-3, min(first - second, 3))
+    most = 4 * CERTAIN if max(first, second) > CERTAIN else CERTAIN - 1
+    return max(-most, min(first - second, most))

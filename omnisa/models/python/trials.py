@@ -21,6 +21,8 @@ LONG_TIME = 1e4
 SAME_ANSWER, SAME_RATE, ROUNDING = 1e-6, 1e-8, 1e-12
 """The first allows for a root finder that starts from its last root. The third is a part of the
 largest rate, for a small difference of large terms."""
+FAR = (1, 1, 1, 0.1, 10, 100, 1e-3, 1e-7, 1e-14, -1)
+"""Factors of the sizes, to reach the guards that functions have for rare or negative ones."""
 
 
 class Points(NamedTuple):
@@ -40,7 +42,7 @@ def trial_points(start: float, until: float, initial: Floats, parameters: Floats
         0.5, 1.5, shape
     )
     # Far above and below, and below 0, where the branches for rare cases lie.
-    far = random.choice([1, 1, 1, 0.1, 10, 100, 1e-3, 1e-7, 1e-14, -1], shape)
+    far = random.choice(FAR, shape)
     sizes = np.where(usual, sizes, sizes * far)
     # A state that starts at 0 is exactly that for a while, and may make a ratio 0/0.
     sizes[USUAL // 2 : USUAL] *= (initial != 0) | (random.random((USUAL // 2, len(initial))) < 0.25)
