@@ -4,6 +4,7 @@ Contestants take turns, and each keeps its best time, so that a busy machine tre
 Slow peers get the first rows only; times are per run.
 """
 
+import itertools
 import logging
 import os
 import subprocess
@@ -25,6 +26,7 @@ from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_design
 from scipy.integrate import odeint
 from scipy.special import entr
+from scipy.stats import qmc
 
 import omnisa
 from omnisa.checks.against_scipy import plain_runs
@@ -83,6 +85,30 @@ def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
             "times omnisa's": round(each[name] / each["omnisa"], 1),
             "median error": f"{np.median(error):.0e}",
             "worst error": f"{error.max():.0e}",
+        }
+
+
+def seeds() -> Rows:
+    """The total over six sets of Sobol' rows, since a few slow runs can set the time of one."""
+    for name, count in [*((name, 2**16) for name in BARRETO), ("polyphagy_competition", 2**12)]:
+        problem = omnisa.Problem(name, ["shannon"])
+        sets = [qmc.Sobol(len(problem.names), seed=seed).random(count) for seed in range(6)]
+        candidates = [peers.heyoka(problem, batch) for batch in (4, 8, 16)]
+        trial = problem.values(sets[0][: count // 8])
+        peer = candidates[
+            race({k: partial(c, trial) for k, c in enumerate(candidates)}, 2).idxmin()
+        ]
+        ours = partial(problem.solve, problem.names)
+        work = (
+            {"ours": partial(ours, x), "heyoka": partial(peer, x)}
+            for x in map(problem.values, sets)
+        )
+        times = pd.DataFrame(race(pair, 2) for pair in work)
+        yield {
+            "model": name,
+            "µs a run": 1e6 * times["ours"].mean() / count,
+            "heyoka takes": times["heyoka"].sum() / times["ours"].sum(),
+            "in the worst set": (times["heyoka"] / times["ours"]).min(),
         }
 
 
@@ -212,31 +238,53 @@ def python() -> Rows:
         yield {"written as": name, "µs a run": 1e6 * ours, "odeint, times that": theirs / ours}
 
 
+def _command(python: str, line: str, folder: Path) -> tuple[float, float]:
+    """Its seconds, and the peak memory of its largest process in MB."""
+    environment = os.environ | {"OMNISA_CACHE_DIR": str(folder / "cache")}
+    began, quiet = time.perf_counter(), subprocess.DEVNULL
+    words = [python, "-m", "omnisa", *line.split()]
+    child = subprocess.Popen(words, cwd=folder, env=environment, stdout=quiet, stderr=quiet)
+    _, code, used = os.wait4(child.pid, 0)
+    if code:
+        raise RuntimeError(f"{words} has failed.")
+    return time.perf_counter() - began, used.ru_maxrss / 1024
+
+
+def _beside_release(lines: list[str], turns: int) -> Rows:
+    """Each turn starts from an empty compile cache. OMNISA_RELEASE names another one's Python."""
+    pythons = {"now": sys.executable, "release": os.environ.get("OMNISA_RELEASE", "")}
+    found = []
+    for _ in range(turns):
+        with tempfile.TemporaryDirectory() as scratch:
+            for line, (name, python) in itertools.product(lines, pythons.items()):
+                (folder := Path(scratch, name)).mkdir(exist_ok=True)
+                found += [(line, name, *_command(python, line, folder))] if python else []
+    best = pd.DataFrame(found, columns=["line", "name", "s", "MB"]).groupby(["line", "name"]).min()
+    for line in lines:
+        row = {"omnisa": line, **best.loc[line, "now"]}
+        if pythons["release"]:
+            row["the release takes"] = best["s"][line, "release"] / row["s"]
+        yield row
+
+
 def commands() -> Rows:
-    """Whole commands on all cores, from an empty compile cache on. Memory is the peak."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"OMNISA_CACHE_DIR": str(Path(folder, "cache"))}
-        for line in [
-            "--help",
-            "run barreto --out first",
-            "run barreto --out warm",
-            "run barreto --out large --samples 8192",
-            "init",
-            "evaluate sbomn3 --output shannon",
-            "evaluate model.toml --output shannon",
-        ]:
-            began, quiet = time.perf_counter(), subprocess.DEVNULL
-            words = [sys.executable, "-m", "omnisa", *line.split()]
-            child = subprocess.Popen(words, cwd=folder, env=environment, stdout=quiet)
-            _, code, used = os.wait4(child.pid, 0)
-            seconds = time.perf_counter() - began
-            yield {"omnisa": line, "exit": code, "s": seconds, "MB": used.ru_maxrss // 1024}
+    lines = [
+        "run barreto --out first",
+        "run barreto --out warm",
+        "evaluate sbomn3 --output shannon",
+    ]
+    yield from _beside_release([*lines, "models", "--help"], 3)
+
+
+def long_study() -> Rows:
+    """The first line is there to compile."""
+    yield from _beside_release(["run permanence --samples 64 --out a", "run permanence"], 1)
 
 
 # `commands` is first because a child's peak memory starts from its parent's.
 ALL_CORES, ONE_CORE = (
-    [commands, cores],
-    [barreto, cycles, web, summaries, python, analysis, permanence],
+    [commands, long_study, cores],
+    [seeds, barreto, cycles, web, summaries, python, analysis, permanence],
 )
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from omnisa.equations import Feeding
 from omnisa.outputs.runs import Runs
 
 END, TOLERANCE = 5000.0, 1e-6
-ROWS = {30: (1024, 128), 100: (1024, 128), 300: (64, 16)}
+ROWS = {30: (1024, 64), 100: (1024, 64), 300: (32, 8)}
 """By the number of species: omnisa's rows, and how many of them the peers get."""
 
 
@@ -115,12 +115,16 @@ def compare(species: int) -> dict[str, Any]:
     row = {"species": species, "links": len(web.links), "ready, s": ready}
     row |= {"ms a run": 1e3 * seconds / count}
     row |= {kind: (table["regime"] == kind).sum() for kind in ("cycle", "irregular", "failed")}
+    rests = (table["regime"] == "equilibrium").to_numpy()
+    row["ms, of those that rest"] = (
+        1e3 * timed(problem.solve, problem.names, values[rests])[0] / rests.sum()
+    )
     peers = {through: lsoda(web, start, through) for through in ("solve_ivp", "odeint")}
     ends = {}
     for name, peer in (peers | {"heyoka": heyoka(web, start)}).items():
         peer(q[:8])
         theirs, ends[name] = timed(peer, q)
-        row[name] = theirs / few / (seconds / count)
+        row[f"{name}, ms"] = 1e3 * theirs / few
     # That the peers solve the same equations; chaos makes the largest gap meaningless.
     ours = problem.model, pd.DataFrame(values[:8], columns=problem.names)
     total = omnisa.evaluate(*ours, [{"name": "total_size", "times": [END]}])["total_size@5000"]

@@ -20,7 +20,7 @@ from omnisa.execution.pools import Cluster, Compute, Done, Pool, Processes, clos
 T = TypeVar("T")
 _SECONDS = 1.5
 """A chunk should take about this long: little is lost with it, and its overhead is small."""
-_OVERHEADS, _MOST_SECONDS = 4, 8.0
+_OVERHEADS, _MOST_SECONDS = 15, 8.0
 """Where even the quickest chunk is slow, a few slow runs may set its time, and a smaller one would
 save none. Chunks then take this many times the quickest, up to a limit."""
 _MOST_RUNS, _MOST_NUMBERS = 2**17, 2**22

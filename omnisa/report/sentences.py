@@ -153,14 +153,19 @@ def _convergence(names: Names) -> Iterator[str]:
         yield "Not converged: too few runs differ from the rest. Use more samples."
 
 
+def gist(names: Names) -> list[str]:
+    """What leads, and which way it acts."""
+    lead = "" if names.finding.estimate else "Conditional on its having a value: "
+    return [lead + _drivers(names), *_directions(names)]
+
+
 def answer(names: Names) -> list[str]:
     """What drives the output; it goes with the cautions."""
     if names.finding.estimate:
-        parts = _directions, _values, _groups, _losses, _interaction, _fixable, _convergence
-        return [_drivers(names), *(sentence for say in parts for sentence in say(names))]
+        parts = _values, _groups, _losses, _interaction, _fixable, _convergence
+        return [*gist(names), *(sentence for say in parts for sentence in say(names))]
     if names.finding.conditional:
-        lead = f"Conditional on its having a value: {_drivers(names)}"
-        return [lead, *_directions(names), *_values(names)]
+        return [*gist(names), *_values(names)]
     return list(_convergence(names))
 
 

@@ -37,6 +37,7 @@ def print_findings(title: str, findings: Sequence[Finding], comparison: pd.DataF
             cells = [[row[j] for j in kept] for row in grid.rows[:_MOST_ROWS]]
             rows = [[f"{c.text} ({c.note})" if c.note else c.text for c in row] for row in cells]
             console.print(plain_table([grid.header[j] for j in kept], rows))
+            console.print(*sentences.gist(Names(finding, for_readers=False)), sep="\n")
     if len(findings) > _MOST_OUTPUTS:
         console.print(f"\nThe report has {len(findings) - _MOST_OUTPUTS} more outputs.")
     if said := overview(findings, comparison, for_readers=False):

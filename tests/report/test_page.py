@@ -37,7 +37,7 @@ def test_the_page_in_a_browser(folder):
         page.on("request", lambda r: r.url.startswith("data:") or events.append(r.url))
         page.goto(url := (folder / "report.html").as_uri())
         assert page.inner_text("h1") == NASTY
-        assert "omega" in page.inner_text("#answer")
+        assert "ω (share of the omnivore" in page.inner_text("#answer")
         assert (
             page.evaluate("[...document.images].filter(i => i.naturalWidth > 0).length")
             == len(list(folder.glob("figures/*.svg")))
