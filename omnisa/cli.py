@@ -58,7 +58,8 @@ def _conclude(result: "omnisa.Result", folder: Path) -> None:
         print(f"\n{agreement}")
     print(f"\nReport: {folder / 'report.html'}")
     if count := result.failed["reason"].str.startswith("failed").sum():
-        raise RunError(f"the solver failed in {count:,} runs; see {folder / 'failed.csv'}.")
+        runs = "1 run" if count == 1 else f"{count:,} runs"
+        raise RunError(f"the solver failed in {runs}; see {folder / 'failed.csv'}.")
     if result.summary["disagree"].any():
         raise RunError(f"some runs disagree when solved again; see {folder / 'disagreements.csv'}.")
 

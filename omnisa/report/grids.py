@@ -87,8 +87,10 @@ def ranking(finding: Finding, for_readers: bool = True) -> Grid:
             cells["a higher value"] = member and (way := direction(finding, member)) and f"{way} it"
         if kind == "parameter":
             parameter = finding.subject.varied[name]
-            cells |= {"type": parameter.type, "level": parameter.level}
-            cells |= {"meaning": names.meaning(name)} if for_readers else {}
+            tags = {"type": parameter.type, "level": parameter.level}
+            cells |= (
+                {"meaning": names.meaning(name)} if for_readers and parameter.description else tags
+            )
         rows.append(cells)
     return _grid(names.heading(), rows)
 

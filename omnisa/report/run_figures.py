@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from omnisa.analysis.direction import main_effect
+from omnisa.analysis.direction import acting, main_effect
 from omnisa.analysis.findings import Finding
 from omnisa.arrays import Floats
 from omnisa.report import style
@@ -23,10 +23,11 @@ MOST_DOTS, RARE_GAPS = 4000, 400
 
 
 def _leaders(finding: Finding, count: int) -> list[int]:
-    """The places of the leading parameters; by rank correlation, if only groups have indices."""
+    """The places of the leading parameters; by rank correlation, if none has indices."""
     names = finding.subject.factors.names
-    if finding.finest == "parameter" and len(finding.ranking):
-        return [names.index(name) for name in finding.ranking.index[:count]]
+    ranked = [name for factor in finding.ranking.index if (name := acting(finding, factor))]
+    if ranked:
+        return [names.index(name) for name in ranked[:count]]
     x, y, _ = finding.plain
     with np.errstate(invalid="ignore"):  # a constant output has no correlations
         ranks = pd.DataFrame(x).rank().corrwith(pd.Series(y).rank())

@@ -159,6 +159,8 @@ def web(finding: Finding) -> Figure:
         error = ((table["importance_high"] - table["importance_low"]) / 2).median()
         title = summed if finding.finest == "parameter" else linear
         _key(figure, largest, f"{title}, typically ± {error:.1g}")
+    elif finding.estimate and finding.finest != "parameter":
+        axes.set_title("The species' importance needs more samples.", loc="right")
     shares = finding.index("level", "share")["estimate"]
     ticks = {}
     for level, some in itertools.groupby(range(len(rows)), rows.__getitem__):

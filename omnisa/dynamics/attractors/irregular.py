@@ -13,7 +13,8 @@ import numpy as np
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.extinction import lost_in_motion
 from omnisa.dynamics.attractors.first_pass import SLACK
-from omnisa.dynamics.attractors.history import DEEP
+from omnisa.dynamics.attractors.history import DEEP, RARE
+from omnisa.dynamics.attractors.refuges import move_towards_refuges
 from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Averages, Verdicts
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
@@ -32,7 +33,7 @@ STEPS_WITH_PLUNGES = 1 / 4
 STEPS_FOR_PACE = 500
 LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT = 0.01, 0.02
 """A rough average may keep a drift that slows so fast that only this part of a size is left, and
-this part of its swing. A swing that loses more may be on its way to a focus."""
+this part of the run's swing. A swing that loses more may be on its way to a focus."""
 PARTS = 16
 TREND = 0.75
 """A correlation of the parts with time. Chance reaches it once in a thousand times."""
@@ -104,7 +105,9 @@ def _dying_away(parts: Averages) -> Mask:
     thirds = np.split(np.stack([parts.low, parts.high], axis=1)[PARTS % 3 :], 3)
     first, middle, last = (np.array([x[:, 0].min(axis=0), x[:, 1].max(axis=0)]) for x in thirds)
     early, late = np.abs(middle - first), np.abs(last - middle)
-    allowed = np.minimum(LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT * (last[1] - last[0]))
+    common = last[1] > last[1].max(axis=1, keepdims=True) - RARE
+    widest = np.where(common, last[1] - last[0], 0.0).max(axis=1, keepdims=True)
+    allowed = np.minimum(LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT * widest)
     small = (late**2 <= allowed * (early - late)) & (early < allowed)
     return small.all(axis=0)
 
@@ -165,6 +168,7 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     level, unsteady = _stationary(batch, rows, parts)
     done, vague = whole & (level | lost).all(axis=1), (unsteady & ~lost).any(axis=1)
     if rough:
+        move_towards_refuges(verdicts, rows, parts.high, ~level & ~lost & whole[:, None])
         done &= long_enough
         # A species that bursts only now and then would take minutes to get a steady mean.
         plunges = (unsteady & ~lost & (averages.high - averages.low > DEEP)).any(axis=1)
