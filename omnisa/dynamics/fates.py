@@ -24,7 +24,7 @@ class Fate(IntEnum):
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
 REASONS = {
     Fate.HETEROCLINIC: "heteroclinic: the species take ever longer turns, so means have no limit",
-    Fate.INTERMITTENT: "intermittent: bursts are too rare for a steady mean; raise max_steps",
+    Fate.INTERMITTENT: "intermittent: a species has no steady mean yet; raise max_steps",
     Fate.DIVERGED: "diverged",
     Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
     Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from omnisa.arrays import Floats, Ints
+from omnisa.dynamics.attractors.history import RARE
 from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
@@ -52,7 +53,10 @@ class Persistence(Output):
         else:
             logs, fate = runs.ending.log_sizes(runs.ending.low), runs.ending.fate
         logs = logs[:, runs.system.counted]
-        reasons = failures(np.where(np.isin(fate, WITHOUT_MEANS), Fate.IRREGULAR, fate))
+        # An intermittent run shows that a species gets rare, but not how rare.
+        shallow = self.name != "min_log_size" and self.threshold >= np.exp(-RARE)
+        enough = WITHOUT_MEANS if shallow else [Fate.HETEROCLINIC]
+        reasons = failures(np.where(np.isin(fate, enough), Fate.IRREGULAR, fate))
         return logs, reasons | {"not_a_number": np.any(np.isnan(logs), axis=1)}
 
     def survivors(self, runs: Runs) -> Ints:

@@ -147,6 +147,25 @@ def _together(parts: Averages, counted: Mask) -> Averages:
     )
 
 
+def _wandering(parts: Averages) -> Mask:
+    """The species that reach the depths, and are not surely on their way back."""
+    error = parts.growth.std(axis=0) / np.sqrt(PARTS)
+    return (parts.low.min(axis=0) < -RARE) & (parts.growth.mean(axis=0) < SURE_DECLINE * error)
+
+
+def _give_up_means(
+    verdicts: Verdicts, rows: Ints, parts: Averages, unsettled: Mask, lost: Mask
+) -> None:
+    """A species that bursts now and then, or wanders in the depths, would take minutes to get a
+    steady mean. The lowest sizes are known well enough without."""
+    low, high, batch = parts.low.min(axis=0), parts.high.max(axis=0), verdicts.batch
+    plunges = (unsettled & (high - low > DEEP)).any(axis=1)
+    patience = np.where(plunges, STEPS_WITH_PLUNGES, 1) * batch.settings.max_steps
+    given_up = unsettled.any(axis=1) & (batch.steps[rows] > patience)
+    verdicts.finish(rows[given_up], Fate.INTERMITTENT)
+    verdicts.ending.low[rows[given_up]] = np.where(lost, -np.inf, low)[given_up]
+
+
 def _damp(batch: Batch, rows: Ints, budget: int) -> None:
     batch.implicit[rows], batch.until[rows] = True, batch.t[rows] + PARTS * batch.duration(rows)
     batch.stretch(rows, budget)
@@ -170,12 +189,9 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     if rough:
         move_towards_refuges(verdicts, rows, parts.high, ~level & ~lost & whole[:, None])
         done &= long_enough
-        # A species that bursts only now and then would take minutes to get a steady mean.
-        plunges = (unsteady & ~lost & (averages.high - averages.low > DEEP)).any(axis=1)
-        patience = np.where(plunges, STEPS_WITH_PLUNGES, 1) * max_steps
-        given_up = done & vague & (batch.steps[rows] > patience)
-        verdicts.finish(rows[given_up], Fate.INTERMITTENT)
-        verdicts.ending.low[rows[given_up]] = np.where(lost, -np.inf, averages.low)[given_up]
+        tired = batch.steps[rows] > max_steps
+        known = whole & (level | lost | _wandering(parts) & tired[:, None]).all(axis=1)
+        _give_up_means(verdicts, rows, parts, (unsteady | ~level) & ~lost & known[:, None], lost)
     else:  # without a species that has only now become rare, the orbit may yet close
         done &= ~(lost & ~rare).any(axis=1)
     done &= ~vague
