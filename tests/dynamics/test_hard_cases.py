@@ -1,11 +1,14 @@
 """Small models on which a solver easily goes wrong, with values found in other ways."""
 
+import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, one
+from helpers import DATA, model, one
 from pytest import approx
 
 import omnisa
+from omnisa.dynamics.attractors import search
+from omnisa.dynamics.integration import effort
 
 CASES = DATA / "hard-cases"
 VALUES = pd.read_csv(CASES / "values.csv", dtype=str, keep_default_na=False)
@@ -34,3 +37,16 @@ def test_a_web_of_30_species_that_loses_some():
     values |= {"K": 3.30091440708298, "B0": 0.416887465398759, "y": 6.57321751769632}
     study = {"model": CASES / "niche30.toml", "parameters": values}
     assert list(omnisa.check(study)["outcome"]) == ["agrees"]
+
+
+def test_a_run_next_to_a_hopf_bifurcation_is_decided_by_the_normal_form(monkeypatch):
+    """dr/dt = mu*r - r**3/100 about (2, 2). Only for mu > 0 is there a cycle."""
+    without = [test for test in search.TESTS if test is not search.stride_along_spirals]
+    monkeypatch.setattr(search, "TESTS", without)
+    grow = "(mu - 0.01*((x - 2)**2 + (y - 2)**2))"
+    hopf = model({"x": f"{grow}*(x - 2) - (y - 2)", "y": f"{grow}*(y - 2) + (x - 2)"}, 2.5, mu=0)
+    with effort.counting() as spent:
+        focus = omnisa.Problem(hopf, ["max_size_x"]).solve(["mu"], np.array([[-1e-7]]))
+    assert focus["max_size_x"][0] == pytest.approx(2) and spent.steps < 100_000
+    cycle = omnisa.Problem(hopf, ["max_size_x"]).solve(["mu"], np.array([[1e-4]]))
+    assert cycle["max_size_x"][0] == pytest.approx(2.1, abs=1e-3)
