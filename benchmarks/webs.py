@@ -18,12 +18,15 @@ from scipy.integrate import odeint, solve_ivp
 
 import omnisa
 from omnisa.arrays import Floats
+from omnisa.dynamics.settings import Settings
 from omnisa.equations import Feeding
 from omnisa.outputs.runs import Runs
 
 END, TOLERANCE = 5000.0, 1e-6
-ROWS = {30: (1024, 64), 100: (1024, 64), 300: (32, 8)}
+ROWS = {30: (1024, 64), 100: (1024, 64), 300: (64, 8)}
 """By the number of species: omnisa's rows, and how many of them the peers get."""
+MAX_STEPS = {300: 10_000}
+"""With the usual number, one run of so large a web that never rests takes a quarter of an hour."""
 
 
 @numba.njit(fastmath=True)
@@ -108,6 +111,8 @@ def compare(species: int) -> dict[str, Any]:
     model = {"web": {"niche": species, "connectance": 0.1, "seed": 1}, "dynamics": "allometric"}
     ready, _ = timed(omnisa.evaluate, model, None, ["survival"])
     problem = omnisa.Problem(model, ["survival", "regime"])
+    if species in MAX_STEPS:
+        problem = problem.with_solver(Settings(max_steps=MAX_STEPS[species]))
     values = problem.values(np.random.default_rng(0).random((count, len(problem.names))))
     seconds, table = timed(problem.solve, problem.names, values)
     runs = Runs(problem.model, problem.inputs(problem.names, values[:few]))
