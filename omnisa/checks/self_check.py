@@ -99,7 +99,15 @@ class _Examination:
         varied = self.sample.inputs(self.subject.varied, rows).to_numpy()
         return self.problem.inputs(self.problem.names, varied)
 
-    def affordable(self, pilot: _Solved, special: _Solved, first: _Solved) -> Ints:
+    def first_round(self) -> list[tuple[Problem, Floats]]:
+        """The special runs, the first random ones, and the pilot; the slowest goes first."""
+        return [
+            (self.strict, self.inputs(self.special)),
+            (self.strict, self.inputs(self.random[:LEAST])),
+            (self.problem, self.inputs(self.pilot)),
+        ]
+
+    def affordable(self, special: _Solved, first: _Solved, pilot: _Solved) -> Ints:
         """The further random runs that the share of the steps allows."""
         allowance = SHARE * len(self.table) * pilot.steps / len(self.pilot)
         left = allowance - pilot.steps - special.steps - first.steps
@@ -186,16 +194,14 @@ def self_check(
 ) -> dict[str, Check]:
     """Each round is shared out over the workers, for all the models together."""
     exams = [_Examination(*one, seed) for one in studied]
-    pilots = _solve([(e.problem, e.inputs(e.pilot)) for e in exams], workers)
-    starts = [(e.strict, e.inputs(rows)) for e in exams for rows in (e.special, e.random[:LEAST])]
-    solved = _solve(starts, workers)
-    so_far = list(zip(solved[::2], solved[1::2], strict=True))
-    more = [e.affordable(p, *done) for e, p, done in zip(exams, pilots, so_far, strict=True)]
+    solved = _solve([task for exam in exams for task in exam.first_round()], workers)
+    so_far = list(zip(solved[::3], solved[1::3], solved[2::3], strict=True))
+    more = [exam.affordable(*done) for exam, done in zip(exams, so_far, strict=True)]
     rest = _solve(
         [(e.strict, e.inputs(rows)) for e, rows in zip(exams, more, strict=True)], workers
     )
     checks = {}
-    for exam, (special, first), further, last in zip(exams, so_far, more, rest, strict=True):
+    for exam, (special, first, _), further, last in zip(exams, so_far, more, rest, strict=True):
         rows = np.r_[exam.special, exam.random[:LEAST], further]
         again = join_tables([special.table, first.table, last.table])
         differing = rows[(exam.gaps(exam.table.iloc[rows], again) > 1).any(axis=1)]
