@@ -11,7 +11,7 @@ from scipy import linalg
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.newton import linearise
-from omnisa.dynamics.integration.batch import MANY_STATES, Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.conservation import distance
 from omnisa.dynamics.integration.table import ERROR, SCALE, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import compiled, inner
@@ -43,6 +43,8 @@ WAYPOINTS = np.array([0.75, 0.5, 0.25])
 """Parts of the way from the root to the run. Another equilibrium would lie between them."""
 LEAST_INFLOW = 0.5
 """There the flow must be this part of the linear one. It slows well before it stands still."""
+MOST_IN_LANES = 45
+"""States. For more, LAPACK finds P sooner than the lanes do."""
 
 Flow = tuple[int, Mask, Pack, int]
 """The kernel of the rates, the logged states, the pull of the totals, and the lanes in use."""
@@ -217,7 +219,7 @@ def _forms_of_survivors(batch: Batch, rows: Ints, roots: Floats) -> Floats:
 def trapped(batch: Batch, rows: Ints, roots: Floats) -> Mask:
     """Whether each run is trapped near its root."""
     system, result, n = batch.system, np.zeros(len(rows), bool), batch.system.n
-    large = n > MANY_STATES and not batch.totals.size
+    large = n > MOST_IN_LANES and not batch.totals.size
     forms = _forms_of_survivors(batch, rows, roots) if large else np.empty((len(rows), 0))
     room = batch.lanes(), (matrices := lanes(4, n, n)), matrices[0].reshape(n * n, LANES)
     tables = batch.table, batch.q
