@@ -39,6 +39,14 @@ def test_a_web_of_30_species_that_loses_some():
     assert list(omnisa.check(study)["outcome"]) == ["agrees"]
 
 
+def test_a_stiff_web_leaves_a_focus_that_is_barely_unstable(monkeypatch):
+    """LSODA at 1e-11 gives 0.82862 on the cycle. At the focus, H is 0.8304."""
+    monkeypatch.chdir(CASES)
+    study = omnisa.load_study("weak_focus.toml")
+    row = one(study.model[0], ["shannon"], **study.parameters)
+    assert row["shannon"] == approx(0.82862, abs=3e-4)
+
+
 def test_a_run_next_to_a_hopf_bifurcation_is_decided_by_the_normal_form(monkeypatch):
     """dr/dt = mu*r - r**3/100 about (2, 2). Only for mu > 0 is there a cycle."""
     without = [test for test in search.TESTS if test is not search.stride_along_spirals]

@@ -174,7 +174,9 @@ def _damp(batch: Batch, rows: Ints, budget: int) -> None:
 def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
     rough, max_steps = batch.system.dissipates, batch.settings.max_steps
-    first = (STEPS_BEFORE_ROUGH if rough else STEPS_BEFORE_AVERAGING) * max_steps
+    # Rough steps would damp the small swing of a run that was pushed off a focus.
+    early = rough & ~history.kicked[rows]
+    first = np.where(early, STEPS_BEFORE_ROUGH, STEPS_BEFORE_AVERAGING) * max_steps
     if not len(rows := rows[batch.steps[rows] >= np.maximum(first, history.next_average[rows])]):
         return
     rare = history.rare(batch, rows)
@@ -201,5 +203,5 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
         done &= ~faint
         _damp(batch, rows[faint & whole], budget)
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
-    early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
-    verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]
+    former, latter = (half.mean(axis=0) for half in np.split(parts.growth, 2))
+    verdicts.ending.doubt[rows[done]] = np.abs(latter - former).max(axis=1)[done]
