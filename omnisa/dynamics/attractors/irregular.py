@@ -30,6 +30,8 @@ BETWEEN_ROUGH = 1 / 8
 """As a part of a run's steps so far: those at the full tolerance, in which a cycle may close."""
 STEPS_WITH_PLUNGES = 1 / 4
 """After this part of `max_steps`, the vague mean of a species with deep troughs is given up."""
+FRAGILE_SWING = 0.1
+"""Until a run that was pushed off a focus swings this widely, rough steps may damp it again."""
 STEPS_FOR_PACE = 500
 LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT = 0.01, 0.02
 """A rough average may keep a drift that slows so fast that only this part of a size is left, and
@@ -174,9 +176,8 @@ def _damp(batch: Batch, rows: Ints, budget: int) -> None:
 def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
     rough, max_steps = batch.system.dissipates, batch.settings.max_steps
-    # Rough steps would damp the small swing of a run that was pushed off a focus.
-    early = rough & ~history.kicked[rows]
-    first = np.where(early, STEPS_BEFORE_ROUGH, STEPS_BEFORE_AVERAGING) * max_steps
+    leaving = history.kicked[rows] & (batch.swing(rows) < FRAGILE_SWING).all(axis=1)
+    first = np.where(rough & ~leaving, STEPS_BEFORE_ROUGH, STEPS_BEFORE_AVERAGING) * max_steps
     if not len(rows := rows[batch.steps[rows] >= np.maximum(first, history.next_average[rows])]):
         return
     rare = history.rare(batch, rows)
@@ -203,5 +204,5 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
         done &= ~faint
         _damp(batch, rows[faint & whole], budget)
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
-    former, latter = (half.mean(axis=0) for half in np.split(parts.growth, 2))
-    verdicts.ending.doubt[rows[done]] = np.abs(latter - former).max(axis=1)[done]
+    early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
+    verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]
