@@ -19,7 +19,7 @@ from omnisa.errors import log
 def _announce() -> None:
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     level = logging.WARNING if watched else logging.INFO
-    log.log(level, "The solver is compiling, once. That takes about ten seconds.")
+    log.log(level, "The solver is compiling, once. That takes 10 to 20 seconds.")
 
 
 class Announced(Compiler):
