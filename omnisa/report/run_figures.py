@@ -1,5 +1,6 @@
 """Figures of the runs themselves."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +18,10 @@ from omnisa.report.words import percent
 
 PANELS, MOST_TICKS, BINS = 3, 5, 50
 Z_95 = 1.96
-FEW_VALUES, FIRST_LOOK = 12, 10_000
-"""An output with so few values gets a bar for each. The first runs show most others quickly."""
+FEW_VALUES = 12
+"""An output with so few values gets a bar for each."""
+FINEST_STEP = 1e-6
+"""As a part of an output's range. Values that lie closer are as good as continuous."""
 MOST_DOTS, RARE_GAPS = 4000, 400
 
 
@@ -82,6 +85,16 @@ def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
     return figure
 
 
+def bin_edges(values: Floats) -> Floats:
+    """For sorted, distinct values. Counts and shares go in steps, and each bin spans as many."""
+    span = values[-1] - values[0]
+    step = max(np.diff(values).min(), FINEST_STEP * span)
+    places = round(span / step) + 1
+    in_a_bin = math.ceil(places / BINS)
+    edges = values[0] + step * (in_a_bin * np.arange(math.ceil(places / in_a_bin) + 1) - 0.5)
+    return np.r_[edges[:-1], max(edges[-1], values[-1])]
+
+
 @styled
 def distribution(findings: Sequence[Finding]) -> Figure:
     """Of one output, in each of the models."""
@@ -90,20 +103,16 @@ def distribution(findings: Sequence[Finding]) -> Figure:
     title = capital(names.output) if several else names.heading()
     figure = framed(title, 1.9, 0.7, 0.55 + (0.15 + 0.22 * len(findings) if several else 0))
     axes, ys = figure.subplots(), [f.values[~np.isnan(f.values)] for f in findings]
-    everything = np.concatenate(ys)
-    few = len(np.unique(everything[:FIRST_LOOK])) <= FEW_VALUES
-    few = few and len(values := np.unique(everything)) <= FEW_VALUES
+    values = np.unique(np.concatenate(ys))
     for k, (finding, y, text) in enumerate(zip(findings, ys, members(findings), strict=True)):
         weight, look = 100 / finding.values.size, {"color": COLOURS[k], "label": short(text, 46)}
-        if few:
+        if len(values) <= FEW_VALUES:
             places = np.arange(len(values)) + 0.7 * ((k + 0.5) / len(ys) - 0.5)
             axes.bar(places, [weight * (y == v).sum() for v in values], 0.7 / len(ys), **look)
             marked = np.arange(len(values))[:: 1 + len(values) // (MOST_TICKS + 2)]
             axes.set_xticks(marked, [f"{value:.3g}" for value in values[marked]])
         else:
-            counts, edges = np.histogram(
-                y, np.linspace(everything.min(), everything.max(), BINS + 1)
-            )
+            counts, edges = np.histogram(y, bin_edges(values))
             axes.stairs(weight * counts, edges, fill=not several, linewidth=1.3, **look)
             axes.locator_params(axis="x", nbins=5)
     axes.locator_params(axis="y", nbins=4)

@@ -14,6 +14,7 @@ import omnisa
 from omnisa.analysis.direction import direction
 from omnisa.report import mathml
 from omnisa.report.overview import overview
+from omnisa.report.run_figures import bin_edges
 from omnisa.report.symbols import typeset
 
 
@@ -116,3 +117,16 @@ def test_how_far_a_reference_agrees(order, words, tmp_path):
     ranges, old = dict.fromkeys("abcd", (0, 1)), tmp_path / "old.csv"
     result = omnisa.run(study(lambda a, b, c, d: 4 * a + 3 * b + 2 * c + d, ranges, reference=old))
     assert words in opening(result)[0] and f"is {order:.2f} in" in opening(result)[1]
+
+
+@given(st.integers(13, 500))
+def test_each_bin_spans_as_many_shares_of_the_species(species):
+    shares = np.arange(species + 1) / species
+    counts, _ = np.histogram(shares, bin_edges(shares))
+    assert len(set(counts[:-1])) == 1 and counts.sum() == len(shares)
+
+
+@given(st.lists(st.floats(-1e12, 1e12), min_size=13, unique=True))
+def test_the_bins_hold_every_value(values):
+    values = np.unique(values)
+    assert np.histogram(values, bin_edges(values))[0].sum() == len(values)
