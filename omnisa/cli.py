@@ -192,8 +192,7 @@ def simulate(
     path = omnisa.simulate(
         loaded, until, preset=preset, values=given.values(values), introduce=arrivals, points=points
     )
-    title = f"{loaded.name}, preset {preset}" if preset else loaded.name
-    figure = model_figures.trajectory(title, path, jumps=bool(loaded.events))
+    figure = model_figures.trajectory(loaded, preset, path)
     files = {"trajectory.csv": to_csv(path), "trajectory.svg": style.svg(figure)}
     _write(out or _usual_folder(loaded.name), files)
 
@@ -216,8 +215,7 @@ def sweep(
     table = omnisa.sweep(
         loaded, axes, outputs or (), preset=preset, values=given.values(values), jobs=jobs
     )
-    title = f"{loaded.name}, preset {preset}" if preset else loaded.name
-    figure = model_figures.sweep(title, table, list(axes), list(loaded.states))
+    figure = model_figures.sweep(loaded, preset, table, list(axes))
     _write(
         out or _usual_folder(loaded.name),
         {"sweep.csv": to_csv(table), "sweep.svg": style.svg(figure)},

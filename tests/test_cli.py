@@ -146,7 +146,9 @@ def test_sweeps_and_trajectories_write_a_table_and_a_figure(shell):
         "o",
     )
     assert pd.read_csv("o/sweep.csv")["kappa"][4] == approx(0.034628614)
-    assert "herbivore_extinct" in Path("o/sweep.svg").read_text("utf-8")
+    assert "herbivore_extinct" in Path("o/sweep.csv").read_text("utf-8")
+    figure = Path("o/sweep.svg").read_text("utf-8")
+    assert all(words in figure for words in ("herbivore dies out", "ω (", ">κ<"))
     shell("simulate", "sbomn3", "--until", 300, "--out", "o")
     assert pd.read_csv("o/trajectory.csv")["y1"].iloc[-1] == approx(0.9857381)
 

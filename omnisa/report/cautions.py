@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from omnisa.analysis.findings import Finding
 from omnisa.methods.copula import Correlation
 from omnisa.report import checks
 from omnisa.report.names import Names
@@ -44,19 +43,19 @@ def _pairs(correlations: Sequence[Correlation]) -> str:
     return listed([f"{a} with {b} ({value:.2g})" for a, b, value in correlations])
 
 
-def _noise(finding: Finding, share: float, error: float) -> str:
+def _noise(names: Names, share: float, error: float) -> str:
     said = (
         f"The function gives two answers for one input: {percent(min(share, 1))} of the variance "
-        f"of {finding.output} is noise (standard error {percent(error)})."
+        f"of {names.output} is noise (standard error {percent(error)})."
     )
-    if finding.headline == "ST":
+    if names.finding.headline == "ST":
         return f"{said} That has been taken out of the total indices and of the interactions."
     return f'{said} It counts here as an effect of the parameters; the method "sobol" takes it out.'
 
 
 def cautions(names: Names) -> Iterator[str]:
     finding = names.finding
-    yield from checks.cautions(finding)
+    yield from checks.cautions(names)
     if finding.measure.caution:
         yield finding.measure.caution
     if idle := finding.subject.unreached:
@@ -74,7 +73,7 @@ def cautions(names: Names) -> Iterator[str]:
             "with the effects of those that it goes with."
         )
     if finding.measure.randomness:
-        yield _noise(finding, *finding.measure.randomness)
+        yield _noise(names, *finding.measure.randomness)
     moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
     if moving and finding.measure.caution_on_cycles:
         share = percent(moving / finding.values.size)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from omnisa.analysis.findings import Finding
 from omnisa.errors import some
 from omnisa.execution.record import Mismatch, Record, Subject
+from omnisa.report.names import Names
 
 MOST_RUNS_NAMED = 5
 
@@ -21,19 +21,22 @@ def _runs(mismatches: Sequence[Mismatch]) -> str:
     return f"{word} {some(sorted(one.run for one in mismatches), MOST_RUNS_NAMED)}"
 
 
-def cautions(finding: Finding) -> Iterator[str]:
+def cautions(names: Names) -> Iterator[str]:
+    finding = names.finding
     checked, solver = finding.subject.check.runs, finding.subject.solver
     if wrong := finding.disagreements:
         first = min(wrong, key=lambda one: one.run)
+        output = names.column(first.output).removeprefix("the ")
         yield (
-            f"Of {checked:,} runs solved again, {len(wrong):,} gave another {first.output}: "
+            f"Of {checked:,} runs solved again, {len(wrong):,} gave another {output}: "
             f"{_runs(wrong)}. Run {first.run} had {first.value}, and then {first.again}. Set "
             f"shortcuts = false and tolerance = {solver.tighter().tolerance:.0e} under [solver], "
             "and run the study again. The rows are in disagreements.csv."
         )
     if chance := [one for one in finding.mismatches if one.hangs_on_rounding]:
+        output = names.column(chance[0].output)
         yield (
-            f"In {len(chance):,} of {checked:,} runs solved again, {chance[0].output} hangs on "
+            f"In {len(chance):,} of {checked:,} runs solved again, {output} hangs on "
             f"rounding, as under chaos or at the edge of a basin: {_runs(chance)}. No solver can "
             "pin those down, and their scatter counts as interaction."
         )

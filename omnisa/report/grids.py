@@ -12,7 +12,7 @@ from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Subject
 from omnisa.models.distributions import Distribution
-from omnisa.report.names import Names
+from omnisa.report.names import Names, Terms
 from omnisa.report.words import label, name_of, percent
 
 MOST_MISMATCHES = 50
@@ -71,6 +71,10 @@ def _indices(row: pd.Series) -> dict[str, Cell]:
     return {name_of(n): interval(n, row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in names}
 
 
+def _factor(terms: Terms, kind: str, name: str) -> str:
+    return terms.beside_meaning(name) if kind == "parameter" else label(kind, name)
+
+
 def ranking(finding: Finding, for_readers: bool = True) -> Grid:
     names, kind, rows = Names(finding, for_readers), finding.finest, []
     wide = tables.wide(finding, kind)
@@ -79,7 +83,7 @@ def ranking(finding: Finding, for_readers: bool = True) -> Grid:
         ranks = "" if settled else f"{row['rank_low']} to {row['rank_high']}"
         cells: dict[str, Any] = {
             "rank": Cell(str(row["rank"]), row["rank"], ranks),
-            kind: label(kind, name) + ("" if row["detectable"] else " °"),
+            kind: _factor(names, kind, name) + ("" if row["detectable"] else " °"),
             **_indices(wide.loc[name]),
         }
         if for_readers and row["detectable"] and row["rank"] <= MOST_DIRECTIONS:
@@ -126,8 +130,12 @@ def losses(finding: Finding) -> Grid:
 
 def pairs(finding: Finding) -> Grid:
     s2 = finding.index("pair", "S2").nlargest(MOST_PAIRS, "estimate")
-    rows = ({"pair": pair, "S2": interval("S2", *row)} for pair, row in s2.iterrows())
-    return _grid(f"The largest S2 of {Names(finding).heading()}", rows)
+    names = Names(finding)
+    rows = (
+        {"pair": names.factor("pair", pair), "S2": interval("S2", *row)}
+        for pair, row in s2.iterrows()
+    )
+    return _grid(f"The largest S2: {names.heading()}", rows)
 
 
 def summary(findings: Sequence[Finding]) -> Grid:
@@ -165,28 +173,27 @@ def reasons(findings: Sequence[Finding]) -> Grid:
 
 
 def mismatches(findings: Sequence[Finding]) -> Grid:
-    subjects = {finding.subject.name: finding.subject for finding in findings}
     rows = (
         {
-            "model": name,
+            "model": names.model,
             "run": one.run,
-            "output": one.output,
+            "output": names.column(one.output),
             "in the study": one.value,
             "solved again": one.again,
             "cause": "rounding" if one.hangs_on_rounding else "the solver",
         }
-        for name, subject in subjects.items()
-        for one in subject.check.mismatches[:MOST_MISMATCHES]
+        for names in {f.subject.name: Names(f) for f in findings}.values()
+        for one in names.finding.subject.check.mismatches[:MOST_MISMATCHES]
     )
     return _grid("Runs that differ", rows)
 
 
-def comparison(title: str, table: pd.DataFrame) -> Grid:
+def comparison(names: Names, table: pd.DataFrame) -> Grid:
     rows = []
     for row in table.to_dict("records"):
         index = row["index"]
         cells: dict[str, Any] = {
-            "factor": label(row["kind"], row["factor"]),
+            "factor": names.factor(row["kind"], row["factor"]),
             "index": name_of(index),
         }
         cells |= {"reference": interval(index, row["reference"])}
@@ -196,7 +203,7 @@ def comparison(title: str, table: pd.DataFrame) -> Grid:
         rows.append(
             cells | {"this study": interval(index, row["estimate"], row["low"], row["high"])}
         )
-    return _grid(title, rows)
+    return _grid(names.heading(), rows)
 
 
 def _range(distribution: Distribution | None, observed: bool) -> dict[str, Any]:
@@ -210,13 +217,14 @@ def _range(distribution: Distribution | None, observed: bool) -> dict[str, Any]:
 
 
 def ranges(subject: Subject) -> Grid:
+    terms = Terms(subject.states, subject.varied)
     rows = (
         {
-            "parameter": name,
+            "parameter": terms.beside_meaning(name),
             **_range(given.range, subject.given),
             "type": given.type,
             "level": given.level,
-            "meaning": given.description,
+            "meaning": terms.meaning(name),
         }
         for name, given in subject.varied.items()
     )

@@ -247,7 +247,7 @@ def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None
         axes.plot(*np.transpose(observed), label="observed", **look)
     if np.nanmin(low) > 0 and np.nanmax(high) > WIDE_RANGE * np.nanmin(median):
         style.log_axis(axes.yaxis)
-    axes.set(ylabel=short(series[0].measure.series, 20))
+    axes.set(ylabel=style.wrapped(Names(series[0]).on_axis(series[0].measure.series or ""), 22, 2))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
 
 

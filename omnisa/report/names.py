@@ -1,11 +1,12 @@
 """What outputs, models, parameters and reasons are called."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 from omnisa.analysis.findings import Finding
 from omnisa.models.formula import NAME
+from omnisa.models.parameters import Parameter
+from omnisa.models.states import State
 from omnisa.report.symbols import typeset
 from omnisa.report.words import label
 
@@ -47,77 +48,60 @@ def capital(text: str) -> str:
     return text[0].upper() + text[1:] if is_word else text
 
 
-@dataclass(frozen=True)
-class Names:
-    """For readers of a report; or else as in the files, for those who are to type them."""
+class Terms:
+    """A model's: for readers; or else as in the files, for those who are to type them."""
 
-    finding: Finding
-    for_readers: bool = True
+    def __init__(
+        self,
+        states: Mapping[str, State],
+        parameters: Mapping[str, Parameter],
+        for_readers: bool = True,
+    ) -> None:
+        self.states, self.parameters, self.for_readers = states, parameters, for_readers
+
+    def symbol(self, name: str) -> str:
+        return (self.for_readers and typeset(name)) or name
 
     def state(self, name: str) -> str:
-        if not self.for_readers:
-            return name
-        return self.finding.subject.states[name].label or typeset(name) or name
+        return (self.for_readers and self.states[name].label) or self.symbol(name)
 
-    def _column(self, name: str) -> str:
-        outputs, states = self.finding.subject.outputs, self.finding.subject.states
-        if not self.for_readers:
-            return name
-        if name not in outputs and (base := re.fullmatch(r"(.+)_undecided_as_(.)", name)):
-            return f"{self._column(base[1])} (undecided as {base[2]})"
-        if name not in outputs and name.endswith("_defined"):
-            return f"whether {self._column(name.removesuffix('_defined'))} has a value"
-        like = (m for key, m in outputs.items() if name in (key, m.series))
-        family = next((measure.family for measure in like), "")
-        if (state := name.removeprefix(f"{family}_")) in states and state != name:
+    def built_in(self, name: str, family: str) -> str:
+        """A column of an output of this family. Any other keeps its name."""
+        if (state := name.removeprefix(f"{family}_")) in self.states and state != name:
             return _OUTPUTS.get(family, name).format(self.state(state))
-        return _OUTPUTS.get(family, name) if name == family else name
+        return _OUTPUTS.get(family, name).removesuffix(" of {}") if name == family else name
 
-    @property
-    def output(self) -> str:
-        return self._column(self.finding.output)
-
-    @property
-    def indicator(self) -> str:
-        """The output that says where this one has a value."""
-        return self._column(f"{self.finding.output}_defined")
-
-    @property
-    def model(self) -> str:
-        subject = self.finding.subject
-        return (self.for_readers and subject.title) or subject.name
-
-    def heading(self, series: bool = False) -> str:
-        measure = self.finding.measure
-        output = self._column(measure.series or "") if series else self.output
-        if measure.transform:
-            output = f"{measure.transform}({output})"
-        built_in = self.for_readers and (" " in output or output == measure.family)
-        return f"{capital(output) if built_in else output} in {self.model}"
+    def on_axis(self, column: str) -> str:
+        worded = (self.built_in(column, family) for family in _OUTPUTS)
+        return next((text for text in worded if text != column), column).removeprefix("the ")
 
     def meaning(self, parameter: str) -> str:
         """The description, with any states in it by their symbols."""
-        subject = self.finding.subject
 
         def symbol(word: re.Match[str]) -> str:
-            is_state = self.for_readers and word[0] in subject.states and word[0][-1].isdigit()
-            return (is_state and typeset(word[0])) or word[0]
+            is_state = word[0] in self.states and word[0][-1].isdigit()
+            return self.symbol(word[0]) if is_state else word[0]
 
-        return NAME.sub(symbol, subject.varied[parameter].description)
+        return NAME.sub(symbol, self.parameters[parameter].description)
 
     def parameter(self, name: str) -> str:
         """One without a description has only its name to go by, which stays as it was written."""
-        varied = self.finding.subject.varied
-        if not (self.for_readers and (meaning := varied[name].description)):
+        if not (self.for_readers and (meaning := self.parameters[name].description)):
             return name
-        alone = sum(other.description == meaning for other in varied.values()) == 1
+        alone = sum(other.description == meaning for other in self.parameters.values()) == 1
         return typeset(name) or (self.meaning(name) if alone and not name.isalpha() else name)
+
+    def beside_meaning(self, name: str) -> str:
+        """For a table that has the description in another column."""
+        return self.symbol(name) if self.parameters[name].description else name
 
     def explained(self, name: str) -> str:
         short, meaning = self.parameter(name), self.meaning(name)
         return f"{short} ({meaning})" if meaning and meaning != short else short
 
     def factor(self, kind: str, name: str, explained: bool = False) -> str:
+        if kind == "pair" and set(pair := name.split(":")) <= self.parameters.keys():
+            return " with ".join(map(self.parameter, pair))
         if kind != "parameter":
             return label(kind, name)
         return self.explained(name) if explained else self.parameter(name)
@@ -129,6 +113,47 @@ class Names:
             if match := re.fullmatch(pattern, text):
                 return match.expand(words)
         return text.replace("_", " ")
+
+
+class Names(Terms):
+    """Those, and the names of a finding's model and output."""
+
+    def __init__(self, finding: Finding, for_readers: bool = True) -> None:
+        super().__init__(finding.subject.states, finding.subject.varied, for_readers)
+        self.finding = finding
+
+    def column(self, name: str) -> str:
+        outputs = self.finding.subject.outputs
+        if not self.for_readers:
+            return name
+        if name not in outputs and (base := re.fullmatch(r"(.+)_undecided_as_(.)", name)):
+            return f"{self.column(base[1])} (undecided as {base[2]})"
+        if name not in outputs and name.endswith("_defined"):
+            return f"whether {self.column(name.removesuffix('_defined'))} has a value"
+        like = (m for key, m in outputs.items() if name in (key, m.series))
+        return self.built_in(name, next((measure.family for measure in like), ""))
+
+    @property
+    def output(self) -> str:
+        return self.column(self.finding.output)
+
+    @property
+    def indicator(self) -> str:
+        """The output that says where this one has a value."""
+        return self.column(f"{self.finding.output}_defined")
+
+    @property
+    def model(self) -> str:
+        subject = self.finding.subject
+        return (self.for_readers and subject.title) or subject.name
+
+    def heading(self, series: bool = False) -> str:
+        measure = self.finding.measure
+        output = self.column(measure.series or "") if series else self.output
+        if measure.transform:
+            output = f"{measure.transform}({output})"
+        built_in = self.for_readers and (" " in output or output == measure.family)
+        return f"{capital(output) if built_in else output} in {self.model}"
 
 
 def members(findings: Sequence[Finding], for_readers: bool = True) -> list[str]:

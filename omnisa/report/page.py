@@ -11,7 +11,7 @@ import pandas as pd
 from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Record
 from omnisa.execution.workers import Workers
-from omnisa.report import checks, grids, index_figures, mathml, paragraph, sentences
+from omnisa.report import checks, grids, index_figures, mathml, paragraph, sentences, symbols
 from omnisa.report.names import capital
 from omnisa.report.overview import overview
 from omnisa.report.sections import Drawing, sections
@@ -29,7 +29,7 @@ _templates = jinja2.Environment(
 _templates.filters["embedded"] = lambda svg: (
     f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 )
-_templates.globals |= {"equation": mathml.equation, "capital": capital}
+_templates.globals |= {"equation": mathml.equation, "capital": capital, "typeset": symbols.typeset}
 
 
 def _drawn(drawing: Drawing) -> bytes:

@@ -8,6 +8,7 @@ from omnisa.analysis.findings import Finding
 from omnisa.execution.record import Record, Subject
 from omnisa.methods.control import UNMET_RUNS
 from omnisa.report import checks
+from omnisa.report.names import Names
 from omnisa.report.words import listed
 
 
@@ -35,18 +36,23 @@ def _sampling(subjects: Sequence[Subject]) -> str:
     return "The parameters were drawn independently from the distributions in the table."
 
 
+def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
+    """The outputs; and the models, each with its sample."""
+    asked = [f for f in findings if f.output in f.subject.outputs]
+    outputs = dict.fromkeys(Names(f).column(f.measure.series or f.output) for f in asked)
+    models = dict.fromkeys(
+        f"{Names(f).model} ({f.method.samples:,} {f.method.unit}, {f.values.size:,} runs)"
+        for f in findings
+    )
+    return listed(list(outputs)), listed(list(models))
+
+
 def methods(record: Record, findings: Sequence[Finding]) -> str:
     """A paragraph to paste into a paper."""
     method, versions = record.subjects[0].method, dict(record.versions)
-    runs = {
-        finding.subject.name: (finding.method.samples, finding.values.size) for finding in findings
-    }
-    sizes = [f"{name} ({n:,} {method.unit}, {count:,} runs)" for name, (n, count) in runs.items()]
-    outputs = list(
-        dict.fromkeys(m.series or name for s in record.subjects for name, m in s.outputs.items())
-    )
+    outputs, models = _studied(findings)
     said = [
-        f"We analysed the global sensitivity of {listed(outputs)} in {listed(sizes)} with omnisa "
+        f"We analysed the global sensitivity of {outputs} in {models} with omnisa "
         f"{versions.pop('omnisa')}, seed {record.seed}.",
         _sampling(record.subjects),
         *dict.fromkeys(subject.method.account() for subject in record.subjects),

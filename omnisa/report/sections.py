@@ -140,7 +140,7 @@ def _comparisons(findings: Sequence[Finding], table: pd.DataFrame) -> Section:
                 )
                 drawing = _of(finding, comparison_figures.beside_reference, own, _span(everyone))
                 section.drawings.append(drawing._replace(name=f"{drawing.name}-{name}"))
-        section.tables.append(grids.comparison(Names(finding).heading(), rows))
+        section.tables.append(grids.comparison(Names(finding), rows))
     section.drawings.sort(key=lambda drawing: drawing.name.endswith("groups"))
     return section
 
