@@ -1,5 +1,6 @@
 """Outputs whose indices are known: in closed form, by quadrature, or from far more runs."""
 
+import functools
 import itertools
 import json
 import math
@@ -145,6 +146,7 @@ def linear(
     return Case(model, "y", {("parameter", key): x for key, x in truth.items()}, correlations)
 
 
+@functools.cache
 def _distances(rho: float, cells: int = 2000) -> tuple[float, float, float]:
     """Delta, PAWN and the regional index of a normal pair, with ten slices."""
     u = (np.arange(cells) + 0.5) / cells

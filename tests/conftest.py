@@ -1,3 +1,4 @@
+import os
 import sys
 from types import SimpleNamespace
 
@@ -7,6 +8,8 @@ from hypothesis import settings
 from omnisa import cli
 from omnisa.errors import log
 
+# As the command does. The workers start later, and each has one core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -114,3 +115,20 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     assert cache.read(source) == whole
     monkeypatch.setenv("OMNISA_CACHE_DIR", str(entry / "below a file"))
     assert all(MachineCode(program).addresses)
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_processes_add_to_what_the_others_have_compiled(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMNISA_CACHE_DIR", str(tmp_path / "cache"))
+
+    def in_a_process(name):
+        monkeypatch.setattr(cache, "_scratch", lambda: SimpleNamespace(name=tmp_path / name))
+        return cache.compiled(doubled)
+
+    one, other, later = map(in_a_process, "abc")
+    assert [one(1), other(1), one(1.5), other(1j), other(1.5)] == [2, 2, 3, 2j, 3]
+    assert [later(1), later(1.5), later(1j)] == [2, 3, 2j]
+    assert [f.dispatcher.stats.cache_misses.total() for f in (one, other, later)] == [2, 1, 0]

@@ -20,9 +20,9 @@ from omnisa.execution.fingerprint import fingerprint, own_code
 from omnisa.execution.record import FORMAT
 
 SLOW = """
-import time
+import os, time
 def f(a, b):
-    time.sleep(0.004)
+    time.sleep(0.004 if os.path.exists("slowly") else 0)
     with open("calls", "a") as file:
         file.write(".")
     return a + a * b
@@ -61,6 +61,7 @@ def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_an_interrupted_study_goes_on_where_it_stopped(slow, stop):
+    (slow / "slowly").touch()
     line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "1"]
     # A process started in the background may inherit an ignored SIGINT.
     with subprocess.Popen(
@@ -75,6 +76,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped(slow, stop):
     with pytest.raises(omnisa.InputError, match="lacks"):
         omnisa.load("a")
     (slow / "calls").unlink()
+    (slow / "slowly").unlink()
     omnisa.run("s.toml", out="a", jobs=1)
     assert (slow / "calls").stat().st_size < 1024 - 100
     omnisa.run("s.toml", out="b", jobs=1)
@@ -174,6 +176,7 @@ def test_only_omnisas_outdated_files_are_removed(tmp_path):
 
 
 def test_two_runs_into_one_folder_take_turns(slow):
+    (slow / "slowly").touch()
     line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "1", "--samples", "128"]
     with subprocess.Popen(line) as other:
         assert command(*line[3:]).returncode == other.wait() == 0

@@ -70,7 +70,7 @@ def test_every_method_gets_the_report(method, tmp_path):
         {"model": "sbpred3", "outputs": ["shannon"], "method": method}, samples=256, out=tmp_path
     )
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "b1" in page and "seed 0" in page and (tmp_path / "by_level.csv").exists()
+    assert "b₁" in page and "seed 0" in page and (tmp_path / "by_level.csv").exists()
     assert ("per whole range" in page) == (method == "morris")
 
 

@@ -4,6 +4,7 @@ It leaves them in the cache. If it fails, they are compiled here when they are n
 """
 
 import contextlib
+import functools
 import gc
 import os
 import subprocess
@@ -22,17 +23,21 @@ from omnisa.equations import Equations
 _lock = threading.Lock()
 
 
-def compile_tests_elsewhere() -> None:
-    tests = newton.iterate, trap.examine
-    with _lock, contextlib.suppress(OSError):
-        possible = (os.cpu_count() or 1) > 1 and sys.executable and not hasattr(sys, "frozen")
-        if possible and all(test.is_due for test in tests):
+@functools.cache
+def _start_helper() -> subprocess.Popen[bytes] | None:
+    possible = (os.cpu_count() or 1) > 1 and sys.executable and not hasattr(sys, "frozen")
+    with contextlib.suppress(OSError):
+        if possible and newton.iterate.is_due and trap.examine.is_due:
             quiet = subprocess.DEVNULL
             paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
             line = [sys.executable, "-P", "-m", __name__]
-            helper = subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet, env=paths)
-            for test in tests:
-                test.helper = helper
+            return subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet, env=paths)
+    return None
+
+
+def compile_tests_elsewhere() -> None:
+    with _lock:
+        _start_helper()
 
 
 def _use_tests() -> None:

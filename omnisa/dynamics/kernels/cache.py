@@ -8,16 +8,16 @@ import contextlib
 import functools
 import hashlib
 import os
-import subprocess
 import sys
 import tempfile
 import threading
 import uuid
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
+import filelock
 import llvmlite.binding as llvm
 import numba
 import platformdirs
@@ -31,6 +31,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No fastmath: a run must give the same bits in any lane, beside any other runs. No reference
 # counts (`_nrt`): they would cost more than the arithmetic, so Python allocates every array.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+LONGEST_WAIT = 60.0
+"""In seconds, for another process to compile. One that takes longer may have been suspended."""
 
 
 def _path(key: str) -> Path:
@@ -84,6 +86,18 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True)
 
 
+@contextlib.contextmanager
+def _in_turn(key: str) -> Iterator[None]:
+    """Keep other processes from making this entry at the same time, if the folder allows it."""
+    lock = filelock.FileLock(_path(key).with_suffix(".lock"))
+    with contextlib.suppress(OSError, NotImplementedError):  # a timeout too
+        lock.acquire(LONGEST_WAIT)
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 class Compiled(Generic[P, R]):
     """A function that Python calls. It is compiled once for all models, and kept on disk.
 
@@ -93,41 +107,43 @@ class Compiled(Generic[P, R]):
     def __init__(self, function: Callable[P, R]) -> None:
         self.key = f"{_version()} {function.__module__} {function.__name__}"
         self.folder = Path(_scratch().name, function.__name__)
-        self.helper: subprocess.Popen[bytes] | None = None
-        self._lock, self._fetched = threading.Lock(), False
+        self._lock = threading.Lock()
         usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)
         try:
             self.dispatcher = numba.njit(cache=True, pipeline_class=Announced, **_OPTIONS)(function)
         finally:
             numba.config.CACHE_DIR = usual
+        # The dispatcher calls this when it meets new types of arguments.
+        self._compile, self.dispatcher.compile = self.dispatcher.compile, self._load_or_compile
 
     @property
     def is_due(self) -> bool:
-        """Whether it has yet to be compiled, and nobody is doing that."""
-        return not (self._fetched or self.helper or _path(self.key).exists())
+        """Whether it has yet to be compiled."""
+        return not (self.dispatcher.overloads or _path(self.key).exists())
 
     def _fetch(self) -> None:
-        with self._lock:
-            if self.helper:
-                self.helper.wait()
-            for name, content in () if self._fetched else read(self.key).items():
-                path = self.folder / Path(name).parent.name / Path(name).name
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content)
-            self._fetched = True
+        for name, content in read(self.key).items():
+            path = self.folder / Path(name).parent.name / Path(name).name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            # Whole or not at all, since forks share the folder.
+            (draft := path.with_suffix(f".{os.getpid()}")).write_bytes(content)
+            draft.replace(path)
 
     def _keep(self) -> None:
         paths = self.folder.glob("*/*.nb[ic]")
         write(self.key, {f"{path.parent.name}/{path.name}": path.read_bytes() for path in paths})
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        if not self._fetched:
+    def _load_or_compile(self, signature: Any) -> Any:
+        with self._lock, _in_turn(self.key):
             self._fetch()
-        known = len(self.dispatcher.overloads)
-        result = self.dispatcher(*args, **kwargs)
-        if len(self.dispatcher.overloads) > known and self.dispatcher.stats.cache_misses:
-            self._keep()
-        return cast(R, result)
+            misses = self.dispatcher.stats.cache_misses.total()
+            entry_point = self._compile(signature)
+            if self.dispatcher.stats.cache_misses.total() > misses:
+                self._keep()
+        return entry_point
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return cast(R, self.dispatcher(*args, **kwargs))
 
 
 def compiled(function: Callable[P, R]) -> Compiled[P, R]:

@@ -1,5 +1,6 @@
 """Arithmetic on several runs at once, written as LLVM vector instructions."""
 
+import functools
 import hashlib
 import math
 import struct
@@ -23,6 +24,15 @@ def _bits(number: float) -> int:
     return int(struct.unpack("<q", struct.pack("<d", number))[0])
 
 
+@functools.lru_cache(maxsize=4096)
+def _repeated(number: int | str, count: int) -> ir.Constant:
+    """An integer, or a float in hexadecimal, which tells 0 from -0. Writing these out anew for
+    each use would be most of the work on a kernel."""
+    if isinstance(number, int):
+        return ir.Constant(ir.VectorType(ir.IntType(64), count), [number] * count)
+    return ir.Constant(ir.VectorType(ir.DoubleType(), count), [float.fromhex(number)] * count)
+
+
 @dataclass(frozen=True)
 class Vector:
     """One number for each of several runs. Using it appends instructions to the builder."""
@@ -33,11 +43,10 @@ class Vector:
     def _raw(self, other: Self | float) -> ir.Value:
         if isinstance(other, Vector):
             return other.value
-        return ir.Constant(self.value.type, [float(other)] * self.value.type.count)
+        return _repeated(float(other).hex(), self.value.type.count)
 
     def _integers(self, number: int) -> ir.Constant:
-        count = self.value.type.count
-        return ir.Constant(ir.VectorType(ir.IntType(64), count), [number] * count)
+        return _repeated(number, self.value.type.count)
 
     def _as_bits(self) -> ir.Value:
         return self.builder.bitcast(self.value, self._integers(0).type)

@@ -1,5 +1,6 @@
 """A system whose rates are expressions, and so can be read and compiled."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,9 @@ from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
 from omnisa.equations import Equations
 from omnisa.errors import InputError
+
+_code_of = functools.lru_cache(maxsize=64)(MachineCode)
+"""A model at other values has the same program."""
 
 
 class Compiled(System):
@@ -81,7 +85,7 @@ class Compiled(System):
                 logged = self.logged.tolist()
                 try:
                     program = write_program(self.expressions, self.parts, logged, self.careful)
-                    self._code[key] = program, MachineCode(program)
+                    self._code[key] = program, _code_of(program)
                 except RecursionError:
                     raise InputError(
                         "a rate has too many functions within one another. Write it more simply."
