@@ -12,6 +12,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import omnisa
+from omnisa.dynamics.settings import Settings
 
 
 def with_events(rates, *events, initial=1.0, more=None, **parameters):
@@ -47,8 +48,9 @@ def test_growth_that_is_halved_at_a_threshold():
 
 
 def test_rickers_map():
+    brief = RICKER.with_solver(Settings(max_steps=100_000))
     outputs = ["regime", "size", "min_size", "max_size", "period", "lyapunov"]
-    table = omnisa.evaluate(RICKER, {"r": [1.5, 2.3, 2.6, 3.0]}, outputs)
+    table = omnisa.evaluate(brief, {"r": [1.5, 2.3, 2.6, 3.0]}, outputs)
     assert list(table["regime"]) == ["equilibrium", "cycle", "cycle", "irregular"]
     assert list(table["period"][1:3]) == approx([2, 4])
     assert list(table["size_N"]) == approx([1] * 4, rel=1e-3)
