@@ -53,9 +53,8 @@ def _cell(value: Any) -> Cell:
         return value
     if isinstance(value, str) or pd.isna(value):
         return Cell(value if isinstance(value, str) else "")
-    return Cell(
-        f"{value:,}" if isinstance(value, int | np.integer) else f"{value:.4g}", float(value)
-    )
+    text = f"{value:,}" if isinstance(value, int | np.integer) else f"{value:.4g}"
+    return Cell(text.replace("-", "−"), float(value))
 
 
 def interval(index: str, value: float, low: float = np.nan, high: float = np.nan) -> Cell:

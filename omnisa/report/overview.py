@@ -109,6 +109,19 @@ class _Comparison:
         opening = f"For {self.names().output}" if self.of_models else "Across the outputs"
         return f"{opening}{'' if kind == 'parameter' else f', by {kind}'}: {'; '.join(parts)}."
 
+    def leaders_direction(self) -> Iterator[str]:
+        """Which way the parameter acts that leads most often."""
+        leaders = [name for f in self.group if (name := _leader(f, "parameter"))]
+        if not leaders:
+            return
+        name, ways = max(leaders, key=leaders.count), dict[str, list[Finding]]()
+        for finding in self.group:
+            if finding.ranking["detectable"][name] and (way := direction(finding, name)):
+                ways.setdefault(way, []).append(finding)
+        what = self.names().output if self.of_models else "the value"
+        if parts := [f"{way} {what} {self.among(some)}" for way, some in ways.items()]:
+            yield f"A higher {self.factor('parameter', name)} {'; it '.join(parts)}."
+
     def _gain(self, kind: str, shifts: pd.DataFrame) -> str:
         name, (old, new, _) = shifts.index[-1], shifts.iloc[-1]
         return f"{self.factor(kind, name)} from {percent(old)} to {percent(new)}"
@@ -192,7 +205,9 @@ class _Comparison:
         kinds, added = kinds_in_common(self.group), list(self.added_links())
         said = [*self.varied_omnivory(), *added]
         for kind in kinds[:1] if added else kinds:
-            said += [self.leaders(kind), *self.everywhere(kind)]
+            # What omnivory does has been said, and another direction would distract from it.
+            way = self.leaders_direction() if kind == "parameter" and not said else ()
+            said += [self.leaders(kind), *way, *self.everywhere(kind)]
         return said if added or not kinds else [*said, *self.largest_shift(kinds[0])]
 
 

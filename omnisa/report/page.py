@@ -29,6 +29,7 @@ _templates = jinja2.Environment(
 _templates.filters["embedded"] = lambda svg: (
     f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 )
+_templates.filters["printed"] = symbols.with_printed_numbers
 _templates.globals |= {"equation": mathml.equation, "capital": capital, "typeset": symbols.typeset}
 
 

@@ -1,10 +1,11 @@
-"""Names as mathematical symbols: `alpha_2` is α₂."""
+"""Names and numbers as they are printed: `alpha_2` is α₂, and 1e-06 is 10⁻⁶."""
 
 import re
 import unicodedata
 
 _LETTERS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 _DIGITS = str.maketrans("0123456789_", "₀₁₂₃₄₅₆₇₈₉,")
+_RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 
 
 def _spelled(letter: str) -> str:
@@ -28,3 +29,13 @@ def typeset(name: str) -> str | None:
     letter, below = split(name)
     fits = len(letter) == 1 and re.fullmatch(r"[0-9_]*", below)
     return letter + below.translate(_DIGITS) if fits else None
+
+
+def _power_of_ten(number: re.Match[str]) -> str:
+    power = "10" + str(int(number[2])).translate(_RAISED)
+    return power if number[1] == "1" else f"{number[1]}×{power}"
+
+
+def with_printed_numbers(sentence: str) -> str:
+    sentence = re.sub(r"(?<![\w.])(\d(?:\.\d+)?)e([+-]\d\d+)\b", _power_of_ten, sentence)
+    return re.sub(r"(?<=[ (])-(?=\d)", "−", sentence)

@@ -15,7 +15,7 @@ from omnisa.analysis.direction import direction
 from omnisa.report import mathml
 from omnisa.report.overview import overview
 from omnisa.report.run_figures import bin_edges
-from omnisa.report.symbols import typeset
+from omnisa.report.symbols import typeset, with_printed_numbers
 
 
 def shaped(up, down, hump, dip, either, other):
@@ -45,6 +45,14 @@ def test_no_direction_is_claimed_for_a_correlated_bystander():
 def test_symbols():
     names = ["b1", "alpha_2", "A_1_2", "K", "lambda", "Omega", "e_animal", "rate"]
     assert list(map(typeset, names)) == ["b₁", "α₂", "A₁,₂", "K", "λ", "Ω", None, None]
+
+
+def test_numbers_in_sentences():
+    text = "the 3-level web x1e-06 is -0.5 to 2.5e+08 (-1e-06), under 1e-06."
+    assert (
+        with_printed_numbers(text)
+        == "the 3-level web x1e-06 is −0.5 to 2.5×10⁸ (−10⁻⁶), under 10⁻⁶."
+    )
 
 
 def read_back(node):
@@ -102,6 +110,17 @@ def test_models_that_differ_in_omnivory_are_compared(tmp_path):
     figures = [path.read_text("utf-8") for path in tmp_path.glob("figures/indices-*")]
     ticks = [re.findall(r">(\d\.\d+)</text>", figure) for figure in figures]
     assert ticks[0] == ticks[1] != [] and "b₁: plant" in figures[0]
+
+
+def test_the_opening_says_which_way_the_leader_acts():
+    def three(a, b):
+        return {"u": 3 * a + b, "v": 3 * a - b, "w": b - 3 * a}
+
+    result = omnisa.run(study(three, dict.fromkeys("ab", (0, 1))), samples=128)
+    assert opening(result)[:2] == [
+        "Across the outputs: a leads for all 3 outputs.",
+        "A higher a raises the value for u and v; it lowers the value for w.",
+    ]
 
 
 def test_how_often_omnivory_enhances():
