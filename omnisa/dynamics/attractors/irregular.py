@@ -32,7 +32,7 @@ STEPS_WITH_PLUNGES = 1 / 4
 """After this part of `max_steps`, the vague mean of a species with deep troughs is given up."""
 FRAGILE_SWING = 0.1
 """Until a run that was pushed off a focus swings this widely, rough steps may damp it again."""
-STEPS_FOR_PACE = 500
+STEPS_FOR_PACE, STEPS_ON_TRIAL = 500, 100
 LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT = 0.01, 0.02
 """A rough average may keep a drift that slows so fast that only this part of a size is left, and
 this part of the run's swing. A swing that loses more may be on its way to a focus."""
@@ -59,8 +59,19 @@ def steps_between_averages(batch: Batch, budget: int) -> Floats:
     """By run. Where rough averages make the headway, they get most of the steps."""
     if not batch.system.dissipates:
         return np.full(len(batch.t), budget)
-    least = STEPS_BEFORE_ROUGH * batch.settings.max_steps
-    return np.minimum(budget, np.maximum(least, BETWEEN_ROUGH * batch.steps))
+    least = min(budget, STEPS_BEFORE_ROUGH * batch.settings.max_steps)
+    return np.maximum(least, BETWEEN_ROUGH * batch.steps)
+
+
+def try_implicit_steps(verdicts: Verdicts, rows: Ints) -> None:
+    """Rough steps are near their limit of stability, so after an average most runs seem stiff. In a
+    large web a whole stretch of implicit steps would cost seconds, and a few tell if they pay."""
+    batch = verdicts.batch
+    rows = rows[batch.implicit[rows] & (verdicts.history.next_average[rows] > 0)]
+    if batch.system.dissipates and len(rows):
+        batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
+        batch.stretch(rows, STEPS_ON_TRIAL)
+        batch.choose_steppers(rows)
 
 
 def _steps_to_average(batch: Batch, rows: Ints) -> Floats:

@@ -14,7 +14,11 @@ from omnisa.dynamics.attractors.equilibrium import find_equilibria
 from omnisa.dynamics.attractors.focus import find_foci
 from omnisa.dynamics.attractors.heteroclinic import find_heteroclinic
 from omnisa.dynamics.attractors.history import History
-from omnisa.dynamics.attractors.irregular import find_irregular, steps_between_averages
+from omnisa.dynamics.attractors.irregular import (
+    find_irregular,
+    steps_between_averages,
+    try_implicit_steps,
+)
 from omnisa.dynamics.attractors.repetition import closure
 from omnisa.dynamics.attractors.rest import find_rest, time_to_wait
 from omnisa.dynamics.attractors.seasonal import find_seasonal_cycles
@@ -94,6 +98,7 @@ def _search(batch: Batch) -> Ending:
             rows = verdicts.undecided(rows)
         batch.choose_steppers(rows)
         hurry_stiff_runs(verdicts, rows, budget)
+        try_implicit_steps(verdicts, verdicts.undecided(rows))
         rows = verdicts.undecided(rows[batch.steps[rows] < _most_steps(batch)])
         if not len(rows):
             break
