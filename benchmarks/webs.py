@@ -23,8 +23,8 @@ from omnisa.equations import Feeding
 from omnisa.outputs.runs import Runs
 
 END, TOLERANCE = 5000.0, 1e-6
-ROWS = {30: (1024, 64), 100: (1024, 64), 300: (64, 8)}
-"""By the number of species: omnisa's rows, and how many of them the peers get."""
+ROWS = {30: 1024, 100: 1024, 300: 64}
+"""By the number of species."""
 MAX_STEPS = {300: 10_000}
 """With the usual number, one run of so large a web that never rests takes a quarter of an hour."""
 
@@ -107,7 +107,7 @@ def timed(work: Callable[..., Any], *given: Any) -> tuple[float, Any]:
 
 
 def compare(species: int) -> dict[str, Any]:
-    count, few = ROWS[species]
+    count = ROWS[species]
     model = {"web": {"niche": species, "connectance": 0.1, "seed": 1}, "dynamics": "allometric"}
     ready, _ = timed(omnisa.evaluate, model, None, ["survival"])
     problem = omnisa.Problem(model, ["survival", "regime"])
@@ -115,7 +115,7 @@ def compare(species: int) -> dict[str, Any]:
         problem = problem.with_solver(Settings(max_steps=MAX_STEPS[species]))
     values = problem.values(np.random.default_rng(0).random((count, len(problem.names))))
     seconds, table = timed(problem.solve, problem.names, values)
-    runs = Runs(problem.model, problem.inputs(problem.names, values[:few]))
+    runs = Runs(problem.model, problem.inputs(problem.names, values))
     web, start, q = runs.system.web, runs.start[0], runs.system.constants(runs.parameters)
     row = {"species": species, "links": len(web.links), "ready, s": ready}
     row |= {"ms a run": 1e3 * seconds / count}
@@ -129,7 +129,7 @@ def compare(species: int) -> dict[str, Any]:
     for name, peer in (peers | {"heyoka": heyoka(web, start)}).items():
         peer(q[:8])
         theirs, ends[name] = timed(peer, q)
-        row[f"{name}, ms"] = 1e3 * theirs / few
+        row[f"{name}, ms"] = 1e3 * theirs / count
     # That the peers solve the same equations; chaos makes the largest gap meaningless.
     ours = problem.model, pd.DataFrame(values[:8], columns=problem.names)
     total = omnisa.evaluate(*ours, [{"name": "total_size", "times": [END]}])["total_size@5000"]
