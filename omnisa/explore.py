@@ -64,6 +64,20 @@ def _read_rows(path: Path, model: Model) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _as_frame(rows: Any, model: Model) -> pd.DataFrame:
+    if isinstance(rows, str | os.PathLike):
+        rows = _read_rows(Path(rows), model)
+    if isinstance(rows, Mapping):
+        lengths = {name: len(column) for name, column in rows.items() if np.ndim(column)}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"the columns differ in length: {lengths}. Make them agree.")
+        rows = pd.DataFrame(rows, None if lengths else [0])
+    rows = pd.DataFrame(index=[0]) if rows is None else pd.DataFrame(rows)
+    if rows.columns.has_duplicates:
+        raise InputError(f"column {rows.columns[rows.columns.duplicated()][0]!r} stands twice.")
+    return rows
+
+
 def _solve(problem: Problem, names: Sequence[str], values: Floats, start: int, stop: int) -> Any:
     return problem.solve(names, values[start:stop])
 
@@ -84,16 +98,7 @@ def evaluate(
     An output without a value is NaN, and `<output>_reason` says why.
     """
     loaded = load_model(model)
-    if isinstance(rows, str | os.PathLike):
-        rows = _read_rows(Path(rows), loaded)
-    if isinstance(rows, Mapping):
-        lengths = {name: len(column) for name, column in rows.items() if np.ndim(column)}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"the columns differ in length: {lengths}. Make them agree.")
-        rows = pd.DataFrame(rows, None if lengths else [0])
-    rows = pd.DataFrame(index=[0]) if rows is None else pd.DataFrame(rows)
-    if rows.columns.has_duplicates:
-        raise InputError(f"column {rows.columns[rows.columns.duplicated()][0]!r} stands twice.")
+    rows = _as_frame(rows, loaded)
     names = [name for name in rows if name in loaded.inputs or name not in LABELS]
     for name in names:
         if not loaded.accepts(name):
@@ -159,6 +164,19 @@ def sweep(
     return evaluate(model, grid, listed, preset=preset, values=values, jobs=jobs)
 
 
+def _arrivals(model: Model, introduce: Mapping[str, float], until: float) -> Floats:
+    """The time at which each state gets its initial size."""
+    for name, time in introduce.items():
+        if name not in model.states:
+            raise unknown("state", name, model.states)
+        if not model.start <= time < until:
+            raise InputError(
+                f"{name} is introduced at {time:g}. Choose a time from {model.start:g} to "
+                f"{until:g}."
+            )
+    return np.array([introduce.get(name, model.start) for name in model.states], float)
+
+
 def simulate(
     model: Any,
     until: float | None = None,
@@ -186,15 +204,7 @@ def simulate(
     if model.reading.notice:
         log.warning(model.reading.notice)
     runs = Runs(model, np.array([[given.default for given in model.inputs.values()]]))
-    system, states, arrivals = runs.system, list(model.states), np.full(len(model.states), begin)
-    for name, time in (introduce or {}).items():
-        if name not in states:
-            raise unknown("state", name, states)
-        if not begin <= time < until:
-            raise InputError(
-                f"{name} is introduced at {time:g}. Choose a time from {begin:g} to {until:g}."
-            )
-        arrivals[states.index(name)] = time
+    system, arrivals = runs.system, _arrivals(model, introduce or {}, until)
     times, starts = np.linspace(begin, until, points), np.unique([begin, *arrivals])
     z = system.coordinates(np.zeros((1, system.n)))
     paths: list[Floats] = []
@@ -218,4 +228,4 @@ def simulate(
             raise RunError(f"the run ended before t = {ended:g}: {REASONS[Fate(fate)]}.")
         system, z = system.with_plain(~path.logged[0]), path.z[-1]
         paths.append(path.sizes(path.z)[:-1, 0])
-    return pd.DataFrame(np.c_[times, np.concatenate(paths)], columns=["t", *states])
+    return pd.DataFrame(np.c_[times, np.concatenate(paths)], columns=["t", *model.states])

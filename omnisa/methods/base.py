@@ -22,6 +22,8 @@ Indices = dict[tuple[str, str], Floats]
 MANY_PARAMETERS = 100
 """Beyond this, only the groups are resampled unless `factors` says otherwise."""
 Outputs = TypeVar("Outputs", Floats, Span)
+OFF_THE_EDGE = 2.0**-31
+"""Half the spacing of Sobol' points. At 0 or 1, an unbounded distribution is infinite."""
 
 
 @dataclass(frozen=True)
@@ -256,4 +258,4 @@ class Method(Schema):
             else:
                 engine.fast_forward(position)
             own[:] = engine.random(len(own))
-        return np.maximum(points, 2.0**-31)  # at 0, an unbounded distribution is infinite
+        return np.maximum(points, OFF_THE_EDGE)

@@ -8,7 +8,7 @@ from pydantic import Field
 from omnisa.arrays import Floats
 from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
-from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Method
+from omnisa.methods.base import OFF_THE_EDGE, Blocks, Design, Estimator, Factors, Indices, Method
 from omnisa.methods.control import terms_allowed
 from omnisa.methods.spans import Span, square_of_projection
 
@@ -50,7 +50,9 @@ class Efast(Method):
             )
             phases = random.uniform(0, 2 * np.pi, (count, 1, count))
             blocks.append(0.5 + np.arcsin(np.sin(frequencies[:, None] * angles + phases)) / np.pi)
-        return Design.of(np.reshape(blocks, (stop - start, -1, count)).clip(2.0**-31, 1 - 2.0**-31))
+        return Design.of(
+            np.reshape(blocks, (stop - start, -1, count)).clip(OFF_THE_EDGE, 1 - OFF_THE_EDGE)
+        )
 
     def plain_rows(self, factors: Factors) -> Any:
         return slice(None)

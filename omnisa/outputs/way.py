@@ -24,6 +24,8 @@ from omnisa.outputs.wants import Span, Wants
 INSTANTS, TINY = 10 * INSTANT, 1e-290
 Found = tuple[Floats, Ints]
 """Values with a row for each run; and for each run the fate that kept it from them, or 0."""
+TIES_WITH_ATTRACTOR = 10
+"""The attractor's peak comes from another search than the way's, and so agrees less closely."""
 
 
 class Way:
@@ -139,9 +141,8 @@ class Way:
         summary, fate = self._summary(window)
         high, crest = self._sizes(summary.high), self._times(summary.crest[:, : self.n], window)
         if not window:
-            return np.where(
-                _above(high, self.ending.sizes(self.ending.high), 10), crest, np.nan
-            ), fate
+            alone = _above(high, self.ending.sizes(self.ending.high), TIES_WITH_ATTRACTOR)
+            return np.where(alone, crest, np.nan), fate
         # A size that levels off is still rising at the end, long after the steps can show it.
         level = _above(high, self._sizes(summary.first)) & ~_above(high, self._sizes(summary.last))
         return np.where(level & (not self.equations.events), window[1], crest), fate

@@ -67,6 +67,22 @@ _OF_A_SPECIES = _log_uniform(0.8, 1.25)
 _SPREAD = np.array([0.75, 1.25])
 
 
+class Scaling(NamedTuple):
+    """How a rate goes with body mass and temperature. The activation energy is in eV."""
+
+    log_constant: float
+    power: float
+    energy: float
+
+
+# Binzer et al. (2016). Attack and handling also go with the prey's mass, to the last two powers.
+GROWTH, CAPACITY = Scaling(-15.68, -0.25, -0.84), Scaling(0, 0.28, 0.71)
+METABOLISM = Scaling(-16.54, -0.31, -0.69)
+ATTACK, HANDLING = Scaling(-13.1, -0.8, -0.38), Scaling(9.66, 0.47, 0.26)
+ATTACK_BY_PREY, HANDLING_BY_PREY = 0.25, -0.45
+INTERFERENCE_ENERGY = -0.65
+
+
 class Species(NamedTuple):
     """Formulas of the parameters. The names are those of `Feeding`."""
 
@@ -128,17 +144,11 @@ class Allometric(Draft):
     def _declare_own(self) -> None:
         self._declare(_SCALED)
         for kind, (ax, y, who) in _CLASSES.items():
-            there = kind in self.kinds
-            for name, value, what in (
-                ("ax", ax, "metabolic constant"),
-                ("y", y, "feeding constant"),
-            ):
-                limits = (value * _SPREAD).tolist() if there else None
-                constant = Constant(value, limits, what, f"{what} of {who}")
-                self._declare(
-                    {f"{name}_{kind}": constant},
-                    **{f"{name}_{kind}": there or kind != Kind.ENDOTHERM},
-                )
+            if not (there := kind in self.kinds) and kind == Kind.ENDOTHERM:
+                continue
+            for name, x, what in (("ax", ax, "metabolic constant"), ("y", y, "feeding constant")):
+                limits = (x * _SPREAD).tolist() if there else None
+                self._declare({f"{name}_{kind}": Constant(x, limits, what, f"{what} of {who}")})
         if Kind.ENDOTHERM in self.kinds:
             log.warning("The constants of endotherms are inferred, and in no published model.")
 
@@ -203,28 +213,28 @@ class WithTemperature(Allometric):
             return f"{self.grams[i]!r}**{power}"
         return f"producer_mass**{power}*{super()._mass(i, power)}"
 
-    def _rate(self, i: int, log_constant: float, power: float, energy: float) -> str:
+    def _rate(self, i: int, scaling: Scaling) -> str:
+        log_constant, power, energy = scaling
         return f"exp({log_constant} + {energy}*{self.cold})*{self._mass(i, repr(power))}"
 
     def _species(self, i: int) -> Species:
-        kind, exposure = self.kinds[i], self._mass(i, "0.25")
-        own = Species(
-            exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=self._mass(i, "-0.2")
-        )
+        kind, exposure = self.kinds[i], self._mass(i, repr(ATTACK_BY_PREY))
+        bulk = self._mass(i, repr(ATTACK_BY_PREY + HANDLING_BY_PREY))
+        own = Species(exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=bulk)
         if not self.web.basal[i] or (self.atnr and kind == Kind.PRODUCER):
-            own = own._replace(
-                metabolism=f"{self._rate(i, -16.54, -0.31, -0.69)}*{self._factor('metabolism', i)}"
-            )
+            metabolism = f"{self._rate(i, METABOLISM)}*{self._factor('metabolism', i)}"
+            own = own._replace(metabolism=metabolism)
         if self.web.basal[i]:
-            r = f"{self._rate(i, -15.68, -0.25, -0.84)}*{self._factor('growth', i)}"
-            capacity = f"K0*{self._rate(i, 0, 0.28, 0.71)}*{self._factor('capacity', i)}"
+            r = f"{self._rate(i, GROWTH)}*{self._factor('growth', i)}"
+            capacity = f"K0*{self._rate(i, CAPACITY)}*{self._factor('capacity', i)}"
             return own._replace(
                 growth=f"turnover*{r}" if kind == Kind.DETRITUS else r, capacity=capacity
             )
-        attack = self.define(f"attack_{self.x[i]}", self._rate(i, -13.1, -0.8, -0.38))
-        handling = self._rate(i, 9.66, 0.47, -0.26 if self.atnr else 0.26)
+        attack = self.define(f"attack_{self.x[i]}", self._rate(i, ATTACK))
+        sign = -1 if self.atnr else 1
+        handling = self._rate(i, HANDLING._replace(energy=sign * HANDLING.energy))
         fed = self.define(f"intake_{self.x[i]}", f"{attack}*{self._factor('feeding', i)}")
-        c = f"c0*exp(-0.65*{self.cold})"
+        c = f"c0*exp({INTERFERENCE_ENERGY}*{self.cold})"
         return own._replace(interference=c, satiation=f"{attack}*{handling}", gain=fed, harm=fed)
 
     def weights(self, i: int) -> dict[int, float]:

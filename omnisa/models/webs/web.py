@@ -9,6 +9,9 @@ import numpy as np
 
 from omnisa.arrays import Floats, Mask
 
+DIGITS = 9
+"""Trophic levels that agree to so many decimals differ only by rounding."""
+
 
 class Kind(StrEnum):
     PRODUCER = "producer"
@@ -63,7 +66,7 @@ class Web:
 
     @cached_property
     def levels(self) -> list[int]:
-        return [int(height + 0.5 + 1e-9) for height in self.heights]
+        return [int(height + 0.5) for height in self.heights.round(DIGITS)]
 
     @cached_property
     def links(self) -> list[tuple[int, int]]:
@@ -86,6 +89,6 @@ class Web:
 
     def in_order(self) -> Self:
         """With its species by trophic level, and otherwise as they were."""
-        order = np.argsort(self.heights.round(9), kind="stable")
+        order = np.argsort(self.heights.round(DIGITS), kind="stable")
         species = [self.species[k] for k in order]
         return replace(self, species=species, diet=self.diet[np.ix_(order, order)])
