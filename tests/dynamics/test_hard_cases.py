@@ -39,12 +39,13 @@ def test_a_web_of_30_species_that_loses_some():
     assert list(omnisa.check(study)["outcome"]) == ["agrees"]
 
 
-def test_a_stiff_web_leaves_a_focus_that_is_barely_unstable(monkeypatch):
-    """LSODA at 1e-11 gives 0.82862 on the cycle. At the focus, H is 0.8304."""
+@pytest.mark.parametrize(("case", "shannon"), [("weak_focus", 0.82862), ("bursts", 0.15992)])
+def test_a_stiff_web_leaves_a_focus_that_is_barely_unstable(case, shannon, monkeypatch):
+    """The values are LSODA's at 1e-11. At the foci, H is 0.8304 and 0.1591."""
     monkeypatch.chdir(CASES)
-    study = omnisa.load_study("weak_focus.toml")
+    study = omnisa.load_study(f"{case}.toml")
     row = one(study.model[0], ["shannon"], **study.parameters)
-    assert row["shannon"] == approx(0.82862, abs=3e-4)
+    assert row["shannon"] == approx(shannon, abs=3e-4)
 
 
 def test_a_run_next_to_a_hopf_bifurcation_is_decided_by_the_normal_form(monkeypatch):

@@ -31,6 +31,8 @@ NO_GROWTH = 1e-14
 POLISHING_STEPS = 3
 KICK = 1e-4
 """A push that the steps resolve, and that stays within the linear flow."""
+TURN_IN_A_STEP = 0.5
+"""In radians. A web may burst about its focus, and longer steps would damp it in the next calm."""
 
 
 def _still(verdicts: Verdicts, rows: Ints) -> Mask:
@@ -100,6 +102,8 @@ def _leave_foci(verdicts: Verdicts, rows: Ints, eigenvalues: np.ndarray) -> None
         way = vectors[:, k].real
         batch.move(row[None], KICK * way / np.abs(way / batch.scale[row]).max())
         batch.h[row], batch.implicit[row] = FIRST_STEP / abs(values[k]), False
+        if batch.system.dissipates:
+            batch.max_step[row] = min(batch.max_step[row], TURN_IN_A_STEP / abs(values[k]))
     batch.stop[rows] = Stop.STEPS
     history.kicked[rows] = True
 
