@@ -35,7 +35,7 @@ def _axis(terms: Terms, name: str) -> str:
     """An input's label."""
     if name in terms.states:
         return short(f"initial size of {terms.state(name)}", 44)
-    return wrapped(terms.explained(name), 44, 2) if name in terms.parameters else short(name)
+    return wrapped(terms.explained(name), 34, 2) if name in terms.parameters else short(name)
 
 
 @styled
