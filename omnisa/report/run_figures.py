@@ -154,7 +154,7 @@ def gaps(finding: Finding, indicator: Finding) -> Figure:
     for k, (reason, count) in enumerate(finding.counts.items()):
         own, text = (
             reasons == reason,
-            f"{short(words.reason(reason), 44)} ({percent(count / total)})",
+            f"{short(words.reason(reason).partition(';')[0], 44)} ({percent(count / total)})",
         )
         look = {
             "color": COLOURS[k % 6],

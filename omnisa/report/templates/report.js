@@ -19,5 +19,5 @@ for (const header of document.querySelectorAll("th")) {
 }
 
 addEventListener("beforeprint", () => {
-  for (const details of document.querySelectorAll("details")) details.open = true;
+  for (const details of document.querySelectorAll("details:not(.bulky)")) details.open = true;
 });
