@@ -19,9 +19,13 @@ _PALE = ["#F4D9A8", "#D9D9D9", "#E9C4DA", "#A6A6A6", "#F7F1A9", "#EBB592", "#737
 _DASHES = ("-", "--", ":", "-.")
 _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 5}
 """A key's place, clear of two lines of the axis's label."""
-MOST_PANELS, MOST_IN_A_KEY, LETTERS_IN_A_KEY = 8, 12, 48
-WIDE_RANGE, DEEPEST = 30, 1e-9
-"""Peaks that differ by the first factor get a log axis. It ends at the second part of the top."""
+MOST_PANELS, MOST_IN_A_KEY = 8, 12
+KEY_WIDTH, SWATCH_WIDTH, HALF_A_MAP = 48, 5, 22
+"""In letters: the room for a key, for the mark beside a label, and for one of two columns."""
+WIDE_RANGE = 30
+"""Peaks that differ by this factor get a log axis."""
+DEEPEST = 1e-9
+"""As a part of the highest peak. That axis ends here, or a lost species would flatten the rest."""
 TAIL = 0.01
 """This part of the values at either end has no say in a map's colours, or a pole would pale it."""
 
@@ -116,7 +120,7 @@ def _curves(
         axes.set_yticks([])
     if (family not in outputs or kinds) and len(outputs) <= MOST_IN_A_KEY:
         longest = max(map(len, axes.get_legend_handles_labels()[1]), default=0)
-        axes.legend(ncols=min(max(LETTERS_IN_A_KEY // (longest + 5), 1), 4), **_BELOW)
+        axes.legend(ncols=min(max(KEY_WIDTH // (longest + SWATCH_WIDTH), 1), 4), **_BELOW)
 
 
 def _map(axes: Axes, terms: Terms, table: pd.DataFrame, x: str, y: str, output: str) -> None:
@@ -129,9 +133,8 @@ def _map(axes: Axes, terms: Terms, table: pd.DataFrame, x: str, y: str, output: 
         codes = labels.map(dict(zip(kinds, range(len(kinds)), strict=True))).to_numpy(float)
         scale = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(kinds) - 0.5}
         axes.pcolormesh(xs, ys, codes.reshape(len(xs), -1).T, **scale, **mesh)
-        axes.legend(
-            handles=_patches(kinds, colours), ncols=1 + (max(map(len, kinds)) < 22), **_BELOW
-        )
+        columns = 2 if max(map(len, kinds)) < HALF_A_MAP else 1
+        axes.legend(handles=_patches(kinds, colours), ncols=columns, **_BELOW)
     if output != "regime" and table[output].notna().any():
         values = table[output].to_numpy().reshape(len(xs), -1).T
         low, high = np.nanquantile(values, [TAIL, 1 - TAIL])

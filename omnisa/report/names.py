@@ -49,7 +49,8 @@ def capital(text: str) -> str:
 
 
 class Terms:
-    """A model's: for readers; or else as in the files, for those who are to type them."""
+    """What a model's states, parameters and reasons are called: in words and symbols for readers,
+    or else as in the files, for those who are to type them."""
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class Terms:
         return _OUTPUTS.get(family, name).removesuffix(" of {}") if name == family else name
 
     def on_axis(self, column: str) -> str:
+        """For a column whose family is not known: the first that fits its name."""
         worded = (self.built_in(column, family) for family in _OUTPUTS)
         return next((text for text in worded if text != column), column).removeprefix("the ")
 
@@ -116,7 +118,7 @@ class Terms:
 
 
 class Names(Terms):
-    """Those, and the names of a finding's model and output."""
+    """The terms of a finding's model, and the names of that model and of its outputs."""
 
     def __init__(self, finding: Finding, for_readers: bool = True) -> None:
         super().__init__(finding.subject.states, finding.subject.varied, for_readers)

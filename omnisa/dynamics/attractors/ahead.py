@@ -25,6 +25,7 @@ _lock = threading.Lock()
 
 @functools.cache
 def _start_helper() -> subprocess.Popen[bytes] | None:
+    """Once for each process. The cache also keeps the helper's handle alive while it runs."""
     possible = (os.cpu_count() or 1) > 1 and sys.executable and not hasattr(sys, "frozen")
     with contextlib.suppress(OSError):
         if possible and newton.iterate.is_due and trap.examine.is_due:

@@ -32,7 +32,9 @@ STEPS_WITH_PLUNGES = 1 / 4
 """After this part of `max_steps`, the vague mean of a species with deep troughs is given up."""
 FRAGILE_SWING = 0.1
 """Until a run that was pushed off a focus swings this widely, rough steps may damp it again."""
-STEPS_FOR_PACE, STEPS_ON_TRIAL = 500, 100
+STEPS_FOR_PACE = 500
+STEPS_ON_TRIAL = 100
+"""Enough for implicit steps to reach their own length, and a tenth of a second at 100 species."""
 LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT = 0.01, 0.02
 """A rough average may keep a drift that slows so fast that only this part of a size is left, and
 this part of the run's swing. A swing that loses more may be on its way to a focus."""
@@ -63,14 +65,19 @@ def steps_between_averages(batch: Batch, budget: int) -> Floats:
     return np.maximum(least, BETWEEN_ROUGH * batch.steps)
 
 
+def _go_on(batch: Batch, rows: Ints, steps: int, slack: float = 1.0) -> None:
+    """A run at rest would leap to the end of time, so none goes further than an average would."""
+    batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
+    batch.stretch(rows, steps, slack=slack)
+
+
 def try_implicit_steps(verdicts: Verdicts, rows: Ints) -> None:
     """Rough steps are near their limit of stability, so after an average most runs seem stiff. In a
     large web a whole stretch of implicit steps would cost seconds, and a few tell if they pay."""
     batch = verdicts.batch
-    rows = rows[batch.implicit[rows] & (verdicts.history.next_average[rows] > 0)]
-    if batch.system.dissipates and len(rows):
-        batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
-        batch.stretch(rows, STEPS_ON_TRIAL)
+    averaged = verdicts.history.next_average[rows] > 0
+    if batch.system.dissipates and len(rows := rows[batch.implicit[rows] & averaged]):
+        _go_on(batch, rows, STEPS_ON_TRIAL)
         batch.choose_steppers(rows)
 
 
@@ -87,8 +94,7 @@ def _follow_in_parts(verdicts: Verdicts, rows: Ints) -> tuple[Averages, Mask]:
     batch = verdicts.batch
     slack = SLACK if batch.system.dissipates else 1
     if batch.system.dissipates:
-        batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
-        batch.stretch(rows, STEPS_FOR_PACE, slack=slack)
+        _go_on(batch, rows, STEPS_FOR_PACE, slack)
     pace, year = batch.pace[rows], batch.seasons.year[rows]
     length = _steps_to_average(batch, rows) / PARTS * pace
     length = np.where(year > 0, np.ceil(length / year) * year, length)
@@ -180,8 +186,8 @@ def _give_up_means(
 
 
 def _damp(batch: Batch, rows: Ints, budget: int) -> None:
-    batch.implicit[rows], batch.until[rows] = True, batch.t[rows] + PARTS * batch.duration(rows)
-    batch.stretch(rows, budget)
+    batch.implicit[rows] = True
+    _go_on(batch, rows, budget)
 
 
 def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:

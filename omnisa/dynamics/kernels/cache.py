@@ -58,18 +58,27 @@ def read(key: str) -> dict[str, bytes]:
         return {}
 
 
-def write(key: str, files: dict[str, bytes]) -> None:
-    path = _path(key)
+@contextlib.contextmanager
+def _drafted(path: Path) -> Iterator[Path]:
+    """A draft that then takes the file's place, so that no reader meets half of it. A cache can be
+    made again, so unlike a result it need not wait for the disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(f".{uuid.uuid4().hex}")
-    with contextlib.suppress(OSError):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with zipfile.ZipFile(draft, "w") as archive:
-                for name, content in files.items():
-                    archive.writestr(name, content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(key: str, files: dict[str, bytes]) -> None:
+    with (
+        contextlib.suppress(OSError),
+        _drafted(_path(key)) as draft,
+        zipfile.ZipFile(draft, "w") as archive,
+    ):
+        for name, content in files.items():
+            archive.writestr(name, content)
 
 
 @functools.cache
@@ -124,10 +133,8 @@ class Compiled(Generic[P, R]):
     def _fetch(self) -> None:
         for name, content in read(self.key).items():
             path = self.folder / Path(name).parent.name / Path(name).name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # Whole or not at all, since forks share the folder.
-            (draft := path.with_suffix(f".{os.getpid()}")).write_bytes(content)
-            draft.replace(path)
+            with _drafted(path) as draft:  # forks share the folder
+                draft.write_bytes(content)
 
     def _keep(self) -> None:
         paths = self.folder.glob("*/*.nb[ic]")

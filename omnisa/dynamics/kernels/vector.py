@@ -24,13 +24,16 @@ def _bits(number: float) -> int:
     return int(struct.unpack("<q", struct.pack("<d", number))[0])
 
 
+# Writing these constants out anew for each use would be most of the work on a kernel.
+@functools.cache
+def _repeated_integer(number: int, count: int) -> ir.Constant:
+    return ir.Constant(ir.VectorType(ir.IntType(64), count), [number] * count)
+
+
 @functools.lru_cache(maxsize=4096)
-def _repeated(number: int | str, count: int) -> ir.Constant:
-    """An integer, or a float in hexadecimal, which tells 0 from -0. Writing these out anew for
-    each use would be most of the work on a kernel."""
-    if isinstance(number, int):
-        return ir.Constant(ir.VectorType(ir.IntType(64), count), [number] * count)
-    return ir.Constant(ir.VectorType(ir.DoubleType(), count), [float.fromhex(number)] * count)
+def _repeated_double(hexadecimal: str, count: int) -> ir.Constant:
+    """As floats, 0 and -0 would be one key."""
+    return ir.Constant(ir.VectorType(ir.DoubleType(), count), [float.fromhex(hexadecimal)] * count)
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,10 @@ class Vector:
     def _raw(self, other: Self | float) -> ir.Value:
         if isinstance(other, Vector):
             return other.value
-        return _repeated(float(other).hex(), self.value.type.count)
+        return _repeated_double(float(other).hex(), self.value.type.count)
 
     def _integers(self, number: int) -> ir.Constant:
-        return _repeated(number, self.value.type.count)
+        return _repeated_integer(number, self.value.type.count)
 
     def _as_bits(self) -> ir.Value:
         return self.builder.bitcast(self.value, self._integers(0).type)
