@@ -205,8 +205,13 @@ _NUMPY: dict[type, Callable[..., Any]] = {
 }
 
 
-def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list[Floats]:
-    """Return the expressions' values, given a number or an array for each name in them."""
+def evaluator(
+    values: Mapping[str, Any], rounding: Callable[[Any], Any] | None = None
+) -> Callable[[Expr], Any]:
+    """A function from expressions to their values, which computes each shared part once.
+
+    `rounding` is applied to the result of each operation that is not exact.
+    """
 
     @functools.cache
     def value(node: Expr) -> Any:
@@ -217,8 +222,15 @@ def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list
         if isinstance(node, Lookup):
             x = value(node.args[0])
             return np.where(np.isnan(x), x, node.values[np.searchsorted(node.edges, x, "right")])
-        return _NUMPY[node.func](*map(value, node.args))
+        result = _NUMPY[node.func](*map(value, node.args))
+        return rounding(result) if rounding and not isinstance(node, Step | Where) else result
 
+    return value
+
+
+def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list[Floats]:
+    """Return the expressions' values, given a number or an array for each name in them."""
+    value = evaluator(values)
     with np.errstate(all="ignore"):
         return [np.asarray(value(expression), dtype=float) for expression in expressions]
 

@@ -19,6 +19,12 @@ class Fate(IntEnum):
     BALANCED = 7
     OUT_OF_STEPS = 8
     PILED_UP = 9
+    # The verdicts that do not hold in the plain equations.
+    NOT_AT_REST = 10
+    NOT_LOST = 11
+    DRIFTING = 12
+    BEYOND_PRECISION = 13
+    INCONSISTENT = 14
 
 
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
@@ -30,8 +36,13 @@ REASONS = {
     Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",
     Fate.OUT_OF_STEPS: "failed: out of steps; raise max_steps under [solver]",
     Fate.PILED_UP: "failed: events pile up without end; let each move the run off its condition",
+    Fate.NOT_AT_REST: "failed: the run seems to rest, but its rates do not vanish; give `times`",
+    Fate.NOT_LOST: "failed: a species seems lost, but could grow again; give `times`",
+    Fate.DRIFTING: "failed: a state drifts too slowly to be followed to its end; give `times`",
+    Fate.BEYOND_PRECISION: "failed: the rates differ too widely for double precision to decide",
+    Fate.INCONSISTENT: "failed: two computations of the run disagree; lower the tolerance",
 }
-_REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, 4, 4, 4, 4], np.int8)
+_REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, *[4] * (len(Fate) - Fate.STALLED)], np.int8)
 WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)
 """Irregular runs of which only the lowest sizes are known."""
 

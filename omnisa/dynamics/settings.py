@@ -8,6 +8,8 @@ from omnisa.files.schema import Number, Positive, Schema, Whole
 
 PATIENCE = 25
 """A run that still has a trend gets this many times `max_steps`, and then fails."""
+PATIENCE_ON_RETRY = 8
+"""Likewise for a run whose verdict has failed its test. Most need few steps, or far more."""
 FINEST = 1e-13
 """A tolerance near the rounding of a step's own arithmetic."""
 TIGHTER, LONGER = 30, 4
@@ -37,9 +39,19 @@ class Settings(Schema):
         patient = {"shortcuts": False, "max_steps": LONGER * self.max_steps}
         return self.tighter().model_copy(update=patient)
 
+    def plainest(self) -> "Settings":
+        """For the second solution of a run whose verdict has failed its test."""
+        return _Retry(**dict(self.tighter()) | {"shortcuts": False})
+
     def impatient(self) -> "Settings":
         """The same, but a run fails early. For a strict solution that can be done without."""
         return _Impatient(**dict(self))
+
+
+class _Retry(Settings):
+    @property
+    def most_steps(self) -> int:
+        return PATIENCE_ON_RETRY * self.max_steps
 
 
 class _Impatient(Settings):

@@ -11,7 +11,7 @@ from omnisa.arrays import Floats, Ints, Mask
 from omnisa.caching import once
 from omnisa.dynamics.attractors.at_rest import AtRest
 from omnisa.dynamics.attractors.ending import Ending
-from omnisa.dynamics.attractors.tallies import settle
+from omnisa.dynamics.attractors.verified import settle
 from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.dynamics.systems.system import System

@@ -10,7 +10,7 @@ Can be wrong: if a drift is below the steps' errors, some 1e-7 in a lap. That in
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.repetition import REMAINING, allowed_gap, closure, record_repeating
+from omnisa.dynamics.attractors.repetition import REMAINING, allowed_gap, closure, extremes, record_repeating
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop
@@ -23,19 +23,18 @@ SHORTEST_UNDER_FORCING = 0.49
 """In years. A shorter cycle may belong to one season only."""
 
 
-def _keeps_time(batch: Batch, rows: Ints, extremes: Floats) -> Mask:
+def _keeps_time(batch: Batch, rows: Ints, before: Floats) -> Mask:
     """Whether the forcing repeats too, and the run does not drift through its phases."""
     period, reach = batch.duration(rows), REMAINING * allowed_gap(batch, rows) * batch.scale[rows]
-    moves = np.abs([batch.low[rows], batch.high[rows]] - extremes).max(axis=0)
-    differs = moves > reach
+    differs = np.abs(extremes(batch, rows) - before).max(axis=1) > reach
     for phase in PHASES:
-        now, before = (
+        now, earlier = (
             batch.system.rates(
                 batch.z[rows], batch.q[rows], batch.t[rows] + (phase - back) * period
             )
             for back in (0, 1)
         )
-        differs |= np.abs(now - before) * period[:, None] > reach
+        differs |= np.abs(now - earlier) * period[:, None] > reach
     agrees = ~(differs & (batch.weight[rows] > 0)).any(axis=1)
     return agrees & (period > SHORTEST_UNDER_FORCING * batch.seasons.year[rows])
 
@@ -44,13 +43,12 @@ def find_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch = verdicts.batch
     if not len(rows := rows[batch.stop[rows] == Stop.RETURNED]):
         return
-    duration, shift = batch.duration(rows), batch.shift(rows)
-    extremes = np.array([batch.low[rows], batch.high[rows]])
+    duration, shift, before = batch.duration(rows), batch.shift(rows), extremes(batch, rows)
     batch.until[rows] = batch.t[rows] + OVERTIME * duration
     batch.stretch(rows, 2 * budget, closure(batch), means=True)
     laps = duration / batch.duration(rows)
     again = np.abs(laps / laps.round() - 1) < REMAINING * closure(batch)
     again &= batch.stop[rows] == Stop.RETURNED
     if not batch.system.forcing.steady:
-        again &= _keeps_time(batch, rows, extremes)
-    record_repeating(verdicts, rows[again], (shift / laps.round()[:, None])[again])
+        again &= _keeps_time(batch, rows, before)
+    record_repeating(verdicts, rows[again], (shift / laps.round()[:, None])[again], before[again])

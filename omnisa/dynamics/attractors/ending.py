@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
+from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.fates import Fate, Recorded
 from omnisa.dynamics.systems.system import System
 
@@ -30,6 +30,14 @@ class Ending(Recorded):
     """The standard deviation of the total size over time."""
     span: Floats
     """A time in which the run goes round its attractor: whole periods, if it has any."""
+    last: Floats
+    """The coordinates at which the run was decided, with its lost species still there."""
+    scale: Floats
+    """The largest magnitude that each plain state has had."""
+    drift: Floats
+    """How far each coordinate still moved on in the latest `lap`, beside its swings."""
+    lap: Floats
+    """The time over which that was measured."""
 
     @classmethod
     def blank(cls, system: System, runs: int) -> Self:
@@ -48,6 +56,10 @@ class Ending(Recorded):
             doubt=np.zeros(runs),
             spread=nan(),
             span=np.zeros(runs),
+            last=nan(system.n),
+            scale=nan(system.n),
+            drift=np.zeros((runs, system.n)),
+            lap=np.zeros(runs),
         )
 
     def by_form(self, system: System) -> Iterator[tuple[System, Ints]]:
@@ -66,8 +78,14 @@ class Ending(Recorded):
         """The runs' points on their attractors, with the tallies absent."""
         return np.where(form.left_out, -np.inf, self.z[rows])
 
-    def only(self, rows: Ints) -> Self:
+    def only(self, rows: Ints | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def fail(self, rows: Ints | Mask, fates: Ints) -> None:
+        """Withdraw these runs' verdicts."""
+        self.fate[rows], self.span[rows] = fates, 0.0
+        for field in (self.z, self.mean, self.low, self.high, self.growth, self.spread):
+            field[rows] = np.nan
 
     def adopt(self, rows: Ints, other: Self, picked: Ints | slice = slice(None)) -> None:
         for field in fields(self):

@@ -223,3 +223,7 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
     verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]
+    one_way = (parts.growth > 0).all(axis=0) | (parts.growth < 0).all(axis=0)
+    change = np.abs((parts.growth * parts.span[..., None]).sum(axis=0))
+    verdicts.ending.drift[rows] = np.where(one_way, change, 0.0)
+    verdicts.ending.lap[rows] = parts.span.sum(axis=0)

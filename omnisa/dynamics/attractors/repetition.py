@@ -29,9 +29,21 @@ def allowed_gap(batch: Batch, rows: Ints) -> Floats:
     return closure(batch) * (batch.swing(rows) + LEAST_SWING)
 
 
-def record_repeating(verdicts: Verdicts, rows: Ints, first: Floats) -> None:
-    """`first` is each state's shift in the lap before the latest, which was watched for means."""
+def extremes(batch: Batch, rows: Ints) -> Floats:
+    """By run: the lows and the highs of the latest stretch."""
+    return np.stack([batch.low[rows], batch.high[rows]], axis=1)
+
+
+def record_repeating(verdicts: Verdicts, rows: Ints, first: Floats, before: Floats) -> None:
+    """Judge the latest lap, which was watched for means.
+
+    `first` is each state's shift in the lap before it, and `before` are that lap's `extremes`.
+    """
     batch = verdicts.batch
+    # On a spiral the swing changes, even for a state that the Poincaré section holds in place.
+    moves = np.abs(extremes(batch, rows) - before).max(axis=1)
+    verdicts.ending.drift[rows] = np.fmax(np.abs(batch.change[rows]), moves)
+    verdicts.ending.lap[rows] = batch.duration(rows)
     second, allowed = batch.shift(rows), allowed_gap(batch, rows)
     steps = (batch.steps - batch.steps_before)[rows, None]
     noise = batch.settings.tolerance * (NOISE + NOISE_PER_STEP * steps) * (1 + batch.swing(rows))

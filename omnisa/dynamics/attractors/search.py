@@ -24,7 +24,7 @@ from omnisa.dynamics.attractors.rest import find_rest, time_to_wait
 from omnisa.dynamics.attractors.seasonal import find_seasonal_cycles
 from omnisa.dynamics.attractors.spirals import stride_along_spirals
 from omnisa.dynamics.attractors.stiff import hurry_stiff_runs
-from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.attractors.verdicts import FaultFinder, Verdicts
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.attempts import attempt_all
 from omnisa.dynamics.integration.batch import Batch
@@ -88,13 +88,15 @@ def _most_steps(batch: Batch) -> float:
     return min(fewer, settings.most_steps)
 
 
-def _search(batch: Batch) -> Ending:
+def _search(batch: Batch, faults_of: FaultFinder | None) -> Ending:
     (verdicts, rows), max_steps = _begin(batch, conserve=True), batch.settings.max_steps
     for stretch in range(MOST_STRETCHES):
         budget = 1 + int(min(FIRST_STRETCH * GROWTH**stretch, LONGEST_STRETCH * max_steps))
         _watch(verdicts, rows, budget)
         for test in TESTS:
             test(verdicts, rows, budget)
+            if faults_of:
+                verdicts.reopen_refuted(rows, faults_of)
             rows = verdicts.undecided(rows)
         batch.choose_steppers(rows)
         hurry_stiff_runs(verdicts, rows, budget)
@@ -113,8 +115,14 @@ def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings)
     return verdicts.ending
 
 
-def search(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
-    """Say where each run ends up, from its parameters and its coordinates at the start."""
+def search(
+    system: System,
+    parameters: Floats,
+    z: Floats,
+    settings: Settings,
+    faults_of: FaultFinder | None = None,
+) -> Ending:
+    """Say where each run ends up. With `faults_of`, a run goes on until its verdict passes."""
     compile_tests_elsewhere()
     ending = Ending.blank(system, len(z))
 
@@ -129,7 +137,7 @@ def search(system: System, parameters: Floats, z: Floats, settings: Settings) ->
         if len(left):
             starts = form.converted(z[rows[left]], system.logged)
             batch = Batch(form, parameters[rows[left]], starts, settings, form.equations.start)
-            ending.adopt(rows[left], found := _search(batch))
+            ending.adopt(rows[left], found := _search(batch, faults_of))
             stop[left], crossing[left] = batch.stop * (found.fate == Fate.STALLED), batch.crossing
         return stop, crossing
 

@@ -8,7 +8,7 @@ Can be wrong: as `cycle` can. A cycle of 11 or 13 years is not tried, and so is 
 import numpy as np
 
 from omnisa.arrays import Ints
-from omnisa.dynamics.attractors.repetition import allowed_gap, record_repeating
+from omnisa.dynamics.attractors.repetition import allowed_gap, extremes, record_repeating
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.table import Stop
 
@@ -28,8 +28,8 @@ def find_seasonal_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     near, history.nearly_closed[rows] = rows[nearly & history.nearly_closed[rows]], nearly
     postponed = STEPS_NEAR_A_CYCLE * batch.settings.max_steps
     history.next_average[near] = np.maximum(history.next_average[near], postponed)
-    rows, first = rows[closes], first[closes]
+    rows, first, before = rows[closes], first[closes], extremes(batch, rows[closes])
     batch.until[rows] = batch.t[rows] + batch.duration(rows)
     batch.stretch(rows, 4 * budget, means=True)
     whole = batch.stop[rows] == Stop.TIME
-    record_repeating(verdicts, rows[whole], first[whole])
+    record_repeating(verdicts, rows[whole], first[whole], before[whole])

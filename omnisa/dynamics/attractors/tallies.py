@@ -9,6 +9,7 @@ import numpy as np
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.search import search
+from omnisa.dynamics.attractors.verdicts import FaultFinder
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.watching import Watch
@@ -43,18 +44,22 @@ def _endless(system: System, parameters: Floats, ending: Ending, settings: Setti
     return signs
 
 
-def _without(
-    system: System, states: Mask, parameters: Floats, z: Floats, settings: Settings
+def settle_with_tallies(
+    system: System,
+    parameters: Floats,
+    z: Floats,
+    settings: Settings,
+    faults_of: FaultFinder | None = None,
 ) -> Ending:
-    form = system.with_plain(states)
-    return search(form, parameters, np.where(states, -np.inf, z), settings)
-
-
-def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
-    """Say where each run ends up, from its parameters and its coordinates at the start."""
+    """As `search`, for a system that may have tallies."""
     if not (tallies := system.left_out).any():
-        return search(system, parameters, z, settings)
-    ending = _without(system, tallies, parameters, z, settings)
+        return search(system, parameters, z, settings, faults_of)
+
+    def without(states: Mask, rows: Ints | slice) -> Ending:
+        starts = np.where(states, -np.inf, z[rows])
+        return search(system.with_plain(states), parameters[rows], starts, settings, faults_of)
+
+    ending = without(tallies, slice(None))
     with np.errstate(all="ignore"):
         signs = _endless(system, parameters, ending, settings)
     for field in (ending.z, ending.mean, ending.low, ending.high):
@@ -62,8 +67,8 @@ def settle(system: System, parameters: Floats, z: Floats, settings: Settings) ->
     bounded = tallies & (signs == 0) & (ending.fate <= Fate.IRREGULAR)[:, None]
     for states in np.unique(bounded[bounded.any(axis=1)], axis=0):
         rows = np.flatnonzero((bounded == states).all(axis=1))
-        whole = _without(system, tallies & ~states, parameters[rows], z[rows], settings)
-        for name in ("logged", "z", "mean", "low", "high", "growth"):
+        whole = without(tallies & ~states, rows)
+        for name in ("logged", "z", "mean", "low", "high", "growth", "last", "scale"):
             getattr(ending, name)[np.ix_(rows, states)] = getattr(whole, name)[:, states]
         if (states & system.counted).any():
             ending.spread[rows] = whole.spread

@@ -1,5 +1,6 @@
 """Which runs of a batch are decided, and the record of how they ended."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,9 @@ ROUNDING = 1e-14
 """A plain state within this part of its scale from 0 is at 0."""
 MOTIONLESS = 100
 """In tolerances: the swing of a run that chatters along a threshold, or rests under seasons."""
+
+FaultFinder = Callable[[Floats, Ending], Ints]
+"""From runs' parameters and endings to the `Fate` that refutes each verdict, or 0."""
 
 
 class Averages(NamedTuple):
@@ -66,8 +70,16 @@ class Verdicts:
         self.open[rows[done]] = False
 
     def finish(self, rows: Ints, fate: Fate) -> None:
-        self.ending.fate[rows], self.ending.t[rows] = fate, self.batch.t[rows]
-        self.open[rows] = False
+        ending, batch = self.ending, self.batch
+        ending.fate[rows], ending.t[rows], self.open[rows] = fate, batch.t[rows], False
+        ending.last[rows], ending.scale[rows] = batch.z[rows], batch.scale[rows]
+
+    def reopen_refuted(self, rows: Ints, faults_of: FaultFinder) -> None:
+        """Set aside those of the runs' verdicts that fail their test."""
+        if len(rows := rows[~self.open[rows]]):
+            faults = faults_of(self.batch.parameters[rows], self.ending.only(rows))
+            self.ending.fail(refuted := rows[faults > 0], faults[faults > 0])
+            self.open[refuted] = True
 
     def record_equilibria(self, rows: Ints, z: Floats, growth: Floats | float) -> None:
         ending, system = self.ending, self.batch.system

@@ -17,7 +17,7 @@ from omnisa.dynamics.attractors.roots import (
     newton_roots,
     scattered,
 )
-from omnisa.dynamics.attractors.tallies import settle
+from omnisa.dynamics.attractors.verified import settle
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.system import System

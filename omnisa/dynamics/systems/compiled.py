@@ -65,7 +65,8 @@ class Compiled(System):
                 )
                 rates = [with_ramps(rate, typical) for rate in self.given]
                 self._ramped.append(Compiled(self.equations, rates))
-        return self._ramped[0].with_plain(~self.logged)
+        ramped = self._ramped[0].with_plain(~self.logged)
+        return ramped if self.keeps_totals else ramped.without_guesses()
 
     def following(self, signed: Mask) -> Mask:
         signed, pending = signed.copy(), np.flatnonzero(signed).tolist()

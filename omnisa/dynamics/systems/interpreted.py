@@ -5,7 +5,7 @@ import ctypes
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,6 +67,11 @@ class Interpreted(System):
         self.can_vanish = ~self.fed
         self._take_in_events([TIME] if function.timed else [])
         self.plain_rates = self._plain_rates
+
+    def without_guesses(self) -> Self:
+        other = super().without_guesses()
+        other.fed, other.can_vanish = np.ones(self.n, bool), np.zeros(self.n, bool)
+        return other
 
     def _trial(self, t: float, value: float) -> Floats:
         """The rates, with each state in turn at this value; NaN if the function refuses it."""

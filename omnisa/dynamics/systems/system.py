@@ -57,6 +57,8 @@ class System:
     may_bend = True
     """Whether it may have a corner there."""
     can_ramp = False
+    keeps_totals = True
+    """Whether runs are held to the sums that trials of the rates show to be conserved."""
     dissipates = False
     """Whether it is known to have no neutral orbits, across which the steps' errors would drift."""
     depth: float
@@ -112,6 +114,12 @@ class System:
         """The same system, slower but safe from underflow."""
         other = copy.copy(self)
         other.careful = True
+        return other
+
+    def without_guesses(self) -> Self:
+        """The same system, with nothing assumed that was only seen at trial points."""
+        other = copy.copy(self)
+        other.keeps_totals = False
         return other
 
     def with_ramps(self) -> "System":
@@ -202,6 +210,7 @@ class System:
         takes_part = (z > -np.inf) | (self.fed & self.logged) | also
         sizes = np.where(takes_part, self.sizes(z), 0.0)
         rows = self._may_be_singular(parameters, takes_part) | has_shares(sizes)
+        rows &= self.keeps_totals
         found = find_totals(self.plain_rates, parameters[rows], sizes[rows], takes_part[rows])
         totals = np.zeros((len(z), *found.shape[1:]))
         totals[rows] = found

@@ -1,0 +1,64 @@
+"""Whether the rates vanish at a claimed equilibrium, with no drift left on a slower time scale.
+
+A small rate proves nothing by itself, since a stiff run creeps along its slow manifold at small
+rates. So the test is on Newton's step, which estimates the distance that is left to go.
+"""
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.verification.claims import Claim
+from omnisa.dynamics.verification.plain import PlainRates
+
+EPSILON = np.finfo(float).eps
+BACKWARD_ERROR = 1e-10  # of a rate's smallest term: a residual below this needs no Jacobian
+ROUNDING = 1e-14  # of a rate's slopes: the residual that its own arithmetic can leave
+SINGULAR = 1e-9  # a singular value that finite differences cannot tell from 0
+HIDDEN = 1e-11  # of a rate's terms: a drift caused by a smaller one is lost in their rounding
+TRACE = 1e-150  # stands in for a size of 0 in 0/0; the product of two is still a float
+
+
+def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
+    """Whether the point is an equilibrium but for the last digits of each term. Most are."""
+    if not (terms := rates.terms(claim.t, claim.sizes, claim.parameters)):
+        return np.zeros(len(claim.t), bool)
+    exact = np.abs(terms.rates) + EPSILON * terms.gross <= BACKWARD_ERROR * terms.least
+    return np.all(exact | ~claim.judged, axis=1)
+
+
+def _has_hidden_term(rates: PlainRates, claim: Claim, accuracy: float) -> Mask:
+    claim = claim.with_sizes(np.abs(claim.sizes) < accuracy * claim.unit, 0.0)
+    if not (terms := rates.terms(claim.t, claim.sizes, claim.parameters)):
+        return np.zeros(len(claim.t), bool)
+    return np.any((terms.least < HIDDEN * terms.gross) & claim.judged, axis=1)
+
+
+def _linearised(rates: PlainRates, claim: Claim) -> tuple[Floats, Floats]:
+    """The rates and their slopes, each rate in units of the sum of its slopes."""
+    undefined = np.isnan(rates(claim.t, claim.sizes, claim.parameters)).any(axis=1, keepdims=True)
+    absent = claim.unit == 0
+    point = claim.t, claim.with_sizes(absent & undefined, TRACE).sizes, claim.parameters
+    judged = claim.judged & ~(absent & undefined)
+    residual = np.where(judged, rates(*point), 0.0)
+    slopes = np.where(judged[..., None], rates.slopes(*point, claim.unit), 0.0)
+    scale = np.abs(slopes).sum(axis=2) + np.abs(residual)
+    scale[scale == 0] = 1.0
+    return residual / scale, np.nan_to_num(slopes / scale[..., None])
+
+
+def imbalance(rates: PlainRates, claim: Claim, accuracy: float) -> Ints:
+    """For each run, the `Fate` that says why it is not within `accuracy` of rest; or 0."""
+    faults = np.zeros(len(claim.t), np.int8)
+    if not len(rows := np.flatnonzero(~_is_exact(rates, claim))):
+        return faults
+    residual, slopes = _linearised(rates, claim := claim.only(rows))
+    # Newton's step along each singular direction. On a continuum of equilibria one singular value
+    # is 0, and the residual must then have no part along it.
+    directions, singular, _ = np.linalg.svd(slopes)
+    parts = np.abs(np.einsum("rik,ri->rk", directions, residual))
+    drifts = ~np.all(parts <= accuracy * singular + ROUNDING, axis=1)
+    dependent = (singular > SINGULAR).sum(axis=1) < slopes.any(axis=2).sum(axis=1)
+    blind = dependent & _has_hidden_term(rates, claim, accuracy)
+    faults[rows] = np.select([drifts, blind], [Fate.NOT_AT_REST, Fate.BEYOND_PRECISION])
+    return faults

@@ -1,0 +1,29 @@
+"""What the solver says of where runs end up, in plain sizes."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from omnisa.arrays import Floats, Ints, Mask
+
+
+class Claim(NamedTuple):
+    """A point on each run's attractor. Every field has a row for each run."""
+
+    t: Floats
+    sizes: Floats
+    parameters: Floats
+    unit: Floats
+    """The magnitude to which each size's error is relative; 0 for a state that is exactly 0."""
+    judged: Mask
+    """False for a state that acts on nothing, and need not settle."""
+    lost: Mask
+    """The species that tend to 0, but are still there."""
+    log_remnant: Floats
+    """The log size that a lost species still had when the run was decided."""
+
+    def only(self, rows: Ints | Mask | slice) -> Self:
+        return type(self)(*(field[rows] for field in self))
+
+    def with_sizes(self, where: Mask, sizes: Floats | float) -> Self:
+        return self._replace(sizes=np.where(where, sizes, self.sizes))
