@@ -19,14 +19,15 @@ def attempt_all(system: System, rows: Ints, attempt: Attempt, crossings: int = 0
     """Whether a state stays positive is learnt for each run, by trying it in log size.
 
     A run that stalls gets one more attempt: with care against underflow, and implicit steps. So
-    does one that slides along a threshold, with a ramp there.
+    does one that slides along a threshold, with a ramp there. One that still stalls with a
+    state at 0 is tried with that state plain.
     """
     stop, crossing = attempt(system, rows)
     if (stalled := stop == Stop.STALLED).any() and not system.careful:
         attempt_all(system.with_care(), rows[stalled], attempt, crossings)
     if (sliding := stop == Stop.SLIDING).any():
         attempt_all(system.with_ramps(), rows[sliding], attempt, crossings)
-    crossed = stop == Stop.CROSSED
+    crossed = (stop == Stop.CROSSED) | (stalled & system.careful & crossing.any(axis=1))
     for states in np.unique(crossing[crossed], axis=0):
         more = states | system.fed if crossings + 1 >= MOST_CROSSINGS else states
         plain = system.with_plain(system.following(more))

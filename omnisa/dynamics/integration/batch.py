@@ -78,7 +78,7 @@ class Batch:
         self._name_columns()
         self.implicit = np.full(runs, system.careful)
         self.crossing = np.zeros(z.shape, bool)
-        """The states on whose account a run has stopped as `CROSSED`."""
+        """The states on whose account a run has stopped as `CROSSED`, or has stalled at 0."""
         self.began, self.steps_before = np.zeros(runs), np.zeros(runs)
         """The time and the count of steps at the start of the latest stretch."""
         self.pace, self.last_stall = np.zeros(runs), np.full(runs, -np.inf)
@@ -97,6 +97,7 @@ class Batch:
         self.h[:] = FIRST_STEP / np.where((speed > 1e-9) & (speed < np.inf), speed, UNKNOWN_SPEED)
         # Steps would stall at once where an inflow waits, but only after many tries.
         self.stop[np.isinf(speeds).any(axis=1)] = Stop.STALLED
+        self.first_step = self.h.copy()
         self.h[self.stop == Stop.STALLED] *= settings.tolerance
 
     def _name_columns(self) -> None:
@@ -193,7 +194,8 @@ class Batch:
         if not len(rows):
             return rows
         system, z, q, t = self.system, self.z[rows], self.q[rows], self.t[rows]
-        moment = np.maximum(PAST_THE_STALL * self.h[rows], MOMENT * np.abs(t))
+        clock = np.where(t == 0, self.first_step[rows], np.abs(t))
+        moment = np.maximum(PAST_THE_STALL * self.h[rows], MOMENT * clock)
         explodes = exploding(system, z, self.rates(rows), moment)
         z, touched, crossing, clear = step_past_zero(system, z, q, t, moment)
         crossing |= system.logged & np.isnan(self.z[rows])  # an event has taken it below 0
@@ -201,7 +203,8 @@ class Batch:
         passes = clear & (touched.any(axis=1) | (t - self.last_stall[rows] > APART * moment))
         reasons = [Stop.DIVERGED, Stop.CROSSED, Stop.STEPS]
         self.stop[rows] = np.select([explodes, crossing.any(axis=1), passes], reasons, Stop.STALLED)
-        self.crossing[rows], self.last_stall[rows] = crossing, t
+        stuck = (self.stop[rows] == Stop.STALLED)[:, None] & (self.z[rows] == -np.inf) & system.fed
+        self.crossing[rows], self.last_stall[rows] = crossing | stuck & system.logged, t
         on = self.stop[rows] == Stop.STEPS
         self._jump(rows[on], z[on], touched[on], moment[on])
         return rows[on]
@@ -214,6 +217,11 @@ class Batch:
         self.z[rows], self.h[rows] = z, moment * self.settings.tolerance ** (1 / ORDER)
         self.t[rows] = np.minimum(self.t[rows] + moment, self.until[rows])
         self.stop[rows[self.t[rows] == self.until[rows]]] = Stop.TIME
+
+    @property
+    def rough(self) -> bool:
+        """Whether averages may be taken at a loose tolerance, which is a short cut."""
+        return self.system.dissipates and self.settings.shortcuts
 
     @property
     def implicit_cost(self) -> float:

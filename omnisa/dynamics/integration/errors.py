@@ -41,8 +41,8 @@ def local_error(w: Lanes, logged: Mask) -> Pack:
         else:
             unit = most(most(abs(z[i]), abs(trial[i])), NEAR_0 * scale[i])
         relative = most(spread(0), abs(error[i]) - unavoidable) / unit
-        # A NaN in the rates after the step must reject it too.
-        total += relative * relative + 0 * k[END, i]
+        # A NaN in the rates after the step must reject it too, and so must a change that overflows.
+        total += relative * relative + 0 * (k[END, i] + delta[i])
     return total
 
 

@@ -93,7 +93,7 @@ def _closing(w: Lanes, h: Pack, accepted: Pack, closure: float) -> tuple[Pack, P
     weight = part(state, WEIGHT)
     side = speed = extent = a = b = c = d = spread(0)
     for i in range(len(z)):
-        counts = (weight[i] > 0) & (low[i] > -np.inf)
+        counts = (weight[i] > 0) & (least(z[i], part(state, ANCHOR)[i]) > -np.inf)
         normal = where(counts, heading[i] / (scale[i] * scale[i]), 0)
         side, speed = side + normal * where(counts, change[i], 0), speed + normal * heading[i]
         a, b = a + normal * curve[0, i], b + normal * curve[1, i]

@@ -57,14 +57,12 @@ class InLogs:
         self.plain, self.scaled = functools.cache(self._plain), functools.cache(self._scaled)
 
     def per_head(self, inflow: Expr, i: int) -> Expr:
-        """The inflow over the size of state i. It is exactly 0 if its sources are absent."""
-        weights: dict[Expr, list[Expr]] = {}
-        for term in filter(None, sympy.Add.make_args(inflow)):
-            weight, exponent = self.scaled(term, True)
-            weights.setdefault(exponent, []).append(weight)
-        terms = (Scaled(sympy.Add(*some), exponent) for exponent, some in weights.items())
-        depth = self.logs[size(i)]
-        return sympy.Add(*(Scaled(t.weight_if_present, t.exponent - depth).value for t in terms))
+        """The inflow over the size of state i. It is exactly 0 if its sources are absent.
+
+        Its terms are added before the division, which may overflow, so that it keeps their sign.
+        """
+        whole = self.scaled(inflow, True)
+        return Scaled(whole.weight_if_present, whole.exponent - self.logs[size(i)]).value
 
     def log_of(self, size: Expr) -> Expr:
         """Exact at any depth: -inf for a size of 0, and NaN for one below 0."""
