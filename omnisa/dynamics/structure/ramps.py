@@ -2,6 +2,9 @@
 
 A threshold can hold a run, as when a fishery closes below some stock. Steps then chatter across it,
 and get nowhere. On a ramp the run slides along it instead, as in Filippov's solution.
+
+A ramp's side and width follow from the threshold alone, and not from how it is written. So all the
+formulas that switch there, such as `N > K` and `N/K <= 1`, agree on how far the run has crossed.
 """
 
 import functools
@@ -18,6 +21,15 @@ NEAR_0 = 1e-3
 """A threshold of 0 counts as this part of the typical sizes."""
 
 
+def _ramp(excess: Expr, inclusive: bool, typical: Mapping[Symbol, float]) -> Expr:
+    """From 0 to 1 as the excess passes 0, on the side where the first of its states is larger."""
+    slopes = {x: excess.diff(x) for x in typical if excess.has(x)}
+    sizes = {x: Absolute(x) if excess.is_Add else NEAR_0 * typical[x] for x in slopes}
+    width = WIDTH * sympy.Add(*(Absolute(slopes[x]) * sizes[x] for x in slopes))
+    before = Less(next(iter(slopes.values())), 0)
+    return Where(excess, minimum(maximum(excess / width + before, 0), 1), int(inclusive))
+
+
 def with_ramps(rate: Expr, typical: Mapping[Symbol, float]) -> Expr:
     """`typical` has the size of each state."""
 
@@ -25,7 +37,7 @@ def with_ramps(rate: Expr, typical: Mapping[Symbol, float]) -> Expr:
     def is_gate(node: Expr) -> bool:
         """Whether it is a condition on the states, with values from 0 to 1."""
         if isinstance(node, Less | LessEqual):
-            return node.has(*typical)
+            return (node.args[1] - node.args[0]).has(*typical)
         parts = node.args if node.is_Mul or isinstance(node, Where | Equal) else ()
         return any(map(is_gate, parts))
 
@@ -33,11 +45,7 @@ def with_ramps(rate: Expr, typical: Mapping[Symbol, float]) -> Expr:
     def ramped(node: Expr) -> Expr:
         arguments = list(map(ramped, node.args))
         if isinstance(node, Less | LessEqual) and is_gate(node):
-            excess = arguments[1] - arguments[0]
-            terms = sympy.Add.make_args(excess)
-            size = sympy.Add(*map(Absolute, terms)) / 2
-            width = WIDTH * (size if len(terms) > 1 else NEAR_0 * size.xreplace(typical))
-            return minimum(maximum(excess / width + isinstance(node, LessEqual) * 1, 0), 1)
+            return _ramp(arguments[1] - arguments[0], isinstance(node, LessEqual), typical)
         if isinstance(node, Equal) and is_gate(node.args[0]) and node.args[1] == 0:
             return 1 - arguments[0]
         if isinstance(node, Where) and is_gate(node.args[0]):
