@@ -4,6 +4,7 @@ Concludes: the run's averages over a long stretch stand for those over all time.
 Evidence: it has used many steps without another verdict. The stretch is cut into parts, and these
     show no trend, and agree on the means. In a system that dissipates, such as a food web, the
     averages begin early, at a looser tolerance, and take turns with stretches at the full one.
+    Without `shortcuts`, all its steps are at the full one.
 Can be wrong: for chaos that ends after the stretch. How long such a transient lasts hangs on
     rounding, and the study's own check says so where it meets one.
 """
@@ -92,7 +93,7 @@ def _steps_to_average(batch: Batch, rows: Ints) -> Floats:
 def _follow_in_parts(verdicts: Verdicts, rows: Ints) -> tuple[Averages, Mask]:
     """The parts' averages, by part and run; and which runs got through them all."""
     batch = verdicts.batch
-    slack = SLACK if batch.system.dissipates else 1
+    slack = SLACK if batch.rough else 1
     if batch.system.dissipates:
         _go_on(batch, rows, STEPS_FOR_PACE, slack)
     pace, year = batch.pace[rows], batch.seasons.year[rows]
@@ -147,7 +148,7 @@ def _stationary(batch: Batch, rows: Ints, parts: Averages) -> tuple[Mask, Mask]:
     size = np.where(logged, parts.mean.mean(axis=0), np.abs(parts.mean).max(axis=0) + usual)
     trends = _trends(parts.low, least) | _trends(parts.high, least)
     trends |= _trends(parts.mean, least * np.where(logged, size, 1.0))
-    if batch.system.dissipates:
+    if batch.rough:
         trends &= ~_dying_away(parts)
     latest, widest = swings[-2:].max(axis=0), swings.max(axis=0)
     ended = (latest < np.maximum(DWINDLED * usual, DWINDLED**3 * widest)) & (widest > noise)
@@ -192,9 +193,9 @@ def _damp(batch: Batch, rows: Ints, budget: int) -> None:
 
 def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     batch, history = verdicts.batch, verdicts.history
-    rough, max_steps = batch.system.dissipates, batch.settings.max_steps
+    dissipates, max_steps = batch.system.dissipates, batch.settings.max_steps
     leaving = history.kicked[rows] & (batch.swing(rows) < FRAGILE_SWING).all(axis=1)
-    first = np.where(rough & ~leaving, STEPS_BEFORE_ROUGH, STEPS_BEFORE_AVERAGING) * max_steps
+    first = np.where(dissipates & ~leaving, STEPS_BEFORE_ROUGH, STEPS_BEFORE_AVERAGING) * max_steps
     if not len(rows := rows[batch.steps[rows] >= np.maximum(first, history.next_average[rows])]):
         return
     rare = history.rare(batch, rows)
@@ -206,7 +207,7 @@ def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     lost = lost_in_motion(verdicts, rows, _falling(parts, averages.growth), averages.growth)
     level, unsteady = _stationary(batch, rows, parts)
     done, vague = whole & (level | lost).all(axis=1), (unsteady & ~lost).any(axis=1)
-    if rough:
+    if dissipates:
         move_towards_refuges(verdicts, rows, parts.high, ~level & ~lost & whole[:, None])
         done &= long_enough
         tired = batch.steps[rows] > max_steps
