@@ -20,9 +20,13 @@ APART = 1e-6
 """In log size. Neighbours take nearly the same steps, so most of their errors cancel."""
 AIM, TOO_FAR = 3.0, 7.0
 """The logarithm of the change in distance. Beyond the second, the interval is tried again shorter:
-the neighbours have left the linear flow, or an event has caught only one of them."""
+the neighbours have left the linear flow, or have merged, or an event has caught only one."""
 FIRST_INTERVALS, MOST_INTERVALS = 16, 1500
 """In so many, chaos parts the neighbours by e**3000, and its exponent is known to about 2%."""
+MOST_INTERVALS_IN_A_PERIOD = 6000
+"""A cycle's exponent needs its whole period. One that contracts by more than e**12000 gets none."""
+FEWEST_STEPS = 8
+"""In an interval. Each then changes the distance by a factor that it gets right to 1e-5."""
 SHORTER, LONGER, SHORTEST = 0.37, 1.5, 1e-3
 """The factors by which an interval changes; and its least part of the whole time."""
 YEARS = 100
@@ -66,6 +70,8 @@ class _Neighbours:
         weights = self.totals[each, :, :-1]
         sizes = np.where(self.present[each], self.system.sizes(self.z[each]), 0.0)
         batch.conserve(np.concatenate([weights, weights @ sizes[..., None]], axis=2))
+        # Steps that follow the run well may still be too long to follow a fast approach to it.
+        batch.max_step[:] = np.minimum(batch.max_step, (end.repeat(count) - batch.t) / FEWEST_STEPS)
         shifts = np.concatenate([np.zeros((len(rows), 1, n)), APART * directions], axis=1)
         batch.move(batch.everyone, shifts.reshape(-1, n) * self.units[each])
         arrived = np.isin(batch.everyone, batch.advance_to(batch.everyone, np.repeat(end, count)))
@@ -73,7 +79,7 @@ class _Neighbours:
         apart = (z[:, 1:] - z[:, :1]) / (APART * self.units[rows, None])
         return z[:, 0], batch.t[::count], np.where(z[:, :1] == -np.inf, 0.0, apart)
 
-    def carry(self, directions: Floats, time: Floats) -> tuple[Floats, Floats]:
+    def carry(self, directions: Floats, time: Floats, most: int) -> tuple[Floats, Floats]:
         """The directions after this time, scaled to a length of 1; and the scale's logarithm."""
         directions, end = directions * self.present[:, None], self.t + time
         growth, interval, rows = (
@@ -81,7 +87,7 @@ class _Neighbours:
             time / FIRST_INTERVALS,
             np.flatnonzero(self.present.any(axis=1)),
         )
-        for _ in range(MOST_INTERVALS):
+        for _ in range(most):
             if not len(rows):
                 break
             stop = np.minimum(self.t[rows] + interval[rows], end[rows])
@@ -89,9 +95,10 @@ class _Neighbours:
             length = np.maximum(np.abs(moved).max(axis=(1, 2)), NEAREST / APART)
             change = np.log(length)
             # An event can close any distance at once, however short the interval.
-            helps = (change > 0) | (interval[rows] > SHORTEST * time[rows])
-            interval[rows] *= np.where((np.abs(change) > AIM) & helps, SHORTER, LONGER)
-            kept = rows[taken := ~(change > TOO_FAR)]
+            jumps = bool(self.system.equations.events) & (change < 0)
+            jumps &= interval[rows] <= SHORTEST * time[rows]
+            interval[rows] *= np.where((np.abs(change) > AIM) & ~jumps, SHORTER, LONGER)
+            kept = rows[taken := ~(np.abs(change) > TOO_FAR) | jumps]
             self.z[kept], self.t[kept] = z[taken], t[taken]
             directions[kept] = (moved / length[:, None, None])[taken]
             growth[kept] += change[taken]
@@ -101,13 +108,14 @@ class _Neighbours:
     def floquet(self, period: Floats) -> Floats:
         """The exponent of a cycle, from the map of one period."""
         n, end = self.system.n, self.t + period
-        monodromy, growth = self.carry(np.tile(np.eye(n), (len(period), 1, 1)), period)
+        directions = np.tile(np.eye(n), (len(period), 1, 1))
+        monodromy, growth = self.carry(directions, period, MOST_INTERVALS_IN_A_PERIOD)
         growth[self.present.any(axis=1) & (end - self.t > APART * period)] = np.nan
         return (growth + np.log(np.abs(spectrum(monodromy)).max(axis=1))) / period
 
     def mean_growth(self, time: Floats) -> Floats:
         uneven, began = np.cos(np.arange(self.system.n)), self.t.copy()
-        _, growth = self.carry(np.tile(uneven, (len(time), 1, 1)), time)
+        _, growth = self.carry(np.tile(uneven, (len(time), 1, 1)), time, MOST_INTERVALS)
         return np.where(self.present.any(axis=1), growth / (self.t - began), -np.inf)
 
 
