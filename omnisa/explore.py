@@ -14,6 +14,7 @@ from omnisa.arrays import Floats
 from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.integration.course import course
 from omnisa.dynamics.integration.diary import just_after
+from omnisa.dynamics.systems.audit import POINTS
 from omnisa.errors import InputError, RunError, at, log, unknown
 from omnisa.execution.memory import check_room
 from omnisa.execution.sample import join_tables
@@ -118,6 +119,7 @@ def evaluate(
         loaded.check(name, column)
     problem = Problem(loaded, outputs)
     unreached(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
+    problem.audit(names, table[:: 1 + len(table) // POINTS])
     compute = functools.partial(_solve, problem, names, table)
     work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled, problem.together)
     (parts,) = Workers(jobs).in_order([work])

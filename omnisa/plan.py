@@ -243,6 +243,8 @@ def plan(study: Study) -> tuple[Record, list[Problem]]:
             Problem(model, study.outputs, vary=vary, folder=study.folder)
             for model, vary in models_of(study)
         ]
+        for problem in problems:
+            problem.audit_corners()
         if any(problem.model.loops for problem in problems):
             study = study.for_costly_runs()
         varied = {name for problem in problems for name in problem.names}

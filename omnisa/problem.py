@@ -16,6 +16,7 @@ from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.fates import REASONS, REGIMES, Fate
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.systems.audit import POINTS, audit
 from omnisa.errors import InputError, at, log, unknown
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model
@@ -32,6 +33,8 @@ JACOBIAN_ENTRIES, WEB_RUNS = 2**24, 2**13
 """In one chunk. A few arrays of the first size, at 130 MB each, are held at a time."""
 FIRST_RUNS = 16 * LANES
 """Of compiled code. Fewer would spend most of their time in Python."""
+EDGE = 1e-9
+"""How far within the unit cube a corner is taken, since some distributions have no ends."""
 
 
 def ranges_of(model: Model, vary: Sequence[str] | None) -> dict[str, Distribution]:
@@ -83,6 +86,18 @@ class Problem:
             self.model = self.model.anew(until=max(one.until for one in wants))
             if notice := self.model.reading.notice:
                 log.warning(notice)
+
+    def audit(self, names: Sequence[str], values: Floats) -> None:
+        """Raise a `RunError` unless the compiled rates are the plain ones, for these inputs."""
+        if self.model.states and len(values):
+            runs = self.runs(names, values)
+            audit(runs.system, runs.parameters)
+
+    def audit_corners(self) -> None:
+        """Likewise for corners of the box of the ranges, and for points within it."""
+        unit = np.random.default_rng(0).random((POINTS, len(self.names)))
+        unit[::2] = np.where(unit[::2] < 0.5, EDGE, 1 - EDGE)
+        self.audit(self.names, self.values(unit))
 
     def with_solver(self, solver: Settings) -> "Problem":
         other = copy.copy(self)

@@ -25,6 +25,7 @@ class Fate(IntEnum):
     DRIFTING = 12
     BEYOND_PRECISION = 13
     INCONSISTENT = 14
+    NO_TALLY = 15
 
 
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
@@ -41,6 +42,7 @@ REASONS = {
     Fate.DRIFTING: "failed: a state drifts too slowly to be followed to its end; give `times`",
     Fate.BEYOND_PRECISION: "failed: the rates differ too widely for double precision to decide",
     Fate.INCONSISTENT: "failed: two computations of the run disagree; lower the tolerance",
+    Fate.NO_TALLY: "failed: a state that seemed to act on nothing does act; write it as a formula",
 }
 _REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, *[4] * (len(Fate) - Fate.STALLED)], np.int8)
 WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)

@@ -7,10 +7,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from sympy import Expr
 
+from omnisa.algebra import names_in
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.caching import once
 from omnisa.dynamics.attractors.at_rest import AtRest
 from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.improper import improper_integral
 from omnisa.dynamics.attractors.verified import settle
 from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.systems.prepare import prepare
@@ -126,10 +128,11 @@ class Runs:
     def totals_of(self, formula: Expr) -> tuple[Floats, Ints]:
         """The formula, added up from the start until each run has settled; and the runs' fates."""
         equations = self.system.equations.with_tallies([formula])
-        ending = Runs(
-            self.model, np.c_[self.inputs, np.zeros(len(self))], equations=equations
-        ).ending
-        return ending.mean[:, -1], ending.fate
+        more = Runs(self.model, np.c_[self.inputs, np.zeros(len(self))], equations=equations)
+        if names_in(formula) & set(np.compress(self.system.left_out, self.system.equations.states)):
+            given = more.system, more.parameters, more.start, self.model.solver
+            return improper_integral(*given, self.ending)
+        return more.ending.mean[:, -1], more.ending.fate
 
     @once
     def _called(self) -> Called:

@@ -8,6 +8,7 @@ import numpy as np
 from omnisa.arrays import Floats
 from omnisa.dynamics.attractors.lyapunov import exponents
 from omnisa.dynamics.attractors.period import periods
+from omnisa.dynamics.attractors.rest import UNSTABLE
 from omnisa.dynamics.attractors.roots import fastest
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.matrices import among, spectrum
@@ -17,6 +18,10 @@ from omnisa.outputs.runs import Reasons, Runs
 
 NEUTRAL = 1e-14
 """As a part of the largest eigenvalue: what rounding leaves of an eigenvalue of 0."""
+SAME_EIGENVALUE = 1e-4
+"""The part by which two computations of the leading eigenvalue may differ."""
+ILL_CONDITIONED = "ill_conditioned: rounding alone moves the leading eigenvalue"
+TOO_STIFF = "too_stiff: neighbouring runs merge too fast to be followed"
 
 
 class Regime(Output):
@@ -45,9 +50,18 @@ def _leading_eigenvalue(runs: Runs) -> Column:
     # A species that is lost adds its invasion rate to the eigenvalues.
     lost = (z == -np.inf) & (runs.at_rest.start > -np.inf)
     among_present = eigenvalues.real.max(axis=1)
-    leading = np.maximum(among_present, np.where(lost, ending.growth, -np.inf).max(axis=1))
-    neutral = np.abs(leading) < NEUTRAL * fastest(eigenvalues)
-    undefined = {"no_jacobian": np.isnan(leading)}  # as at 0/0, after a collapse
+    invasion = np.where(lost, ending.growth, -np.inf).max(axis=1)
+    leading, rounding = np.maximum(among_present, invasion), NEUTRAL * fastest(eigenvalues)
+    neutral = np.abs(leading) < rounding
+    neutral |= (leading > 0) & (leading < UNSTABLE * fastest(eigenvalues))
+    # The transpose has the same eigenvalues, and other rounding errors.
+    again = runs.at_rest.eigenvalues(z, np.arange(len(runs)), transposed=True).real.max(axis=1)
+    differs = np.abs(np.maximum(again, invasion) - leading) > SAME_EIGENVALUE * np.abs(leading)
+    undefined = {
+        "no_jacobian": np.isnan(leading),  # as at 0/0, after a collapse
+        ILL_CONDITIONED: differs & ~neutral & (np.abs(again - among_present) > rounding),
+        "unstable: a disturbance that the run never had would grow": (leading > 0) & ~neutral,
+    }
     return Column(np.where(neutral, 0.0, leading), _not_at_rest(runs, z) | undefined)
 
 
@@ -110,7 +124,7 @@ class Lyapunov(Output):
             leading = runs.shared(_leading_eigenvalue)
             reasons = {reason: rows & rests for reason, rows in leading.reasons.items()}
             return {"": Column(np.where(rests, leading.values, values), reasons | runs.failures)}
-        return {"": Column(values, runs.failures)}
+        return {"": Column(values, runs.failures | {TOO_STIFF: np.isnan(values)})}
 
 
 class Variability(Output):

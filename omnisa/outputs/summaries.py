@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from sympy import Expr
 
-from omnisa import algebra
 from omnisa.dynamics.fates import Fate
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Number
@@ -37,11 +36,7 @@ class OfFormula(Output):
         raise NotImplementedError
 
     def compute(self, runs: Runs) -> Mapping[str, Column]:
-        expression = self.expression(runs.model)
-        values, fate = self.found(runs, expression)
-        if not self.window and runs.settled:
-            used = np.isin(list(runs.model.states), list(algebra.names_in(expression)))
-            fate = np.where(np.isinf(runs.ending.mean[:, used]).any(axis=1), Fate.DIVERGED, fate)
+        values, fate = self.found(runs, self.expression(runs.model))
         return {"": Column(values, failures(fate))}
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from sympy import Expr
 
-from omnisa.algebra import TIME
-from omnisa.arrays import Floats, Ints
+from omnisa.algebra import TIME, names_in
+from omnisa.arrays import Floats, Ints, Mask
 from omnisa.caching import once
 from omnisa.dynamics.attractors.approach import approach, on_attractor
 from omnisa.dynamics.attractors.ending import Ending
@@ -26,6 +26,8 @@ Found = tuple[Floats, Ints]
 """Values with a row for each run; and for each run the fate that kept it from them, or 0."""
 TIES_WITH_ATTRACTOR = 10
 """The attractor's peak comes from another search than the way's, and so agrees less closely."""
+AGREEMENT = {Fate.CYCLE: 2e-3, Fate.IRREGULAR: 0.25}
+"""The part by which two estimates of a mean may differ: about twice the stated accuracy."""
 
 
 class Way:
@@ -72,13 +74,19 @@ class Way:
         system = prepare(self._watching.with_tallies(wants.integrands))
         z = system.coordinates(np.c_[self.initial, np.zeros((len(self.initial), count))])
         if wants.whole:
-            onward = functools.partial(
-                approach, self.ending, self._there[:, : len(wants.conditions)]
-            )
+            to_come = self._there[:, : len(wants.conditions)].copy()
+            for k, condition in enumerate(wants.conditions):
+                to_come[self._endless(condition), k] = 1.0
+            onward = functools.partial(approach, self.ending, to_come)
         given = system, self.parameters, z, self.settings, self.equations.start
         return course(
             *given, wants.times, wants.windows, tallies=count, means=wants.means, onward=onward
         )
+
+    def _endless(self, formula: Expr) -> Mask:
+        """The runs in which the formula holds a tally that never stops."""
+        used = np.isin(self.equations.states, list(names_in(formula)))
+        return np.any(np.isinf(self.ending.mean[:, used]), axis=1)
 
     @property
     def _there(self) -> Floats:
@@ -155,7 +163,11 @@ class Way:
         summary, fate = self._summary(window)
         k = len(self.wants.conditions) + self.wants.peaks.index(formula)
         high = summary.high[:, self.n + len(self.wants.integrands) + k]
-        return high if window else np.maximum(high, self._there[:, k]), fate
+        if window:
+            return high, fate
+        return np.maximum(high, self._there[:, k]), np.where(
+            self._endless(formula), Fate.DIVERGED, fate
+        )
 
     def first_time(self, condition: Expr, window: Span | None) -> Found:
         """Infinite if it never comes."""
@@ -166,10 +178,30 @@ class Way:
 
     def mean_on_attractor(self, formula: Expr) -> Found:
         (summary, span), k = self._attractor, self.wants.on_attractor.index(formula)
-        still = self._there[:, len(self.wants.conditions) + len(self.wants.peaks) + k]
+        highest = self._there[:, len(self.wants.conditions) + len(self.wants.peaks) + k]
         fate = np.where(self.ending.fate > Fate.IRREGULAR, self.ending.fate, 0)
         fate = np.where((fate == 0) & np.isnan(summary.last[:, 0]), Fate.STALLED, fate)
-        return np.where(span > 0, summary.integral[:, self.n + k] / span, still), fate
+        mean = np.where(span > 0, summary.integral[:, self.n + k] / span, highest)
+        wrong = ~self._lap_agrees
+        if formula.is_Symbol and formula.name in self.equations.states:
+            mean = self.ending.mean[:, self.equations.states.index(formula.name)]
+        elif (on_cycle := self.ending.fate == Fate.CYCLE).any():
+            above_peak = mean - highest > AGREEMENT[Fate.CYCLE] * np.abs(highest)
+            wrong = wrong | (on_cycle & above_peak)
+        fate = np.where(wrong & (fate == 0), Fate.INCONSISTENT, fate)
+        return mean, np.where(self._endless(formula), Fate.DIVERGED, fate)
+
+    @once
+    def _lap_agrees(self) -> Mask:
+        """Whether the passage that gave the formulas' means gives the states' own means again."""
+        (summary, span), ending = self._attractor, self.ending
+        again = summary.integral[:, : self.n] / span[:, None]
+        swing = np.where(ending.logged, 0.0, ending.high - ending.low)
+        part = np.where(
+            ending.fate == Fate.IRREGULAR, AGREEMENT[Fate.IRREGULAR], AGREEMENT[Fate.CYCLE]
+        )
+        differs = np.abs(again - ending.mean) > part[:, None] * (np.abs(ending.mean) + swing)
+        return ~np.any(differs & (ending.high > ending.low), axis=1)
 
 
 def _above(a: Floats, b: Floats, ties: float = 1) -> np.ndarray:

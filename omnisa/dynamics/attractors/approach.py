@@ -8,6 +8,7 @@ from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.history import RARE
 from omnisa.dynamics.attractors.irregular import PARTS
+from omnisa.dynamics.attractors.roots import off_balance
 from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
 from omnisa.dynamics.integration.attempts import attempt_all
 from omnisa.dynamics.integration.batch import Batch
@@ -35,18 +36,25 @@ def on_attractor(
     summary, spans = Summary.blank(system, len(parameters)), np.zeros(len(parameters))
     logged = np.c_[ending.logged, np.zeros((len(parameters), tallies), bool)]
     z = np.c_[np.where(np.isinf(ending.mean), 0.0, ending.z), np.zeros((len(parameters), tallies))]
+    # A run that a threshold holds is on each side of it for a part of the time.
+    sliding = np.zeros(len(z), bool)
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         batch = Batch(
             form, parameters[rows], form.converted(z[rows], logged[rows]), settings, ending.t[rows]
         )
         span = ending.span[rows] * np.where(ending.fate[rows] == Fate.IRREGULAR, PARTS, 1)
-        spans[rows], walk = np.maximum(span, batch.seasons.year), Walk(batch, tallies, means=False)
+        span = np.where(sliding[rows], batch.t - form.equations.start, span)
+        spans[rows], walk = np.maximum(span, batch.seasons.year), Walk(batch, tallies, means=True)
         summary.put(rows, walk.stretch(batch.everyone, batch.t + spans[rows]))
         return walk.stops(), batch.crossing
 
     with np.errstate(all="ignore"):
         for form, rows in replace(ending, logged=logged).by_form(system):
+            if form.can_ramp:
+                point = z[rows], form.constants(parameters[rows]), ending.t[rows]
+                held = off_balance(form, *point)[:, ~form.left_out].any(axis=1)
+                sliding[rows] = held & (ending.span[rows] == 0)
             attempt_all(form, rows, attempt)
     return summary, spans
 
@@ -80,7 +88,7 @@ def _has_arrived(
 def approach(ending: Ending, there: Floats, walk: Walk, places: Ints, whole: Summary) -> None:
     """Take the walk on until nothing is left to happen that its attractors do not show.
 
-    `there` has 1 for each condition that comes true on them. `places` are those of the walk's runs
+    `there` has 1 for each condition that may yet come true. `places` are those of the walk's runs
     in the ending.
     """
     batch, n = walk.batch, walk.batch.system.n

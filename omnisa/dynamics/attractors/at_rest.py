@@ -46,9 +46,11 @@ class AtRest:
             totals[restored & (weights * ~system.logged).any(axis=2)] = 0.0
         return totals
 
-    def eigenvalues(self, z: Floats, rows: Ints) -> np.ndarray:
+    def eigenvalues(self, z: Floats, rows: Ints, transposed: bool = False) -> np.ndarray:
         t = np.full(len(z), LATE)
-        return roots.eigenvalues_at(self.system, z, self.q[rows], t, self.totals(z, rows))
+        return roots.eigenvalues_at(
+            self.system, z, self.q[rows], t, self.totals(z, rows), transposed
+        )
 
     def off_balance(self, z: Floats) -> Mask:
         """The runs that a threshold in the rates holds at z."""

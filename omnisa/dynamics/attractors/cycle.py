@@ -10,7 +10,13 @@ Can be wrong: if a drift is below the steps' errors, some 1e-7 in a lap. That in
 import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.repetition import REMAINING, allowed_gap, closure, extremes, record_repeating
+from omnisa.dynamics.attractors.repetition import (
+    REMAINING,
+    allowed_gap,
+    closure,
+    extremes,
+    record_repeating,
+)
 from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.table import Stop

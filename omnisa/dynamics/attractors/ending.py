@@ -81,7 +81,7 @@ class Ending(Recorded):
     def only(self, rows: Ints | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def fail(self, rows: Ints | Mask, fates: Ints) -> None:
+    def fail(self, rows: Ints | Mask, fates: Ints | Fate) -> None:
         """Withdraw these runs' verdicts."""
         self.fate[rows], self.span[rows] = fates, 0.0
         for field in (self.z, self.mean, self.low, self.high, self.growth, self.spread):

@@ -73,7 +73,12 @@ def scattered(system: System, present: Mask, count: int, low: float, high: float
 
 
 def eigenvalues_at(
-    system: System, z: Floats, q: Floats, t: Floats | None = None, totals: Floats | None = None
+    system: System,
+    z: Floats,
+    q: Floats,
+    t: Floats | None = None,
+    totals: Floats | None = None,
+    transposed: bool = False,
 ) -> np.ndarray:
     """The Jacobian's eigenvalues among the states present, and within the totals.
 
@@ -92,7 +97,7 @@ def eigenvalues_at(
         across = np.linalg.pinv(normals, SAME_DIRECTION) @ normals
         within = np.eye(system.n) - across
         jacobian = within @ jacobian @ within - decay[:, None, None] * across
-    eigenvalues = spectrum(among(jacobian, present, -decay[:, None]))
+    eigenvalues = spectrum(among(jacobian.mT if transposed else jacobian, present, -decay[:, None]))
     eigenvalues[np.abs(eigenvalues) < ROUNDING * decay[:, None]] = 0.0
     return np.where(eigenvalues.real < -MADE_UP * decay[:, None], -np.inf, eigenvalues)
 

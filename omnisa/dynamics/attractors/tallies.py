@@ -61,13 +61,24 @@ def settle_with_tallies(
 
     ending = without(tallies, slice(None))
     with np.errstate(all="ignore"):
+        for point in (ending.last, ending.low, ending.high):
+            known = np.flatnonzero(~np.isnan(point).any(axis=1))
+            acting = system.act(tallies, ending.sizes(point)[known], parameters[known])
+            ending.fail(known[acting], Fate.NO_TALLY)
         signs = _endless(system, parameters, ending, settings)
     for field in (ending.z, ending.mean, ending.low, ending.high):
         field[:, tallies] = np.where(signs, np.copysign(np.inf, signs), np.nan)[:, tallies]
     bounded = tallies & (signs == 0) & (ending.fate <= Fate.IRREGULAR)[:, None]
-    for states in np.unique(bounded[bounded.any(axis=1)], axis=0):
-        rows = np.flatnonzero((bounded == states).all(axis=1))
+    patterns = np.unique(bounded[bounded.any(axis=1)], axis=0)
+    pending = [(states, np.flatnonzero((bounded == states).all(axis=1))) for states in patterns]
+    while pending:
+        states, rows = pending.pop()
         whole = without(tallies & ~states, rows)
+        # A rate that tends to 0 may still add up to infinity, as 1/t does.
+        if states.sum() == 1:
+            whole.mean[whole.fate == Fate.DIVERGED] = whole.z[whole.fate == Fate.DIVERGED] = np.inf
+        elif len(endless := rows[whole.fate == Fate.DIVERGED]):
+            pending += [(alone, endless) for alone in np.eye(system.n, dtype=bool)[states]]
         for name in ("logged", "z", "mean", "low", "high", "growth", "last", "scale"):
             getattr(ending, name)[np.ix_(rows, states)] = getattr(whole, name)[:, states]
         if (states & system.counted).any():

@@ -108,7 +108,7 @@ def settle(system: System, parameters: Floats, z: Floats, settings: Settings) ->
         given = parameters[rows], form.converted(z[rows], system.logged), settings.plainest()
         again = settle_with_tallies(form, *given, verifier.faults)
         ending.adopt(rows, again)
-        unsolved = np.isin(again.fate, [Fate.OUT_OF_STEPS, Fate.STALLED])
+        unsolved = again.fate == Fate.OUT_OF_STEPS
         faults[rows] = np.where(unsolved, faults[rows], verifier.faults(parameters[rows], again))
     ending.fail(faults > 0, faults[faults > 0])
     return ending

@@ -26,6 +26,8 @@ TRIAL_TIMES, LAST_TRIAL = np.geomspace(1e-5, 1, 48), 1e4
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
 RARE, VANISHED, HUGE = 1e-100, 1e-50, 1e100
 """Trial sizes. A rate below the second, at a size of the first, vanishes with that size."""
+POINTS, LOG_SPREAD = 64, 7.0
+"""Of the sizes around the typical ones at which a state must act on nothing to be a tally."""
 NEAR_0 = 1e-3
 """A plain state is moved by a part of its size, and of at least this part of its typical one."""
 
@@ -88,7 +90,21 @@ class Interpreted(System):
 
     def _acts_on_nothing(self) -> Mask:
         first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, HUGE))
-        return np.asarray((np.array(others) == first).all(axis=(0, 2)))
+        idle: Mask = np.all(np.array(others) == first, axis=(0, 2))
+        logs = np.random.default_rng(0).uniform(-LOG_SPREAD, LOG_SPREAD, (POINTS, self.n))
+        points = self.typical * np.exp(logs * np.linspace(0, 1, POINTS)[:, None])
+        defaults = np.tile(self.equations.defaults, (POINTS, 1))
+        for i in np.flatnonzero(idle):
+            idle[i] = not self.act(np.arange(self.n) == i, points, defaults).any()
+        return idle
+
+    def act(self, states: Mask, sizes: Floats, parameters: Floats) -> Mask:
+        t = np.full(len(sizes), self.equations.start)
+        first, *others = (
+            self.function(t, np.where(states, x, sizes), parameters, (Exception,))
+            for x in (0.0, self.typical, HUGE, -HUGE)
+        )
+        return np.any(np.abs(np.array(others) - first) > 0, axis=(0, 2))
 
     def _plain_rates(self, parameters: Floats, sizes: Floats) -> Floats:
         """NaN, and so no totals, if the function depends on time or refuses these sizes."""

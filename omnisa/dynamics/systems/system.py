@@ -130,6 +130,10 @@ class System:
         """These states, and those that are bound to cross 0 if these do."""
         return signed
 
+    def act(self, states: Mask, sizes: Floats, parameters: Floats) -> Mask:
+        """By row, whether these supposed tallies change a rate. In formulas they never do."""
+        return np.zeros(len(sizes), bool)
+
     def constants(self, parameters: Floats) -> Floats:
         return np.ascontiguousarray(parameters)
 

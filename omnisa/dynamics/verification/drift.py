@@ -32,5 +32,7 @@ def is_drifting(rates: PlainRates, claim: Claim, lap: Lap, closure: float, accur
         slopes = rates.slopes(claim.t, claim.sizes, claim.parameters, claim.unit)
         relaxation = -slopes.diagonal(axis1=1, axis2=2) / claim.unit * lap.duration[rows, None]
         # The drifts to come are a geometric series, with the ratio exp(-relaxation).
-        drifting[rows] = np.any(excess[rows] > accuracy * -np.expm1(-np.fmax(relaxation, 0)), axis=1)
+        drifting[rows] = np.any(
+            excess[rows] > accuracy * -np.expm1(-np.fmax(relaxation, 0)), axis=1
+        )
     return drifting
