@@ -68,7 +68,7 @@ class Verifier:
         slack = accuracy * np.maximum(np.abs(low), np.abs(high))
         wrong = (ending.mean < low - slack) | (ending.mean > high + slack)
         for form, rows in ending.by_form(self.system):
-            wrong[rows] |= misread(form, *claim.only(rows)[:3])
+            wrong[rows] |= misread(form, *claim.only(rows).point)
         inconsistent = np.any(wrong & claim.judged, axis=1)
         return np.select([inconsistent, drifting], [Fate.INCONSISTENT, Fate.DRIFTING])
 
@@ -91,7 +91,7 @@ class Verifier:
         """By run and state, whether it is claimed to be 0 although its rate there is not."""
         with np.errstate(all="ignore"):
             claim = self._claim(parameters, ending)
-            return (claim.unit == 0) & (np.abs(self.rates(*claim[:3])) > 0)
+            return (claim.unit == 0) & (np.abs(self.rates(*claim.point)) > 0)
 
 
 def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:

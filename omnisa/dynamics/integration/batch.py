@@ -20,7 +20,7 @@ from omnisa.dynamics.integration.table import (
     allocate,
 )
 from omnisa.dynamics.integration.watching import Watch
-from omnisa.dynamics.integration.zeros import exploding, step_past_zero
+from omnisa.dynamics.integration.zeros import cancelling, exploding, step_past_zero
 from omnisa.dynamics.matrices import among, spectral_radius, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.structure.seasons import Seasons
@@ -228,9 +228,7 @@ class Batch:
         """About that of an implicit step in explicit ones, as far as the matrix is to blame."""
         return max(self.system.n / MANY_STATES, 1.0)
 
-    def _fastest_decay(self, rows: Ints) -> Floats:
-        z = self.z[rows]
-        jacobian = among(self.system.jacobian(z, self.q[rows], self.t[rows]), z > -np.inf, 0.0)
+    def _fastest_decay(self, rows: Ints, jacobian: Floats) -> Floats:
         if self.system.n > MANY_STATES:
             return spectral_radius(jacobian)
         eigenvalues = spectrum(jacobian)
@@ -239,19 +237,26 @@ class Batch:
         return (np.abs(eigenvalues) * limiting).max(axis=1)
 
     def choose_steppers(self, rows: Ints) -> None:
-        """See what holds the runs' steps down: accuracy, stability, or a threshold in the rates."""
+        """See what holds the runs' steps down: accuracy, stability, rounding or a threshold."""
         if not len(rows):
             return
-        z, pace, fastest = self.z[rows], self.pace[rows], self._fastest_decay(rows)
+        system, z, q, t = self.system, self.z[rows], self.q[rows], self.t[rows]
+        jacobian = among(system.jacobian(z, q, t), z > -np.inf, 0.0)
+        pace, fastest = self.pace[rows], self._fastest_decay(rows, jacobian)
         step = np.minimum(self.h[rows], self.max_step[rows])
         stays = ~(np.maximum(step, pace) * fastest < WORTH_IT * self.implicit_cost)
         becomes = step * fastest > STIFF
         self.implicit[rows] = np.where(self.implicit[rows], stays, becomes) | self.system.careful
-        if self.system.can_ramp:
-            speeds = np.abs(self.rates(rows)) / self.scale[rows]
-            speed = np.where(z > -np.inf, speeds, 0.0).max(axis=1)
-            pointless = pace * np.max([speed, fastest, 1 / self.max_step[rows]], axis=0) < CHATTER
+        if not (system.can_ramp or (system.fed & system.logged).any()):
+            return
+        speed = np.where(z > -np.inf, np.abs(self.rates(rows)) / self.scale[rows], 0.0).max(axis=1)
+        speed = np.max([speed, fastest, 1 / self.max_step[rows]], axis=0)
+        if system.can_ramp:
+            pointless = pace * speed < CHATTER
             self.stop[rows[pointless & (self.stop[rows] == Stop.STEPS)]] = Stop.SLIDING
+        ruined = cancelling(system, z, q, t, jacobian * self.scale[rows, None], speed)
+        chosen = ruined.any(axis=1) & self.sound(rows)
+        self.stop[rows[chosen]], self.crossing[rows[chosen]] = Stop.CROSSED, ruined[chosen]
 
     def stretch(
         self,

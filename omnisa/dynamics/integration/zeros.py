@@ -23,6 +23,10 @@ READABLE = 1e250
 """A rate up to this has not overflowed."""
 EXPLOSION = 1e6
 """A size that races on at this many times its typical one becomes infinite in a finite time."""
+CANCELLATION = 1e6
+"""A growth rate this many times as steep as the run is fast has lost as many digits."""
+NUDGE = 1e-12
+"""An inflow that opens when the sizes change by this part is held shut only by rounding."""
 MOST_GUESSES = 200
 """Enough to halve the way down to any log size that a run can reach."""
 
@@ -92,6 +96,22 @@ def step_past_zero(system: System, z: Floats, q: Floats, t: Floats, moment: Floa
     gentle = np.all(np.abs(np.where(touched | (z == -np.inf), 0.0, shift)) <= FLOOD, axis=1)
     finite = np.all(np.isfinite(system.rates(z, q, later)), axis=1)
     return Passage(z, touched, crossing, gentle & finite)
+
+
+def cancelling(system: System, z: Floats, q: Floats, t: Floats, slopes: Floats, speed: Floats) -> Mask:
+    """The logged states whose inflow is a difference, such as N - 1, that rounding has ruined.
+
+    `slopes` is the Jacobian in relative changes, and `speed` each run's fastest true rate.
+    """
+    ruined = np.abs(slopes).sum(axis=2) > CANCELLATION * speed[:, None]
+    if len(rows := np.flatnonzero((system.fed & (z == -np.inf)).any(axis=1))):
+        nudge = NUDGE * np.cos(np.arange(system.n)) * np.where(system.logged, 1.0, np.abs(z[rows]))
+        below, now, above = (
+            np.isinf(system.rates(z[rows] + side * np.nan_to_num(nudge), q[rows], t[rows]))
+            for side in (-1, 0, 1)
+        )
+        ruined[rows] |= (below | above) & ~now
+    return ruined & system.fed & system.logged
 
 
 def exploding(system: System, z: Floats, rates: Floats, moment: Floats) -> Mask:

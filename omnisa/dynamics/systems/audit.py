@@ -35,10 +35,13 @@ def misread(system: System, t: Floats, sizes: Floats, parameters: Floats) -> Mas
 
     with np.errstate(all="ignore"):
         ours, plain = _rates_of_sizes(system, t, sizes, parameters), rates(t, sizes, parameters)
-        trials = [rates(t, noisy(sizes), parameters, noisy) for _ in range(NOISE_TRIALS)]
-        allowed = MARGIN * (np.abs(trials - plain).max(axis=0) + NOISE * np.abs(plain)) + UNDERFLOW
         only_sign = np.isinf(ours) & (sizes == 0)
-        return np.where(only_sign, -np.sign(ours) * plain, np.abs(ours - plain)) > allowed
+        gap = np.where(only_sign, -np.sign(ours) * plain, np.abs(ours - plain))
+        differs: Mask = gap > MARGIN * NOISE * np.abs(plain) + UNDERFLOW
+        if differs.any():  # the rate may be a small difference of large terms
+            trials = [rates(t, noisy(sizes), parameters, noisy) for _ in range(NOISE_TRIALS)]
+            differs &= gap > MARGIN * np.abs(trials - plain).max(axis=0)
+    return differs
 
 
 def _trial_sizes(system: System, random: np.random.Generator) -> Floats:
@@ -59,7 +62,8 @@ def audit(system: System, parameters: Floats) -> None:
         return
     parameters = np.resize(parameters, (POINTS, parameters.shape[1]))
     t = equations.start + LAST_TIME ** random.random(POINTS) - 1
-    for form in (system, system.with_plain(system.following(system.fed))):
+    crossed = system.with_plain(system.following(system.fed))
+    for form in (system, crossed) if (system.fed & system.logged).any() else (system,):
         sizes = _trial_sizes(form, random)
         for run, i in np.argwhere(misread(form, t, sizes, parameters)):
             names, values = (

@@ -21,7 +21,7 @@ TRACE = 1e-150  # stands in for a size of 0 in 0/0; the product of two is still 
 
 def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
     """Whether the point is an equilibrium but for the last digits of each term. Most are."""
-    if not (terms := rates.terms(claim.t, claim.sizes, claim.parameters)):
+    if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
     exact = np.abs(terms.rates) + EPSILON * terms.gross <= BACKWARD_ERROR * terms.least
     return np.all(exact | ~claim.judged, axis=1)
@@ -29,18 +29,19 @@ def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
 
 def _has_hidden_term(rates: PlainRates, claim: Claim, accuracy: float) -> Mask:
     claim = claim.with_sizes(np.abs(claim.sizes) < accuracy * claim.unit, 0.0)
-    if not (terms := rates.terms(claim.t, claim.sizes, claim.parameters)):
+    if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
     return np.any((terms.least < HIDDEN * terms.gross) & claim.judged, axis=1)
 
 
 def _linearised(rates: PlainRates, claim: Claim) -> tuple[Floats, Floats]:
     """The rates and their slopes, each rate in units of the sum of its slopes."""
-    undefined = np.isnan(rates(claim.t, claim.sizes, claim.parameters)).any(axis=1, keepdims=True)
-    absent = claim.unit == 0
-    point = claim.t, claim.with_sizes(absent & undefined, TRACE).sizes, claim.parameters
-    judged = claim.judged & ~(absent & undefined)
-    residual = np.where(judged, rates(*point), 0.0)
+    undefined = np.isnan(rates(*claim.point)).any(axis=1, keepdims=True)
+    traces = undefined & (claim.unit == 0)
+    point = claim.with_sizes(traces, TRACE).point
+    residual = rates(*point)
+    judged = claim.judged & ~traces & ~(undefined & (np.abs(residual) < np.sqrt(TRACE)))
+    residual = np.where(judged, residual, 0.0)
     slopes = np.where(judged[..., None], rates.slopes(*point, claim.unit), 0.0)
     scale = np.abs(slopes).sum(axis=2) + np.abs(residual)
     scale[scale == 0] = 1.0

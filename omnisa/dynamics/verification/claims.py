@@ -22,6 +22,11 @@ class Claim(NamedTuple):
     log_remnant: Floats
     """The log size that a lost species still had when the run was decided."""
 
+    @property
+    def point(self) -> tuple[Floats, Floats, Floats]:
+        """The arguments of the plain rates."""
+        return self.t, self.sizes, self.parameters
+
     def only(self, rows: Ints | Mask | slice) -> Self:
         return type(self)(*(field[rows] for field in self))
 

@@ -29,7 +29,7 @@ def is_drifting(rates: PlainRates, claim: Claim, lap: Lap, closure: float, accur
     drifting: Mask = np.any(excess > 0, axis=1)
     if len(rows := np.flatnonzero(drifting)):
         claim = claim.only(rows)
-        slopes = rates.slopes(claim.t, claim.sizes, claim.parameters, claim.unit)
+        slopes = rates.slopes(*claim.point, claim.unit)
         relaxation = -slopes.diagonal(axis1=1, axis2=2) / claim.unit * lap.duration[rows, None]
         # The drifts to come are a geometric series, with the ratio exp(-relaxation).
         drifting[rows] = np.any(

@@ -35,7 +35,7 @@ def _invasion_rate(rates: PlainRates, claim: Claim, rare: Floats) -> Floats:
     per_head = np.where(claim.lost[..., None], slopes / rare[..., None], 0.0)
     gross = np.abs(per_head).sum(axis=2, keepdims=True)
     block = per_head - NEUTRAL * gross * np.eye(sizes.shape[1])
-    return spectrum(among(block, claim.lost, -gross.sum(axis=1, keepdims=True))).real.max(axis=1)
+    return spectrum(among(block, claim.lost, -gross.sum(axis=1))).real.max(axis=1)
 
 
 def can_invade(rates: PlainRates, claim: Claim, typical: Floats) -> Mask:

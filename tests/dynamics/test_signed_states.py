@@ -1,0 +1,68 @@
+"""States that start at 0, cross it or are reset to it. The values are closed forms."""
+
+import numpy as np
+import pytest
+from helpers import model, one
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy.optimize import brentq
+
+import omnisa
+
+ANOMALY = model({"N": "0.5*N*(K - N)", "y": "a*N - b - k*y"}, [1.5, 0], K=3, a=1, b=1, k=1)
+ROUND = st.sampled_from([0.2, 0.5, 1.0, 1.5, 2.0, 3.0])
+
+
+@given(K=ROUND, a=ROUND, b=ROUND, N=ROUND, y=st.sampled_from([0.0, 1e-9, 1.0]))
+def test_an_inflow_keeps_its_sign_at_0(K, a, b, N, y):
+    row = one(ANOMALY, ["size_y"], K=K, a=a, b=b, N=N, y=y)
+    assert row["size_y"] == approx(a * K - b, abs=1e-7)
+
+
+@pytest.mark.parametrize("inflow", ["N - 1", "N - W", "N**2 - 7", "2*N - W - 3"])
+def test_a_difference_fills_a_state_from_0(inflow):
+    rates = {"N": "0.5*N*(3 - N)", "W": "W*(1 - W)", "y": f"{inflow} - y"}
+    assert one(model(rates, [1.5, 1, 0]), ["size_y"])["size_y"] == approx(2)
+
+
+def test_and_so_it_does_on_the_way():
+    falling = model({"N": "-N", "y": "N - 1"}, [1, 0])
+    found = one(falling, [{"name": "size_y", "times": [5]}])["size_y@5"]
+    assert found == approx(1 - np.exp(-5) - 5, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("wave", "mean"), [("sin(t)", 0), ("sin(t)**2", 0.5), ("abs(sin(t))", 2 / np.pi)]
+)
+def test_an_inflow_that_is_0_at_the_start(wave, mean):
+    row = one(model({"T": f"{wave} - T"}, 0), ["regime", "size_T", "max_size_T"])
+    assert row["regime"] == "cycle" and row["size_T"] == approx(mean, abs=1e-5)
+    assert wave != "sin(t)" or row["max_size_T"] == approx(0.5**0.5, rel=1e-5)
+
+
+def test_a_state_that_is_reset_to_0_has_its_period():
+    events = {"events": [{"when": "v > 1", "set": {"v": "0"}}]}
+    neuron = model({"v": "(1 + d - v)/tau"}, 0, events, d=0.6057, tau=6.583)
+    assert one(neuron, ["period"])["period"] == approx(6.583 * np.log(1.6057 / 0.6057), rel=1e-6)
+
+
+def fishery_that_opens_between(low, high):
+    def fishery(t, y, c):
+        N, E = y
+        K = brentq(lambda size: size - 100 * c, 0, 1e3)
+        if low < N < high:
+            return [N * (1 - N / K) - E * N, c * (N - 6)]
+        return [N * (1 - N / K), 0.0]
+
+    return omnisa.Model(rhs=fishery, states={"N": 1.0, "E": 0.1}, parameters={"c": 0.1})
+
+
+def test_a_state_that_acts_only_beyond_a_threshold_is_no_tally():
+    row = one(fishery_that_opens_between(5, np.inf), ["size"])
+    assert [row["size_N"], row["size_E"]] == approx([6, 0.4])
+
+
+def test_a_tally_that_acts_where_no_trial_looked_is_refused():
+    row = one(fishery_that_opens_between(9.999, 10.001), ["size"])
+    assert "seemed to act on nothing" in row["size_N_reason"]

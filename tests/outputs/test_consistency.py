@@ -1,0 +1,99 @@
+"""Outputs agree with the run that they come from. The values are closed forms."""
+
+import numpy as np
+import pytest
+from helpers import model, one
+from pytest import approx
+from scipy.special import logit
+
+from omnisa.dynamics.attractors.verdicts import Averages
+
+
+def summary(given, **formula):
+    row = one(given, [{"name": "it", **formula}])
+    return row["it_reason"] if np.isnan(row["it"]) else row["it"]
+
+
+@pytest.mark.parametrize(
+    "catch", ["0.5*(N > K)", "0.5*(N >= K)", "0 if N < K else 0.5", "0 if 1 > N/K else 0.5"]
+)
+@pytest.mark.parametrize("window", [{}, {"window": [100, 200]}])
+def test_the_mean_on_a_threshold_balances_the_growth(catch, window):
+    fished = model({"N": "0.8*N*(1 - N) - (0.5 if N > K else 0)"}, K=0.5)
+    assert summary(fished, mean=catch, **window) == approx(0.8 * 0.5 * 0.5, rel=1e-4)
+
+
+def test_means_on_a_spiky_cycle():
+    """Over a period, infections balance recoveries and deaths."""
+    rates = {
+        "S": "mu*(1 - x - S) - b*S*I",
+        "I": "I*(b*S - 0.1 - mu)",
+        "x": "0.0001313*x*(1 - x)*(28400*I - 1)",
+    }
+    outputs = [{"name": "new", "mean": "b*S*I"}, {"name": "ill", "mean": "I"}, "size_I"]
+    row = one(model(rates, [0.05, 1e-4, 0.9], mu=5.5e-5, b=1.325), outputs)
+    assert row["ill"] == row["size_I"] == approx(1 / 28400, rel=1e-3)
+    assert row["new"] == approx(0.100055 / 28400, rel=1e-3)
+
+
+def test_a_mean_is_withheld_if_its_lap_is_not_the_runs(monkeypatch):
+    true = Averages.of_latest_stretch
+
+    def off(batch, rows):
+        found = true(batch, rows)
+        return found._replace(mean=1.01 * found.mean)
+
+    monkeypatch.setattr(Averages, "of_latest_stretch", off)
+    assert "disagree" in summary(model({"x": "2 + sin(t) - x"}), mean="x**2")
+
+
+@pytest.mark.parametrize("threshold", [0.3, 0.461, 0.7])
+def test_the_least_period_with_events(threshold):
+    events = {"events": [{"when": "G > th", "set": {"G": "0.1*G", "T": "0.592*T"}}]}
+    rates = {"G": "G*(1.029*(1 - G) - 0.5*T)", "T": "0.05445*T*(1 - T)"}
+    found = one(model(rates, [0.1, 0.05], events, th=threshold), ["period"])["period"]
+    assert found == approx((logit(threshold) - logit(threshold / 10)) / 1.029, rel=1e-5)
+
+
+@pytest.mark.parametrize("k", [0.01, 7.962])
+def test_the_exponent_of_a_forced_linear_equation_is_its_decay(k):
+    forced = model({"B": "1 + 0.5*sin(2*pi*t/365) - k*B"}, k=k)
+    assert one(forced, ["lyapunov"])["lyapunov"] == approx(-k, rel=1e-4)
+
+
+COUNTED = model({"N": "N*(1 - N)", "C": "0.01*N"}, [0.1, 0])
+
+
+def test_a_tally_reaches_its_limit_long_after_the_rest_has_settled():
+    assert summary(COUNTED, first_time="C > 3") == approx(300 + np.log(10), rel=1e-6)
+    assert summary(COUNTED, first_time="C < -1") == "never_happens"
+
+
+@pytest.mark.parametrize(
+    ("formula", "total"),
+    [
+        ("N*exp(-C)", approx(100, rel=1e-6)),
+        ("N/(1 + C)**2", approx(100, rel=1e-6)),
+        ("N*exp(50 - C) if C > 50 else 0", approx(100, rel=1e-5)),
+        ("N*C", "diverged"),
+    ],
+)
+def test_integrals_of_a_tally(formula, total):
+    assert summary(COUNTED, integral=formula) == total
+
+
+def test_integrals_over_a_power_law():
+    pairs = model({"A": "-k*A**2"}, k=0.1614)
+    assert summary(pairs, integral="A**2") == approx(1 / 0.1614, rel=1e-6)
+    assert summary(pairs, integral="A") == "diverged"
+
+
+@pytest.mark.parametrize(("n", "known"), [(4, True), (20, False)])
+def test_an_eigenvalue_that_rounding_moves_is_withheld(n, known):
+    """A chain's Jacobian is a tridiagonal Toeplitz matrix."""
+    a, b, k = 0.8863, 0.001296, 1.736
+    above, below = ["1", *(f"a*x{i}" for i in range(n))], [*(f"b*x{i}" for i in range(1, n)), "0"]
+    rates = {f"x{i}": f"{above[i]} + {below[i]} - k*x{i}" for i in range(n)}
+    row = one(model(rates, a=a, b=b, k=k), ["resilience"])
+    right = row["resilience"] == approx(k - 2 * np.sqrt(a * b) * np.cos(np.pi / (n + 1)), rel=1e-4)
+    assert right or (not known and row["resilience_reason"].startswith("ill_conditioned"))
