@@ -3,6 +3,7 @@
 python benchmarks/accuracy.py classic [ROWS]            the models in benchmarks/models
 python benchmarks/accuracy.py generated FIRST LAST [ROWS]    random models, by their seeds
 python benchmarks/accuracy.py events FIRST LAST [ROWS]       those, with events and more outputs
+python benchmarks/accuracy.py widened FIRST LAST [ROWS]      signed states, resets, forcing
 python benchmarks/accuracy.py builtin [ROWS]
 """
 
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 from generated import generate, generate_with_events
+from widened import widened_study
 
 import omnisa
 
@@ -40,6 +42,8 @@ if __name__ == "__main__":
             compare(map(generate, range(int(first), int(last))), int(*rows or [4]))
         case ["events", first, last, *rows]:
             compare(map(generate_with_events, range(int(first), int(last))), int(*rows or [2]))
+        case ["widened", first, last, *rows]:
+            compare(map(widened_study, range(int(first), int(last))), int(*rows or [2]))
         case ["builtin", *rows]:
             compare(omnisa.list_models(), int(*rows or [200]))
         case _:

@@ -38,18 +38,23 @@ def generate(seed: int) -> omnisa.Model:
     return web.model(f"generated_{seed}")
 
 
+def time_unit(model: omnisa.Model) -> float:
+    """The time in which the fastest species changes by its own size, at the start; or else 1."""
+    start = {name: given.default for name, given in model.inputs.items()} | {"t": model.start}
+    rates = dict(zip(model.states, model.equations.rates, strict=True))
+    speeds = [abs(evaluate(rates[x], start) / start[x]) for x in model.species if start[x]]
+    return rounded(1 / max(speeds)) if any(speeds) else 1.0
+
+
 def generate_with_events(seed: int) -> dict[str, Any]:
     """A study of a generated model with an event or two, and with outputs along the way."""
     model, rng = generate(seed), random.Random(-seed)
-    # The time in which the fastest species changes by its own size at the start.
-    start = {name: given.default for name, given in model.inputs.items()} | {"t": 0.0}
-    rates = dict(zip(model.states, model.equations.rates, strict=True))
-    species = [name for name in model.species if start[name]]
-    unit = _rounded(1 / max(abs(evaluate(rates[name], start)) / start[name] for name in species))
+    start = {name: given.default for name, given in model.inputs.items()}
+    species, unit = [name for name in model.species if start[name]], time_unit(model)
 
     def event() -> dict[str, Any]:
-        x, part = rng.choice(species), _rounded(rng.uniform(0.1, 0.9))
-        size, time = start[x], unit * _rounded(rng.uniform(1, 20))
+        x, part = rng.choice(species), rounded(rng.uniform(0.1, 0.9))
+        size, time = start[x], unit * rounded(rng.uniform(1, 20))
         return rng.choice(
             [
                 {"every": time, "set": {x: f"{part}*{x}"}},
@@ -86,7 +91,7 @@ class _Web:
         self.season = ""
         if self.chance(0.15):
             # The factor stays positive, so that self-limitation never turns into growth.
-            frequency = _rounded(self.draw(0.1, 6) * self.rate_unit)
+            frequency = rounded(self.draw(0.1, 6) * self.rate_unit)
             self.season = f"(1 + {self.number('amplitude', 0.1, 0.95)}*sin({frequency}*t))*"
         supply = self.rng.choices(["none", "chemostat", "closed"], [7, 1.5, 1.5])[0]
         self.closed = supply == "closed"
@@ -107,11 +112,11 @@ class _Web:
         return len(self.states) + count <= MAX_STATES
 
     def draw(self, low: float, high: float) -> float:
-        return _rounded(math.exp(self.rng.uniform(math.log(low), math.log(high))))
+        return rounded(math.exp(self.rng.uniform(math.log(low), math.log(high))))
 
     def number(self, stem: str, low: float, high: float, unit: float = 1.0) -> str:
         name = f"{stem}{len(self.constants) + 1}"
-        self.constants[name] = (_rounded(low * unit), _rounded(high * unit))
+        self.constants[name] = (rounded(low * unit), rounded(high * unit))
         return f"{{{name}}}"
 
     def rate(self, stem: str, low: float, high: float) -> str:
@@ -126,7 +131,7 @@ class _Web:
     def state(self, stem: str, low: float = 0, high: float = 0, species: bool = True) -> str:
         """Add a state, which starts at 0 unless it is given bounds."""
         name = f"{stem}_{len(self.states) + 1}"
-        initial = _rounded(self.draw(low, high) * self.size_unit) if high else 0.0
+        initial = rounded(self.draw(low, high) * self.size_unit) if high else 0.0
         self.states[name] = {"initial": initial, "species": species}
         return name
 
@@ -236,7 +241,7 @@ class _Web:
         """It acts on nothing, and converges only if what it counts dies out."""
         counted = self.rng.choice([name for name, s in self.states.items() if s["species"]])
         tally = self.state("T", species=False)
-        self.terms[tally].append(f"+ {_rounded(self.draw(0.05, 1) * self.rate_unit)}*{counted}")
+        self.terms[tally].append(f"+ {rounded(self.draw(0.05, 1) * self.rate_unit)}*{counted}")
 
     def add_speed(self) -> None:
         """Scale one whole rate. The total stays bounded, with that state weighted by 1/speed."""
@@ -266,6 +271,6 @@ class _Web:
         return omnisa.Model(name=name, states=states, parameters=parameters)
 
 
-def _rounded(number: float) -> float:
+def rounded(number: float) -> float:
     """To three digits, as a modeller would type it."""
     return float(f"{number:.3g}")
