@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from accuracy import CLASSIC
-from answers import REGIMES, Questions, allowed_errors, answers, gaps, in_words, refusals
+from answers import Questions, allowed_errors, answers, gaps, in_words, refusals
 from forms import REWRITINGS, Form, uncompiled_python
 from generated import generate, generate_with_events
 from widened import widened
@@ -36,7 +36,8 @@ ROWS = 200  # of one model; compiling its forms costs about as much as solving t
 UNSETTLED_ROWS = (
     1  # of those, that may be irregular or fail: each costs as much as a hundred others
 )
-UNCOMPILED_ROWS = 2  # of those, as an uncompiled run takes seconds
+BATCH = 16  # rows are drawn this many at a time, and no more once as many have not settled
+UNCOMPILED_ROWS = 2  # of one model, as an uncompiled run takes seconds
 QUICK_STEPS = 10_000  # `max_steps` of a first look; rows that differ then get the usual number
 USUAL_STEPS = Settings().max_steps
 # As a part of a shift. A smaller size is lost in the error that a step may make in the shifted one.
@@ -59,44 +60,54 @@ class Verdict(NamedTuple):
     detail: str = ""
 
 
+def random_rows(model: omnisa.Model, seed: int, count: int) -> pd.DataFrame:
+    """Up to `count` rows from the model's ranges. Those that do not settle quickly are limited."""
+    problem = omnisa.Problem(model.with_solver(Settings(max_steps=QUICK_STEPS)), ["regime"])
+    unit_rows = np.random.default_rng(seed).random((count, len(problem.names)))
+    rows = pd.DataFrame(problem.values(unit_rows), columns=problem.names)
+    settled, unsettled = [], []
+    for first in range(0, count, BATCH):
+        for row, regime in enumerate(problem(unit_rows[first : first + BATCH])["regime"], first):
+            (settled if regime in ("equilibrium", "cycle") else unsettled).append(row)
+        if len(unsettled) >= BATCH:
+            break
+    return rows.loc[settled + unsettled[:UNSETTLED_ROWS]]
+
+
 class Trial:
     """A model with random rows and questions, and the answers to which its forms are held."""
 
     def __init__(self, model: omnisa.Model, seed: int, count: int) -> None:
         self.model, self.seed, self.original = model, seed, Form(model)
         self.questions = Questions.about(model, random.Random(seed))
-        problem = omnisa.Problem(model, ["regime"])
-        unit_rows = np.random.default_rng(seed).random((count, len(problem.names)))
-        rows = pd.DataFrame(problem.values(unit_rows), columns=problem.names)
-        expected = answers(self.original, self.questions, rows, QUICK_STEPS)
-        settled = expected["regime"].isin([REGIMES.index("equilibrium"), REGIMES.index("cycle")])
-        kept = [*rows.index[settled], *rows.index[~settled][:UNSETTLED_ROWS]]
-        self.rows, self.expected = rows.loc[kept], expected.loc[kept]
+        self.rows = random_rows(model, seed, count)
+        self.expected = answers(self.original, self.questions, self.rows, QUICK_STEPS)
         self._second_looks: dict[int, pd.DataFrame] = {}
 
     def form(self, rewrite: Rewriting, folder: Path) -> Form:
         return rewrite(self.model, random.Random(f"{rewrite.__name__} {self.seed}"), folder)
 
     def judge(self, form: Form, count: int | None = None) -> Iterator[Verdict]:
-        """The verdict on a form in each of the first rows, by default in all."""
+        """A verdict on the form for each of the first `count` rows, by default for all."""
         try:
             yield from self._verdicts(form, count)
         except TimeoutError:
             yield Verdict(Outcome.UNFINISHED)
 
     def _verdicts(self, form: Form, count: int | None) -> Iterator[Verdict]:
-        rows, expected = self.rows.iloc[:count], self.expected.iloc[:count]
+        rows = self.rows.iloc[:count]
+        unresolved = self._unresolved(form, rows)
+        yield from [Verdict(Outcome.UNRESOLVED)] * unresolved.sum()
+        if (rows := rows[~unresolved]).empty:
+            return
+        expected = self.expected.loc[rows.index]
         found = answers(form, self.questions, rows, QUICK_STEPS)
-        gap, unresolved = self._gaps(form, expected, found), self._unresolved(form, rows)
+        gap = self._gaps(form, expected, found)
         for row, refused in refusals(expected, found).items():
-            if not refused and gap.loc[row].max() <= 1:
-                yield Verdict(Outcome.AGREES)
-            elif unresolved[row]:
-                yield Verdict(Outcome.UNRESOLVED)
-            elif gap.loc[row].max() <= 1:
-                yield Verdict(Outcome.REFUSED)
-            else:
+            if gap.loc[row].max() > 1:
                 yield self._second_look(form, row)
+            else:
+                yield Verdict(Outcome.REFUSED if refused else Outcome.AGREES)
 
     def _second_look(self, form: Form, row: int) -> Verdict:
         """The verdict with the usual number of steps, beside the original's answers to nudges."""
@@ -143,12 +154,12 @@ class Trial:
         return gap
 
     def _unresolved(self, form: Form, rows: pd.DataFrame) -> pd.Series:
-        """The rows in which a positive state falls below what the form can tell from 0."""
+        """The rows in which a population falls below what the form can tell from 0."""
         least = {x: np.finfo(float).tiny for x, scale in form.scales.items() if scale < 0}
         least |= {x: RESOLUTION * abs(shift) for x, shift in form.shifts.items()}
         unresolved = pd.Series(False, rows.index)
         for x, size in least.items():
-            if self.model.states[x].initial > 0:
+            if self.model.states[x].species and self.model.states[x].initial > 0:
                 unresolved |= (-self._highest(rows, f"-{x}", None)).between(0, size)
         return unresolved
 
