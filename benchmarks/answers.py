@@ -58,6 +58,10 @@ class Questions:
         ]
 
 
+def with_steps(model: omnisa.Model, max_steps: int) -> omnisa.Model:
+    return model.with_solver(model.solver.model_copy(update={"max_steps": max_steps}))
+
+
 def answers(form: Form, questions: Questions, rows: pd.DataFrame, max_steps: int) -> pd.DataFrame:
     """A form's outputs for rows of the original's inputs, in the original's variables.
 
@@ -65,8 +69,7 @@ def answers(form: Form, questions: Questions, rows: pd.DataFrame, max_steps: int
     if there is another reason in its place.
     """
     inputs = rows.assign(**{x: form.size(x, rows[x]) for x in questions.states if x in rows})
-    solver = form.model.solver.model_copy(update={"max_steps": max_steps})
-    table = omnisa.evaluate(form.model.with_solver(solver), inputs, questions.outputs(form))
+    table = omnisa.evaluate(with_steps(form.model, max_steps), inputs, questions.outputs(form))
     table = table.rename(
         columns=lambda name: re.sub("@[^_]*", "", name)
     )  # the label tells the time

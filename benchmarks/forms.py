@@ -103,7 +103,10 @@ def _change_of_variables(form: Form) -> Form:
         )
     definitions = {name: form.formula(text) for name, text in model.definitions.items()}
     changes = {"states": states, "events": events, "definitions": definitions}
-    return replace(form, model=_with(model, **changes, start=form.clock * model.start))
+    solver = dict(model.solver) | {"transient": form.clock * model.solver.transient}
+    return replace(
+        form, model=_with(model, **changes, start=form.clock * model.start, solver=solver)
+    )
 
 
 def shifted(model: omnisa.Model, rng: random.Random, folder: Path) -> Form:
@@ -215,7 +218,8 @@ def compiled_python(model: omnisa.Model, rng: random.Random, folder: Path) -> Fo
 def uncompiled_python(model: omnisa.Model, rng: random.Random, folder: Path) -> Form:
     """The rates are a Python function that needs plain numbers, so that omnisa must call it."""
     # Without a transient, omnisa refuses the long run of an uncompiled function of the time.
-    patient = _with(model, solver=dict(model.solver) | {"transient": time_unit(model)})
+    transient = model.solver.transient or time_unit(model)
+    patient = _with(model, solver=dict(model.solver) | {"transient": transient})
     path = folder / f"{model.name}_uncompiled.py"
     written = _in_python(patient, path, UNCOMPILED)
     assert callable(written.equations.rates)

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from accuracy import CLASSIC
-from answers import Questions, allowed_errors, answers, gaps, in_words, refusals
+from answers import Questions, allowed_errors, answers, gaps, in_words, refusals, with_steps
 from forms import REWRITINGS, Form, uncompiled_python
 from generated import generate, generate_with_events
 from widened import widened
@@ -32,14 +32,15 @@ from omnisa.checks.accuracy import ACCURACY, NUDGES, by_chance
 from omnisa.dynamics.settings import Settings
 
 CLEAN_ROWS = 5000  # in succession, which end the search
-ROWS = 200  # of one model; compiling its forms costs about as much as solving this many
+ROWS = 250  # of one model; compiling its forms costs more than solving this many
 UNSETTLED_ROWS = (
     1  # of those, that may be irregular or fail: each costs as much as a hundred others
 )
 BATCH = 16  # rows are drawn this many at a time, and no more once as many have not settled
-UNCOMPILED_ROWS = 2  # of one model, as an uncompiled run takes seconds
-QUICK_STEPS = 10_000  # `max_steps` of a first look; rows that differ then get the usual number
-USUAL_STEPS = Settings().max_steps
+UNCOMPILED_ROWS = 1  # of one model, as an uncompiled run takes seconds
+SETTLING_STEPS = 10_000  # the `max_steps` with which a row counts as settling quickly
+QUICK_STEPS = 3 * SETTLING_STEPS  # that of a first look, as another form may need more
+USUAL_STEPS = Settings().max_steps  # that of a second look, at a row whose answers differ
 # As a part of a shift. A smaller size is lost in the error that a step may make in the shifted one.
 RESOLUTION = Settings().tolerance / ACCURACY["equilibrium"]
 
@@ -62,7 +63,7 @@ class Verdict(NamedTuple):
 
 def random_rows(model: omnisa.Model, seed: int, count: int) -> pd.DataFrame:
     """Up to `count` rows from the model's ranges. Those that do not settle quickly are limited."""
-    problem = omnisa.Problem(model.with_solver(Settings(max_steps=QUICK_STEPS)), ["regime"])
+    problem = omnisa.Problem(with_steps(model, SETTLING_STEPS), ["regime"])
     unit_rows = np.random.default_rng(seed).random((count, len(problem.names)))
     rows = pd.DataFrame(problem.values(unit_rows), columns=problem.names)
     settled, unsettled = [], []
@@ -135,7 +136,7 @@ class Trial:
         return pd.DataFrame(factors * inputs.to_numpy(), columns=inputs.index)
 
     def _highest(self, rows: pd.DataFrame, formula: str, window: list[float] | None) -> pd.Series:
-        model = self.model.with_solver(Settings(max_steps=QUICK_STEPS))
+        model = with_steps(self.model, QUICK_STEPS)
         output = {"name": "highest", "peak": formula, "window": window}
         return omnisa.evaluate(model, rows, [output])["highest"]
 

@@ -9,6 +9,7 @@ from generated import generate, rounded, time_unit
 import omnisa
 
 ROUND_NUMBERS = (0.5, 1, 1, 2, 3)  # as modellers type them, so that a rate can start at exactly 0
+LIFETIMES = 40  # after this many, an exponential decay is below rounding
 
 
 def widened(seed: int) -> omnisa.Model:
@@ -29,6 +30,7 @@ def widened(seed: int) -> omnisa.Model:
         states=draft.states,
         parameters=draft.parameters,
         events=draft.events,
+        solver={"transient": draft.transient},
     )
 
 
@@ -57,6 +59,7 @@ class _Draft:
         self.sizes: dict[str, float] = {}  # the typical size of each bounded state
         self.signed: list[str] = []
         self.unit = 1.0  # of time
+        self.transient = 0.0
 
     def parameter(self, stem: str, low: float, high: float) -> str:
         """Add a varied parameter, and return its name."""
@@ -91,8 +94,14 @@ class _Draft:
         """A formula of the time that stays between -1 and 1."""
         phase = f"{rounded(self.rng.uniform(0.2, 3) / self.unit)}*t"
         periodic = [f"sin({phase})", f"cos({phase})", f"(sin({phase})^2)", f"abs(sin({phase}))"]
-        square, fading = f"(1 if sin({phase}) > 0.3 else -1)", f"exp(-0.1*{phase})"
-        return self.rng.choice([*periodic, square, fading])
+        square = f"(1 if sin({phase}) > 0.3 else -1)"
+        return self.rng.choice([*periodic, square, None]) or self.fading()
+
+    def fading(self) -> str:
+        """A formula of the time that falls from 1 to 0. The solver must be told when it is gone."""
+        lifetime = rounded(5 * self.unit)
+        self.transient = LIFETIMES * lifetime
+        return f"exp(-t/{lifetime})"
 
     def add_web(self) -> None:
         web = generate(self.seed)
@@ -160,7 +169,7 @@ class _Draft:
 
     def add_accumulator(self) -> None:
         """Add a state that acts on nothing. It may converge, or grow for ever with either sign."""
-        fading = f"{self.signal()}*exp(-{rounded(0.1 / self.unit)}*t)"
-        flux = self.rng.choice([self.inflow(), f"max({self.inflow()}, 0)", fading])
+        lasting = [self.inflow(), f"max({self.inflow()}, 0)"]
+        flux = self.rng.choice([*lasting, None]) or f"{self.signal()}*{self.fading()}"
         rate = f"{rounded(1 / self.unit)}*({flux})"
         self.states[self.name("total")] = {"initial": 0.0, "rate": rate, "species": False}

@@ -1,0 +1,90 @@
+"""A quick part of benchmarks/relations.py: every form of a model gives the same answers."""
+
+import random
+
+import forms
+import numpy as np
+import pytest
+from helpers import ROOT, model
+from relations import Outcome, Trial, model_of
+from widened import widened
+
+import omnisa
+from omnisa.algebra import evaluate_all
+
+ROWS = 32
+
+
+def outcomes(trial, form):
+    return {verdict.outcome for verdict in trial.judge(form)}
+
+
+def assert_agrees(trial, form, count=None):
+    seen = set()
+    for outcome, detail in trial.judge(form, count):
+        assert outcome != Outcome.FAULT, detail
+        seen.add(outcome)
+    assert Outcome.AGREES in seen
+
+
+@pytest.fixture(scope="module")
+def classic():
+    return Trial(omnisa.load_model(ROOT / "benchmarks/models/allee_predator_prey.toml"), 0, ROWS)
+
+
+@pytest.mark.parametrize("rewrite", forms.REWRITINGS)
+def test_every_form_of_a_classic_model(rewrite, classic, tmp_path):
+    count = 1 if rewrite is forms.uncompiled_python else None
+    assert_agrees(classic, classic.form(rewrite, tmp_path), count)
+
+
+@pytest.mark.parametrize(
+    ("seed", "rewrite"),
+    [
+        pytest.param(13, forms.shifted, id="periodic resets"),
+        pytest.param(14, forms.mirrored, id="rest at 0"),
+        pytest.param(29, forms.time_rescaled, id="forcing"),
+        pytest.param(33, forms.in_other_units, id="an accumulator"),
+    ],
+)
+def test_widened_models(seed, rewrite, tmp_path):
+    trial = Trial(widened(seed), seed, ROWS)
+    assert_agrees(trial, trial.form(rewrite, tmp_path))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_forms_have_the_rates_of_the_original(seed, tmp_path):
+    def rates(form):
+        at = {name: given.default for name, given in form.model.parameters.items()}
+        at |= {x: form.size(x, 1.3 * s.initial + 0.1) for x, s in original.states.items()}
+        found = evaluate_all(form.model.equations.rates, at | {"t": 0.7 * form.clock})
+        by_state = dict(zip(form.model.states, found, strict=True))
+        return [by_state[x] * form.clock / form.scales.get(x, 1) for x in original.states]
+
+    original = model_of(seed)
+    for rewrite in set(forms.REWRITINGS) - {forms.compiled_python, forms.uncompiled_python}:
+        form = rewrite(original, random.Random(seed), tmp_path)
+        np.testing.assert_allclose(rates(form), rates(forms.Form(original)), rtol=1e-9)
+
+
+def two_wells(start, well):
+    return model({"x": "k*x*(well^2 - x^2)"}, start, k=[1, 2], well=well)
+
+
+def test_a_small_error_is_a_fault():
+    trial = Trial(two_wells(0.5, well=1), 0, 2)
+    assert outcomes(trial, forms.Form(two_wells(0.5, well=1.0001))) == {Outcome.FAULT}
+
+
+def test_the_edge_of_a_basin_is_no_fault():
+    def allee(start):
+        return model({"x": "k*x*(x - 1)*(2 - x)"}, start, k=[1, 2])
+
+    trial = Trial(allee(1 + 1e-10), 0, 2)
+    assert outcomes(trial, forms.Form(allee(1 - 1e-10))) == {Outcome.SENSITIVE}
+
+
+def test_a_failed_run_is_neither_a_fault_nor_an_agreement():
+    without_rates = model({"x": "k*log(x - 1)"}, 0.5, k=[1, 2])
+    trial = Trial(two_wells(0.5, well=1), 0, 2)
+    assert outcomes(trial, forms.Form(without_rates)) == {Outcome.REFUSED}
