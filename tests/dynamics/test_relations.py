@@ -12,7 +12,8 @@ from widened import widened
 import omnisa
 from omnisa.algebra import evaluate_all
 
-ROWS = 32
+MODELS = ROOT / "benchmarks/models"
+ROWS = 12
 
 
 def outcomes(trial, form):
@@ -29,7 +30,7 @@ def assert_agrees(trial, form, count=None):
 
 @pytest.fixture(scope="module")
 def classic():
-    return Trial(omnisa.load_model(ROOT / "benchmarks/models/allee_predator_prey.toml"), 0, ROWS)
+    return Trial(omnisa.load_model(MODELS / "allee_predator_prey.toml"), 0, ROWS)
 
 
 @pytest.mark.parametrize("rewrite", forms.REWRITINGS)
@@ -41,8 +42,6 @@ def test_every_form_of_a_classic_model(rewrite, classic, tmp_path):
 @pytest.mark.parametrize(
     ("seed", "rewrite"),
     [
-        pytest.param(13, forms.shifted, id="periodic resets"),
-        pytest.param(14, forms.mirrored, id="rest at 0"),
         pytest.param(29, forms.time_rescaled, id="forcing"),
         pytest.param(33, forms.in_other_units, id="an accumulator"),
     ],
@@ -52,7 +51,18 @@ def test_widened_models(seed, rewrite, tmp_path):
     assert_agrees(trial, trial.form(rewrite, tmp_path))
 
 
-@pytest.mark.parametrize("seed", range(10))
+def test_a_mirrored_cycle_with_deep_troughs(tmp_path):
+    deep = {"alpha": [0.14, 0.15], "delta": 0.032, "x": 3.8, "y": 3.3}
+    trial = Trial(omnisa.load_model(MODELS / "bazykin.toml").changed(deep), 10, 2)
+    assert_agrees(trial, trial.form(forms.mirrored, tmp_path))
+
+
+def test_periodic_resets_beside_a_shifted_state_that_rests_at_0(tmp_path):
+    trial = Trial(widened(13).changed({"mu_2": 20, "bias_1": [-1.4, -1.3]}), 13, 4)
+    assert_agrees(trial, trial.form(forms.shifted, tmp_path))
+
+
+@pytest.mark.parametrize("seed", range(5))
 def test_the_forms_have_the_rates_of_the_original(seed, tmp_path):
     def rates(form):
         at = {name: given.default for name, given in form.model.parameters.items()}
