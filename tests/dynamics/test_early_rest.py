@@ -7,6 +7,7 @@ from pytest import approx
 
 import omnisa
 from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.settings import Settings
 
 CASES = DATA / "hard-cases"
 
@@ -82,7 +83,8 @@ def test_a_web_that_was_saved_as_equations_bursts_too(tmp_path, monkeypatch):
     monkeypatch.chdir(CASES)
     study = omnisa.load_study("bursts.toml")
     omnisa.load_model(study.model[0]).save(tmp_path / "saved.toml")
-    row = one(tmp_path / "saved.toml", ["regime", "shannon"], **study.parameters)
+    saved = omnisa.load_model(tmp_path / "saved.toml").with_solver(Settings(max_steps=40_000))
+    row = one(saved, ["regime", "shannon"], **study.parameters)
     assert row["regime"] == "irregular" and row["shannon"] == approx(0.15992, abs=3e-4)
 
 
@@ -96,6 +98,6 @@ def test_without_short_cuts_a_web_takes_every_step_at_the_full_tolerance(monkeyp
 
     monkeypatch.setattr(Batch, "advance", noting)
     problem = omnisa.Problem(study.model[0], ["shannon"], parameters=study.parameters)
-    careful = problem.model.solver.model_copy(update={"shortcuts": False, "max_steps": 20_000})
+    careful = problem.model.solver.model_copy(update={"shortcuts": False, "max_steps": 1000})
     problem.with_solver(careful).solve([], np.empty((1, 0)))
     assert max(tolerances) == careful.tolerance

@@ -47,6 +47,21 @@ def test_a_state_that_is_reset_to_0_has_its_period():
     assert one(neuron, ["period"])["period"] == approx(6.583 * np.log(1.6057 / 0.6057), rel=1e-6)
 
 
+def test_a_population_below_0_has_troughs_as_exact_as_its_mirror_image():
+    def period(sign):
+        intake = "x*y/(1 + 0.1471*x)"
+        rates = {"x": f"x*(1 - 0.01054*x) - s*{intake}", "y": f"{intake} - y - 0.03185*s*y**2"}
+        return one(model(rates, [3.8, 3.3 * sign], s=sign), ["period"])["period"]
+
+    assert period(-1) == approx(period(1), rel=1e-6)
+
+
+def test_noise_about_0_does_not_lengthen_a_period():
+    rates = {"x": "v", "v": "0.6227*(1 - x**2)*v - x - 1.336", "y": "3.278*(tanh(v - 0.5) - y)"}
+    events = {"events": [{"every": 3.81, "set": {"y": "-1"}}]}
+    assert one(model(rates, [2, 0, 0], events), ["period"])["period"] == approx(3.81)
+
+
 def fishery_that_opens_between(low, high):
     def fishery(t, y, c):
         N, E = y

@@ -64,8 +64,8 @@ RATIO = {"N": "N - 3*N*P/(N + P)", "P": "2*N*P/(N + P) - 0.5*P"}
         ({"N": "N*(1 - 5*N**0.02)"}, [0], 0, True),
         ({"E": "0.9*I - E", "I": "E - I"}, [0, 0], [-3, 0], False),
         ({"E": "1.1*I - E", "I": "E - I"}, [0, 0], [-3, 0], True),
-        ({"N": "N - 2*(1 - exp(-N))"}, [0], 0, False),
-        ({"N": "N - 0.5*(1 - exp(-N))"}, [0], 0, True),
+        ({"N": "N - P*(1 - exp(-N))", "P": "2 - P"}, [0, 2], 0, False),
+        ({"N": "N - P*(1 - exp(-N))", "P": "0.5 - P"}, [0, 0.5], 0, True),
         (RATIO, [0, 0], [-9000, -500], False),
         (RATIO, [0, 0], [-500, -9000], True),
     ],
@@ -112,4 +112,6 @@ def test_a_refuted_run_is_solved_again_and_then_fails(wrong, expected, monkeypat
 
 def test_a_start_at_an_unstable_state_has_no_negative_resilience():
     rates = {"S": "1 - S - 9*S*I", "E": "9*S*I - 2*E", "I": "E - 2*I"}
-    assert one(model(rates, [0.5, 0, 0]), ["resilience"])["resilience_reason"].startswith("unstable")
+    assert one(model(rates, [0.5, 0, 0]), ["resilience"])["resilience_reason"].startswith(
+        "unstable"
+    )

@@ -6,6 +6,7 @@ from helpers import model, one
 from pytest import approx
 from scipy.special import logit
 
+import omnisa
 from omnisa.dynamics.attractors.verdicts import Averages
 
 
@@ -97,3 +98,21 @@ def test_an_eigenvalue_that_rounding_moves_is_withheld(n, known):
     row = one(model(rates, a=a, b=b, k=k), ["resilience"])
     right = row["resilience"] == approx(k - 2 * np.sqrt(a * b) * np.cos(np.pi / (n + 1)), rel=1e-4)
     assert right or (not known and row["resilience_reason"].startswith("ill_conditioned"))
+
+
+def test_a_factor_that_is_exactly_0_keeps_its_slope():
+    rates = {"N": "N*((1 - N)*(N + P) - 1.6*P)/(N + P)", "P": "P*(0.6*N - 0.7*(N + P))/(N + P)"}
+    starts = {"N": np.linspace(0.3, 0.9, 7)}
+    found = omnisa.evaluate(model(rates, 0.1), starts, ["resilience"])["resilience"]
+    assert list(found) == approx([0.1] * 7)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12, 1e12])
+def test_resilience_does_not_depend_on_the_unit_of_a_lost_stage(unit):
+    rates = {"R": "R*(1e7 - R)/1e7", "A": "0.5*J/u - A", "J": "u*0.5e-7*R*A - J"}
+    assert one(model(rates, [5e6, 1e6, 0], u=unit), ["resilience"])["resilience"] == approx(0.5)
+
+
+def test_a_threshold_at_0_leaves_no_resilience():
+    fished = model({"N": "0.424*N*(1 - N/1000) - (94.9 if N > 0 else 0)"}, 163.6)
+    assert one(fished, ["resilience"])["resilience_reason"] == "on_a_switch"

@@ -43,6 +43,9 @@ def on_attractor(
         batch = Batch(
             form, parameters[rows], form.converted(z[rows], logged[rows]), settings, ending.t[rows]
         )
+        # A state that has come to rest at 0 keeps its scale, or the steps would follow its noise.
+        known = batch.scale[:, : ending.scale.shape[1]]
+        known[:] = np.fmax(known, np.where(ending.logged, 0.0, ending.scale)[rows])
         span = ending.span[rows] * np.where(ending.fate[rows] == Fate.IRREGULAR, PARTS, 1)
         span = np.where(sliding[rows], batch.t - form.equations.start, span)
         spans[rows], walk = np.maximum(span, batch.seasons.year), Walk(batch, tallies, means=True)

@@ -6,10 +6,12 @@ from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors import roots
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.structure.totals import LATE
-from omnisa.dynamics.systems.system import System
+from omnisa.dynamics.systems.system import UNEVEN, System
 
 NEUTRAL = 1e-12
 """As a part of the Jacobian's size: the rate of return that only rounding gives to a total."""
+NUDGE = 1e-5
+"""The stated accuracy of an equilibrium. A threshold that is nearer may be what holds it."""
 
 
 class AtRest:
@@ -53,5 +55,11 @@ class AtRest:
         )
 
     def off_balance(self, z: Floats) -> Mask:
-        """The runs that a threshold in the rates holds at z."""
-        return np.any(roots.off_balance(self.system, z, self.q, np.full(len(z), LATE)), axis=1)
+        """The runs that a threshold in the rates holds at z, on either side of it."""
+        system, t = self.system, np.full(len(z), LATE)
+        nudge = NUDGE * np.where(
+            system.logged | np.isinf(z), 1.0, np.abs(z) + (z == 0) * system.typical
+        )
+        nudge *= np.linspace(*UNEVEN, system.n)
+        sides = (0, 1, -1) if system.may_jump else (0,)
+        return np.any([roots.off_balance(system, z + k * nudge, self.q, t) for k in sides], (0, 2))

@@ -61,6 +61,7 @@ def periods(system: System, parameters: Floats, ending: Ending, settings: Settin
             batch = Batch(
                 form, parameters[rows], ending.point(form, rows), settings, ending.t[rows]
             )
+            batch.scale[:] = np.fmax(batch.scale, ending.scale[rows])
             with np.errstate(all="ignore"):
                 found[rows] = _least(batch, ending.only(rows))
     return found

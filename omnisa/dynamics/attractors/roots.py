@@ -5,7 +5,7 @@ import numpy as np
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.attractors.newton import TINY_RATE, find_roots
 from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.matrices import among, spectrum
+from omnisa.dynamics.matrices import among, balancing, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.structure.totals import LATE
 from omnisa.dynamics.systems.system import System
@@ -88,10 +88,12 @@ def eigenvalues_at(
     jacobian = among(system.jacobian(z, q, t), present, 0.0)
     # In balanced units, so that the made-up eigenvalues do not drown the true ones.
     units = np.where(system.logged | ~present, 1.0, np.where(z, np.abs(z), system.typical))
+    if not system.logged.all():
+        units *= balancing(jacobian * units[:, None] / units[..., None])
     jacobian = jacobian * units[:, None] / units[..., None]
     decay = 2 * np.abs(jacobian).sum(axis=(1, 2)) + TINY_RATE
     if totals is not None and totals.size:
-        sizes = np.where(present, np.where(system.logged, system.sizes(z), units), 0.0)
+        sizes = np.where(present, np.where(system.logged, system.sizes(z), 1.0) * units, 0.0)
         normals = totals[..., :-1] * sizes[:, None]
         normals = np.nan_to_num(normals / np.abs(normals).max(axis=2, keepdims=True))
         across = np.linalg.pinv(normals, SAME_DIRECTION) @ normals

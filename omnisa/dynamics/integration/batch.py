@@ -180,7 +180,8 @@ class Batch:
 
     def _integrate(self, rows: Ints, tolerance: float, watch: Watch) -> None:
         system, tables = self.system, (self.table, self.notes, self.q)
-        flags = system.logged, system.logged & system.fed.any(), system.counted, self.ceiling
+        mixing = system.logged & system.fed.any()
+        flags = system.logged, mixing, system.counted, self.ceiling, ~system.fed
         if diary := self.diary:
             watch = watch._replace(signals=diary.needs_reading)
         for implicit in (False, True):

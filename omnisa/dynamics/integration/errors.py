@@ -14,11 +14,13 @@ CLOCK_PRECISION = 1e-14
 PER_CHANGE, PER_DEPTH = 1e-10, 1e-15
 """What rounding does to a log size that changes by thousands in a step, or lies far below 0."""
 FLOOD = 1e-4
-"""A log size that moves by this much in that instant is out of the steps' reach: see `zeros`."""
+"""A state that moves by this part in that instant is out of the steps' reach: see `zeros`."""
 ROUNDING, MOST_FORGIVEN = 1e-15, 1e-5
 """The error of a rate, as a part of its terms; and the most that it may excuse in a step."""
 NEAR_0 = 1e-3
 """A plain state's error is relative down to this part of its scale, so that it can cross 0."""
+SMALLEST = 1e-290
+"""That of one with no inflow, which keeps its sign, is relative down to here, near underflow."""
 
 # The stability polynomial of Dormand and Prince's method, as the factors of Horner's scheme.
 _STABILITY = np.array([1 / 5, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
@@ -27,7 +29,7 @@ _RESOLVENTS = np.array([1.0, 1.0, -1.0])
 
 
 @inner
-def local_error(w: Lanes, logged: Mask) -> Pack:
+def local_error(w: Lanes, logged: Mask, one_signed: Mask) -> Pack:
     """The square of the step's relative error in the sizes."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     z, scale, delta, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.error)
@@ -39,7 +41,9 @@ def local_error(w: Lanes, logged: Mask) -> Pack:
             unavoidable = where(unavoidable < FLOOD, unavoidable, 0)
             unavoidable += PER_CHANGE * abs(delta[i]) + PER_DEPTH * depth
         else:
-            unit = most(most(abs(z[i]), abs(trial[i])), NEAR_0 * scale[i])
+            unavoidable = where(unavoidable < FLOOD * scale[i], unavoidable, 0)
+            floor = spread(SMALLEST) if one_signed[i] else NEAR_0 * scale[i]
+            unit = most(most(abs(z[i]), abs(trial[i])), floor)
         relative = most(spread(0), abs(error[i]) - unavoidable) / unit
         # A NaN in the rates after the step must reject it too, and so must a change that overflows.
         total += relative * relative + 0 * (k[END, i] + delta[i])

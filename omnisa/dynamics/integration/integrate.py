@@ -59,8 +59,8 @@ FEW_TICKS = 1e-14
 SHORTEST_STEP = 1e-200
 """For a run at time 0."""
 
-Flags = tuple[Mask, Mask, Mask, Floats]
-"""The states that are logged, that mix, and that count; and the ceiling of each."""
+Flags = tuple[Mask, Mask, Mask, Floats, Mask]
+"""The states that are logged, that mix, and that count; their ceilings; those of one sign."""
 
 
 @inner
@@ -96,7 +96,7 @@ def _try_step(
         forgive_rounding(w, logged, h)
     else:
         dormand_prince(kernels[0], w, h, width)
-    error = least(local_error(w, logged) * (1 / tolerance**2), HOPELESS)
+    error = least(local_error(w, logged, flags[4]) * (1 / tolerance**2), HOPELESS)
     if implicit:
         slope, delta = part(state, SLOPE), packs(w.delta)
         for i in range(len(slope)):
@@ -116,7 +116,7 @@ def _step(
     width: int,
 ) -> Pack:
     """Try one step in each lane. Return the `Stop` of each run that it ends, else `RUNNING`."""
-    (logged, _, counted, ceiling), state = flags, packs(w.state)
+    (logged, _, counted, ceiling, _), state = flags, packs(w.state)
     wanted, end = least(state[H], state[MAX_STEP]), state[UNTIL]
     if o is not None:
         marks = packs(o.marks)

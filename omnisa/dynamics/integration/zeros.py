@@ -98,7 +98,9 @@ def step_past_zero(system: System, z: Floats, q: Floats, t: Floats, moment: Floa
     return Passage(z, touched, crossing, gentle & finite)
 
 
-def cancelling(system: System, z: Floats, q: Floats, t: Floats, slopes: Floats, speed: Floats) -> Mask:
+def cancelling(
+    system: System, z: Floats, q: Floats, t: Floats, slopes: Floats, speed: Floats
+) -> Mask:
     """The logged states whose inflow is a difference, such as N - 1, that rounding has ruined.
 
     `slopes` is the Jacobian in relative changes, and `speed` each run's fastest true rate.

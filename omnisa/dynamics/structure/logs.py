@@ -11,7 +11,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, S
 
-from omnisa.algebra import Absolute, Comparison, Exp, Less, Maximum, Where, maximum, minimum
+from omnisa.algebra import Absolute, Comparison, Exp, Less, Maximum, Step, Where, maximum, minimum
 from omnisa.dynamics.structure.symbols import coordinate, size
 
 BOTTOM = -1e200
@@ -41,6 +41,16 @@ class Scaled(NamedTuple):
         if self.exponent == 0:
             return self.weight
         return Where(Less(ABSENT, self.exponent), self.weight, 0)
+
+
+def _gate(weight: Expr) -> Expr:
+    """The factors that can hold a weight at 0. One such as 1 - x only passes 0, with a slope."""
+
+    def passes_0(factor: Expr) -> bool:
+        moves = any(symbol.name[0] in "xz" for symbol in factor.free_symbols)
+        return factor.is_Add and moves and not factor.has(Step, Maximum)
+
+    return sympy.Mul(*(factor for factor in sympy.Mul.make_args(weight) if not passes_0(factor)))
 
 
 class InLogs:
@@ -144,6 +154,10 @@ class InLogs:
         if any(term.exponent == 0 and (term.weight.is_Number or not exact) for term in terms):
             return Scaled(self.plain(node), S.Zero)
         # A term with no weight must not set the scale for the others.
-        terms = [Scaled(w, e if w.is_Number else Where(w, e, BOTTOM)) for w, e in terms]
+        gates = [_gate(term.weight) for term in terms]
+        terms = [
+            Scaled(w, e if gate.is_Number else Where(gate, e, BOTTOM))
+            for (w, e), gate in zip(terms, gates, strict=True)
+        ]
         top = maximum(*(term.exponent for term in terms))
         return Scaled(sympy.Add(*(w * Exp(e - top) for w, e in terms)), top)
