@@ -1,5 +1,6 @@
 """Forms of a model: other ways to write the same equations, which must give the same answers."""
 
+import keyword
 import random
 import re
 import runpy
@@ -198,10 +199,11 @@ def _in_python(model: omnisa.Model, path: Path, head: str) -> omnisa.Model:
     def written_out(formula: str) -> str:
         while set(NAME.findall(formula)) & model.definitions.keys():
             formula = _substituted(formula, {k: f"({v})" for k, v in model.definitions.items()})
-        return formula.replace("^", "**")
+        return _substituted(formula, safe).replace("^", "**")
 
+    safe = {name: f"{name}_" for name in model.parameters if keyword.iskeyword(name)}
     lines = [f"[{', '.join(model.states)}] = sizes"]
-    lines += [f"{name} = parameters[{name!r}]" for name in model.parameters]
+    lines += [f"{safe.get(name, name)} = parameters[{name!r}]" for name in model.parameters]
     lines += ["return [", *(f"    {written_out(s.rate)}," for s in model.states.values()), "]"]
     path.write_text(head + "".join(f"    {line}\n" for line in lines))
     states = {x: dict(state) | {"rate": None} for x, state in model.states.items()}

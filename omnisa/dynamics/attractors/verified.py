@@ -37,10 +37,9 @@ class Verifier:
         self.widening = max(settings.tolerance / USUAL_TOLERANCE, 1.0)
 
     def _claim(self, parameters: Floats, ending: Ending) -> Claim:
-        # Column by column, which is how formulas read them.
-        z, logged = np.asfortranarray(ending.z), np.asfortranarray(ending.logged)
+        z, logged = ending.z, ending.logged
         unit = sizes = np.exp(z)
-        judged = np.ones(z.shape, bool, order="F")
+        judged = np.ones(z.shape, bool)
         if not logged.all():
             judged = logged | np.isfinite(z)
             sizes = np.where(logged, sizes, np.where(judged, z, self.system.typical))

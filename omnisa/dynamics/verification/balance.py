@@ -12,7 +12,8 @@ from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.plain import PlainRates
 
 EPSILON = np.finfo(float).eps
-BACKWARD_ERROR = 1e-10  # of a rate's smallest term: a residual below this needs no Jacobian
+EXACT = 1e-12  # of a rate's terms: a residual this small needs no Jacobian...
+BACKWARD_ERROR = 1e-6  # ...if it is also below this part of the smallest of them
 ROUNDING = 1e-14  # of a rate's slopes: the residual that its own arithmetic can leave
 SINGULAR = 1e-9  # a singular value that finite differences cannot tell from 0
 HIDDEN = 1e-11  # of a rate's terms: a drift caused by a smaller one is lost in their rounding
@@ -23,7 +24,8 @@ def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
     """Whether the point is an equilibrium but for the last digits of each term. Most are."""
     if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
-    exact = np.abs(terms.rates) + EPSILON * terms.gross <= BACKWARD_ERROR * terms.least
+    residual = np.abs(terms.rates) + EPSILON * terms.gross
+    exact = (residual <= EXACT * terms.gross) & (residual <= BACKWARD_ERROR * terms.least)
     return np.all(exact | ~claim.judged, axis=1)
 
 

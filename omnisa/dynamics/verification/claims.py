@@ -27,8 +27,9 @@ class Claim(NamedTuple):
         """The arguments of the plain rates."""
         return self.t, self.sizes, self.parameters
 
-    def only(self, rows: Ints | Mask | slice) -> Self:
-        return type(self)(*(field[rows] for field in self))
+    def only(self, rows: Ints) -> Self:
+        """These runs, stored column by column, which is how formulas read them."""
+        return type(self)(*(field.T.take(rows, axis=-1).T for field in self))
 
     def with_sizes(self, where: Mask, sizes: Floats | float) -> Self:
         return self._replace(sizes=np.where(where, sizes, self.sizes))
