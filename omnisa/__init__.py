@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from omnisa.runner import run
     from omnisa.study import Study, load_study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "Model",

@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import pandas as pd
 
 from omnisa.arrays import Floats
 from omnisa.catalogue import studies
-from omnisa.checks.against_scipy import Judgement, judge
+from omnisa.checks.against_scipy import compare
+from omnisa.checks.outcome import Judgement, judge
+from omnisa.dynamics.reference.run import STEPS
 from omnisa.errors import InputError, at
 from omnisa.execution.workers import Work, Workers
 from omnisa.files.text import read_toml
@@ -20,6 +23,7 @@ from omnisa.problem import Problem
 from omnisa.study import Study, load_study
 
 MAX_ROWS = 10**6
+LONG_RUN = ("size", "min_size", "max_size")
 
 
 def _is_study(given: Any) -> bool:
@@ -40,12 +44,20 @@ def _usual_outputs(model: Model) -> list[Any]:
     )
 
 
+def _with_sizes(model: Model, study: Study, vary: Sequence[str] | None) -> Problem:
+    """The study's problem. Unless it only follows runs for a time, it gains the final sizes."""
+    problem = Problem(model, study.outputs or _usual_outputs(model), vary=vary, folder=study.folder)
+    if problem.wants.moments and "regime" not in problem.at_defaults[0]:
+        return problem
+    sizes = (f"{family}_{state}" for family in LONG_RUN for state in model.states)
+    more = [name for name in sizes if name not in {*problem.columns, *model.inputs, *model.outputs}]
+    return Problem(model, [*problem.outputs, *more], vary=vary)
+
+
 def _judged(problem: Problem, values: Floats, start: int, stop: int) -> list[Judgement]:
-    runs = problem.runs(problem.names, values[start:stop])
-    with np.errstate(all="ignore"):
-        for output in problem.outputs:
-            output.compute(runs)
-    return judge(runs, [output.wants(problem.model) for output in problem.outputs])
+    table = problem.solve(problem.names, values[start:stop])
+    rows = zip(problem.inputs(problem.names, values[start:stop]), table.iterrows(), strict=True)
+    return [judge(run, compare(problem, inputs, run, STEPS, {})) for inputs, (_, run) in rows]
 
 
 def check(
@@ -53,8 +65,8 @@ def check(
 ) -> pd.DataFrame:
     """Solve random rows of a study or a model with SciPy too, on the equations as written.
 
-    Returns `model`, `row`, `outcome` and `detail`, and then the row's parameters. The sizes that
-    the study's outputs rest on are compared; for a model, those where its runs end up.
+    Returns `model`, `row`, `outcome` and `detail`, and then the row's parameters. The study's
+    outputs are compared; and the regime and sizes where the runs end up, if the outputs need those.
     """
     if not 1 <= rows <= MAX_ROWS:
         raise InputError(f"rows is {rows}. Give a count from 1 to {MAX_ROWS:,}.")
@@ -65,9 +77,7 @@ def check(
         for model, vary in models_of(study):
             if not model.states:
                 raise InputError(f"{model.name} has no equations to solve, so none to check.")
-            problem = Problem(
-                model, study.outputs or _usual_outputs(model), vary=vary, folder=study.folder
-            )
+            problem = _with_sizes(model, study, vary)
             shape = rows if problem.names else 1, len(problem.names)
             values = problem.values(np.random.default_rng(study.seed).random(shape))
             compute = functools.partial(_judged, problem, values)

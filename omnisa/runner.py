@@ -11,6 +11,7 @@ from omnisa.analysis.findings import Finding, find
 from omnisa.checks.noise import with_noise
 from omnisa.checks.off_grid import with_hidden
 from omnisa.checks.repeats import still_hold, warn_of_noise, with_randomness
+from omnisa.checks.scipy_check import scipy_check
 from omnisa.checks.self_check import self_check
 from omnisa.errors import log
 from omnisa.execution.fingerprint import fingerprint
@@ -106,8 +107,18 @@ def _measured(
 def _checked(
     record: Record, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
 ) -> Record:
-    studied = zip(record.subjects, problems, samples, strict=False)
-    checks = self_check([one for one in studied if one[0].states], record.seed, workers)
+    """With what the checks find: some runs are solved strictly, and some of those by SciPy."""
+    studied = [
+        one for one in zip(record.subjects, problems, samples, strict=False) if one[0].states
+    ]
+    strict, checks = self_check(studied, record.seed, workers), {}
+    tasks = [
+        functools.partial(scipy_check, *one, strict[one[0].name].rows, record.seed)
+        for one in studied
+    ]
+    for (name, (check, _)), (scipy, found) in zip(strict.items(), workers.each(tasks), strict=True):
+        update = {"scipy": scipy, "mismatches": check.mismatches + found}
+        checks[name] = check.model_copy(update=update)
     subjects = [
         s.model_copy(update={"check": checks.get(s.name, Check())}) for s in record.subjects
     ]

@@ -41,6 +41,7 @@ class Estimated:
     """A row for each block; NaN where the output is undefined."""
     reasons: pd.Categorical | None = None
     mismatches: Sequence[Mismatch] = ()
+    checked_by_scipy: int = 0
     aside: bool = False
     """Whether it only explains a few gaps in an output that has indices of its own."""
 

@@ -112,6 +112,13 @@ class Finding(Estimated):
         return "converged"
 
 
+def _mismatches(subject: Subject, output: str) -> list[Mismatch]:
+    """One for each run in which the output or the regime differs: the most telling one."""
+    found = [one for one in subject.check.mismatches if one.output in (output, "regime")]
+    found.sort(key=lambda one: (not one.hangs_on_rounding, one.output == output, one.solved_by))
+    return sorted({one.run: one for one in found}.values(), key=lambda one: one.run)
+
+
 def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
     """A finding for each output; and for one with gaps, those that stand in for it."""
     shape = len(sample.design.points), len(sample.design.pattern)
@@ -127,8 +134,8 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
                 reasons.add_categories("no_logarithm"),
             )
             reasons[lacking.ravel()] = "no_logarithm"
-        mismatches = [one for one in subject.check.mismatches if one.output == name]
-        finding = Finding(subject, sample, seed, unit, name, measure, values, reasons, mismatches)
+        checked = _mismatches(subject, name), subject.check.by_scipy(name)
+        finding = Finding(subject, sample, seed, unit, name, measure, values, reasons, *checked)
         yield finding
         if 0 < finding.undefined < values.size:
             yield from _stand_ins(finding)

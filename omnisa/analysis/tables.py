@@ -93,6 +93,7 @@ def _summary_row(finding: Finding) -> dict[str, Any]:
         "checked": finding.subject.check.runs,
         "disagree": len(finding.disagreements),
         "hang_on_rounding": len(finding.mismatches) - len(finding.disagreements),
+        "checked_by_scipy": finding.checked_by_scipy,
     }
 
 

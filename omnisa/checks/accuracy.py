@@ -1,6 +1,7 @@
 """How closely two solutions of one run must agree."""
 
 import numpy as np
+import pandas as pd
 
 from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.settings import Settings
@@ -11,6 +12,8 @@ ALONG_THE_WAY = 1e-4
 """That of a value at a given time, in which the errors of all the steps add up."""
 DOUBTS = 3
 """Where a value is known to scatter, a gap of this many times the scatter is no surprise."""
+HARMLESS = 1e-3
+"""As a part of an output's spread: an error too small to move any index."""
 NUDGES = np.array([1e-9, -1e-9, 1e-7, -1e-7])
 """Relative changes of the initial sizes, like those that rounding and a few steps' errors make."""
 
@@ -20,9 +23,22 @@ def widened(accuracy: Floats | float, solver: Settings) -> Floats:
     return np.minimum(np.asarray(accuracy) * factor, ACCURACY["irregular"])
 
 
-def by_chance(gap: Floats, scatter: Floats) -> Mask:
+def kind_of(regime: str) -> str:
+    """A long cycle and an irregular run differ only in how long one waits for them to close."""
+    return "cycle" if regime == "irregular" else regime
+
+
+def in_words(run: pd.Series, name: str) -> str:
+    """A run's value of an output, or the reason why it has none, with its regime."""
+    if name == "regime":
+        return run[name]
+    value = run[f"{name}_reason"] if np.isnan(run[name]) else f"{run[name]:.6g}"
+    return f"{value} ({run['regime']})" if "regime" in run else value
+
+
+def by_chance(gap: Floats | float, scatter: Floats | float) -> Mask:
     """Whether a gap hangs on rounding. It and the nudged runs' scatter are in allowed errors."""
-    return (scatter > 1) | (gap <= 1 + DOUBTS * scatter)
+    return np.logical_or(scatter > 1, gap <= 1 + DOUBTS * scatter)
 
 
 def nudged(initial: Floats) -> Floats:

@@ -1,192 +1,170 @@
-"""The solver's runs beside SciPy's, state by state."""
+"""One run's outputs beside those that follow from SciPy's solution of the plain equations."""
 
-import contextlib
-import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
-from enum import StrEnum
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr
+import pandas as pd
 
-from omnisa.algebra import evaluate
 from omnisa.arrays import Floats
-from omnisa.checks.accuracy import ACCURACY, DOUBTS, by_chance, nudged, widened
-from omnisa.checks.ways import by_omnisa, by_scipy
-from omnisa.dynamics.fates import REASONS, REGIMES, WITHOUT_MEANS, Fate
-from omnisa.dynamics.integration.batch import FOREVER
-from omnisa.dynamics.reference.limit import Limit
-from omnisa.dynamics.reference.path import Ended
-from omnisa.dynamics.reference.run import STEPS, Run
-from omnisa.dynamics.structure.breaks import next_break_in
-from omnisa.dynamics.structure.symbols import parameter
+from omnisa.checks.accuracy import ACCURACY, by_chance, in_words, kind_of, nudged
+from omnisa.checks.expected.estimate import NO_VALUE, Columns, distance
+from omnisa.checks.expected.families import FAMILIES
+from omnisa.checks.expected.solution import Solution
+from omnisa.dynamics.reference.budget import Budget, Ended
+from omnisa.dynamics.reference.run import PATIENCE, Run
+from omnisa.dynamics.settings import Settings
 from omnisa.outputs.runs import Runs
-from omnisa.outputs.wants import Wants
+from omnisa.outputs.summaries import FirstTime, OfFormula
+from omnisa.problem import Problem
 
-UNDERFLOW = 1e-290
-EXTREMES = 10
-"""An extreme is read off SciPy's steps, and so is this many times less exact than a mean."""
-UNLIKE_TIMES = 1.4
-"""Runs that settle this many times later than others took at least one more stretch."""
-SECOND_LOOK = 8
-"""Where SciPy's irregular run disagrees, it is followed this many times as long."""
-
-
-class Outcome(StrEnum):
-    """From the worst to the best."""
-
-    DISAGREES = "disagrees"
-    NO_ANSWER = "omnisa has no answer"
-    ROUNDING = "hangs on rounding"
-    UNCHECKED = "SciPy has no answer"
-    AGREES = "agrees"
+UNDERFLOW = 1e-290  # values below this are all the same
+SECOND_LOOK = 8  # a run that SciPy cut short, and that differs, is followed this many times as long
+NUDGED_WORK = 2  # a nudged run may take this many times the steps of the run itself
+UNLIKE_TIMES = 1.4  # runs that settle this many times later took at least one more stretch
+REFUSALS = ("failed", "undecided", "heteroclinic", "intermittent", "no_jacobian", "on_a_switch")
+"""The reasons by which omnisa declines to give a value. Any other says that there is none."""
+ANSWERS = (*ACCURACY, "diverged")
 
 
-FAULTS = (Outcome.DISAGREES, Outcome.NO_ANSWER)
+class Difference(NamedTuple):
+    """An output, or the regime, that SciPy does not confirm."""
+
+    output: str
+    value: str
+    again: str
+    hangs_on_rounding: bool
 
 
-class Judgement(NamedTuple):
-    outcome: Outcome
-    detail: str = ""
+class Comparison(NamedTuple):
+    compared: list[str]
+    """The columns on which both solvers have an answer, `regime` included."""
+    differences: list[Difference]
+    steps: float
+    obstacle: str
+    """Why SciPy could not get as far as some output needs; "" if it could."""
 
 
-def _value_at(formula: Expr, given: dict[str, float], t: float) -> float:
-    return float(evaluate(formula, given | {"t": t}))
+class _Answer(NamedTuple):
+    """SciPy's outputs for one run. The regime is "" if the long run was not needed."""
+
+    columns: Columns
+    regime: str
+    obstacle: str
+
+    @property
+    def values(self) -> dict[str, Floats]:
+        return {name: value for name, (value, error) in self.columns.items() if error < np.inf}
+
+    def in_words(self, name: str) -> str:
+        if name == "regime":
+            return self.regime
+        value = self.columns[name].value
+        words = f"{value:.6g}" if np.isfinite(value) else "no value"
+        return f"{words} ({self.regime})" if self.regime in ANSWERS else words
 
 
 def plain_runs(runs: Runs) -> Iterator[Run]:
-    system, solver, start = runs.system, runs.model.solver, runs.model.start
-    switches, seasons = system.switches(runs.parameters), system.seasons(runs.parameters)
-    breaks = next_break_in(system.equations)
-    for row, values in enumerate(runs.parameters):
-        given = {parameter(j).name: value for j, value in enumerate(values)}
-        max_step = min(solver.max_step, seasons.longest_step[row])
-        yield Run(
-            system.equations,
-            values,
-            runs.initial[row],
-            max_step if max_step < FOREVER else np.inf,
-            functools.partial(_value_at, breaks, given),
-            system.left_out,
-            max(
-                solver.transient or start,
-                start + seasons.year[row],
-                *switches[row][np.isfinite(switches[row])],
-            ),
-        )
+    """The runs, as SciPy takes them."""
+    equations, solver = runs.model.equations, runs.model.solver
+    max_step = solver.max_step if solver.max_step < Settings().max_step else np.inf
+    for parameters, initial in zip(runs.parameters, runs.initial, strict=True):
+        yield Run(equations, parameters, initial, max_step, solver.transient)
 
 
-def _difference(what: Sequence[str], ours: Floats, theirs: Floats, allowed: Floats) -> str:
-    """The first value that is too far from SciPy's; "" if there is none."""
-    same = (ours == theirs) | (np.abs(ours - theirs) <= allowed + UNDERFLOW) & np.isfinite(theirs)
-    if same.all():
-        return ""
-    i = int(np.argmin(same))
-    return f"{what[i]} is {ours[i]:.6g}, and by SciPy {theirs[i]:.6g}"
+def _answer(problem: Problem, solution: Solution) -> _Answer:
+    columns, obstacle = {}, ""
+    known = [output for output in problem.outputs if type(output) in FAMILIES]
+    # The long run goes last, since it may use up the budget.
+    for output in sorted(known, key=lambda output: output.wants(problem.model).until):
+        try:
+            found = FAMILIES[type(output)](output, solution)
+            columns |= {(output.label or output.name) + end: one for end, one in found.items()}
+        except Ended as end:
+            if str(end) != "diverged":
+                obstacle = str(end)
+            elif not isinstance(output, FirstTime):  # its time may have come before
+                own = (name for name, source in problem.columns.items() if source is output)
+                columns |= dict.fromkeys(own, NO_VALUE)
+    regime = solution.regime if solution.stated_regime else ""
+    return _Answer(columns, regime, obstacle if regime in ("", *ANSWERS) else regime)
 
 
-def _limit_of(runs: Runs, row: int) -> Limit:
-    ending, regime = runs.ending, REGIMES[runs.ending.regime[row]]
-    low, high = (ending.sizes(z)[row] for z in (ending.low, ending.high))
-    return Limit(regime, ending.mean[row], low, high, np.zeros(len(low)))
+def _gaps(
+    values: Mapping[str, Floats], regime: str, answer: _Answer, harmless: Mapping[str, float]
+) -> dict[str, float]:
+    """By column that both have an answer for: how far they are apart, in allowed errors."""
+    gaps = {}
+    if regime in ANSWERS and answer.regime in ANSWERS:
+        gaps["regime"] = 0.0 if kind_of(regime) == kind_of(answer.regime) else np.inf
+    for name, (value, error) in answer.columns.items():
+        if name in values and error < np.inf:
+            allowed = error + harmless.get(name, 0.0) + UNDERFLOW
+            gaps[name] = float(distance(values[name], value) / allowed)
+    return gaps
 
 
-def _between_limits(runs: Runs, ours: Limit, theirs: Limit) -> str:
-    # A long cycle and an irregular run differ only in how long one waits for them to close.
-    regimes = {ours.regime, theirs.regime}
-    if len(regimes) > 1 and regimes != {"cycle", "irregular"}:
-        return f"the regime is {ours.regime}, and by SciPy {theirs.regime}"
-    if ours.regime not in ACCURACY:
-        return ""
-    accuracy = widened(max(ACCURACY[regime] for regime in regimes), runs.model.solver)
-    accuracy = accuracy + DOUBTS * theirs.doubt * ("irregular" in regimes)
-    # A state that crosses 0 is judged against its swing.
-    swing = np.where(theirs.noise > 0, theirs.high - theirs.low, 0.0)
-    compared = [("mean", ours.mean, theirs.mean, accuracy)]
-    if regimes == {"cycle"}:
-        depth = np.maximum(np.abs(np.log(np.abs(theirs.low / theirs.high) + UNDERFLOW)), 1)
-        compared += [
-            ("lowest", ours.low, theirs.low, EXTREMES * accuracy * np.nan_to_num(depth)),
-            ("highest", ours.high, theirs.high, EXTREMES * accuracy),
-        ]
-    for word, found, true, part in compared:
-        what = [f"the {word} size of {name}" for name in runs.model.states]
-        if said := _difference(what, found, true, part * (np.abs(true) + swing) + theirs.noise):
-            return said
-    return ""
+def _transient_chaos(problem: Problem, run: Run) -> bool:
+    """Whether omnisa's run settles at a time that hangs on rounding. SciPy may not wait as long."""
+    starts = np.r_[run.initial[None], nudged(run.initial[None])[:, 0]]
+    inputs = np.c_[np.tile(run.parameters, (len(starts), 1)), starts]
+    times = Runs(problem.model.with_solver(problem.model.solver.strict()), inputs).ending.t
+    return bool(times.max() > UNLIKE_TIMES * times.min())
 
 
-def _hangs_on_rounding(runs: Runs, row: int, plain: Run, theirs: Limit) -> bool:
-    """Whether the run's fate changes with a nudge: by SciPy, or with no short cut."""
-    starts = np.r_[plain.initial[None], nudged(plain.initial[None])[:, 0]]
-    inputs = np.c_[np.tile(plain.parameters, (len(starts), 1)), starts]
-    strict = Runs(runs.model.with_solver(runs.model.solver.strict()), inputs)
-    solved = np.flatnonzero(strict.ending.fate <= Fate.DIVERGED)
-    limits = [_limit_of(strict, k) for k in solved.tolist()]
-    if any(_between_limits(runs, other, limits[0]) for other in limits[1:]):
-        return True
-    # Chaos that ends at a time which hangs on rounding may outlast SciPy's patience.
-    times = strict.ending.t[solved]
-    ends_alike = limits and not _between_limits(runs, _limit_of(runs, row), limits[0])
-    if theirs.regime == "irregular" and ends_alike and times.max() > UNLIKE_TIMES * times.min():
-        return True
-    others = (dataclasses.replace(plain, initial=start).limit() for start in starts[1:])
-    answers = (other for other in others if other.regime in ACCURACY or other.regime == "diverged")
-    return any(_between_limits(runs, other, theirs) for other in answers)
+def _by_chance(
+    problem: Problem, solution: Solution, answer: _Answer, gaps: Mapping[str, float]
+) -> tuple[set[str], float]:
+    """Those of these gaps that hang on rounding, and the steps that it took to find out."""
+    settled = solution.stated_regime in ("equilibrium", "cycle")
+    if settled and answer.regime == "irregular" and _transient_chaos(problem, solution.run):
+        return set(gaps), 0.0
+    excused, steps = set[str](), 0.0
+    for start in nudged(solution.run.initial[None])[::-1, 0]:  # the largest nudge first
+        budget = Budget(NUDGED_WORK * solution.budget.spent)
+        shaken = replace(solution, run=replace(solution.run, initial=start), budget=budget)
+        other, steps = _answer(problem, shaken), steps + budget.spent
+        scatter = _gaps(other.values, other.regime, answer, {})
+        if scatter.get("regime"):
+            return set(gaps), steps
+        excused |= {name for name, gap in gaps.items() if by_chance(gap, scatter.get(name, 0.0))}
+        if len(excused) == len(gaps):
+            break
+    return excused, steps
 
 
-def _long_run(runs: Runs, row: int, plain: Run) -> Judgement:
-    ours, theirs, fate = _limit_of(runs, row), plain.limit(), Fate(runs.ending.fate[row])
-    settled = fate <= Fate.IRREGULAR
-    if settled and theirs.regime == "irregular" and _between_limits(runs, ours, theirs):
-        theirs = plain.limit(SECOND_LOOK * STEPS)
-    if ours.regime == "failed":
-        return Judgement(Outcome.NO_ANSWER, f"{REASONS[fate]}; by SciPy it is {theirs.regime}")
-    if theirs.regime in ("failed", "unsettled"):
-        return Judgement(Outcome.UNCHECKED, f"it is {theirs.regime} there, and {ours.regime} here")
-    if fate in WITHOUT_MEANS and theirs.regime == "irregular":
-        return Judgement(Outcome.AGREES)
-    if not (said := _between_limits(runs, ours, theirs)):
-        return Judgement(Outcome.AGREES)
-    chance = _hangs_on_rounding(runs, row, plain, theirs)
-    return Judgement(Outcome.ROUNDING if chance else Outcome.DISAGREES, said)
+def compare(
+    problem: Problem, inputs: Floats, stated: pd.Series, steps: int, harmless: Mapping[str, float]
+) -> Comparison:
+    """Solve one row of inputs with SciPy, and compare omnisa's outputs for it with the result.
 
-
-def _on_the_way(runs: Runs, row: int, plain: Run, wants: Wants) -> Judgement:
-    try:
-        what, theirs, allowed = by_scipy(runs, wants, row, plain)
-    except Ended as end:
-        theirs, ended = None, f"it is {end} there"
-    ours, fate = by_omnisa(runs, wants, row)
-    if fate and (theirs is not None or fate != Fate.DIVERGED):
-        return Judgement(Outcome.NO_ANSWER, REASONS[Fate(fate)])
-    if theirs is None:
-        return Judgement(Outcome.AGREES) if fate else Judgement(Outcome.UNCHECKED, ended)
-    if not (said := _difference(what, ours, theirs, allowed)):
-        return Judgement(Outcome.AGREES)
-    others = []
-    for start in nudged(plain.initial[None])[:, 0]:
-        with contextlib.suppress(Ended):
-            others.append(
-                by_scipy(runs, wants, row, dataclasses.replace(plain, initial=start)).values
-            )
-    gap, scatter = (
-        np.nan_to_num(np.abs(x - theirs) / (allowed + UNDERFLOW)) for x in (ours, [theirs, *others])
-    )
-    chance = by_chance(gap, scatter.max(axis=0)).all()
-    return Judgement(Outcome.ROUNDING if chance else Outcome.DISAGREES, said)
-
-
-def judge(runs: Runs, wanted: Sequence[Wants] = ()) -> list[Judgement]:
-    """For each run, the worst outcome of what the outputs want; and of its long run, if they have
-    needed that or nothing else."""
-    wanted = [wants for wants in dict.fromkeys(wanted) if wants != Wants()]
-    judgements, long_run = [], runs.settled or not wanted
+    After `steps`, a run without a trend counts as irregular. `harmless` holds errors that are
+    allowed beyond the stated accuracy, by column; an infinite one leaves its column out.
+    """
+    model, regime = problem.model, stated.get("regime", "")
+    values = {
+        name: stated[name]
+        for name in problem.columns
+        if not str(stated[f"{name}_reason"]).startswith(REFUSALS) and harmless.get(name) != np.inf
+    }
+    formulas = [one.expression(model) for one in problem.outputs if isinstance(one, OfFormula)]
+    run = replace(next(plain_runs(Runs(model, inputs[None]))), formulas=formulas)
+    spent = 0.0
     with np.errstate(all="ignore"):
-        for row, plain in enumerate(plain_runs(runs)):
-            found = [_on_the_way(runs, row, plain, wants) for wants in wanted]
-            if long_run:
-                found.append(_long_run(runs, row, plain))
-            judgements.append(min(found, key=lambda one: list(Outcome).index(one.outcome)))
-    return judgements
+        for length in (steps, SECOND_LOOK * steps):
+            solution = Solution(
+                model, run, problem.wants, length, Budget(PATIENCE * length), regime
+            )
+            gaps = _gaps(values, regime, answer := _answer(problem, solution), harmless)
+            spent += solution.budget.spent
+            if not (
+                (wide := {n: gap for n, gap in gaps.items() if gap > 1}) and solution.impatient
+            ):
+                break
+        excused, more = _by_chance(problem, solution, answer, wide) if wide else (set(), 0.0)
+    differences = [
+        Difference(name, in_words(stated, name), answer.in_words(name), name in excused)
+        for name in wide
+    ]
+    return Comparison(list(gaps), differences, spent + more, answer.obstacle)

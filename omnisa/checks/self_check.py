@@ -16,8 +16,11 @@ from omnisa.checks.accuracy import (
     ACCURACY,
     ALONG_THE_WAY,
     DOUBTS,
+    HARMLESS,
     NUDGES,
     by_chance,
+    in_words,
+    kind_of,
     nudged,
     widened,
 )
@@ -33,9 +36,13 @@ LEAST = 20
 OF_EACH_REGIME, MOST_EXTREMES = 3, 64
 PILOT_SHARE, LARGEST_PILOT = 0.01, 1024
 """This part of the runs, but no more than this many, show how many steps the study took."""
-HARMLESS = 1e-3
-"""As a part of an output's spread: an error too small to move any index."""
 NO_ANSWER = ("failed", "undecided")
+
+
+class Checked(NamedTuple):
+    check: Check
+    rows: Ints
+    """The runs that it counts."""
 
 
 class _Solved(NamedTuple):
@@ -153,7 +160,7 @@ class _Examination:
                 column[:] = np.nan
         return gaps
 
-    def conclude(self, rows: Ints, again: pd.DataFrame, shaken: pd.DataFrame) -> Check:
+    def conclude(self, rows: Ints, again: pd.DataFrame, shaken: pd.DataFrame) -> Checked:
         """`shaken` holds the nudged solutions of the runs that differ."""
         gaps = self.gaps(first := self.table.iloc[rows], again)
         differing, names = np.flatnonzero((gaps > 1).any(axis=1)), list(self.subject.outputs)
@@ -163,20 +170,20 @@ class _Examination:
             Mismatch(
                 run=rows[row] + 1,
                 output=names[j],
-                value=_in_words(first.iloc[row], names[j]),
-                again=_in_words(again.iloc[row], names[j]),
+                value=in_words(first.iloc[row], names[j]),
+                again=in_words(again.iloc[row], names[j]),
                 hangs_on_rounding=bool(by_chance(gaps[row, j], scatter[k, j])),
             )
             for k, row in enumerate(differing)
             for j in np.flatnonzero(gaps[row] > 1)
         ]
-        unanswered = int(np.isnan(gaps).all(axis=1).sum())
-        return Check(runs=len(rows) - unanswered, unanswered=unanswered, mismatches=mismatches)
+        answered = rows[~np.isnan(gaps).all(axis=1)]
+        counts = {"runs": len(answered), "unanswered": len(rows) - len(answered)}
+        return Checked(Check(**counts, mismatches=mismatches), answered)
 
 
 def _kind(table: pd.DataFrame) -> np.ndarray:
-    """A long cycle and an irregular run differ only in how long one waits for them to close."""
-    return table["regime"].astype(str).replace("irregular", "cycle").to_numpy()
+    return table["regime"].astype(str).map(kind_of).to_numpy()
 
 
 def _unanswered(table: pd.DataFrame, name: str) -> Mask:
@@ -184,14 +191,9 @@ def _unanswered(table: pd.DataFrame, name: str) -> Mask:
     return reasons.isin([r for r in reasons.cat.categories if r.startswith(NO_ANSWER)]).to_numpy()
 
 
-def _in_words(run: pd.Series, name: str) -> str:
-    value = run[f"{name}_reason"] if np.isnan(run[name]) else f"{run[name]:.6g}"
-    return f"{value} ({run['regime']})" if "regime" in run else value
-
-
 def self_check(
     studied: Sequence[tuple[Subject, Problem, Sample]], seed: int, workers: Workers
-) -> dict[str, Check]:
+) -> dict[str, Checked]:
     """Each round is shared out over the workers, for all the models together."""
     exams = [_Examination(*one, seed) for one in studied]
     solved = _solve([task for exam in exams for task in exam.first_round()], workers)

@@ -14,8 +14,8 @@ from omnisa.methods.registry import AnyMethod
 from omnisa.models.parameters import Parameter
 from omnisa.models.states import State
 
-FORMAT = 2
-CORRECTED_SINCE = ("0.1.0",)
+FORMAT = 3
+CORRECTED_SINCE = ("0.1.0", "0.2.0")
 """The releases whose solver is known to be wrong on some models."""
 
 
@@ -45,13 +45,24 @@ class Measure(Schema):
 
 
 class Mismatch(Schema):
-    """An output of one run, which came out otherwise when the run was solved again."""
+    """An output or the regime of one run, which came out otherwise when solved again."""
 
     run: Whole
     output: str
     value: str
     again: str
     hangs_on_rounding: bool
+    solved_by: Literal["omnisa", "scipy"] = "omnisa"
+
+
+class ScipyCheck(Schema):
+    """Those of the checked runs that were also solved by SciPy, from the plain equations."""
+
+    runs: int
+    unanswered: int
+    """Further runs, which SciPy could not solve within its steps."""
+    compared: dict[str, int]
+    """By output, and for `regime`: the runs in which it was compared."""
 
 
 class Check(Schema):
@@ -61,6 +72,11 @@ class Check(Schema):
     unanswered: int = 0
     """Further runs, which could not be solved strictly."""
     mismatches: list[Mismatch] = []
+    scipy: ScipyCheck | None = None
+    """None if SciPy was not asked: for a plain function, and in a store of format 1 or 2."""
+
+    def by_scipy(self, output: str) -> int:
+        return self.scipy.compared.get(output, 0) if self.scipy else 0
 
 
 class Subject(Schema):
@@ -166,7 +182,10 @@ class Record(Schema):
 
 
 def migrate(fields: dict[str, Any]) -> dict[str, Any]:
-    """A stored record of any format, in the present one."""
+    """A stored record of any format, in the present one.
+
+    Format 3 only adds `scipy` and `solved_by` to the check. Their defaults hold for older stores.
+    """
     if fields["format"] == 1:  # its indices stay as they were
         for subject in (*fields["subjects"], *fields.get("replays", ())):
             subject["method"]["most_missing"] = 0

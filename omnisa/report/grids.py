@@ -179,6 +179,7 @@ def mismatches(findings: Sequence[Finding]) -> Grid:
             "output": names.column(one.output),
             "in the study": one.value,
             "solved again": one.again,
+            "by": "SciPy" if one.solved_by == "scipy" else "omnisa, strictly",
             "cause": "rounding" if one.hangs_on_rounding else "the solver",
         }
         for names in {f.subject.name: Names(f) for f in findings}.values()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from omnisa.analysis.findings import Finding
-from omnisa.checks.against_scipy import FAULTS, Outcome
+from omnisa.checks.outcome import FAULTS, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import grids, sentences

@@ -1,5 +1,5 @@
 """The plain SciPy solver that everything else is checked against.
 
-It takes the equations as they were written, one run at a time, and takes no short cut. It is told
-the times of breaks and seasons, and shares nothing else with the compiled solver.
+It takes the equations as they were written, one run at a time, and takes no short cut. It imports
+nothing from the other folders of `dynamics`.
 """

@@ -1,11 +1,13 @@
-"""A path on a grid that is finer than its steps."""
+"""The dense output of a path: its sizes between the steps, from cubic splines."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from omnisa.arrays import Floats, Mask
+from omnisa.arrays import Floats
+from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.path import Piece
 from omnisa.quiet import no_warnings
 
@@ -13,27 +15,54 @@ MOST_DOUBLINGS = 20
 """A step that is easy in log size gets more points for each doubling, up to this many."""
 
 
-def _refined(piece: Piece, logged: Mask, fine: int, even: Floats) -> tuple[Floats, Floats]:
+class Grid(NamedTuple):
+    """The sizes by time and state. Their logarithms hold at depths where they underflow."""
+
+    t: Floats
+    sizes: Floats
+    log_sizes: Floats
+
+    def mean(self, y: Floats) -> Floats:
+        """The mean of y, under a smooth window that averages a cycle without knowing its period."""
+        part = (self.t - self.t[0]) / np.ptp(self.t)
+        weights = np.sin(np.pi * part) ** 4
+        return np.trapezoid(weights * y.T, part) / np.trapezoid(weights, part)
+
+
+def _interpolated(piece: Piece, times: Floats) -> Grid:
     t, first = np.unique(piece.t, return_index=True)
-    z = piece.z[first]
+    z = piece.z[np.full(len(times), -1)]
     if len(t) > 1:
-        doublings = np.abs(np.diff(z[:, piece.logged], axis=0)).max(axis=1, initial=0)
-        counts = fine * np.clip(np.ceil(doublings), 1, MOST_DOUBLINGS).astype(int)
-        places = np.r_[0, np.cumsum(counts)]
-        within = np.interp(np.arange(places[-1] + 1), places, t)
-        grid = np.union1d(within, even[(t[0] < even) & (even < t[-1])])
         with no_warnings():  # of steps of very different lengths
-            spline = CubicSpline((t - t[0]) / (t[-1] - t[0]), z)
-        t, z = grid, spline((grid - t[0]) / (t[-1] - t[0]))
-    other = np.where(logged, np.log(np.maximum(z, 0)), np.exp(z))
-    return t, np.where(piece.logged == logged, z, other)
+            spline = CubicSpline((t - t[0]) / (t[-1] - t[0]), piece.z[first])
+        z = spline((times - t[0]) / (t[-1] - t[0]))
+    sizes = np.where(piece.logged, np.exp(z), z)
+    return Grid(times, sizes, np.where(piece.logged, z, np.log(np.maximum(z, 0))))
 
 
-def refined(pieces: Sequence[Piece], logged: Mask, fine: int, parts: int) -> tuple[Floats, Floats]:
-    """The times and coordinates at `fine` points in each step, and at the ends of even parts.
+def _finer(piece: Piece, fine: int, even: Floats) -> Floats:
+    doublings = np.abs(np.diff(piece.z[:, piece.logged], axis=0)).max(axis=1, initial=0)
+    counts = fine * np.clip(np.ceil(doublings), 1, MOST_DOUBLINGS).astype(int)
+    places = np.r_[0, np.cumsum(counts)]
+    within = np.interp(np.arange(places[-1] + 1), places, piece.t)
+    return np.union1d(within, even[(piece.t[0] < even) & (even < piece.t[-1])])
+
+
+def _joined(grids: Sequence[Grid]) -> Grid:
+    return Grid(*map(np.concatenate, zip(*grids, strict=True)))
+
+
+def refined(pieces: Sequence[Piece], fine: int, parts: int) -> Grid:
+    """The path at `fine` points in each step, and at the ends of even parts.
 
     The time of an event stands twice, with the states before it and after it.
     """
     even = np.linspace(pieces[0].t[0], pieces[-1].t[-1], parts + 1)
-    t, z = zip(*(_refined(piece, logged, fine, even) for piece in pieces), strict=True)
-    return np.concatenate(t), np.concatenate(z)
+    return _joined([_interpolated(piece, _finer(piece, fine, even)) for piece in pieces])
+
+
+def at_times(pieces: Sequence[Piece], times: Floats) -> Grid:
+    """The path at rising times. At the time of an event, the states are those after it."""
+    starts = [piece.t[0] for piece in pieces]
+    places = np.searchsorted(starts, times + SAME_TIME * np.abs(times), side="right") - 1
+    return _joined([_interpolated(pieces[k], times[places == k]) for k in np.unique(places)])

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.budget import Ended
 from omnisa.dynamics.reference.grid import refined
-from omnisa.dynamics.reference.path import Ended, Path, Piece
+from omnisa.dynamics.reference.path import Path, Piece
 
 STILL = 1e-7
 """The swing within which a state is at rest."""
@@ -25,8 +26,6 @@ NEARLY_STILL = 1e-4
 FEW_STEPS = 1000
 STUCK = 8
 """A window that takes this many times the steps of all before it is tried again with Radau."""
-PATIENCE = 8
-"""A run that still has a trend gets this many times the steps of an irregular one."""
 DEEPEST = 1e5
 """Any deeper, a group of lost states would be beyond the solver's digits."""
 MOST_WINDOWS = 400
@@ -41,16 +40,19 @@ DWINDLED = 0.1
 
 
 class Limit(NamedTuple):
-    """`regime` is one of the compiled solver's, or "unsettled" if the steps ran out first."""
+    """An equilibrium, a cycle or an irregular run. Lost states are 0, and endless ones infinite."""
 
     regime: str
     mean: Floats
     low: Floats
     high: Floats
-    noise: Floats
-    """The absolute error of a state that has crossed 0; else 0."""
-    doubt: float = 0.0
+    log_low: Floats
+    doubt: float
     """How far the means of the last two windows differ, as parts of themselves."""
+
+    @property
+    def lost(self) -> Mask:
+        return (self.low == 0) & (self.high == 0)
 
 
 class _Window(NamedTuple):
@@ -70,15 +72,11 @@ class _Window(NamedTuple):
 
 
 def _summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
-    start, end = pieces[0].t[0], pieces[-1].t[-1]
-    t, z = refined(pieces, logged, FINE, FINE * PARTS)
-    part = (t - start) / (end - start)
-    # A smooth window averages a cycle without knowing its period.
-    weights = np.sin(np.pi * part[:, None]) ** 4
-    total = np.trapezoid(weights * np.where(logged, np.exp(z), z), part, axis=0)
-    cuts = np.searchsorted(part, np.arange(PARTS) / PARTS)
+    grid = refined(pieces, FINE, FINE * PARTS)
+    z = np.where(logged, grid.log_sizes, grid.sizes)
+    cuts = np.searchsorted(grid.t, np.linspace(grid.t[0], grid.t[-1], PARTS, endpoint=False))
     extremes = np.minimum.reduceat(z, cuts), np.maximum.reduceat(z, cuts)
-    return _Window(total / np.trapezoid(weights, part, axis=0), *extremes)
+    return _Window(grid.mean(grid.sizes), *extremes)
 
 
 def _lost(windows: Sequence[_Window], logged: Mask, impatient: bool = False) -> Mask:
@@ -90,9 +88,11 @@ def _lost(windows: Sequence[_Window], logged: Mask, impatient: bool = False) -> 
     return logged & (depth > RARE) & (earlier > 0) & (exponential | algebraic)
 
 
-def _unbounded(windows: Sequence[_Window], tallies: Mask) -> Mask:
+def _unbounded(windows: Sequence[_Window], path: Path) -> Mask:
+    """The tallies that grow for ever."""
     earlier, rise = np.abs(np.diff([window.mean for window in windows[-3:]], axis=0))
-    return tallies & (rise > GROWING * earlier) & (rise > LEAST_RISE * np.abs(windows[-1].mean))
+    grows = (rise > GROWING * earlier) & (rise > LEAST_RISE * np.abs(windows[-1].mean))
+    return grows & path.tallies if grows.any() else grows
 
 
 def _one_way(window: _Window) -> Mask:
@@ -113,26 +113,24 @@ def _drifts(windows: Sequence[_Window], unit: Floats) -> Mask:
     return (swing > STILL) & (one_way | dwindles | (np.abs(np.log(swing / former)) > 0.5))
 
 
-def _next_window(path: Path, most_steps: int) -> list[Piece]:
+def _next_window(path: Path) -> list[Piece]:
     """Twice the time should take about twice the steps. If it takes far more, LSODA is stuck."""
-    trial = {name: copy.copy(value) for name, value in vars(path).items()}
+    trial = {name: copy.copy(value) for name, value in vars(path).items() if name != "budget"}
     try:
-        return path.advance(
-            2 * path.t - path.start, min(STUCK * (path.steps + FEW_STEPS), most_steps)
-        )
+        return path.advance(2 * path.t - path.start, STUCK * (path.steps + FEW_STEPS))
     except Ended:
-        if path.stiff or path.steps > most_steps:
+        if path.stiff or path.budget.exhausted:
             raise
         vars(path).update(trial, stiff=True)
-        return path.advance(2 * path.t - path.start, most_steps)
+        return path.advance(2 * path.t - path.start)
 
 
-def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
+def _follow(path: Path, steps: int) -> Limit:
     windows: list[_Window] = []
     agreeing, logged = 0, path.logged.copy()
     for _ in range(MOST_WINDOWS):
         steps_before = path.steps
-        pieces = _next_window(path, PATIENCE * steps)
+        pieces = _next_window(path)
         if (logged != path.logged).any():
             windows, logged = [], path.logged.copy()
         windows.append(last := _summarise(pieces, logged))
@@ -140,7 +138,7 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
             continue
         cheap = path.steps - steps_before < FEW_STEPS
         tired = path.steps > steps and not cheap
-        lost, unbounded = _lost(windows, logged, tired), _unbounded(windows, tallies)
+        lost, unbounded = _lost(windows, logged, tired), _unbounded(windows, path)
         unit, before, stays = np.where(logged, 1.0, path.peak), windows[-2], ~lost & ~unbounded
         swing = (last.high - last.low) / unit
         extremes = np.maximum(abs(last.low - before.low), abs(last.high - before.high)) / unit
@@ -161,18 +159,17 @@ def _follow(path: Path, tallies: Mask, steps: int) -> Limit:
         low, high = (np.where(logged, np.exp(z), z) for z in (last.low, last.high))
         ends = np.where(lost, 0.0, np.copysign(np.inf, last.mean))
         mean, low, high = (np.where(stays, sizes, ends) for sizes in (last.mean, low, high))
-        return Limit(regime, mean, low, high, path.noise, means[stays].max(initial=0))
+        log_low = np.where(logged & stays, last.low, np.log(np.maximum(low, 0)))
+        return Limit(regime, mean, low, high, log_low, means[stays].max(initial=0))
     raise Ended("unsettled")
 
 
-def limit(path: Path, tallies: Mask, not_before: float, steps: int) -> Limit:
-    """Follow the path to its end. After this many steps, one without a trend is irregular.
+def limit(path: Path, transient: float, steps: int) -> Limit:
+    """Follow the path to its end, or raise `Ended`.
 
-    `tallies` may grow for ever; their sizes are then infinite.
+    After this many steps, a path without a trend is irregular.
     """
-    speed, nothing = np.abs(path.speeds()).max(), np.full(len(tallies), np.nan)
-    try:
-        path.advance(max(not_before, path.start + (1 / speed if speed else 1.0)), PATIENCE * steps)
-        return _follow(path, tallies, steps)
-    except Ended as end:
-        return Limit(str(end), nothing, nothing, nothing, nothing)
+    speed, forcing = np.abs(path.speeds()).max(), path.forcing
+    first_window = max(1 / speed if speed else 1.0, forcing.year)
+    path.advance(max(path.start + first_window, forcing.last_switch, transient or path.start))
+    return _follow(path, steps)

@@ -1,7 +1,8 @@
 """One run, stepped by LSODA: in log sizes for each state that is above 0."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ from scipy.integrate import Radau, odeint
 from scipy.optimize import brentq
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.events import SAME_TIME, Events
+from omnisa.dynamics.reference.forcing import Forcing
 from omnisa.dynamics.reference.rates import LARGEST_RATE, SHALLOW, Function, Rates
+from omnisa.dynamics.reference.tallies import tallies
 from omnisa.quiet import no_warnings
 
 TOLERANCE = 1e-10
@@ -36,6 +40,9 @@ PILE = 1e-8
 """As a part of the time: events that follow so closely pile up."""
 RADAU_COST = 10
 """A step of Radau counts as this many, since it takes about that much longer."""
+CALLS_IN_A_STEP = 2  # of the rates. The budget is charged by them, since a Jacobian takes many
+START_COST = 20  # in steps: the time that it takes to start the solver on a piece
+DECIMAL_COST = 3  # a step in decimals takes about this many times as long
 DIVERGENCE = 1e30
 SMALL, CRASH, FLOOD = 1e-6, 1e-3, 10
 """At a stall, a state below this part of its peak is set to 0: if it loses this part in a moment,
@@ -43,10 +50,6 @@ and faster as it gets smaller; or if its rate is about to rise by this factor.""
 LARGEST_RISE, UNSEEN = 2.0, 30.0
 """A rare state affects no step's error, so a long step can jump over its return. No step may
 raise a log size by more than the first number, unless it stays the second below its peak."""
-
-
-class Ended(Exception):
-    """The run cannot go on. The message is its regime."""
 
 
 Steps = tuple[Floats, Floats]
@@ -91,21 +94,19 @@ def _radau(rates: Function, z: Floats, span: float, max_step: float, options: An
 
 
 class Path:
+    """A run on its way: its time, its coordinates, and all the steps that led there."""
+
     def __init__(
         self,
         rates: Rates,
         events: Events,
+        forcing: Forcing,
         initial: Floats,
         max_step: float,
-        next_break: Callable[[float], float],
+        budget: Budget,
     ) -> None:
-        """`next_break` gives the first time after a given one at which the rates jump."""
-        self.rates, self.events, self.max_step, self.next_break = (
-            rates,
-            events,
-            max_step,
-            next_break,
-        )
+        self.rates, self.events, self.forcing, self.budget = rates, events, forcing, budget
+        self.max_step = min(max_step, forcing.max_step)
         self.start = self.t = events.equations.start
         self.steps, self.stalls, self.crawls = 0, 0, 0
         self.pieces: list[Piece] = []
@@ -118,7 +119,7 @@ class Path:
         self.logged, self.signed = initial > 0, initial < 0
         self.z = np.where(self.logged, np.log(initial), initial)
         self.peak = np.where(initial, np.abs(initial), np.abs(initial[initial != 0]).min(initial=1))
-        self.ceiling = np.full(len(initial), DIVERGENCE * self.peak.max(initial=1))
+        self.ceiling = DIVERGENCE * self.peak.max(initial=1)
         self._fire(events.due(self.t), events.holding(self.t, self.sizes))
 
     @property
@@ -130,20 +131,29 @@ class Path:
         """The absolute error of each state that has crossed 0; else 0."""
         return np.where(self.signed, NOISE * self.peak, 0.0)
 
+    @property
+    def tallies(self) -> Mask:
+        return tallies(self.rates, self.events.equations, self.t, self.sizes)
+
+    @property
+    def end(self) -> Piece:
+        """The present state as a piece. It holds the effect of an event at this very time."""
+        return Piece(np.array([self.t]), self.z[None].copy(), self.logged.copy())
+
     def speeds(self) -> Floats:
         """The rates, per capita or as parts of the largest sizes so far."""
         rates = np.array(self.rates.at_any_depth(self.logged)(self.t, self.z))
         return rates / np.where(self.logged, 1.0, self.peak)
 
-    def advance(self, until: float, most_steps: int) -> list[Piece]:
-        """Step to this time; or raise `Ended`, as when the run has taken `most_steps` in all."""
+    def advance(self, until: float, most_steps: float = np.inf) -> list[Piece]:
+        """Step to this time. Raises `Ended` at the end of the budget, or of `most_steps` in all."""
         known, events = len(self.pieces), self.events
         while (soon := self.t + SAME_TIME * abs(self.t)) < until:
+            self.budget.check()
             if self.steps > most_steps:
                 raise Ended("unsettled")
-            stop = min(
-                self.next_break(soon), *events.next_times(soon), until, self.t + 2 * self.interval
-            )
+            breaks = self.forcing.next_break(soon), *events.next_times(soon)
+            stop = min(*breaks, until, self.t + 2 * self.interval)
             piece, was = self._piece(stop)
             self.pieces.append(piece)
             if events.all:
@@ -194,15 +204,17 @@ class Path:
         options = {"rtol": RELATIVE_TOLERANCE, "atol": np.where(self.logged, TOLERANCE, plain)}
         # The rates at a break itself may be those of its other side.
         first, last = start + SAME_TIME * abs(start), start + span - SAME_TIME * abs(start + span)
-        solve = _radau if self.stiff else _lsoda
+        solve, calls = _radau if self.stiff else _lsoda, itertools.count()
+
+        def counted(t: float, z: Floats) -> Sequence[float]:
+            next(calls)
+            return rates(min(max(start + t, first), last), z)
+
         with no_warnings():  # of stopping early, which is expected
-            return solve(
-                lambda t, z: rates(min(max(start + t, first), last), z),
-                z,
-                span,
-                self.max_step,
-                options,
-            )
+            steps = solve(counted, z, span, self.max_step, options)
+        dearer = DECIMAL_COST if self.deep and self.rates.formulas else 1
+        self.budget.spent += START_COST + dearer * next(calls) / CALLS_IN_A_STEP
+        return steps
 
     def _floats_did(self, t: Floats, z: Floats) -> bool:
         """Whether the rates in floats were the true ones, at some of the deep points."""
@@ -248,7 +260,7 @@ class Path:
         self.crawls = self.crawls + 1 if crawls and self.t < stop else 0
         if self.crawls > MOST_CRAWLS:
             raise Ended("unsettled")
-        if (self.peak > self.ceiling).any():
+        if (beyond := self.peak > self.ceiling).any() and (beyond & ~self.tallies).any():
             raise Ended("diverged")
         if self.stalls > MOST_STALLS or not np.isfinite(self.z).all():
             huge = (np.abs(self.sizes) > np.sqrt(self.ceiling)).any()

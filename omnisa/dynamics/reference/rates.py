@@ -14,7 +14,8 @@ from sympy import Expr
 
 from omnisa.algebra import TIME, Exp, Lookup
 from omnisa.arrays import Floats, Mask
-from omnisa.equations import Equations
+from omnisa.dynamics.reference.web import WebRates
+from omnisa.equations import Equations, Feeding
 
 SHALLOW = -100.0
 """The log size down to which floats surely do: a product of seven such sizes is still a float."""
@@ -173,17 +174,32 @@ class Rates:
     """The rates of one run, for any choice of the states that are in log size."""
 
     def __init__(self, equations: Equations, parameters: Floats) -> None:
-        self.given, self.parameters = equations.rates, parameters
-        self.formulas = None if callable(self.given) else _formulas(equations, self.given)
-        self.constants = [*parameters.tolist(), *(self.formulas.numbers if self.formulas else ())]
+        self.given, self.parameters, self.formulas = equations.rates, parameters, None
+        self.constants = parameters.tolist()
+        self.function: Callable[[float, list[float], list[float]], list[float]]
+        if callable(self.given):
+            self.function = self._in_python
+        elif isinstance(self.given, Feeding):
+            web = WebRates(self.given, dict(zip(equations.parameters, parameters, strict=True)))
+            self.function = lambda _, sizes, __: web(np.array(sizes)).tolist()
+        else:
+            self.formulas = _formulas(equations, self.given)
+            self.function = self.formulas.in_floats
+            self.constants += self.formulas.numbers
 
     def _in_python(self, t: float, sizes: list[float], _: object) -> list[float]:
+        """NaN if the function raises an exception: SciPy may try sizes that no run has had."""
         assert callable(self.given)
-        return self.given(np.array([t]), np.array([sizes]), self.parameters[None])[0].tolist()
+        row = np.array([t]), np.array([sizes]), self.parameters[None]
+        return self.given(*row, (Exception,))[0].tolist()
+
+    def plain(self, t: float, sizes: Floats) -> Floats:
+        """The rates of the sizes themselves."""
+        return np.array(self.function(t, sizes.tolist(), self.constants), float)
 
     def in_floats(self, logged: Mask) -> Function:
-        function = self.formulas.in_floats if self.formulas else self._in_python
-        places, constants = np.flatnonzero(logged).tolist(), self.constants
+        function, constants = self.function, self.constants
+        places = np.flatnonzero(logged).tolist()
 
         def rates(t: float, z: Floats) -> list[float]:
             x = z.tolist()
@@ -197,7 +213,7 @@ class Rates:
         return rates
 
     def at_any_depth(self, logged: Mask) -> Function:
-        """Several times slower. A Python function takes only floats, so it keeps its floor."""
+        """Several times slower. A Python function or a web takes floats, and keeps its floor."""
         if not self.formulas:
             return self.in_floats(logged)
         function, logs = self.formulas.in_decimals, logged.tolist()

@@ -1,0 +1,79 @@
+"""Outputs that compare equilibria of coexistence: cascades and susceptibilities.
+
+They are worked out only where SciPy's runs reach such equilibria. Elsewhere one may still exist,
+in another basin, so nothing is concluded.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omnisa.arrays import Floats
+from omnisa.checks.accuracy import DOUBTS
+from omnisa.checks.expected.estimate import Columns, Estimate, propagated
+from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.stability import DIFFERENCES, SLOPES, at_rest, jacobians, present
+from omnisa.outputs.cascade import Cascade
+from omnisa.outputs.susceptibility import Susceptibility
+
+AT_REST = 1e-8  # of a size: SciPy's error at an equilibrium, which a small shift magnifies
+
+
+def _coexist(solution: Solution, without: tuple[str, ...] = ()) -> bool:
+    """Whether the run ends at a stable equilibrium of all the species but these."""
+    if solution.regime != "equilibrium" or any(solution.path.tallies):
+        return False
+    removed, sizes = np.isin(list(solution.model.states), without), solution.mean
+    stays = np.where(removed, ~present(solution), sizes.value > sizes.error)
+    leading = at_rest(solution)
+    return bool(stays[solution.species].all() and leading.value < -leading.error)
+
+
+def cascade(output: Cascade, solution: Solution) -> Columns:
+    model = solution.model
+    top = () if output.name == "kappa" else tuple(model.on_level(top=True))
+    other = solution.with_values(dict.fromkeys(top, 0.0) or model.without_omnivory)
+    if not (_coexist(solution) and _coexist(other, top)):
+        return {}
+    basal = np.isin(list(model.states), model.on_level(top=False)) & solution.species
+    totals = Estimate(*np.transpose([np.sum(s.mean.at(basal), axis=1) for s in (solution, other)]))
+    return {"": propagated(lambda sizes: np.log2(sizes[0] / sizes[1]), totals, range(2))}
+
+
+def _response(solution: Solution, shifted: int, shift: float) -> Estimate | None:
+    """The change of each state per unit of extra death rate."""
+    if not (_coexist(solution) and present(solution).all()):
+        return None
+    sizes = solution.limit.mean
+    if shift:
+        dying = solution.run.equations.with_death(shifted, shift)
+        after = replace(solution, run=replace(solution.run, equations=dying))
+        if not _coexist(after):
+            return None
+        change = (after.limit.mean - sizes) / shift
+        return Estimate(change, solution.accuracy * abs(change) + AT_REST * abs(sizes / shift))
+    matrices: Floats = jacobians(solution)
+    if np.linalg.cond(matrices[0]) * DIFFERENCES > 1:  # as with a conserved total
+        return None
+    change, other = np.linalg.inv(matrices)[..., shifted] * sizes[shifted]
+    rounding = DIFFERENCES * abs(sizes) * np.abs(change / sizes).max()
+    error = DOUBTS * abs(change - other) + SLOPES * solution.accuracy * abs(change) + rounding
+    return Estimate(change, error)
+
+
+def susceptibility(output: Susceptibility, solution: Solution) -> Columns:
+    model = solution.model
+    top = [name for name in model.on_level(top=True) if name in model.species][-1]
+    options = list(model.states).index(output.species or top), output.shift
+    if not (response := _response(solution, *options)):
+        return {}
+    if output.family("susceptibility"):
+        return {ending: response.at(i) for ending, i in output.chosen_states(model)}
+    if not (chain := _response(solution.with_values(model.without_omnivory), *options)):
+        return {}
+    pairs = Estimate(*np.stack([response, chain], axis=-1))
+    return {
+        ending: propagated(lambda pair: pair[0] / pair[1], pairs.at(i), range(2))
+        for ending, i in output.chosen_states(model)
+        if abs(chain.value[i]) > DOUBTS * chain.error[i]
+    }

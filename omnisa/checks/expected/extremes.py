@@ -1,0 +1,129 @@
+"""Outputs that rest on the lowest and highest sizes, and the times of peaks."""
+
+import numpy as np
+
+from omnisa.arrays import Floats
+from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
+from omnisa.checks.expected.solution import Solution
+from omnisa.dynamics.reference.grid import Grid
+from omnisa.outputs.base import Output
+from omnisa.outputs.extremes import Extreme, Peak
+from omnisa.outputs.persistence import Persistence
+from omnisa.outputs.wants import Span
+
+EXTREMES = 10  # an extreme is read off a grid, and so is this many times less exact than a mean
+TIE = 1e-5  # of a peak: values this close to it may count as the peak
+GRID_ERROR = 1e-4  # of the swing: how far the highest point of a grid may lie below the peak
+WANDERING = 2  # in swings of the log size: how much deeper a longer irregular run may go
+
+
+def _by_state(output: Output, solution: Solution, sizes: Estimate) -> Columns:
+    return {ending: sizes.at(i) for ending, i in output.chosen_states(solution.model)}
+
+
+def _depth(log_low: Floats, high: Floats) -> Floats:
+    """The swing in log size, and at least 1. The error of a trough grows with it."""
+    return np.maximum(np.nan_to_num(np.log(high) - log_low, posinf=1), 1)
+
+
+def _accuracy_of_extremes(solution: Solution) -> float:
+    moves = "cycle" in (solution.limit.regime, solution.stated_regime)
+    return solution.accuracy * (EXTREMES if moves else 1)
+
+
+def _in_window(solution: Solution, grid: Grid, lowest: bool) -> Estimate:
+    high = grid.sizes.max(axis=0)
+    sizes, error = solution.on_the_way(grid.sizes.min(axis=0) if lowest else high)
+    depth = _depth(grid.log_sizes.min(axis=0), high) if lowest else 1.0
+    return Estimate(sizes, error + EXTREMES * solution.way_accuracy * depth * np.abs(sizes))
+
+
+def extreme(output: Extreme, solution: Solution) -> Columns:
+    lowest = output.family("min_size")
+    if output.window:
+        grid = solution.during(output.window)
+        return _by_state(output, solution, _in_window(solution, grid, lowest))
+    if solution.irregular:
+        return {}
+    limit, accuracy = solution.limit, _accuracy_of_extremes(solution)
+    if lowest:
+        sizes = solution.in_the_end(limit.low, accuracy * _depth(limit.log_low, limit.high))
+    else:
+        sizes = solution.in_the_end(limit.high, accuracy)
+    return _by_state(output, solution, sizes)
+
+
+def accuracy_of_peaks(solution: Solution, window: Span | None) -> float:
+    usual = EXTREMES * solution.way_accuracy
+    return usual if window else max(usual, solution.accuracy)
+
+
+def _tolerance(y: Floats) -> float:
+    return TIE * abs(y.max()) + GRID_ERROR * np.ptp(y)
+
+
+def _time_of_peak(t: Floats, y: Floats, noise: float, accuracy: float) -> Estimate:
+    """It lies in the stretch in which y is as good as at its highest, if there is only one."""
+    near = np.flatnonzero(y >= y.max() - _tolerance(y) - noise)
+    if len(near) <= near[-1] - near[0]:
+        return UNKNOWN
+    first, last, top = t[max(near[0] - 1, 0)], t[min(near[-1] + 1, len(t) - 1)], t[y.argmax()]
+    return estimate(top, max(top - first, last - top) + accuracy * (top - t[0]))
+
+
+def peak(output: Peak, solution: Solution) -> Columns:
+    grid = solution.during(output.window) if output.window else solution.approach
+    high = grid.sizes.max(axis=0)
+    if output.window:
+        noise = solution.on_the_way(0 * high).error
+    else:
+        noise, high = solution.path.noise, np.where(np.isinf(solution.limit.high), np.inf, high)
+    if output.family("peak"):
+        error = accuracy_of_peaks(solution, output.window) * np.abs(high) + noise
+        return _by_state(output, solution, Estimate(high, np.where(np.isinf(high), 0.0, error)))
+
+    def time(i: int) -> Estimate:
+        y = grid.sizes[:, i]
+        if not output.window:
+            above = high[i] - solution.limit.high[i]
+            if solution.irregular or np.isinf(high[i]):
+                return UNKNOWN
+            if above < EXTREMES * _tolerance(y) + noise[i]:  # the attractor reaches as high
+                return NO_VALUE if above + noise[i] < TIE * abs(high[i]) / 2 else UNKNOWN
+        return _time_of_peak(grid.t, y, noise[i], solution.way_accuracy)
+
+    return {ending: time(i) for ending, i in output.chosen_states(solution.model)}
+
+
+def _bounds_of_log_lows(solution: Solution, window: Span | None) -> tuple[Floats, Floats]:
+    if window:
+        grid = solution.during(window)
+        low, log_low = grid.sizes.min(axis=0), grid.log_sizes.min(axis=0)
+        noise, high = solution.on_the_way(0 * low).error, grid.sizes.max(axis=0)
+        accuracy = EXTREMES * solution.way_accuracy
+    else:
+        limit, noise = solution.limit, solution.path.noise
+        low, log_low, high = limit.low, limit.log_low, limit.high
+        accuracy = WANDERING if solution.irregular else _accuracy_of_extremes(solution)
+    error = accuracy * np.where(high > 0, _depth(log_low, high), np.nan_to_num(-log_low, posinf=1))
+    least, most = (
+        np.where(noise > 0, np.log(np.maximum(low + sign * noise, 0)), log_low) + sign * error
+        for sign in (-1, 1)
+    )
+    return least[solution.species], most[solution.species]
+
+
+def persistence(output: Persistence, solution: Solution) -> Columns:
+    model = solution.model
+
+    def score(log_lows: Floats) -> float:
+        stays = log_lows > np.log(output.threshold)
+        if output.name == "max_level":
+            levels = np.array([model.states[name].level for name in model.species], float)
+            return levels[stays].max(initial=-np.inf)
+        scores = {"persistence": stays.all(), "richness": stays.sum(), "survival": stays.mean()}
+        return float(scores.get(output.name, log_lows.min()))
+
+    least, most = map(score, _bounds_of_log_lows(solution, output.window))
+    decided = least == most or output.name == "min_log_size"
+    return {"": between(least, most) if decided else UNKNOWN}

@@ -1,0 +1,134 @@
+"""Outputs that are functions of the sizes: at given times, or of their means."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from omnisa.arrays import Floats
+from omnisa.checks.expected.estimate import NO_VALUE, Columns, Estimate, estimate, propagated
+from omnisa.checks.expected.solution import Solution
+from omnisa.dynamics.reference.budget import Ended
+from omnisa.models.formula import parse
+from omnisa.models.python.calls import Called, Calls
+from omnisa.outputs.custom import Formula, Python
+from omnisa.outputs.sizes import Diversity, OfSizes, Size
+from omnisa.outputs.summaries import Misfit
+
+MOST_TIMES = 64  # of one output; they are spread over all that it has
+
+
+def _moments(output: OfSizes, solution: Solution) -> Iterator[tuple[str, float, Estimate]]:
+    """The ending of each column's name, its time, and the sizes that it is a function of."""
+    if output.times:
+        places = np.linspace(0, len(output.times) - 1, MOST_TIMES).round().astype(int)
+        with contextlib.suppress(Ended):  # the earlier times are compared all the same
+            for t in np.array(output.times)[np.unique(places)]:
+                yield f"@{t:.12g}", t, solution.on_the_way(solution.at([t]).sizes[0])
+    elif output.window:
+        grid = solution.during(output.window)
+        sizes = solution.on_the_way(grid.sizes)
+        means = (np.trapezoid(y, grid.t, axis=0) / np.ptp(grid.t) for y in sizes)
+        yield "", np.nan, Estimate(*means)
+    else:
+        yield "", np.nan, solution.mean
+
+
+def size(output: Size, solution: Solution) -> Columns:
+    return {
+        ending + when: sizes.at(i)
+        for when, _, sizes in _moments(output, solution)
+        for ending, i in output.chosen_states(solution.model)
+    }
+
+
+def _diversity(name: str, sizes: Floats) -> Floats:
+    if name == "total_size":
+        return sizes.sum()
+    shares = sizes / sizes.sum()
+    if name == "simpson":
+        return 1 - shares @ shares
+    shannon = -np.sum(shares * np.log(np.where(shares == 0, 1.0, shares)))
+    return shannon / np.log(len(sizes)) if name == "evenness" else shannon
+
+
+def diversity(output: Diversity, solution: Solution) -> Columns:
+    columns = {}
+    for when, _, sizes in _moments(output, solution):
+        species = sizes.at(solution.species)
+        # A size that is within its error of 0 is not taken below it.
+        floor = np.where(species.value >= -species.error, 0.0, -np.inf)
+
+        def index(sizes: Floats, floor: Floats = floor) -> Floats:
+            return _diversity(output.name, np.maximum(sizes, floor))
+
+        # An index has no meaning for negative sizes, though their total has.
+        if output.name == "total_size" or not np.isinf(floor).any():
+            columns[when] = propagated(index, species, range(len(floor)))
+    return columns
+
+
+def formula(output: Formula, solution: Solution) -> Columns:
+    vocabulary = solution.model.vocabulary
+    value, holds = (parse(text, vocabulary) for text in (output.formula, output.where or "1"))
+    states = np.flatnonzero(solution.states_in(value, holds))
+
+    def at(t: float) -> Callable[[Floats], Floats]:
+        return lambda sizes: np.where(
+            np.abs(solution.evaluate(holds, t, sizes)) > 0,
+            solution.evaluate(value, t, sizes),
+            np.nan,
+        )
+
+    if not (len(states) or output.times):
+        return {"": propagated(at(np.nan), estimate(solution.run.initial, 0.0), states)}
+    return {when: propagated(at(t), x, states) for when, t, x in _moments(output, solution)}
+
+
+def _result(called: Called) -> Floats:
+    return next(iter(called.columns.values()), NO_VALUE.value[None])[0]
+
+
+def function(output: Python, solution: Solution) -> Columns:
+    """The user's own function is the output's definition, so it is called on SciPy's sizes."""
+    model, parameters = solution.model, solution.run.parameters
+    calls, states = Calls(output.function, output.vectorised, True), range(len(model.states))
+    groups = [list(model.states), list(model.parameters)]
+    layout = replace(model.layout, names=[*model.states, *model.parameters], whole=())
+
+    def of_sizes(sizes: Floats) -> Floats:
+        return _result(calls.of_rows(layout, np.r_[sizes, parameters][None], groups))
+
+    if not output.trajectory:
+        return {when: propagated(of_sizes, x, states) for when, _, x in _moments(output, solution)}
+    grid, layouts = (
+        solution.at(np.linspace(*output.trajectory)),
+        (model.layout_of_states, model.layout),
+    )
+
+    def of_path(sizes: Floats) -> Floats:
+        return _result(calls.of_paths(layouts, grid.t, sizes[None], parameters[None]))
+
+    # Errors that differ from one time to the next can move the time of a peak, or a ratio.
+    sizes = solution.on_the_way(grid.sizes)
+    uneven = sizes.error * np.random.default_rng(0).uniform(-1, 1, sizes.error.shape)
+    even, rough = (
+        propagated(of_path, Estimate(sizes.value, e), states) for e in (sizes.error, uneven)
+    )
+    return {"": estimate(even.value, even.error + rough.error)}
+
+
+def misfit(output: Misfit, solution: Solution) -> Columns:
+    gaps, errors = [], []
+    for state, rows in output.data.items():
+        times, observed = np.transpose(rows)
+        grid, place = solution.at(times), (slice(None), list(solution.model.states).index(state))
+        sizes, error = solution.on_the_way(grid.sizes).at(place)
+        if output.scale == "log":
+            gaps.append(grid.log_sizes[place] - np.log(observed))
+            errors.append(np.fmax(error / np.abs(sizes), solution.way_accuracy))
+        else:
+            gaps.append(sizes - observed)
+            errors.append(error)
+    return {"": estimate(*(np.sqrt(np.mean(np.concatenate(y) ** 2)) for y in (gaps, errors)))}

@@ -1,0 +1,186 @@
+"""SciPy's solution of one run. It solves each thing once, for all the outputs that need it."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from sympy import Expr
+
+from omnisa import algebra
+from omnisa.arrays import Floats, Mask
+from omnisa.caching import once
+from omnisa.checks.accuracy import ACCURACY, ALONG_THE_WAY, DOUBTS, widened
+from omnisa.checks.expected.estimate import Estimate, propagated
+from omnisa.dynamics.reference.budget import Budget, Ended
+from omnisa.dynamics.reference.events import SAME_TIME
+from omnisa.dynamics.reference.grid import Grid, at_times, refined
+from omnisa.dynamics.reference.limit import Limit, limit
+from omnisa.dynamics.reference.path import Path, Piece
+from omnisa.dynamics.reference.run import Run
+from omnisa.models.model import Model
+from omnisa.outputs.wants import Span, Wants
+
+FINE = 16  # points of a grid in each step; the trapezoid rule then errs by about 1e-5
+PARTS = 4096  # points of a grid in all, at least
+MOST_STOPS = (
+    32  # steps end at the wanted times if these are so few; more are interpolated
+)
+LOST = 1e-9  # of its peak: what may be left of a state that is lost
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Its members raise `Ended` if SciPy cannot get as far as they need."""
+
+    model: Model
+    run: Run
+    wants: Wants
+    steps: int
+    """After this many, a run without a trend is irregular."""
+    budget: Budget
+    stated_regime: str
+    """The regime that omnisa found, whose accuracy it is held to; "" if it found none."""
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """The solution with other parameters or initial sizes."""
+        inputs = np.r_[self.run.parameters, self.run.initial]
+        for name, value in values.items():
+            inputs[list(self.model.inputs).index(name)] = value
+        parameters, initial = np.split(inputs, [len(self.model.parameters)])
+        return replace(self, run=replace(self.run, parameters=parameters, initial=initial))
+
+    @once
+    def species(self) -> Mask:
+        return np.isin(list(self.model.states), self.model.species)
+
+    def states_in(self, *formulas: Expr) -> Mask:
+        return np.isin(list(self.model.states), list(algebra.names_in(*formulas)))
+
+    def evaluate(self, formula: Expr, t: Floats | float, sizes: Floats) -> Floats:
+        inputs = [*self.run.parameters, *np.moveaxis(sizes, -1, 0)]
+        values = {"t": t} | dict(zip(self.model.inputs, inputs, strict=True))
+        return np.broadcast_to(algebra.evaluate(formula, values), sizes.shape[:-1])
+
+    def formula(self, formula: Expr, t: Floats | float, sizes: Estimate) -> Estimate:
+        states = np.flatnonzero(self.states_in(formula))
+        return propagated(lambda x: self.evaluate(formula, t, x), sizes, states)
+
+    # The way through given times and windows.
+
+    @once
+    def way_accuracy(self) -> float:
+        return float(widened(ALONG_THE_WAY, self.model.solver))
+
+    @once
+    def _way(self) -> tuple[Path, Ended | None]:
+        path, wants = self.run.path(self.budget), self.wants
+        edges = [edge for window in wants.windows for edge in window]
+        stops = wants.times if len(wants.times) <= MOST_STOPS else wants.times[-1:]
+        try:
+            for time in sorted([*edges, *stops]):
+                path.advance(time)
+        except Ended as end:
+            return path, end
+        return path, None
+
+    def _pieces_until(self, time: float) -> list[Piece]:
+        path, end = self._way
+        if end and time > (path.pieces[-1].t[-1] if path.pieces else path.start):
+            raise Ended(str(end))
+        return path.pieces if end and path.pieces else [*path.pieces, path.end]
+
+    def at(self, times: Sequence[float]) -> Grid:
+        return at_times(self._pieces_until(times[-1]), np.array(times))
+
+    def during(self, window: Span) -> Grid:
+        """The run in a window, with the effect of an event at its end."""
+        first, last = (edge + np.array([-1, 1]) * 2 * SAME_TIME * abs(edge) for edge in window)
+        pieces = [p for p in self._pieces_until(window[1]) if first[0] <= p.t[0] <= last[1]]
+        return refined([p if p.t[-1] <= last[1] else _start_of(p) for p in pieces], FINE, PARTS)
+
+    def on_the_way(self, sizes: Floats) -> Estimate:
+        """Sizes from `at` or `during`, with their errors."""
+        return Estimate(sizes, self.way_accuracy * np.abs(sizes) + self._way[0].noise)
+
+    # The long run.
+
+    @once
+    def _long_run(self) -> tuple[Path, Limit | Ended]:
+        path = self.run.path(self.budget)
+        try:
+            return path, limit(path, self.run.transient, self.steps)
+        except Ended as end:
+            return path, end
+
+    @property
+    def limit(self) -> Limit:
+        if isinstance(found := self._long_run[1], Ended):
+            raise Ended(str(found))
+        return found
+
+    @property
+    def path(self) -> Path:
+        """The path on which the limit was found."""
+        _ = self.limit
+        return self._long_run[0]
+
+    @property
+    def regime(self) -> str:
+        """That of the limit; or diverged, failed or unsettled."""
+        try:
+            return self.limit.regime
+        except Ended as end:
+            return str(end)
+
+    @property
+    def impatient(self) -> bool:
+        """Whether the limit was settled for, since its steps had been taken."""
+        with contextlib.suppress(Ended):
+            return "_long_run" in vars(self) and self.path.steps > self.steps
+        return False
+
+    @property
+    def irregular(self) -> bool:
+        """Whether either solver found the run irregular."""
+        return "irregular" in (self.limit.regime, self.stated_regime)
+
+    @once
+    def accuracy(self) -> float:
+        """The relative error that is allowed in a mean size on the attractor."""
+        stated = max(ACCURACY[self.limit.regime], ACCURACY.get(self.stated_regime, 0.0))
+        doubt = DOUBTS * self.limit.doubt if self.irregular else 0.0
+        return float(widened(stated, self.model.solver)) + doubt
+
+    def in_the_end(self, sizes: Floats, accuracy: Floats | float) -> Estimate:
+        """Sizes on the attractor, with their errors. One that crosses 0 is judged by its swing."""
+        path, found = self.path, self.limit
+        swing = np.where(path.signed, found.high - found.low, 0.0)
+        error = accuracy * (np.abs(sizes) + swing) + path.noise + LOST * path.peak * found.lost
+        return Estimate(sizes, np.where(np.isinf(sizes), 0.0, error))
+
+    @property
+    def mean(self) -> Estimate:
+        return self.in_the_end(self.limit.mean, self.accuracy)
+
+    def last_pieces(self, first: float, last: float) -> list[Piece]:
+        """The long run between these parts of its time, which are powers of 1/2."""
+        path = self.path
+        parts = ((p.t[[0, -1]].mean() - path.start) / (path.t - path.start) for p in path.pieces)
+        return [p for p, part in zip(path.pieces, parts, strict=True) if first <= part <= last]
+
+    @once
+    def approach(self) -> Grid:
+        """The run from its start until it has settled."""
+        return refined(self.path.pieces, FINE, PARTS)
+
+    @once
+    def attractor(self) -> tuple[Grid, Grid]:
+        """The second quarter of that, and its second half. Each of them covers the attractor."""
+        early, late = self.last_pieces(1 / 4, 1 / 2), self.last_pieces(1 / 2, 1)
+        return refined(early, FINE, PARTS), refined(late, FINE, PARTS)
+
+
+def _start_of(piece: Piece) -> Piece:
+    return Piece(piece.t[:1], piece.z[:1], piece.logged)

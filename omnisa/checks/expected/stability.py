@@ -1,0 +1,159 @@
+"""Outputs of the motion on and near the attractor: periods, exponents and variability."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from omnisa import algebra
+from omnisa.arrays import Floats, Mask
+from omnisa.checks.accuracy import DOUBTS
+from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, estimate
+from omnisa.checks.expected.solution import Solution
+from omnisa.dynamics.reference import linear
+from omnisa.dynamics.reference.forcing import all_formulas
+from omnisa.dynamics.reference.grid import Grid, refined
+from omnisa.dynamics.reference.limit import NEARLY_STILL
+from omnisa.dynamics.reference.path import CALLS_IN_A_STEP
+from omnisa.dynamics.reference.period import least_period
+from omnisa.outputs.base import Output
+
+DIFFERENCES = 1e-7  # of a Jacobian's largest eigenvalue: the error that finite differences leave
+SLOPES = 10  # a slope at an equilibrium is this many times less exact than a size
+EXPONENT = 0.02  # of the mean speed of stretching: the error of an exponent along a path
+
+
+def present(solution: Solution) -> Mask:
+    """The states that the run has ever had, and that act on anything."""
+    ever = np.any([(p.logged | (p.z != 0)).any(axis=0) for p in solution.path.pieces], axis=0)
+    return ever & ~solution.path.tallies
+
+
+def _scale(solution: Solution) -> Floats:
+    path, limit = solution.path, solution.limit
+    return np.where(path.logged & ~limit.lost, path.sizes, path.peak)
+
+
+def jacobians(solution: Solution) -> Floats:
+    """Two estimates of the Jacobian among the present states, at the run's equilibrium."""
+    path, states = solution.path, present(solution)
+    point = np.where(solution.limit.lost, 0.0, path.sizes)
+    return linear.jacobians(path, point, _scale(solution))[:, states][:, :, states]
+
+
+def _abscissa(matrix: Floats) -> float:
+    return np.linalg.eigvals(matrix).real.max()
+
+
+def at_rest(solution: Solution, measure: Callable[[Floats], float] = _abscissa) -> Estimate:
+    """A measure of the Jacobian within the conserved totals; by default its leading eigenvalue."""
+    if not (states := present(solution)).any() or solution.path.forcing.year:
+        return UNKNOWN
+    basis = linear.free_directions(solution.path, states)
+    matrices = basis.T @ jacobians(solution) @ basis
+    if not (matrices.size and np.isfinite(matrices).all()):
+        return UNKNOWN
+    value, other = map(measure, matrices)
+    error = DOUBTS * abs(value - other) + SLOPES * solution.accuracy * abs(value)
+    return estimate(value, error + DIFFERENCES * np.abs(np.linalg.eigvals(matrices[0])).max())
+
+
+def _of_equilibrium(solution: Solution, measure: Callable[[Floats], float] = _abscissa) -> Estimate:
+    """`at_rest`, unless it is in doubt which disturbances count."""
+    path, states = solution.path, present(solution)
+    if not np.isfinite((found := at_rest(solution, measure)).error) or any(~states & ~path.tallies):
+        return UNKNOWN
+    basis = linear.free_directions(path, states)
+    sizes = np.concatenate([np.where(p.logged, np.exp(p.z), p.z) for p in path.pieces])
+    given = basis.T @ jacobians(solution)[0] @ basis, sizes[:, states] @ basis
+    return (
+        found
+        if linear.excites_every_mode(*given, _scale(solution)[states] @ abs(basis))
+        else UNKNOWN
+    )
+
+
+def resilience(_: Output, solution: Solution) -> Columns:
+    if solution.limit.regime != "equilibrium":
+        return {"": NO_VALUE}
+    leading = _of_equilibrium(solution)
+    return {"": Estimate(-leading.value, leading.error)}
+
+
+def reactivity(_: Output, solution: Solution) -> Columns:
+    if solution.limit.regime != "equilibrium":
+        return {"": NO_VALUE}
+    return {"": _of_equilibrium(solution, lambda matrix: _abscissa((matrix + matrix.T) / 2))}
+
+
+def _staying(solution: Solution) -> Mask:
+    return present(solution) & ~solution.limit.lost
+
+
+def _least_period(solution: Solution) -> float:
+    path, (early, late) = solution.path, solution.attractor
+    grid = Grid(*map(np.concatenate, zip(early, late, strict=True)))
+    z = np.where(path.logged, grid.log_sizes, grid.sizes / path.peak)
+    swings = np.where(_staying(solution), np.ptp(z[len(early.t) :], axis=0), 0.0)
+    widest_first = np.argsort(-swings)[: (swings > NEARLY_STILL).sum()]
+    return least_period(grid.t, z[:, widest_first]) if len(widest_first) else np.nan
+
+
+def period(_: Output, solution: Solution) -> Columns:
+    if solution.limit.regime == "equilibrium":
+        return {"": NO_VALUE}
+    if solution.limit.regime == "irregular" or np.isnan(found := _least_period(solution)):
+        return {}
+    return {"": estimate(found, solution.accuracy * found)}
+
+
+def _is_smooth(solution: Solution) -> bool:
+    """Whether nothing can make a disturbance jump: no event, and no threshold of a size."""
+    equations = solution.run.equations
+    steps = algebra.nodes_in(all_formulas(equations), (algebra.Step, algebra.Remainder))
+    return not (callable(equations.rates) or equations.events or solution.states_in(*steps).any())
+
+
+def _exponent_along(solution: Solution, pieces: tuple[float, float]) -> tuple[float, float]:
+    """The exponent in this part of the run, and the mean speed of stretching there."""
+    path, staying = solution.path, _staying(solution)
+    grid = refined(solution.last_pieces(*pieces), 1, 1)
+    solution.budget.spent += len(grid.t) * (1 + staying.sum()) / CALLS_IN_A_STEP
+    solution.budget.check()
+    middles = grid._replace(t=(grid.t[1:] + grid.t[:-1]) / 2)
+    weights = np.diff(grid.t) * np.sin(np.pi * (middles.t - grid.t[0]) / np.ptp(grid.t)) ** 4
+    lost = present(solution) & solution.limit.lost
+    falls = np.nan_to_num(np.diff(grid.log_sizes[:, lost], axis=0).T / np.diff(grid.t))
+    rates = np.r_[falls, [linear.stretching(path, grid, staying)]] if staying.any() else falls
+    leading = rates[np.argmax(rates @ weights)]
+    return np.average(leading, weights=weights), np.average(np.abs(leading), weights=weights)
+
+
+def lyapunov(_: Output, solution: Solution) -> Columns:
+    path, regime = solution.path, solution.limit.regime
+    if regime == "equilibrium" and not path.forcing.year:
+        return {"": _of_equilibrium(solution)}
+    if regime == "cycle" and path.forcing.autonomous and _least_period(solution) > 0:
+        # A shift along the cycle neither grows nor shrinks.
+        return {"": estimate(0.0, solution.accuracy / _least_period(solution))}
+    states = present(solution)
+    if not (states.any() and _is_smooth(solution)):
+        return {}
+    if linear.free_directions(path, states).shape[1] < states.sum():  # a total would add a 0
+        return {}
+    (before, _speed), (value, speed) = (
+        _exponent_along(solution, part) for part in ((1 / 4, 1 / 2), (1 / 2, 1))
+    )
+    error = solution.accuracy * abs(value) + EXPONENT * speed + DOUBTS * abs(value - before)
+    return {"": estimate(value, error) if np.isfinite(error) else UNKNOWN}
+
+
+def variability(_: Output, solution: Solution) -> Columns:
+    means = solution.mean.at(solution.species)
+    if not means.error.sum() < means.value.sum() < np.inf:
+        return {}
+    found = []
+    for grid in solution.attractor:
+        total = grid.sizes[:, solution.species & ~solution.limit.lost].sum(axis=1)
+        found.append(np.sqrt(grid.mean((total - grid.mean(total)) ** 2)) / grid.mean(total))
+    error = DOUBTS * (solution.accuracy * found[1] + abs(found[1] - found[0]))
+    return {"": estimate(found[1], error + NEARLY_STILL)}

@@ -1,0 +1,39 @@
+"""The tallies: states that act on nothing, and so may grow for ever while the others settle."""
+
+import functools
+
+import numpy as np
+import sympy
+
+from omnisa.algebra import names_in
+from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.reference.rates import Rates
+from omnisa.equations import Equations
+
+FACTORS = (0.5, 1e6)  # a Python function is asked whether its rates feel these changes of a size
+
+
+@functools.lru_cache(maxsize=16)
+def _unnamed(equations: Equations) -> Mask:
+    """The states that stand in no formula, other than that of an event which adds to them."""
+    acting = list(equations.rates) if isinstance(equations.rates, tuple) else []
+    for event in equations.events:
+        acting += [] if event.when is None else [event.when]
+        acting += [size - sympy.Symbol(equations.states[i]) for i, size in event.changes]
+    return ~np.isin(equations.states, list(names_in(*acting)))
+
+
+def _unfelt(rates: Rates, t: float, sizes: Floats) -> Mask:
+    """The states whose sizes change no rate, where the run now is."""
+    here = rates.plain(t, sizes)
+    felt = [
+        any((rates.plain(t, np.where(one, (sizes + 1) * k, sizes)) != here).any() for k in FACTORS)
+        for one in np.eye(len(sizes), dtype=bool)
+    ]
+    return ~np.array(felt)
+
+
+def tallies(rates: Rates, equations: Equations, t: float, sizes: Floats) -> Mask:
+    """By state. If no state acts on anything, none counts as a tally."""
+    found = _unnamed(equations) & (True if rates.formulas else _unfelt(rates, t, sizes))
+    return found & (not found.all())
