@@ -20,7 +20,7 @@ from omnisa.outputs.summaries import FirstTime, OfFormula
 from omnisa.problem import Problem
 
 UNDERFLOW = 1e-290  # values below this are all the same
-SECOND_LOOK = 8  # a run that SciPy cut short, and that differs, is followed this many times as long
+SECOND_LOOK = 4  # a run that SciPy cut short, and that differs, is followed this many times as long
 NUDGED_WORK = 2  # a nudged run may take this many times the steps of the run itself
 UNLIKE_TIMES = 1.4  # runs that settle this many times later took at least one more stretch
 REFUSALS = ("failed", "undecided", "heteroclinic", "intermittent", "no_jacobian", "on_a_switch")
@@ -153,14 +153,12 @@ def compare(
     spent = 0.0
     with np.errstate(all="ignore"):
         for length in (steps, SECOND_LOOK * steps):
-            solution = Solution(
-                model, run, problem.wants, length, Budget(PATIENCE * length), regime
-            )
-            gaps = _gaps(values, regime, answer := _answer(problem, solution), harmless)
-            spent += solution.budget.spent
-            if not (
-                (wide := {n: gap for n, gap in gaps.items() if gap > 1}) and solution.impatient
-            ):
+            budget = Budget(PATIENCE * length)
+            solution = Solution(model, run, problem.wants, length, budget, regime)
+            answer = _answer(problem, solution)
+            gaps, spent = _gaps(values, regime, answer, harmless), spent + budget.spent
+            wide = {name: gap for name, gap in gaps.items() if gap > 1}
+            if not (solution.impatient and (wide or answer.regime != regime or answer.obstacle)):
                 break
         excused, more = _by_chance(problem, solution, answer, wide) if wide else (set(), 0.0)
     differences = [

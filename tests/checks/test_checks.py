@@ -8,6 +8,7 @@ import pytest
 from helpers import DATA, model
 
 import omnisa
+from omnisa.checks.against_scipy import compare
 from omnisa.dynamics.attractors import equilibrium, verdicts
 from omnisa.dynamics.integration.batch import Batch
 
@@ -63,13 +64,14 @@ def test_a_study_catches_a_wrong_short_cut(rivals, monkeypatch):
     plant_a_short_cut_into_the_wrong_basin(monkeypatch)
     done = rivals("run", "study.toml", "--out", "a")
     summary, rows = pd.read_csv("a/summary.csv").iloc[0], pd.read_csv("a/disagreements.csv")
-    assert done.code == 1 and summary["disagree"] == len(rows) > 10
+    assert done.code == 1 and summary["disagree"] == rows["run"].nunique() > 10
+    assert set(rows["solved_by"]) == {"omnisa", "scipy"}
     assert summary["verdict"].startswith("doubtful") and summary["verdict"] in done.out
     for text in (done.err, Path("a/report.html").read_text("utf-8")):
         assert "shortcuts = false" in text and f"runs {rows['run'].min()}, " in text
     # The stronger competitor wins from an even start.
-    assert (rows["again"].str.startswith("1") == (rows["b"] > rows["a"])).all()
-    assert omnisa.load("a").summary["disagree"][0] == len(rows)
+    assert ((rows["again"].str.split().str[0].astype(float) > 0.5) == (rows["b"] > rows["a"])).all()
+    assert omnisa.load("a").summary["disagree"][0] == summary["disagree"]
 
     Path("study.toml").write_text(RIVALS + "solver.shortcuts = false")
     assert rivals("run", "study.toml", "--out", "a").code == 0
@@ -80,7 +82,7 @@ def test_scipy_catches_a_wrong_short_cut(rivals, monkeypatch):
     plant_a_short_cut_into_the_wrong_basin(monkeypatch)
     done = rivals("check", "rivals.toml", "--rows", 3, "--jobs", 1)
     assert done.code == 1
-    assert "disagrees: the mean size of x is" in done.out and "--set a=" in done.out
+    assert "disagrees: size_x is" in done.out and "--set a=" in done.out
 
 
 def test_both_catch_careless_steps(monkeypatch):
@@ -115,7 +117,7 @@ def test_chaos_hangs_on_rounding_and_is_no_fault():
 
 
 def test_the_extremes_and_every_regime_are_among_the_runs_checked(monkeypatch):
-    solve, strict = omnisa.Problem.solve, []
+    solve, strict, by_scipy = omnisa.Problem.solve, [], []
 
     def noted(problem, names, values):
         table = solve(problem, names, values)
@@ -123,13 +125,20 @@ def test_the_extremes_and_every_regime_are_among_the_runs_checked(monkeypatch):
             strict.append(table)
         return table
 
+    def beside_scipy(problem, inputs, run, *more):
+        by_scipy.append(run)
+        return compare(problem, inputs, run, *more)
+
     monkeypatch.setattr(omnisa.Problem, "solve", noted)
+    monkeypatch.setattr("omnisa.checks.scipy_check.compare", beside_scipy)
     result = omnisa.run({"model": "sbomn3", "outputs": ["shannon"]}, samples=256)
     runs, again = result.runs(), pd.concat(strict)
     assert 20 <= len(again) == result.summary["checked"][0] < len(runs) / 10
-    assert set(again["regime"]) == set(runs["regime"]) == {"equilibrium", "cycle"}
-    ends = ["min", "max"]
-    assert list(again["shannon"].agg(ends)) == pytest.approx(list(runs["shannon"].agg(ends)), 1e-4)
+    assert result.summary["checked_by_scipy"][0] == 8
+    ends = list(runs["shannon"].agg(["min", "max"]))
+    for some in (again, pd.DataFrame(by_scipy)):
+        assert set(some["regime"]) == set(runs["regime"]) == {"equilibrium", "cycle"}
+        assert list(some["shannon"].agg(["min", "max"])) == pytest.approx(ends, 1e-4)
 
 
 def test_a_run_without_an_answer_fails_the_check(shell):

@@ -218,7 +218,7 @@ def test_a_store_of_any_format_opens_whole(tmp_path, caplog, number):
             pd.read_csv(tmp_path / path.name)[expected.columns], expected, atol=1e-9
         )
     for text in (caplog.text, (tmp_path / "report.html").read_text("utf-8")):
-        assert ("solver has since been corrected" in text) == (number == 1)
+        assert ("solver has since been corrected" in text) == (number < 3)
     record = json.loads((tmp_path / "store/study.json").read_bytes())
     (tmp_path / "store/study.json").write_text(json.dumps(record | {"format": 99}))
     with pytest.raises(omnisa.InputError, match="Upgrade"):

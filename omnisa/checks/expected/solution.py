@@ -1,6 +1,5 @@
 """SciPy's solution of one run. It solves each thing once, for all the outputs that need it."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -24,10 +23,9 @@ from omnisa.outputs.wants import Span, Wants
 
 FINE = 16  # points of a grid in each step; the trapezoid rule then errs by about 1e-5
 PARTS = 4096  # points of a grid in all, at least
-MOST_STOPS = (
-    32  # steps end at the wanted times if these are so few; more are interpolated
-)
-LOST = 1e-9  # of its peak: what may be left of a state that is lost
+MOST_STOPS = 32  # steps end at the wanted times if these are so few; more are interpolated
+LOST = 1e-9  # of its peak: what may be left of a state that is lost, or set to 0
+VAGUE = 0.5  # a mean with a larger relative error has not settled, and confirms nothing
 
 
 @dataclass(frozen=True)
@@ -136,10 +134,10 @@ class Solution:
 
     @property
     def impatient(self) -> bool:
-        """Whether the limit was settled for, since its steps had been taken."""
-        with contextlib.suppress(Ended):
-            return "_long_run" in vars(self) and self.path.steps > self.steps
-        return False
+        """Whether a lack of steps decided that the run is irregular, or that a state is lost."""
+        if "_long_run" not in vars(self) or isinstance(found := self._long_run[1], Ended):
+            return False
+        return self.path.steps > self.steps and (found.regime == "irregular" or any(found.lost))
 
     @property
     def irregular(self) -> bool:
@@ -151,13 +149,16 @@ class Solution:
         """The relative error that is allowed in a mean size on the attractor."""
         stated = max(ACCURACY[self.limit.regime], ACCURACY.get(self.stated_regime, 0.0))
         doubt = DOUBTS * self.limit.doubt if self.irregular else 0.0
-        return float(widened(stated, self.model.solver)) + doubt
+        if (accuracy := float(widened(stated, self.model.solver)) + doubt) > VAGUE:
+            raise Ended("unsettled")
+        return accuracy
 
     def in_the_end(self, sizes: Floats, accuracy: Floats | float) -> Estimate:
         """Sizes on the attractor, with their errors. One that crosses 0 is judged by its swing."""
         path, found = self.path, self.limit
         swing = np.where(path.signed, found.high - found.low, 0.0)
-        error = accuracy * (np.abs(sizes) + swing) + path.noise + LOST * path.peak * found.lost
+        error = accuracy * (np.abs(sizes) + swing) + path.noise
+        error += LOST * path.peak * (found.low <= 0)
         return Estimate(sizes, np.where(np.isinf(sizes), 0.0, error))
 
     @property

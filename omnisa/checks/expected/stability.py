@@ -7,7 +7,7 @@ import numpy as np
 from omnisa import algebra
 from omnisa.arrays import Floats, Mask
 from omnisa.checks.accuracy import DOUBTS
-from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, estimate
+from omnisa.checks.expected.estimate import NO_VALUE, ROUNDING, UNKNOWN, Columns, Estimate, estimate
 from omnisa.checks.expected.solution import Solution
 from omnisa.dynamics.reference import linear
 from omnisa.dynamics.reference.forcing import all_formulas
@@ -52,6 +52,9 @@ def at_rest(solution: Solution, measure: Callable[[Floats], float] = _abscissa) 
     matrices = basis.T @ jacobians(solution) @ basis
     if not (matrices.size and np.isfinite(matrices).all()):
         return UNKNOWN
+    # Some eigenvalues are so ill-conditioned that rounding alone moves them.
+    noise = np.random.default_rng(0).normal(size=matrices[1].shape)
+    matrices[1] += ROUNDING * np.abs(matrices[1]).max() * noise
     value, other = map(measure, matrices)
     error = DOUBTS * abs(value - other) + SLOPES * solution.accuracy * abs(value)
     return estimate(value, error + DIFFERENCES * np.abs(np.linalg.eigvals(matrices[0])).max())
@@ -92,7 +95,11 @@ def _staying(solution: Solution) -> Mask:
 def _least_period(solution: Solution) -> float:
     path, (early, late) = solution.path, solution.attractor
     grid = Grid(*map(np.concatenate, zip(early, late, strict=True)))
-    z = np.where(path.logged, grid.log_sizes, grid.sizes / path.peak)
+    z = np.where(
+        np.isfinite(grid.log_sizes).all(axis=0) & path.logged,
+        grid.log_sizes,
+        grid.sizes / path.peak,
+    )
     swings = np.where(_staying(solution), np.ptp(z[len(early.t) :], axis=0), 0.0)
     widest_first = np.argsort(-swings)[: (swings > NEARLY_STILL).sum()]
     return least_period(grid.t, z[:, widest_first]) if len(widest_first) else np.nan

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from omnisa.arrays import Floats
 from omnisa.dynamics.reference.events import SAME_TIME
-from omnisa.dynamics.reference.path import Piece
+from omnisa.dynamics.reference.path import UNSEEN, Piece
 from omnisa.quiet import no_warnings
 
 MOST_DOUBLINGS = 20
@@ -41,7 +41,10 @@ def _interpolated(piece: Piece, times: Floats) -> Grid:
 
 
 def _finer(piece: Piece, fine: int, even: Floats) -> Floats:
-    doublings = np.abs(np.diff(piece.z[:, piece.logged], axis=0)).max(axis=1, initial=0)
+    logs = piece.z[:, piece.logged]
+    doublings = np.abs(np.diff(np.maximum(logs, logs.max(axis=0) - UNSEEN), axis=0)).max(
+        axis=1, initial=0
+    )
     counts = fine * np.clip(np.ceil(doublings), 1, MOST_DOUBLINGS).astype(int)
     places = np.r_[0, np.cumsum(counts)]
     within = np.interp(np.arange(places[-1] + 1), places, piece.t)

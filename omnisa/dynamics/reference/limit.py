@@ -17,6 +17,7 @@ REPEATS = 1e-4
 """How closely a window's means and extremes repeat those of the last, as parts of the swing."""
 CHEAP_WINDOWS = 10
 """While windows take few steps, this many must agree: slow states then get time to show."""
+SLOWEST = 1e-14  # of the fastest rate at the start: a slower drift may be only rounding
 RARE, VERY_RARE = 25.0, 300.0
 """Depths below a state's highest log size. From the second, any steady fall is a loss."""
 PARTS = 8
@@ -52,6 +53,7 @@ class Limit(NamedTuple):
 
     @property
     def lost(self) -> Mask:
+        """The states that fall for ever, or stay at 0."""
         return (self.low == 0) & (self.high == 0)
 
 
@@ -95,6 +97,12 @@ def _unbounded(windows: Sequence[_Window], path: Path) -> Mask:
     return grows & path.tallies if grows.any() else grows
 
 
+def _creeps(windows: Sequence[_Window], least: Floats) -> Mask:
+    """The states whose means move at a steady speed, however slowly, and by more than `least`."""
+    earlier, change = np.diff([window.mean for window in windows[-3:]], axis=0)
+    return (np.abs(change) > least) & (np.abs(change / earlier - 2) < 2 - DOUBLED)
+
+
 def _one_way(window: _Window) -> Mask:
     """The states that only rise, or only fall, from each part of the window to the next."""
     lows, highs = window.lows, window.highs
@@ -125,14 +133,16 @@ def _next_window(path: Path) -> list[Piece]:
         return path.advance(2 * path.t - path.start)
 
 
-def _follow(path: Path, steps: int) -> Limit:
+def _follow(path: Path, speed: float, steps: int) -> Limit:
     windows: list[_Window] = []
     agreeing, logged = 0, path.logged.copy()
     for _ in range(MOST_WINDOWS):
         steps_before = path.steps
         pieces = _next_window(path)
-        if (logged != path.logged).any():
-            windows, logged = [], path.logged.copy()
+        # A state that is at 0 now and then has no log size to compare.
+        positive = np.all([piece.logged for piece in (*pieces, path.end)], axis=0)
+        if (logged != positive).any():
+            windows, logged = [], positive
         windows.append(last := _summarise(pieces, logged))
         if len(windows) < 3:
             continue
@@ -143,7 +153,10 @@ def _follow(path: Path, steps: int) -> Limit:
         swing = (last.high - last.low) / unit
         extremes = np.maximum(abs(last.low - before.low), abs(last.high - before.high)) / unit
         means = np.abs(last.mean - before.mean) / np.where(logged, last.mean + 1e-300, unit)
-        same = (extremes <= STILL + REPEATS * swing) & (means <= REPEATS)
+        repeats = extremes <= STILL + REPEATS * swing
+        same = repeats & (means <= REPEATS)
+        rounding = SLOWEST * (1 + speed * (path.t - path.start)) * np.where(logged, last.mean, unit)
+        same &= ~_creeps(windows, rounding)
         agreeing = agreeing + 1 if same[stays].all() else 0
         still = (swing[stays] <= STILL).all()
         steady = (swing < NEARLY_STILL) | _one_way(last)
@@ -152,7 +165,7 @@ def _follow(path: Path, steps: int) -> Limit:
         goes_on = cheap and (last.low[lost] > -DEEPEST).all()
         if agreeing >= (CHEAP_WINDOWS if goes_on else 1):
             regime = "equilibrium" if (swing[stays] < NEARLY_STILL).all() else "cycle"
-        elif tired and not still and not _drifts(windows, unit)[stays].any():
+        elif tired and not (still or repeats[stays].all() or _drifts(windows, unit)[stays].any()):
             regime = "irregular"
         else:
             continue
@@ -172,4 +185,4 @@ def limit(path: Path, transient: float, steps: int) -> Limit:
     speed, forcing = np.abs(path.speeds()).max(), path.forcing
     first_window = max(1 / speed if speed else 1.0, forcing.year)
     path.advance(max(path.start + first_window, forcing.last_switch, transient or path.start))
-    return _follow(path, steps)
+    return _follow(path, speed, steps)

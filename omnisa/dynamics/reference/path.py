@@ -42,7 +42,7 @@ RADAU_COST = 10
 """A step of Radau counts as this many, since it takes about that much longer."""
 CALLS_IN_A_STEP = 2  # of the rates. The budget is charged by them, since a Jacobian takes many
 START_COST = 20  # in steps: the time that it takes to start the solver on a piece
-DECIMAL_COST = 3  # a step in decimals takes about this many times as long
+SLOW_CALL = 4  # a call by Radau, or in decimals, takes about this many times as long
 DIVERGENCE = 1e30
 SMALL, CRASH, FLOOD = 1e-6, 1e-3, 10
 """At a stall, a state below this part of its peak is set to 0: if it loses this part in a moment,
@@ -212,7 +212,7 @@ class Path:
 
         with no_warnings():  # of stopping early, which is expected
             steps = solve(counted, z, span, self.max_step, options)
-        dearer = DECIMAL_COST if self.deep and self.rates.formulas else 1
+        dearer = SLOW_CALL if self.stiff or (self.deep and self.rates.formulas) else 1
         self.budget.spent += START_COST + dearer * next(calls) / CALLS_IN_A_STEP
         return steps
 
