@@ -74,7 +74,7 @@ def plain_runs(runs: Runs) -> Iterator[Run]:
 
 
 def _answer(problem: Problem, solution: Solution) -> _Answer:
-    columns, obstacle = {}, ""
+    columns, obstacle = Columns(), ""
     known = [output for output in problem.outputs if type(output) in FAMILIES]
     # The long run goes last, since it may use up the budget.
     for output in sorted(known, key=lambda output: output.wants(problem.model).until):

@@ -1,7 +1,7 @@
 """A value with the error that is allowed in it, and how errors pass through a function."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,8 @@ class Estimate(NamedTuple):
     value: Floats
     error: Floats
 
-    def at(self, place: object) -> "Estimate":
-        return Estimate(self.value[place], self.error[place])  # type: ignore[index]
+    def at(self, place: Any) -> "Estimate":
+        return Estimate(self.value[place], self.error[place])
 
 
 def estimate(value: Floats | float, error: Floats | float) -> Estimate:

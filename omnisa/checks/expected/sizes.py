@@ -30,7 +30,7 @@ def _moments(output: OfSizes, solution: Solution) -> Iterator[tuple[str, float, 
         grid = solution.during(output.window)
         sizes = solution.on_the_way(grid.sizes)
         means = (np.trapezoid(y, grid.t, axis=0) / np.ptp(grid.t) for y in sizes)
-        yield "", np.nan, Estimate(*means)
+        yield "", np.nan, estimate(*means)
     else:
         yield "", np.nan, solution.mean
 

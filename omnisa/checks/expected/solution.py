@@ -89,7 +89,7 @@ class Solution:
             raise Ended(str(end))
         return path.pieces if end and path.pieces else [*path.pieces, path.end]
 
-    def at(self, times: Sequence[float]) -> Grid:
+    def at(self, times: Sequence[float] | Floats) -> Grid:
         return at_times(self._pieces_until(times[-1]), np.array(times))
 
     def during(self, window: Span) -> Grid:

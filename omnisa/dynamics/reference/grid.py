@@ -11,6 +11,7 @@ from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.path import UNSEEN, Piece
 from omnisa.quiet import no_warnings
 
+FLAT = 1e-8  # a piece that changes by less than this part of its sizes needs no spline
 MOST_DOUBLINGS = 20
 """A step that is easy in log size gets more points for each doubling, up to this many."""
 
@@ -31,8 +32,10 @@ class Grid(NamedTuple):
 
 def _interpolated(piece: Piece, times: Floats) -> Grid:
     t, first = np.unique(piece.t, return_index=True)
-    z = piece.z[np.full(len(times), -1)]
-    if len(t) > 1:
+    unit = np.where(piece.logged, 1.0, np.abs(piece.z[0]))
+    if len(t) == 1 or (np.ptp(piece.z, axis=0) <= FLAT * unit).all():
+        z = np.transpose([np.interp(times, piece.t, column) for column in piece.z.T])
+    else:
         with no_warnings():  # of steps of very different lengths
             spline = CubicSpline((t - t[0]) / (t[-1] - t[0]), piece.z[first])
         z = spline((times - t[0]) / (t[-1] - t[0]))

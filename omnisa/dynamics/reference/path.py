@@ -208,7 +208,8 @@ class Path:
 
         def counted(t: float, z: Floats) -> Sequence[float]:
             next(calls)
-            return rates(min(max(start + t, first), last), z)
+            t += start
+            return rates(first if t < first else last if t > last else t, z)
 
         with no_warnings():  # of stopping early, which is expected
             steps = solve(counted, z, span, self.max_step, options)

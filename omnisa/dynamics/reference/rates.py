@@ -4,6 +4,7 @@ import bisect
 import decimal
 import functools
 import math
+import types
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -60,6 +61,10 @@ _FLOATS: dict[str, Callable[..., Any]] = {
     "Equal": lambda a, b: a == b,
     "Where": lambda condition, a, b: a if condition else b,
 }
+
+
+_RAISING = _FLOATS | {"Exp": math.exp, "power": math.pow, "log": math.log}
+"""These are quicker, but raise an error where there is no value."""
 
 
 def _wide_exp(x: Decimal | float) -> Decimal:
@@ -150,15 +155,17 @@ class _Formulas:
         arguments = [TIME, states, [*parameters, *numbers.values()]]
         options = {"dummify": True, "cse": True, "docstring_limit": 0}
         self.numbers = [float(number) for number in numbers]
-        self.in_floats, self.in_decimals = (
-            sympy.lambdify(
-                arguments,
-                rates,
-                [names | {name: _reader(table, kind) for name, table in tables.items()}],
-                **options,
-            )
-            for names, kind in ((_FLOATS, float), (_DECIMALS, Decimal))
+        code = sympy.lambdify(arguments, rates, [_FLOATS], **options).__code__
+        self.quickly, self.in_floats, self.in_decimals = (
+            types.FunctionType(code, names | {n: _reader(one, kind) for n, one in tables.items()})
+            for names, kind in ((_RAISING, float), (_FLOATS, float), (_DECIMALS, Decimal))
         )
+
+    def __call__(self, t: float, sizes: list[float], constants: list[float]) -> list[float]:
+        try:
+            return self.quickly(t, sizes, constants)
+        except (ValueError, OverflowError):
+            return self.in_floats(t, sizes, constants)
 
 
 _formulas = functools.lru_cache(maxsize=16)(_Formulas)
@@ -184,7 +191,7 @@ class Rates:
             self.function = lambda _, sizes, __: web(np.array(sizes)).tolist()
         else:
             self.formulas = _formulas(equations, self.given)
-            self.function = self.formulas.in_floats
+            self.function = self.formulas.__call__
             self.constants += self.formulas.numbers
 
     def _in_python(self, t: float, sizes: list[float], _: object) -> list[float]:
@@ -198,13 +205,14 @@ class Rates:
         return np.array(self.function(t, sizes.tolist(), self.constants), float)
 
     def in_floats(self, logged: Mask) -> Function:
-        function, constants = self.function, self.constants
+        function, constants, exp = self.function, self.constants, math.exp
         places = np.flatnonzero(logged).tolist()
 
         def rates(t: float, z: Floats) -> list[float]:
             x = z.tolist()
             for i in places:
-                x[i] = math.exp(x[i] if FLOOR < x[i] < CEILING else FLOOR if x[i] < 0 else CEILING)
+                log = x[i]
+                x[i] = exp(log if FLOOR < log < CEILING else FLOOR if log < 0 else CEILING)
             values = function(t, x, constants)
             for i in places:
                 values[i] /= x[i]
