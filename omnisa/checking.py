@@ -47,11 +47,11 @@ def _usual_outputs(model: Model) -> list[Any]:
 def _with_sizes(model: Model, study: Study, vary: Sequence[str] | None) -> Problem:
     """The study's problem. Unless it only follows runs for a time, it gains the final sizes."""
     problem = Problem(model, study.outputs or _usual_outputs(model), vary=vary, folder=study.folder)
-    if problem.wants.moments and "regime" not in problem.at_defaults[0]:
+    if all(output.wants(model).until < np.inf for output in problem.outputs):
         return problem
+    taken = {*(problem.columns if study.outputs else ()), *model.inputs, *model.outputs}
     sizes = (f"{family}_{state}" for family in LONG_RUN for state in model.states)
-    more = [name for name in sizes if name not in {*problem.columns, *model.inputs, *model.outputs}]
-    return Problem(model, [*problem.outputs, *more], vary=vary)
+    return Problem(model, [*problem.outputs, *(n for n in sizes if n not in taken)], vary=vary)
 
 
 def _judged(problem: Problem, values: Floats, start: int, stop: int) -> list[Judgement]:

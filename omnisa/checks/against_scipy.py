@@ -145,8 +145,10 @@ def compare(
     model, regime = problem.model, stated.get("regime", "")
     values = {
         name: stated[name]
-        for name in problem.columns
-        if not str(stated[f"{name}_reason"]).startswith(REFUSALS) and harmless.get(name) != np.inf
+        for name in stated.index
+        if f"{name}_reason" in stated
+        and not str(stated[f"{name}_reason"]).startswith(REFUSALS)
+        and harmless.get(name) != np.inf
     }
     formulas = [one.expression(model) for one in problem.outputs if isinstance(one, OfFormula)]
     run = replace(next(plain_runs(Runs(model, inputs[None]))), formulas=formulas)
