@@ -160,7 +160,7 @@ def compare(
             answer = _answer(problem, solution)
             gaps, spent = _gaps(values, regime, answer, harmless), spent + budget.spent
             wide = {name: gap for name, gap in gaps.items() if gap > 1}
-            if not (solution.impatient and (wide or answer.regime != regime or answer.obstacle)):
+            if not (wide and solution.impatient):
                 break
         excused, more = _by_chance(problem, solution, answer, wide) if wide else (set(), 0.0)
     differences = [

@@ -19,7 +19,7 @@ from omnisa.problem import Problem
 RUNS = 8  # for each model and each output
 MOST_TRIED = 20  # runs on which SciPy has no answer are replaced, up to this many in all
 STEPS = 10_000  # after this many, a run without a trend is irregular
-MOST_STEPS = 400_000  # for each model: no further run is begun after these, about ten seconds
+MOST_STEPS = 400_000  # for each model: no further run is begun after these
 EXTREMES = 4  # runs at the extremes of the outputs, which go before the random ones
 
 

@@ -43,6 +43,7 @@ RADAU_COST = 10
 CALLS_IN_A_STEP = 2  # of the rates. The budget is charged by them, since a Jacobian takes many
 START_COST = 20  # in steps: the time that it takes to start the solver on a piece
 SLOW_CALL = 4  # a call by Radau, or in decimals, takes about this many times as long
+ARRAY_CALL = 2  # the same for a web or a Python function, which work on arrays
 DIVERGENCE = 1e30
 SMALL, CRASH, FLOOD = 1e-6, 1e-3, 10
 """At a stall, a state below this part of its peak is set to 0: if it loses this part in a moment,
@@ -213,9 +214,14 @@ class Path:
 
         with no_warnings():  # of stopping early, which is expected
             steps = solve(counted, z, span, self.max_step, options)
-        dearer = SLOW_CALL if self.stiff or (self.deep and self.rates.formulas) else 1
-        self.budget.spent += START_COST + dearer * next(calls) / CALLS_IN_A_STEP
+        self.budget.spent += START_COST + self._cost_of_call * next(calls) / CALLS_IN_A_STEP
         return steps
+
+    @property
+    def _cost_of_call(self) -> int:
+        if self.stiff or (self.deep and self.rates.formulas):
+            return SLOW_CALL
+        return 1 if self.rates.formulas else ARRAY_CALL
 
     def _floats_did(self, t: Floats, z: Floats) -> bool:
         """Whether the rates in floats were the true ones, at some of the deep points."""

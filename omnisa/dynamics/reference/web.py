@@ -14,24 +14,28 @@ class WebRates:
     """One run's rates, as a function of the sizes."""
 
     def __init__(self, web: Feeding, parameters: dict[str, float]) -> None:
-        self.h, self.alpha, omnivory, *constants = evaluate_all(web.constants, parameters)
-        self.of = dict(zip(web.OF_EACH, np.reshape(constants, (-1, web.size)), strict=True))
-        self.weights = np.zeros((web.size, web.size))
+        h, alpha, omnivory, *constants = map(float, evaluate_all(web.constants, parameters))
+        of = dict(zip(web.OF_EACH, np.reshape(constants, (-1, web.size)), strict=True))
+        weights = np.zeros((web.size, web.size))
         for consumer, resource, weight, omnivorous in web.links:
-            self.weights[consumer, resource] = weight * (omnivory if omnivorous else 1)
-        self.producers, self.supplies, self.consumers = (
+            weights[consumer, resource] = weight * (omnivory if omnivorous else 1)
+        producers, supplies, consumers = (
             np.isin(np.arange(web.size), members)
             for members in (web.producers, web.supplies, [link[0] for link in web.links])
         )
+        self.h, self.interference = h, of["interference"]
+        self.floor = np.where(consumers, of["floor"], 1.0)
+        self.handling = of["satiation"][:, None] * weights * of["bulk"]
+        self.gains = of["gain"][:, None] * weights * of["worth"]
+        self.losses = of["exposure"][:, None] * weights.T * of["harm"]
+        # Without feeding, the rate is supply + sizes * (growth - crowding @ sizes).
+        self.supply = np.where(supplies, of["growth"] * of["capacity"], 0.0)
+        self.growth = np.where(supplies, -of["growth"], producers * of["growth"] - of["metabolism"])
+        rivals = np.where(np.eye(web.size), 1.0, alpha * producers)
+        self.crowding = np.where(producers, of["growth"] / of["capacity"], 0.0)[:, None] * rivals
 
     def __call__(self, sizes: Floats) -> Floats:
-        of, food = self.of, sizes**self.h
-        eating = of["satiation"] * (self.weights @ (of["bulk"] * food))
-        busy = of["floor"] + of["interference"] * sizes + eating
-        effort = np.where(self.consumers, sizes / busy, 0.0)
-        gains = of["gain"] * effort * (self.weights @ (of["worth"] * food))
-        losses = of["exposure"] * food * ((of["harm"] * effort) @ self.weights)
-        crowding = (sizes + self.alpha * (sizes @ self.producers - sizes)) / of["capacity"]
-        growth = np.where(self.producers, of["growth"] * (1 - crowding), 0.0)
-        supply = of["growth"] * (of["capacity"] - sizes)
-        return np.where(self.supplies, supply, (growth - of["metabolism"]) * sizes) + gains - losses
+        food = sizes**self.h
+        effort = sizes / (self.floor + self.interference * sizes + self.handling.dot(food))
+        own = self.supply + sizes * (self.growth - self.crowding.dot(sizes))
+        return own + effort * self.gains.dot(food) - food * self.losses.dot(effort)
