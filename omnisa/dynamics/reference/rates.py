@@ -4,6 +4,7 @@ import bisect
 import decimal
 import functools
 import math
+import types
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -14,7 +15,8 @@ from sympy import Expr
 
 from omnisa.algebra import TIME, Exp, Lookup
 from omnisa.arrays import Floats, Mask
-from omnisa.equations import Equations
+from omnisa.dynamics.reference.web import WebRates
+from omnisa.equations import Equations, Feeding
 
 SHALLOW = -100.0
 """The log size down to which floats surely do: a product of seven such sizes is still a float."""
@@ -59,6 +61,10 @@ _FLOATS: dict[str, Callable[..., Any]] = {
     "Equal": lambda a, b: a == b,
     "Where": lambda condition, a, b: a if condition else b,
 }
+
+
+_RAISING = _FLOATS | {"Exp": math.exp, "power": math.pow, "log": math.log}
+"""These are quicker, but raise an error where there is no value."""
 
 
 def _wide_exp(x: Decimal | float) -> Decimal:
@@ -149,15 +155,17 @@ class _Formulas:
         arguments = [TIME, states, [*parameters, *numbers.values()]]
         options = {"dummify": True, "cse": True, "docstring_limit": 0}
         self.numbers = [float(number) for number in numbers]
-        self.in_floats, self.in_decimals = (
-            sympy.lambdify(
-                arguments,
-                rates,
-                [names | {name: _reader(table, kind) for name, table in tables.items()}],
-                **options,
-            )
-            for names, kind in ((_FLOATS, float), (_DECIMALS, Decimal))
+        code = sympy.lambdify(arguments, rates, [_FLOATS], **options).__code__
+        self.quickly, self.in_floats, self.in_decimals = (
+            types.FunctionType(code, names | {n: _reader(one, kind) for n, one in tables.items()})
+            for names, kind in ((_RAISING, float), (_FLOATS, float), (_DECIMALS, Decimal))
         )
+
+    def __call__(self, t: float, sizes: list[float], constants: list[float]) -> list[float]:
+        try:
+            return self.quickly(t, sizes, constants)
+        except (ValueError, OverflowError):
+            return self.in_floats(t, sizes, constants)
 
 
 _formulas = functools.lru_cache(maxsize=16)(_Formulas)
@@ -173,22 +181,38 @@ class Rates:
     """The rates of one run, for any choice of the states that are in log size."""
 
     def __init__(self, equations: Equations, parameters: Floats) -> None:
-        self.given, self.parameters = equations.rates, parameters
-        self.formulas = None if callable(self.given) else _formulas(equations, self.given)
-        self.constants = [*parameters.tolist(), *(self.formulas.numbers if self.formulas else ())]
+        self.given, self.parameters, self.formulas = equations.rates, parameters, None
+        self.constants = parameters.tolist()
+        self.function: Callable[[float, list[float], list[float]], list[float]]
+        if callable(self.given):
+            self.function = self._in_python
+        elif isinstance(self.given, Feeding):
+            web = WebRates(self.given, dict(zip(equations.parameters, parameters, strict=True)))
+            self.function = lambda _, sizes, __: web(np.array(sizes)).tolist()
+        else:
+            self.formulas = _formulas(equations, self.given)
+            self.function = self.formulas.__call__
+            self.constants += self.formulas.numbers
 
     def _in_python(self, t: float, sizes: list[float], _: object) -> list[float]:
+        """NaN if the function raises an exception: SciPy may try sizes that no run has had."""
         assert callable(self.given)
-        return self.given(np.array([t]), np.array([sizes]), self.parameters[None])[0].tolist()
+        row = np.array([t]), np.array([sizes]), self.parameters[None]
+        return self.given(*row, (Exception,))[0].tolist()
+
+    def plain(self, t: float, sizes: Floats) -> Floats:
+        """The rates of the sizes themselves."""
+        return np.array(self.function(t, sizes.tolist(), self.constants), float)
 
     def in_floats(self, logged: Mask) -> Function:
-        function = self.formulas.in_floats if self.formulas else self._in_python
-        places, constants = np.flatnonzero(logged).tolist(), self.constants
+        function, constants, exp = self.function, self.constants, math.exp
+        places = np.flatnonzero(logged).tolist()
 
         def rates(t: float, z: Floats) -> list[float]:
             x = z.tolist()
             for i in places:
-                x[i] = math.exp(x[i] if FLOOR < x[i] < CEILING else FLOOR if x[i] < 0 else CEILING)
+                log = x[i]
+                x[i] = exp(log if FLOOR < log < CEILING else FLOOR if log < 0 else CEILING)
             values = function(t, x, constants)
             for i in places:
                 values[i] /= x[i]
@@ -197,7 +221,7 @@ class Rates:
         return rates
 
     def at_any_depth(self, logged: Mask) -> Function:
-        """Several times slower. A Python function takes only floats, so it keeps its floor."""
+        """Several times slower. A Python function or a web takes floats, and keeps its floor."""
         if not self.formulas:
             return self.in_floats(logged)
         function, logs = self.formulas.in_decimals, logged.tolist()
