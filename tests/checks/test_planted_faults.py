@@ -23,7 +23,7 @@ def run(shell, monkeypatch):
     monkeypatch.setattr("omnisa.report.page.MOST_FIGURES", 0)
 
     def call(rates, output, initial=0.5):
-        model(rates, initial, K=[2, 3]).save("model.toml")
+        model(rates, initial, K=[2, 3], r=0.63).save("model.toml")
         Path("study.toml").write_text(f'model = "model.toml"\noutputs = [{output}]')
         return shell("run", "study.toml", "--samples", 16, "--out", "a")
 
@@ -57,7 +57,7 @@ def test_in_a_stepper(run, monkeypatch):
         batch.q = true
 
     monkeypatch.setattr(Batch, "_integrate", too_far)
-    done = run({"N": "0.63*N*(K - N)"}, '{ name = "size_N", times = [1] }')
+    done = run({"N": "r*N*(K - N)"}, '{ name = "size_N", times = [1] }')
     assert done.code == 1 and set(pd.read_csv("a/disagreements.csv")["solved_by"]) == {"scipy"}
 
 
