@@ -22,6 +22,7 @@ from omnisa.dynamics.structure.forcing import Forcing, read_forcing
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.structure.symbols import in_solver_names, parameter, size, vanishes_with
 from omnisa.dynamics.structure.totals import LATE, PlainRates, find_totals, has_shares
+from omnisa.dynamics.verification.plain import plain_rates
 from omnisa.equations import Equations, formulas_of
 
 SAME_LIMIT = 1e-9
@@ -88,8 +89,18 @@ class System:
         for i, new in (change for event in equations.events for change in event.changes):
             self.fed[i] |= not vanishes_with(new := renamed(new), size(i))
             acting.append(new - size(i))
+            self.logged[i] &= not (new.is_zero and self._has_supply(i))
         self.can_vanish &= ~self.fed
         self.tallies &= [not any(term.has(size(i)) for term in acting) for i in range(self.n)]
+
+    def _has_supply(self, i: int) -> bool:
+        """Whether state i changes when all sizes are 0. It then has no deep troughs to follow, and
+        after a reset to 0 is far cheaper plain: its log size would climb from -inf each time."""
+        times = self.equations.start + np.array(UNEVEN)
+        values = np.tile(self.equations.defaults, (len(times), 1))
+        with np.errstate(all="ignore"):
+            rates = plain_rates(self.equations)(times, np.zeros((len(times), self.n)), values)
+        return bool(np.any(np.abs(rates[:, i]) > 0))
 
     @property
     def agenda(self) -> tuple[Agenda, MachineCode]:
