@@ -18,6 +18,7 @@ from omnisa.dynamics.reference.period import least_period
 from omnisa.outputs.base import Output
 
 DIFFERENCES = 1e-7  # of a Jacobian's largest eigenvalue: the error that finite differences leave
+ILL_CONDITIONED = 1e-3  # of the same: two estimates this far apart confirm nothing
 SLOPES = 10  # a slope at an equilibrium is this many times less exact than a size
 EXPONENT = 0.02  # of the mean speed of stretching: the error of an exponent along a path
 
@@ -56,8 +57,11 @@ def at_rest(solution: Solution, measure: Callable[[Floats], float] = _abscissa) 
     noise = np.random.default_rng(0).normal(size=matrices[1].shape)
     matrices[1] += ROUNDING * np.abs(matrices[1]).max() * noise
     value, other = map(measure, matrices)
+    fastest = np.abs(np.linalg.eigvals(matrices[0])).max()
+    if abs(value - other) > ILL_CONDITIONED * fastest:
+        return UNKNOWN
     error = DOUBTS * abs(value - other) + SLOPES * solution.accuracy * abs(value)
-    return estimate(value, error + DIFFERENCES * np.abs(np.linalg.eigvals(matrices[0])).max())
+    return estimate(value, error + DIFFERENCES * fastest)
 
 
 def _of_equilibrium(solution: Solution, measure: Callable[[Floats], float] = _abscissa) -> Estimate:
