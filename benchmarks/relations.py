@@ -29,13 +29,13 @@ from widened import widened
 
 import omnisa
 from omnisa.checks.accuracy import ACCURACY, NUDGES, by_chance
+from omnisa.dynamics.integration import effort
 from omnisa.dynamics.settings import Settings
 
 CLEAN_ROWS = 5000  # in succession, which end the search
 ROWS = 250  # of one model; compiling its forms costs more than solving this many
-UNSETTLED_ROWS = (
-    1  # of those, that may be irregular or fail: each costs as much as a hundred others
-)
+STEPS_OF_A_FORM = 4e6  # for all its rows; a model with costly runs gets fewer of them
+UNSETTLED_ROWS = 1  # that may be irregular or fail: each costs as much as a hundred others
 BATCH = 16  # rows are drawn this many at a time, and no more once as many have not settled
 UNCOMPILED_ROWS = 1  # of one model, as an uncompiled run takes seconds
 SETTLING_STEPS = 10_000  # the `max_steps` with which a row counts as settling quickly
@@ -81,9 +81,18 @@ class Trial:
     def __init__(self, model: omnisa.Model, seed: int, count: int) -> None:
         self.model, self.seed, self.original = model, seed, Form(model)
         self.questions = Questions.about(model, random.Random(seed))
-        self.rows = random_rows(model, seed, count)
+        self.rows = self._affordable(random_rows(model, seed, count))
         self.expected = answers(self.original, self.questions, self.rows, QUICK_STEPS)
         self._second_looks: dict[int, pd.DataFrame] = {}
+
+    def _affordable(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A random part of the rows, if all would take more than the model's share of steps."""
+        if len(rows) <= BATCH:
+            return rows
+        with effort.counting() as spent:
+            answers(self.original, self.questions, rows[:BATCH], QUICK_STEPS)
+        count = max(BATCH, int(BATCH * STEPS_OF_A_FORM / spent.steps))
+        return rows.sample(count, random_state=self.seed) if count < len(rows) else rows
 
     def form(self, rewrite: Rewriting, folder: Path) -> Form:
         return rewrite(self.model, random.Random(f"{rewrite.__name__} {self.seed}"), folder)

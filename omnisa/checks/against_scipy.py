@@ -23,7 +23,10 @@ UNDERFLOW = 1e-290  # values below this are all the same
 SECOND_LOOK = 4  # a run that SciPy cut short, and that differs, is followed this many times as long
 NUDGED_WORK = 2  # a nudged run may take this many times the steps of the run itself
 UNLIKE_TIMES = 1.4  # runs that settle this many times later took at least one more stretch
-REFUSALS = ("failed", "undecided", "heteroclinic", "intermittent", "no_jacobian", "on_a_switch")
+REFUSALS = (
+    *("failed", "undecided", "heteroclinic", "intermittent"),
+    *("no_jacobian", "on_a_switch", "ill_conditioned", "too_stiff", "unstable:"),
+)
 """The reasons by which omnisa declines to give a value. Any other says that there is none."""
 ANSWERS = (*ACCURACY, "diverged")
 
