@@ -56,6 +56,12 @@ def test_a_population_below_0_has_troughs_as_exact_as_its_mirror_image():
     assert period(-1) == approx(period(1), rel=1e-6)
 
 
+def test_and_does_not_change_its_sign_by_underflow():
+    rates = {"x": "x*(1 - x + 0.8*y - 2*z)", "y": "y*(1 - 2*x + y - 0.8*z)"}
+    rivals = model(rates | {"z": "z*(1 - 0.8*x + 2*y - z)"}, [0.22, -0.3, 0.1])
+    assert one(rivals, ["regime"])["regime"] in ("irregular", "failed")
+
+
 def test_noise_about_0_does_not_lengthen_a_period():
     rates = {"x": "v", "v": "0.6227*(1 - x**2)*v - x - 1.336", "y": "3.278*(tanh(v - 0.5) - y)"}
     events = {"events": [{"every": 3.81, "set": {"y": "-1"}}]}

@@ -116,3 +116,10 @@ def test_resilience_does_not_depend_on_the_unit_of_a_lost_stage(unit):
 def test_a_threshold_at_0_leaves_no_resilience():
     fished = model({"N": "0.424*N*(1 - N/1000) - (94.9 if N > 0 else 0)"}, 163.6)
     assert one(fished, ["resilience"])["resilience_reason"] == "on_a_switch"
+
+
+@pytest.mark.parametrize(("formula", "total"), [("x - 1", np.pi), ("(x - 1)**2", 1.5 * np.pi)])
+def test_an_integrand_that_starts_as_a_difference_of_equals(formula, total):
+    """x = 2 - cos(t)."""
+    spring = model({"x": "v", "v": "2 - x"}, [1, 0], {"solver": {"max_steps": 1000}})
+    assert summary(spring, integral=formula, window=[0, np.pi]) == approx(total, rel=1e-6)

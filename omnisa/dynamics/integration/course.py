@@ -18,6 +18,10 @@ from omnisa.dynamics.systems.system import System
 
 NO_SCALE = 1e-290
 """That of a tally, whose error is then relative to what it has added up, however little."""
+NUDGE = 1e-8
+"""The relative change of the sizes by which an integrand is tried for cancellation."""
+ROUNDING_SCALE = 100
+"""Times that change's effect: the scale at which a step's allowed error is that of rounding."""
 FEWEST_STEPS = 128
 """To a set time, if the rates may change without warning. A steady decline is a straight line in
 log size, so its steps would grow until they passed over anything."""
@@ -104,6 +108,14 @@ class Walk:
         arrived = self.batch.advance_to(np.flatnonzero(self.alive), end)
         self.alive[:], self.alive[arrived] = False, True
 
+    def _least_scales(self, rows: Ints, end: float | Floats) -> Floats:
+        """Without these, the steps would follow the rounding in an integrand such as N - 1."""
+        b = self.batch
+        z, duration = b.z[rows], (end - b.t)[rows, None]
+        nudge = NUDGE * np.linspace(1, 2, b.system.n) * np.where(b.system.logged, 1.0, z)
+        change = b.system.rates(z + np.nan_to_num(nudge), b.q[rows], b.t[rows]) - b.rates(rows)
+        return np.fmax(ROUNDING_SCALE * duration * np.abs(change), NO_SCALE)
+
     def stretch(self, rows: Ints, end: float | Floats) -> Summary:
         """Watch some runs up to a time."""
         b, tallies, began = (
@@ -111,7 +123,9 @@ class Walk:
             np.ix_(rows, np.flatnonzero(self.tallies)),
             self.batch.t[rows],
         )
-        b.z[tallies], b.scale[tallies] = 0.0, NO_SCALE
+        b.z[tallies] = 0.0
+        if self.tallies.any():
+            b.scale[tallies] = self._least_scales(rows, end)[:, self.tallies]
         b.anchor[rows] = b.low[rows] = b.high[rows] = b.z[rows]
         b.crest[rows], b.integral[rows] = began[:, None], 0.0
         if b.diary and len(b.diary.noted):

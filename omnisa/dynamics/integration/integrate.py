@@ -6,7 +6,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration.conservation import conserve
-from omnisa.dynamics.integration.errors import carry_errors, forgive_rounding, local_error
+from omnisa.dynamics.integration.errors import SMALLEST, carry_errors, forgive_rounding, local_error
 from omnisa.dynamics.integration.events import is_at_break, look_along, pass_instant
 from omnisa.dynamics.integration.noting import sample
 from omnisa.dynamics.integration.signals import BREAK, NEXT_SAMPLE, Lookout, instant
@@ -64,15 +64,19 @@ Flags = tuple[Mask, Mask, Mask, Floats, Mask]
 
 
 @inner
-def _accept(w: Lanes, logged: Mask, ceiling: Floats, accepted: Pack) -> Pack:
+def _accept(w: Lanes, flags: Flags, accepted: Pack) -> Pack:
     """Move to the end of the accepted steps, and return whether a state is past its ceiling."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
+    logged, _, _, ceiling, one_signed = flags
     z, scale, diverged = part(state, Z), part(state, SCALE), accepted & ~accepted
     state[T] = where(accepted, packs(w.clock)[0], state[T])
     for i in range(len(z)):
         z[i], k[0, i] = where(accepted, trial[i], z[i]), where(accepted, k[END, i], k[0, i])
         if not logged[i]:
             scale[i] = where(z[i] > -np.inf, most(abs(z[i]), scale[i]), scale[i])
+            if one_signed[i]:  # or it could come back from the underflow with either sign
+                gone = abs(z[i]) < SMALLEST
+                z[i], k[0, i] = where(gone, 0, z[i]), where(gone, 0, k[0, i])
         diverged |= (z[i] if logged[i] else scale[i]) > ceiling[i]
     return diverged
 
@@ -116,7 +120,7 @@ def _step(
     width: int,
 ) -> Pack:
     """Try one step in each lane. Return the `Stop` of each run that it ends, else `RUNNING`."""
-    (logged, _, counted, ceiling, _), state = flags, packs(w.state)
+    logged, counted, state = flags[0], flags[2], packs(w.state)
     wanted, end = least(state[H], state[MAX_STEP]), state[UNTIL]
     if o is not None:
         marks = packs(o.marks)
@@ -143,7 +147,7 @@ def _step(
     if watch.errors:
         carry_errors(kernels[1], w, implicit, h, accepted, width)
     conserve(w, logged, tolerance, accepted & (cut_at < 0))
-    diverged = _accept(w, logged, ceiling, accepted)
+    diverged = _accept(w, flags, accepted)
 
     state[STEPS] += 1
     shortest = where(error < HOPELESS, TICK, FEW_TICKS) * abs(state[T]) + SHORTEST_STEP
