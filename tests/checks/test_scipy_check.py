@@ -70,8 +70,9 @@ def compared(given, outputs, values, factor=1.0):
         (FORCED, ["period", "lyapunov"], {}),
         (CLOSED, ["resilience", "reactivity"], {}),
         ("fixed_omnivory", ["kappa"], {}),
+        (model({"x": "-1 - x", "c": "x"}, [5, 0]), ["peak_c"], {}),
     ],
-    ids=["rest", "cycle", "epidemic", "forced", "closed", "kappa"],
+    ids=["rest", "cycle", "epidemic", "forced", "closed", "kappa", "falling tally"],
 )
 def test_each_output_agrees_and_would_not_if_it_were_wrong(given, outputs, values, monkeypatch):
     columns, sound = compared(given, outputs, values)

@@ -26,6 +26,12 @@ def test_a_difference_fills_a_state_from_0(inflow):
     assert one(model(rates, [1.5, 1, 0]), ["size_y"])["size_y"] == approx(2)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-20, 1e-30])
+def test_in_any_unit(unit):
+    tiny = model({"x": "2.1*u - x", "y": "x - 2*u - y"}, 0, u=unit)
+    assert one(tiny, ["size_y"])["size_y"] / unit == approx(0.1)
+
+
 def test_and_so_it_does_on_the_way():
     falling = model({"N": "-N", "y": "N - 1"}, [1, 0])
     found = one(falling, [{"name": "size_y", "times": [5]}])["size_y@5"]

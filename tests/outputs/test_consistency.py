@@ -123,3 +123,21 @@ def test_an_integrand_that_starts_as_a_difference_of_equals(formula, total):
     """x = 2 - cos(t)."""
     spring = model({"x": "v", "v": "2 - x"}, [1, 0], {"solver": {"max_steps": 1000}})
     assert summary(spring, integral=formula, window=[0, np.pi]) == approx(total, rel=1e-6)
+
+
+@pytest.mark.parametrize("power", [1.2, 3])
+def test_a_thermostat_is_on_for_the_share_that_balances_the_loss(power):
+    room = model({"T": "(a if T < 1 else 0) - T"}, 0, a=power)
+    assert summary(room, mean="T < 1") == approx(1 / power, rel=1e-4)
+
+
+def test_the_share_of_time_above_a_distant_threshold():
+    forced = model({"x": "1e-3*sin(t) + 300 - x"}, 300, {"solver": {"max_steps": 10_000}})
+    assert summary(forced, mean="x > 300") == approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("source", ["1.5", "N"])
+def test_a_first_time_before_a_reset_to_0(source):
+    more = {"events": [{"when": "v > 1", "set": {"v": "0"}}]}
+    neuron = model({"v": f"{source} - v", "N": "N*(1.5 - N)"}, [0, 1.5], more)
+    assert summary(neuron, first_time="v > 0.5") == approx(np.log(1.5), rel=1e-6)

@@ -77,7 +77,7 @@ def peak(output: Peak, solution: Solution) -> Columns:
     if output.window:
         noise = solution.on_the_way(0 * high).error
     else:
-        noise, high = solution.path.noise, np.where(np.isinf(solution.limit.high), np.inf, high)
+        noise, high = solution.path.noise, np.where(solution.limit.high == np.inf, np.inf, high)
     if output.family("peak"):
         error = accuracy_of_peaks(solution, output.window) * np.abs(high) + noise
         return _by_state(output, solution, Estimate(high, np.where(np.isinf(high), 0.0, error)))

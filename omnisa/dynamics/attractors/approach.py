@@ -36,8 +36,6 @@ def on_attractor(
     summary, spans = Summary.blank(system, len(parameters)), np.zeros(len(parameters))
     logged = np.c_[ending.logged, np.zeros((len(parameters), tallies), bool)]
     z = np.c_[np.where(np.isinf(ending.mean), 0.0, ending.z), np.zeros((len(parameters), tallies))]
-    # A run that a threshold holds is on each side of it for a part of the time.
-    sliding = np.zeros(len(z), bool)
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         batch = Batch(
@@ -47,18 +45,23 @@ def on_attractor(
         known = batch.scale[:, : ending.scale.shape[1]]
         known[:] = np.fmax(known, np.where(ending.logged, 0.0, ending.scale)[rows])
         span = ending.span[rows] * np.where(ending.fate[rows] == Fate.IRREGULAR, PARTS, 1)
-        span = np.where(sliding[rows], batch.t - form.equations.start, span)
         spans[rows], walk = np.maximum(span, batch.seasons.year), Walk(batch, tallies, means=True)
         summary.put(rows, walk.stretch(batch.everyone, batch.t + spans[rows]))
         return walk.stops(), batch.crossing
 
+    def on_ramps(form: System, rows: Ints) -> None:
+        """A run that a threshold holds is on each side of it for a part of the time."""
+        held = off_balance(form, z[rows], form.constants(parameters[rows]), ending.t[rows])
+        if len(rows := rows[held[:, ~form.left_out].any(axis=1)]):
+            form = form.with_ramps()
+            rates = form.rates(z[rows], form.constants(parameters[rows]), ending.t[rows])
+            summary.integral[rows, -tallies:], spans[rows] = rates[:, -tallies:], 1.0
+
     with np.errstate(all="ignore"):
         for form, rows in replace(ending, logged=logged).by_form(system):
-            if form.can_ramp:
-                point = z[rows], form.constants(parameters[rows]), ending.t[rows]
-                held = off_balance(form, *point)[:, ~form.left_out].any(axis=1)
-                sliding[rows] = held & (ending.span[rows] == 0)
             attempt_all(form, rows, attempt)
+            if form.can_ramp and tallies:
+                on_ramps(form, rows[spans[rows] == 0])
     return summary, spans
 
 
@@ -74,8 +77,11 @@ def _has_arrived(
     )
     at_rest = (ending.fate == Fate.EQUILIBRIUM)[:, None]
     ours = np.where(at_rest, latest.last[:, :n], [latest.low[:, :n], latest.high[:, :n]])
-    near = np.abs(ours - [low, high]).max(axis=0) <= NEAR * scale + NEAR_IN_SWINGS * (high - low)
-    near |= latest.high[:, :n] - latest.low[:, :n] <= NEAR * scale / 10
+    gaps = np.where(ours == [low, high], 0.0, np.abs(ours - [low, high])).max(axis=0)
+    near = gaps <= NEAR * scale + NEAR_IN_SWINGS * np.where(low == -np.inf, 1.0, high - low)
+    # In a brief first stretch nothing moves, wherever the run is.
+    still = latest.high[:, :n] - latest.low[:, :n] <= NEAR * scale / 10
+    near |= still & (batch.t[rows] >= ending.t)[:, None]
     # A slow spiral takes millions of steps to arrive, and has long since shown that it will not
     # leave the range of its earlier laps, or that of its cycle.
     inside = (ours[0] >= np.minimum(before.low[:, :n], low)) & (

@@ -20,7 +20,7 @@ from omnisa.dynamics.integration.table import (
     allocate,
 )
 from omnisa.dynamics.integration.watching import Watch
-from omnisa.dynamics.integration.zeros import cancelling, exploding, step_past_zero
+from omnisa.dynamics.integration.zeros import cancelling, exploding, first_scales, step_past_zero
 from omnisa.dynamics.matrices import among, spectral_radius, spectrum
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.structure.seasons import Seasons
@@ -33,8 +33,6 @@ FIRST_STEP = 0.2
 """As a part of the time in which the state changes by its own size."""
 UNKNOWN_SPEED = 1e3
 """For a run that starts at rest. Steps grow fivefold, so too high a guess costs little."""
-BORROWED_SCALE = 1e-6
-"""A plain state that starts at 0 takes this part of the smallest typical size as its scale."""
 STIFF, WORTH_IT = 1.0, 3.0
 """The step times the fastest rate of decay. Accuracy alone keeps an explicit step well below the
 first. Implicit steps cost more, and below the second they are not even longer."""
@@ -87,10 +85,7 @@ class Batch:
         self.z[:], self.t[:], self.until[:] = z, t, FOREVER
         self.diary = Diary(system, parameters, self.t, times) if times or system.eventful else None
         self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
-        self.scale[:] = 1.0
-        for i in np.flatnonzero(~system.logged):
-            known = np.isfinite(z[:, i]) & (z[:, i] != 0)
-            self.scale[:, i] = np.where(known, abs(z[:, i]), BORROWED_SCALE * system.typical.min())
+        self.scale[:] = 1.0 if system.logged.all() else first_scales(system, z, self.q, self.t)
         self.ceiling = system.coordinates(np.full(n, DIVERGENCE * system.typical.max(initial=1)))
         speeds = np.abs(system.rates(z, self.q, self.t) / self.scale)
         speed = sum(np.where(z > -np.inf, speeds, 0.0).T, np.zeros(runs))

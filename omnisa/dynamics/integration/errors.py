@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from omnisa.arrays import Mask
+from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.integration.steppers import GAMMA
 from omnisa.dynamics.integration.table import END, ERROR, SCALE, WORST_ERROR, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import inner
@@ -29,7 +29,7 @@ _RESOLVENTS = np.array([1.0, 1.0, -1.0])
 
 
 @inner
-def local_error(w: Lanes, logged: Mask, one_signed: Mask) -> Pack:
+def local_error(w: Lanes, logged: Mask, ceiling: Floats, one_signed: Mask) -> Pack:
     """The square of the step's relative error in the sizes."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     z, scale, delta, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.error)
@@ -41,7 +41,8 @@ def local_error(w: Lanes, logged: Mask, one_signed: Mask) -> Pack:
             unavoidable = where(unavoidable < FLOOD, unavoidable, 0)
             unavoidable += PER_CHANGE * abs(delta[i]) + PER_DEPTH * depth
         else:
-            unavoidable = where(unavoidable < FLOOD * scale[i], unavoidable, 0)
+            if ceiling[i] < np.inf:  # a tally starts from nothing, and so may jump by any part
+                unavoidable = where(unavoidable < FLOOD * scale[i], unavoidable, 0)
             floor = spread(SMALLEST) if one_signed[i] else NEAR_0 * scale[i]
             unit = most(most(abs(z[i]), abs(trial[i])), floor)
         relative = most(spread(0), abs(error[i]) - unavoidable) / unit

@@ -100,7 +100,7 @@ def _try_step(
         forgive_rounding(w, logged, h)
     else:
         dormand_prince(kernels[0], w, h, width)
-    error = least(local_error(w, logged, flags[4]) * (1 / tolerance**2), HOPELESS)
+    error = least(local_error(w, logged, flags[3], flags[4]) * (1 / tolerance**2), HOPELESS)
     if implicit:
         slope, delta = part(state, SLOPE), packs(w.delta)
         for i in range(len(slope)):

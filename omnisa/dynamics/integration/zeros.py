@@ -27,6 +27,12 @@ CANCELLATION = 1e6
 """A growth rate this many times as steep as the run is fast has lost as many digits."""
 NUDGE = 1e-12
 """An inflow that opens when the sizes change by this part is held shut only by rounding."""
+BORROWED_SCALE = 1e-6
+"""A plain state that starts at 0 takes this part of the smallest typical size as its scale."""
+UNBALANCE = 1e-3
+"""The relative change of the sizes at which that rate is read, in case its terms cancel."""
+CHAIN = 3
+"""The longest chain of states at 0, each filling the next, through which a unit is followed."""
 MOST_GUESSES = 200
 """Enough to halve the way down to any log size that a run can reach."""
 
@@ -39,6 +45,20 @@ class Passage(NamedTuple):
     """Those that go on below 0, or that a threshold holds at 0. They cannot be logged."""
     clear: Mask
     """The runs whose rates are then finite, and slow enough for steps to follow."""
+
+
+def first_scales(system: System, z: Floats, q: Floats, t: Floats) -> Floats:
+    """The magnitudes to which errors are relative at the start: 1 for a log size.
+
+    A plain state at 0 borrows one, unless its rate shows that its unit is far smaller.
+    """
+    known = np.where(system.logged, 1.0, np.where(np.isfinite(z), np.abs(z), 0.0))
+    scales, borrowed = known, BORROWED_SCALE * system.typical.min()
+    for _ in range(CHAIN if (known == 0).any() else 0):
+        shift = np.where(known == 0, 1.0, UNBALANCE * np.linspace(1, 2, system.n)) * scales
+        rates = np.abs(system.rates(z + shift, q, t))
+        scales = np.where(known == 0, np.fmin(rates, borrowed), known)
+    return np.where(scales > 0, scales, borrowed)
 
 
 def _filled(system: System, z: Floats, q: Floats, t: Floats, moment: Floats, i: int) -> Floats:
