@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.arrays import Floats, Mask
+from omnisa.dynamics.matrices import among
 from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.plain import PlainRates
+
+FROZEN = 1e-12  # in one lap: the relaxation given to a state with none, so that it has an inverse
 
 
 class Lap(NamedTuple):
@@ -20,19 +23,28 @@ class Lap(NamedTuple):
     swing: Floats
 
 
+def _distance_left(rates: PlainRates, claim: Claim, lap: Lap, drift: Floats, quiet: Mask) -> Floats:
+    """How far each quiet state has yet to go, by its own relaxation or by their joint one."""
+    slopes = np.nan_to_num(rates.slopes(*claim.point, claim.unit) / claim.unit[..., None])
+    slopes = among(slopes * lap.duration[:, None, None], quiet, -1.0)
+    # The drifts to come are a geometric series.
+    ratio = np.exp(slopes.diagonal(axis1=1, axis2=2)) * rates.kept_by_events(*claim.point)
+    alone = drift / np.fmax(1 - ratio, 0)
+    inverse = np.linalg.pinv(slopes - FROZEN * np.eye(quiet.shape[1]), rcond=0)
+    return np.fmin(alone, drift + np.einsum("rij,rj->ri", np.abs(inverse), drift))
+
+
 def is_drifting(rates: PlainRates, claim: Claim, lap: Lap, closure: float, accuracy: float) -> Mask:
     """For each run, whether some state drifts by more than the part `closure` of its swing.
 
-    A state that hardly swings passes if its own rate holds it within `accuracy` of where it is.
+    A state that hardly swings passes if the rates or events hold it within `accuracy` of its place.
     """
-    excess = np.where(claim.judged & (claim.unit > 0), lap.drift - closure * lap.swing, 0.0)
+    present = claim.judged & (claim.unit > 0)
+    excess = np.where(present, np.fmax(lap.drift - closure * lap.swing, 0), 0.0)
     drifting: Mask = np.any(excess > 0, axis=1)
     if len(rows := np.flatnonzero(drifting)):
-        claim = claim.only(rows)
-        slopes = rates.slopes(*claim.point, claim.unit)
-        relaxation = -slopes.diagonal(axis1=1, axis2=2) / claim.unit * lap.duration[rows, None]
-        # The drifts to come are a geometric series, with the ratio exp(-relaxation).
-        drifting[rows] = np.any(
-            excess[rows] > accuracy * -np.expm1(-np.fmax(relaxation, 0)), axis=1
-        )
+        quiet = (present & (lap.swing < accuracy) | (excess > 0))[rows]
+        lap = Lap(*(field[rows] for field in lap))
+        left = _distance_left(rates, claim.only(rows), lap, excess[rows], quiet)
+        drifting[rows] = np.any((left > accuracy) & (excess[rows] > 0), axis=1)
     return drifting

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from omnisa import algebra
 from omnisa.arrays import Floats
@@ -62,6 +62,20 @@ class PlainRates:
         """None for a function, whose terms cannot be seen."""
         return None
 
+    def kept_by_events(self, t: Floats, x: Floats, p: Floats) -> Floats:
+        """By run and state: the part of a change in its size that is left after all the events."""
+        kept, value = np.ones(x.shape), self._evaluator(t, x, p)
+        for i, new in (change for event in self.equations.events for change in event.changes):
+            kept[:, i] *= np.abs(value(new.diff(Symbol(self.equations.states[i]))))
+        return kept
+
+    def _evaluator(
+        self, t: Floats, x: Floats, p: Floats, rounding: Rounding | None = None
+    ) -> Callable[[Expr], Any]:
+        names = algebra.TIME.name, *self.equations.states, *self.equations.parameters
+        columns = t, *np.moveaxis(x, -1, 0), *p.T
+        return algebra.evaluator(dict(zip(names, columns, strict=True)), rounding)
+
     def slopes(self, t: Floats, x: Floats, p: Floats, unit: Floats) -> Floats:
         """By run, i and j: the change in rate i for a change of one `unit` in size j."""
         steps = DIFFERENCE_STEP * np.eye(x.shape[1])[:, None] * unit
@@ -76,13 +90,6 @@ class _Formulas(PlainRates):
     def __init__(self, equations: Equations, formulas: Sequence[Expr]) -> None:
         super().__init__(equations)
         self.formulas = formulas
-
-    def _evaluator(
-        self, t: Floats, x: Floats, p: Floats, rounding: Rounding | None = None
-    ) -> Callable[[Expr], Any]:
-        names = algebra.TIME.name, *self.equations.states, *self.equations.parameters
-        columns = t, *np.moveaxis(x, -1, 0), *p.T
-        return algebra.evaluator(dict(zip(names, columns, strict=True)), rounding)
 
     def __call__(self, t: Floats, x: Floats, p: Floats, rounding: Rounding | None = None) -> Floats:
         return _side_by_side([*map(self._evaluator(t, x, p, rounding), self.formulas)], x.shape)
