@@ -47,6 +47,12 @@ def test_an_inflow_that_is_0_at_the_start(wave, mean):
     assert wave != "sin(t)" or row["max_size_T"] == approx(0.5**0.5, rel=1e-5)
 
 
+def test_a_small_cycle_far_from_0_closes_under_a_forcing_with_corners():
+    rates = {"x": "v + 1", "v": "x - x**3 - 0.07 - 0.82*(v + 1) + 0.16*abs(sin(2.64*t))"}
+    forced = model(rates | {"pool": "0.64*(x**2 - pool)"}, [-0.5, -1, 0])
+    assert one(forced, ["period"])["period"] == approx(np.pi / 2.64)
+
+
 def test_a_state_that_is_reset_to_0_has_its_period():
     events = {"events": [{"when": "v > 1", "set": {"v": "0"}}]}
     neuron = model({"v": "(1 + d - v)/tau"}, 0, events, d=0.6057, tau=6.583)

@@ -19,6 +19,8 @@ REMAINING = 10
 """In closures: the most that all the gaps to come may add up to."""
 NOISE, NOISE_PER_STEP = 10, 0.2
 """In tolerances: the gap that the steps' errors can leave in a lap, such as a neutral cycle's."""
+LEAST_FORCED_SWING = 0.1
+"""Under a forcing with corners, such as |sin t|, steps leave gaps of a hundred tolerances."""
 
 
 def closure(batch: Batch) -> float:
@@ -26,7 +28,8 @@ def closure(batch: Batch) -> float:
 
 
 def allowed_gap(batch: Batch, rows: Ints) -> Floats:
-    return closure(batch) * (batch.swing(rows) + LEAST_SWING)
+    least = LEAST_SWING if batch.system.forcing.steady else LEAST_FORCED_SWING
+    return closure(batch) * (batch.swing(rows) + least)
 
 
 def extremes(batch: Batch, rows: Ints) -> Floats:
