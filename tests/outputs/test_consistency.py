@@ -141,3 +141,10 @@ def test_a_first_time_before_a_reset_to_0(source):
     more = {"events": [{"when": "v > 1", "set": {"v": "0"}}]}
     neuron = model({"v": f"{source} - v", "N": "N*(1.5 - N)"}, [0, 1.5], more)
     assert summary(neuron, first_time="v > 0.5") == approx(np.log(1.5), rel=1e-6)
+
+
+@pytest.mark.parametrize(("flow", "value"), [("1", 5), ("sin(t)", 1 / 1.04)])
+def test_a_discounted_tally_has_a_present_value(flow, value):
+    rates = {"N": "N*(1 - N)", "V": f"{flow}*N*exp(-t/5)", "C": "N"}
+    row = one(model(rates, [1, 0, 0], {"solver": {"transient": 100}}), ["size"])
+    assert row["size_V"] == approx(value, rel=1e-5) and row["size_C_reason"] == "diverged"

@@ -20,6 +20,12 @@ BALANCE = 1e-6
 """At an equilibrium: a rate below this part of its slopes is 0, to within the state's error."""
 NET_CHANGE = {Fate.EQUILIBRIUM: 1e-3, Fate.CYCLE: 1e-3, Fate.IRREGULAR: 0.5}
 """Else: the part of its swing by which a tally must change in going once round the attractor."""
+FAR = 1e8
+"""In ages of the run: the time at which a tally's rate is tried again."""
+FADED = 0.01
+"""A rate times the time that has shrunk to this part by then adds up to a finite sum."""
+PHASES = np.sqrt(np.arange(1, 17))
+"""Factors of the time with no common period, so that some fall in each season."""
 
 
 def _direction(form: System, batch: Batch, ending: Ending, rows: Ints) -> Floats:
@@ -34,13 +40,24 @@ def _direction(form: System, batch: Batch, ending: Ending, rows: Ints) -> Floats
     return np.where(span[:, None] > 0, moving, at_rest)
 
 
+def _discounted(form: System, batch: Batch) -> Mask:
+    """By run and state: whether the time itself takes the rate to 0 faster than 1/t."""
+    age = 1 + np.abs(batch.t)
+    now, later = (
+        np.abs([form.rates(batch.z, batch.q, batch.t + age * k) for k in ages]).max(axis=0)
+        for ages in (PHASES - 1, FAR * PHASES)
+    )
+    return np.asarray(FAR * later <= FADED * now)
+
+
 def _endless(system: System, parameters: Floats, ending: Ending, settings: Settings) -> Floats:
     signs = np.zeros(ending.z.shape)
     for form, rows in ending.by_form(system):
         z = np.where(system.tallies, 0.0, ending.z[rows])
         batch = Batch(form, parameters[rows], z, settings, ending.t[rows])
         batch.ceiling[system.tallies] = np.inf
-        signs[rows] = _direction(form, batch, ending, rows) * system.tallies
+        lasting = system.tallies & (~_discounted(form, batch) if form.forcing.unknown else True)
+        signs[rows] = _direction(form, batch, ending, rows) * lasting
     return signs
 
 
