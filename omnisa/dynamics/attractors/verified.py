@@ -9,7 +9,7 @@ import numpy as np
 
 from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import Ending
-from omnisa.dynamics.attractors.tallies import settle_with_tallies
+from omnisa.dynamics.attractors.tallies import FAR, settle_with_tallies
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.audit import misread
@@ -48,7 +48,12 @@ class Verifier:
         return Claim(ending.t, sizes, parameters, unit, judged, lost, ending.last)
 
     def _at_rest(self, claim: Claim) -> Ints:
-        faults = imbalance(self.rates, claim, self.widening * EQUILIBRIUM_ACCURACY)
+        accuracy = self.widening * EQUILIBRIUM_ACCURACY
+        faults = imbalance(self.rates, claim, accuracy)
+        if self.system.forcing.unknown and len(rows := np.flatnonzero(faults)):
+            # A rate that fades with the time, as a discounted one does, vanishes only in the limit.
+            later = claim._replace(t=FAR * (1 + np.abs(claim.t))).only(rows)
+            faults[rows] = imbalance(self.rates, later, accuracy)
         if self.system.forcing.steady:  # else growth at one instant says nothing of a year's
             invaded = can_invade(self.rates, claim, self.system.typical)
             faults[invaded & (faults == 0)] = Fate.NOT_LOST
