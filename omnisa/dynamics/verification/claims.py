@@ -29,7 +29,7 @@ class Claim(NamedTuple):
 
     def only(self, rows: Ints) -> Self:
         """These runs, stored column by column, which is how formulas read them."""
-        return type(self)(*(field.T.take(rows, axis=-1).T for field in self))
+        return self._make(field.T.take(rows, axis=-1).T for field in self)
 
     def with_sizes(self, where: Mask, sizes: Floats | float) -> Self:
         return self._replace(sizes=np.where(where, sizes, self.sizes))
