@@ -8,6 +8,7 @@ from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.history import RARE
 from omnisa.dynamics.attractors.irregular import PARTS
+from omnisa.dynamics.attractors.period import PHASE
 from omnisa.dynamics.attractors.roots import off_balance
 from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
 from omnisa.dynamics.integration.attempts import attempt_all
@@ -46,6 +47,9 @@ def on_attractor(
         known[:] = np.fmax(known, np.where(ending.logged, 0.0, ending.scale)[rows])
         span = ending.span[rows] * np.where(ending.fate[rows] == Fate.IRREGULAR, PARTS, 1)
         spans[rows], walk = np.maximum(span, batch.seasons.year), Walk(batch, tallies, means=True)
+        if form.forcing.steady and (cycles := ending.fate[rows] == Fate.CYCLE).any():
+            # A cycle may have closed within a spike, which a slight error in its period would cut.
+            walk.skip_to(batch.t + PHASE * span * cycles)
         summary.put(rows, walk.stretch(batch.everyone, batch.t + spans[rows]))
         return walk.stops(), batch.crossing
 

@@ -104,7 +104,7 @@ class Walk:
             batch.pass_the_present(batch.everyone)
         self.alive: Mask = (batch.stop <= Stop.STALLED) & ~np.isnan(batch.z).any(axis=1)
 
-    def skip_to(self, end: float) -> None:
+    def skip_to(self, end: float | Floats) -> None:
         arrived = self.batch.advance_to(np.flatnonzero(self.alive), end)
         self.alive[:], self.alive[arrived] = False, True
 
