@@ -1,6 +1,6 @@
 """What the solver says of where runs end up, in plain sizes."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +29,8 @@ class Claim(NamedTuple):
 
     def only(self, rows: Ints) -> Self:
         """These runs, stored column by column, which is how formulas read them."""
-        return self._make(field.T.take(rows, axis=-1).T for field in self)
+        fields: list[Any] = [field.T.take(rows, axis=-1).T for field in self]
+        return type(self)(*fields)
 
     def with_sizes(self, where: Mask, sizes: Floats | float) -> Self:
         return self._replace(sizes=np.where(where, sizes, self.sizes))
