@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import random
+import re
 import sys
 import types
 from collections.abc import Mapping
@@ -27,6 +28,12 @@ DECIDING = (
     "models/**/*.py",
     "outputs/*.py",
 )
+"""The source files that can change a run."""
+# A comment or a docstring; or else a string, in which a # starts no comment. Parsing all the files
+# with `ast` would add half a second to every command.
+_LONG_STRING = r'"{3}(?s:(?!"{3}).)*"{3}'
+_SHORT_STRING = r"(?P<quote>[\"'])(?:\\.|(?!(?P=quote)).)*(?P=quote)"
+_PROSE = re.compile(rf"(?m)#.*|^ *{_LONG_STRING}$|(?P<text>{_LONG_STRING}|{_SHORT_STRING})")
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
@@ -101,12 +108,21 @@ def _plain(thing: Any) -> str:
         return type(thing).__name__
 
 
+def _code_in(source: str) -> str:
+    """The source without its comments, docstrings and blank lines."""
+    without_prose = _PROSE.sub(lambda found: found["text"] or "", source)
+    return "\n".join(line.rstrip() for line in without_prose.splitlines() if line.strip())
+
+
 @functools.cache
 def own_code() -> str:
     """A digest of omnisa's source that decides the runs, so that no correction reuses old ones."""
-    package = Path(__file__).parents[1]
-    paths = [path for part in DECIDING for path in sorted(package.glob(part))]
-    return fingerprint([path.read_text("utf-8") for path in paths])
+    package, sources = Path(__file__).parents[1], []
+    for pattern in DECIDING:
+        if not (paths := sorted(package.glob(pattern))):
+            raise FileNotFoundError(f"{package} has no {pattern}, so stored runs could go stale.")
+        sources += [_code_in(path.read_text("utf-8")) for path in paths]
+    return fingerprint(sources)
 
 
 def fingerprint(thing: Any) -> str:

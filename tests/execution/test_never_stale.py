@@ -1,19 +1,22 @@
 """After any edit, the runs are those of the code as it is."""
 
+import io
 import logging
 import os
+import re
 import signal
 import sys
 import threading
+import tokenize
 
 import numpy as np
 import pytest
-from helpers import one, study
+from helpers import ROOT, one, study
 from pytest import approx
 
 import omnisa
 from omnisa import plan
-from omnisa.execution import workers
+from omnisa.execution import fingerprint, workers
 from omnisa.execution.sample import Sample
 
 FILES = {
@@ -167,3 +170,31 @@ def test_ctrl_c_gets_through_a_function_that_catches_everything():
                 problem(np.empty((1, 0)))
     finally:
         signal.signal(signal.SIGINT, usual)
+
+
+def code_tokens(source):
+    """Without comments, and without the strings that begin and end a line."""
+    tokens = tokenize.generate_tokens(io.StringIO(source).readline)
+    prose = re.compile(r'""".*"""', re.DOTALL)
+    return [
+        token.string
+        for token in tokens
+        if token.string.strip()
+        and token.type != tokenize.COMMENT
+        and not (prose.fullmatch(token.string) and token.line.strip() == token.string)
+    ]
+
+
+def test_only_code_counts_in_the_digest_of_the_package():
+    source = 'def f():\n    """Why."""\n    x = "#" + \'"\'  # how\n\n    return x\n'
+    assert fingerprint._code_in(source) == 'def f():\n    x = "#" + \'"\'\n    return x'
+    for path in (ROOT / "omnisa").rglob("*.py"):
+        assert code_tokens(fingerprint._code_in(text := path.read_text("utf-8"))) == code_tokens(
+            text
+        )
+
+
+def test_a_pattern_that_matches_no_source_is_an_error(monkeypatch):
+    monkeypatch.setattr(fingerprint, "DECIDING", ("moved/*.py",))
+    with pytest.raises(FileNotFoundError, match="moved"):
+        fingerprint.own_code.__wrapped__()
