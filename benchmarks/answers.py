@@ -12,8 +12,8 @@ from forms import Form
 from generated import time_unit
 
 import omnisa
-from omnisa.checks.accuracy import ACCURACY, ALONG_THE_WAY
-from omnisa.dynamics.settings import Settings
+from omnisa.checks.tolerances import ACCURACY, ALONG_THE_WAY
+from omnisa.equations.solver_settings import Settings
 
 # In units of the model's time. They are irrational, so that no event falls on one.
 TIMES = (math.e, 4 * math.pi, 20 * math.e)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 import omnisa
-from omnisa.algebra import evaluate
+from omnisa.equations.algebra import evaluate
 
 MAX_STATES = 7
 

@@ -11,10 +11,10 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from omnisa import Problem
-from omnisa.algebra import Where
-from omnisa.arrays import Floats
 from omnisa.dynamics.structure import symbols
-from omnisa.outputs.runs import Runs
+from omnisa.ensemble.ensemble import Runs
+from omnisa.equations.algebra import Where
+from omnisa.util.arrays import Floats
 
 END, TOLERANCE = 2000.0, 1e-6
 

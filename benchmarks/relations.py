@@ -28,9 +28,9 @@ from generated import generate, generate_with_events
 from widened import widened
 
 import omnisa
-from omnisa.checks.accuracy import ACCURACY, NUDGES, by_chance
+from omnisa.checks.tolerances import ACCURACY, NUDGES, by_chance
 from omnisa.dynamics.integration import effort
-from omnisa.dynamics.settings import Settings
+from omnisa.equations.solver_settings import Settings
 
 CLEAN_ROWS = 5000  # in succession, which end the search
 ROWS = 250  # of one model; compiling its forms costs more than solving this many

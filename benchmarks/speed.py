@@ -30,7 +30,7 @@ from scipy.stats import qmc
 
 import omnisa
 from omnisa.checks.against_scipy import plain_runs
-from omnisa.outputs.runs import Runs
+from omnisa.ensemble.ensemble import Runs
 
 FEW_LOOPS = 16
 Rows = Iterator[dict[str, Any]]

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import stats
 
 import omnisa
-from omnisa.arrays import Floats
+from omnisa.util.arrays import Floats
 
 DATA = Path(__file__).parent.parent / "data"
 GRID = (np.arange(200_000) + 0.5) / 200_000

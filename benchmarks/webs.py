@@ -17,10 +17,10 @@ import pandas as pd
 from scipy.integrate import odeint, solve_ivp
 
 import omnisa
-from omnisa.arrays import Floats
-from omnisa.dynamics.settings import Settings
-from omnisa.equations import Feeding
-from omnisa.outputs.runs import Runs
+from omnisa.ensemble.ensemble import Runs
+from omnisa.equations.ode import Feeding
+from omnisa.equations.solver_settings import Settings
+from omnisa.util.arrays import Floats
 
 END, TOLERANCE = 5000.0, 1e-6
 ROWS = {30: 1024, 100: 1024, 300: 64}

@@ -8,17 +8,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from omnisa.checking import check
     from omnisa.errors import InputError, RunError
-    from omnisa.existing import analyze_runs
-    from omnisa.explore import evaluate, simulate, sweep
     from omnisa.models.model import Model
     from omnisa.models.registry import list_models, load_model, register
-    from omnisa.outside import analyze, sample
-    from omnisa.problem import Problem
-    from omnisa.result import Result, load
-    from omnisa.runner import run
-    from omnisa.study import Study, load_study
+    from omnisa.problem.problem import Problem
+    from omnisa.problem.study import Study, load_study
+    from omnisa.workflows.compare import check
+    from omnisa.workflows.evaluate import evaluate, simulate, sweep
+    from omnisa.workflows.external import analyze, sample
+    from omnisa.workflows.given_data import analyze_runs
+    from omnisa.workflows.result import Result, load
+    from omnisa.workflows.run import run
 
 __version__ = "0.3.0"
 __all__ = [
@@ -43,17 +43,17 @@ __all__ = [
     "sweep",
 ]
 _HOMES = {
-    "checking": ("check",),
+    "workflows.compare": ("check",),
     "errors": ("InputError", "RunError"),
-    "existing": ("analyze_runs",),
-    "explore": ("evaluate", "simulate", "sweep"),
+    "workflows.given_data": ("analyze_runs",),
+    "workflows.evaluate": ("evaluate", "simulate", "sweep"),
     "models.model": ("Model",),
     "models.registry": ("list_models", "load_model", "register"),
-    "outside": ("analyze", "sample"),
-    "problem": ("Problem",),
-    "result": ("Result", "load"),
-    "runner": ("run",),
-    "study": ("Study", "load_study"),
+    "workflows.external": ("analyze", "sample"),
+    "problem.problem": ("Problem",),
+    "workflows.result": ("Result", "load"),
+    "workflows.run": ("run",),
+    "problem.study": ("Study", "load_study"),
 }
 
 

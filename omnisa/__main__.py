@@ -1,3 +1,3 @@
-from omnisa.supervisor import main
+from omnisa.cli.launcher import main
 
 main()

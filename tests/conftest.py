@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
-from omnisa import cli
+from omnisa.cli import app
 from omnisa.errors import log
 
 # As the command does. The workers start later, and each has one core.
@@ -23,7 +23,7 @@ def shell(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["omnisa", *map(str, arguments)])
         monkeypatch.setattr(log, "handlers", [])
         with pytest.raises(SystemExit) as stop:
-            cli.main()
+            app.main()
         return SimpleNamespace(code=stop.value.code, **capsys.readouterr()._asdict())
 
     return call

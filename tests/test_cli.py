@@ -162,6 +162,6 @@ def test_models_shows_the_list_and_one_in_full(shell):
 
 
 def test_help_loads_no_heavy_library():
-    code = "import sys, omnisa.cli; sys.exit('numpy' in sys.modules or 'pydantic' in sys.modules)"
+    code = "import sys, omnisa.cli.app; exit('numpy' in sys.modules or 'pydantic' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
     assert all(getattr(omnisa, name).__name__ == name for name in omnisa.__all__)

@@ -9,8 +9,8 @@ from omnisa.analysis import tables
 from omnisa.analysis.comparison import compare
 from omnisa.analysis.findings import Finding, find
 from omnisa.errors import unknown
-from omnisa.execution.record import Record
-from omnisa.execution.sample import Sample
+from omnisa.store.manifest import Record
+from omnisa.store.sample import Sample
 
 
 class Analysis:

@@ -7,10 +7,10 @@ import pandas as pd
 
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import with_shares
-from omnisa.execution.record import Record, Replay
-from omnisa.execution.sample import Sample
 from omnisa.methods.base import Factors, Indices
 from omnisa.methods.sobol2002 import Sobol2002
+from omnisa.store.manifest import Record, Replay
+from omnisa.store.sample import Sample
 
 _KEYS = ["kind", "factor", "index"]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.analysis.findings import Finding
-from omnisa.arrays import Floats
 from omnisa.methods.given_data import slices
+from omnisa.util.arrays import Floats
 
 ALWAYS, MOSTLY = 0.99, 0.85
 """The part of a parameter's squared effects that must have one sign, for each of these words."""

@@ -10,14 +10,14 @@ import pandas as pd
 
 from omnisa.analysis.gaps import margins, with_stand_ins
 from omnisa.analysis.intervals import COLUMNS, Estimate, Intervals
-from omnisa.arrays import Floats, Ints
-from omnisa.caching import once
-from omnisa.execution.record import Measure, Mismatch, Subject
-from omnisa.execution.sample import Sample
 from omnisa.methods import prcc
 from omnisa.methods.base import Blocks, Design, Method
 from omnisa.methods.pawn import Pawn
 from omnisa.methods.spans import Span
+from omnisa.store.manifest import Measure, Mismatch, Subject
+from omnisa.store.sample import Sample
+from omnisa.util.arrays import Floats, Ints
+from omnisa.util.caching import once
 
 CONDITIONAL = "pawn_conditional"
 _FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from omnisa.analysis.estimated import Estimated
-from omnisa.caching import once
 from omnisa.errors import InputError, some
-from omnisa.execution.record import Measure, Mismatch, Subject
-from omnisa.execution.sample import Sample
+from omnisa.store.manifest import Measure, Mismatch, Subject
+from omnisa.store.sample import Sample
+from omnisa.util.caching import once
 
 RARE, FEWEST_FOR_CARRIERS = 1000, 100
 """One run in so many is "a few". Among fewer runs than the second, any two may stand out."""

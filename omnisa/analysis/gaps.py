@@ -3,10 +3,10 @@
 import numpy as np
 
 from omnisa.analysis.intervals import Margins
-from omnisa.arrays import Floats, Mask
 from omnisa.methods.base import Blocks, Factors, Method
 from omnisa.methods.spans import Span
-from omnisa.quiet import no_warnings
+from omnisa.util.arrays import Floats, Mask
+from omnisa.util.quiet import no_warnings
 
 
 def with_stand_ins(y: Floats) -> Floats:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from omnisa.arrays import Floats, Ints
 from omnisa.methods.base import Estimator, Factors, Indices, Method
+from omnisa.util.arrays import Floats, Ints
 
 COLUMNS = ["kind", "factor", "index", "estimate", "low", "high"]
 SHARED = ("ST", "mu_star", "shapley", "delta", "pawn", "regional")

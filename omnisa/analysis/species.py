@@ -6,9 +6,9 @@ from scipy import special
 
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import SHARED
-from omnisa.arrays import Floats, Ints
-from omnisa.execution.record import Subject
 from omnisa.models.states import State
+from omnisa.store.manifest import Subject
+from omnisa.util.arrays import Floats, Ints
 
 BLOCKS_PER_SLOPE = 3
 """With fewer, a linear fit says too little about each parameter that changes in a row."""

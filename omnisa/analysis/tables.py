@@ -9,8 +9,8 @@ import pandas as pd
 from omnisa.analysis import species
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import COLUMNS
-from omnisa.execution.record import Mismatch, Subject
-from omnisa.execution.sample import Sample
+from omnisa.store.manifest import Mismatch, Subject
+from omnisa.store.sample import Sample
 
 FAULTS = ("failed", "diverged", "not_a_number", "infinite")
 """The reasons that mark a run that went wrong, not an output that has no meaning there."""

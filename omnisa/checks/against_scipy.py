@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from omnisa.arrays import Floats
-from omnisa.checks.accuracy import ACCURACY, by_chance, in_words, kind_of, nudged
 from omnisa.checks.expected.estimate import NO_VALUE, Columns, distance
 from omnisa.checks.expected.families import FAMILIES
 from omnisa.checks.expected.solution import Solution
+from omnisa.checks.tolerances import ACCURACY, by_chance, in_words, kind_of, nudged
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.run import PATIENCE, Run
-from omnisa.dynamics.settings import Settings
-from omnisa.outputs.runs import Runs
-from omnisa.outputs.summaries import FirstTime, OfFormula
-from omnisa.problem import Problem
+from omnisa.ensemble.ensemble import Runs
+from omnisa.equations.solver_settings import Settings
+from omnisa.outputs.functionals import FirstTime, OfFormula
+from omnisa.problem.problem import Problem
+from omnisa.util.arrays import Floats
 
 UNDERFLOW = 1e-290  # values below this are all the same
 SECOND_LOOK = 4  # a run that SciPy cut short, and that differs, is followed this many times as long

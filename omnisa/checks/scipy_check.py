@@ -8,13 +8,13 @@ from collections import Counter
 
 import numpy as np
 
-from omnisa.arrays import Ints
-from omnisa.checks.accuracy import HARMLESS
 from omnisa.checks.against_scipy import compare
 from omnisa.checks.expected.families import FAMILIES
-from omnisa.execution.record import Mismatch, ScipyCheck, Subject
-from omnisa.execution.sample import Sample
-from omnisa.problem import Problem
+from omnisa.checks.tolerances import HARMLESS
+from omnisa.problem.problem import Problem
+from omnisa.store.manifest import Mismatch, ScipyCheck, Subject
+from omnisa.store.sample import Sample
+from omnisa.util.arrays import Ints
 
 RUNS = 8  # for each model and each output
 MOST_TRIED = 20  # runs on which SciPy has no answer are replaced, up to this many in all

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
+from omnisa.util.arrays import Floats, Ints, Mask
 
 
 class Fate(IntEnum):

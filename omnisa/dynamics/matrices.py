@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
+from omnisa.util.arrays import Floats, Mask
 
 POWERS = 12
 """So many steps of the power method give the largest eigenvalue's size to about a tenth."""

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats, Ints
-from omnisa.caching import once
 from omnisa.errors import InputError, some
 from omnisa.files.schema import Number, Positive, Schema, Whole
 from omnisa.methods import copula
 from omnisa.methods.spans import Span
+from omnisa.util.arrays import Floats, Ints
+from omnisa.util.caching import once
 
 Kind = Literal["parameter", "type", "level"]
 Indices = dict[tuple[str, str], Floats]

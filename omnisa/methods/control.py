@@ -12,10 +12,10 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats, Mask
 from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
 from omnisa.methods.base import Blocks, Design, Factors, Method
+from omnisa.util.arrays import Floats, Mask
 
 FOLDS = 4
 MOST_TERMS, FEWEST_TERMS, FULL_EFFORT = 500, 40, 2

@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import ndimage
 
-from omnisa.arrays import Floats, Ints
 from omnisa.methods.base import Blocks, Estimator, Factors
 from omnisa.methods.given_data import GivenData
+from omnisa.util.arrays import Floats, Ints
 
 FOLDS = 8
 MOST_CELLS, FEWEST_IN_A_ROW = 128, 10

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats
 from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
 from omnisa.methods.base import OFF_THE_EDGE, Blocks, Design, Estimator, Factors, Indices, Method
 from omnisa.methods.control import terms_allowed
 from omnisa.methods.spans import Span, square_of_projection
+from omnisa.util.arrays import Floats
 
 
 class Efast(Method):

@@ -8,7 +8,6 @@ from pydantic import Field
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from omnisa.arrays import Floats, Ints
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Estimator, Factors
 from omnisa.methods.delta import Delta
@@ -17,6 +16,7 @@ from omnisa.methods.given_data import GivenData, slices
 from omnisa.methods.pawn import Pawn
 from omnisa.methods.prcc import Prcc
 from omnisa.methods.spans import Span, square_of_projection
+from omnisa.util.arrays import Floats, Ints
 
 MANY_VALUES = 32
 """A column with more distinct values repeats none by chance, from one row to the next."""

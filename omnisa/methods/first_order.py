@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
 from omnisa.methods.given_data import slices
+from omnisa.util.arrays import Floats, Ints
 
 MOST_SLICES = 256
 

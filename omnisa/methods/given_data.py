@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.methods import copula
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Method
 from omnisa.methods.spans import Span
+from omnisa.util.arrays import Floats, Ints, Mask
 
 DUMMIES, ROOM = 10, 1.3
 """The noise floor is the highest measure of so many dummies. The lower limit allows for that much

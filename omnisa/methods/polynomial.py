@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from omnisa.arrays import Floats, Ints, Mask
+from omnisa.util.arrays import Floats, Ints, Mask
 
 DEGREE = 12
 MOST_INPUTS = 64

@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import Field
 from scipy import optimize, special
 
-from omnisa.arrays import Floats, Ints
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Estimator, Factors
 from omnisa.methods.given_data import GivenData, slices
 from omnisa.methods.spans import Span
+from omnisa.util.arrays import Floats, Ints
 
 SLICES = 10
 CHANCE, MATERIAL = 1e-4, 0.005

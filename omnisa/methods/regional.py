@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats, Mask
 from omnisa.files.schema import Whole
 from omnisa.methods.given_data import GivenData, distribution_functions, slices
+from omnisa.util.arrays import Floats, Mask
 
 
 class Regional(GivenData):

@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.methods import control, copula
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices
 from omnisa.methods.morris import moved_in_steps, steps
 from omnisa.methods.spans import Span
+from omnisa.util.arrays import Floats, Ints, Mask
 
 
 def _increments(y: Any) -> Any:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Design, Factors, Indices, Method
+from omnisa.util.arrays import Floats
 
 
 class Sobol2002(Method):

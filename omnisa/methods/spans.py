@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.arrays import Floats
+from omnisa.util.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import sympy
 from pydantic import BeforeValidator, Field, model_validator
 from sympy import Expr
 
-from omnisa import algebra, equations
-from omnisa.arrays import Floats
+from omnisa.equations import algebra, ode
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Schema
 from omnisa.models import formula
+from omnisa.util.arrays import Floats
 
 MAX_TIMES = 10_000
 
@@ -54,7 +54,7 @@ class Event(Schema):
         states: Sequence[str],
         start: float,
         trials: Mapping[str, Floats],
-    ) -> equations.Event:
+    ) -> ode.Event:
         """`trials` has values of the parameters from all over their ranges."""
         changes = []
         for state, text in self.set.items():
@@ -68,7 +68,7 @@ class Event(Schema):
                 when = formula.parse_condition(self.when, names, states)
                 if not algebra.names_in(when) & {*states, "t"}:
                     raise InputError(f"{self.when!r} never changes. Give a condition on a state.")
-            return equations.Event(tuple(changes), when=when)
+            return ode.Event(tuple(changes), when=when)
 
         def time(key: str, text: str, least: float, rule: str) -> Expr:
             with at(key):
@@ -84,7 +84,7 @@ class Event(Schema):
 
         if self.every is None:
             rule = f"at or after the start, {start:g}"
-            return equations.Event(
+            return ode.Event(
                 tuple(changes), tuple(time("at", t, start, rule) for t in self.at or ())
             )
         every = time("every", self.every, np.finfo(float).tiny, "above 0")
@@ -93,4 +93,4 @@ class Event(Schema):
             if self.first
             else sympy.Float(start) + every
         )
-        return equations.Event(tuple(changes), (first,), every)
+        return ode.Event(tuple(changes), (first,), every)

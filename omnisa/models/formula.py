@@ -9,8 +9,8 @@ from collections.abc import Callable, Collection, Mapping
 import sympy
 from sympy import Expr
 
-from omnisa import algebra
-from omnisa.algebra import Equal, Less, LessEqual, Where
+from omnisa.equations import algebra
+from omnisa.equations.algebra import Equal, Less, LessEqual, Where
 from omnisa.errors import InputError, at, unknown
 
 MAX_LENGTH = 50_000

@@ -13,12 +13,11 @@ import tomli_w
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from sympy import Expr
 
-from omnisa import algebra
-from omnisa.algebra import Lookup
-from omnisa.arrays import Floats
-from omnisa.dynamics.settings import Settings
-from omnisa.equations import Equations, Feeding, formulas_of
-from omnisa.equations import Event as Jump
+from omnisa.equations import algebra
+from omnisa.equations.algebra import Lookup
+from omnisa.equations.ode import Equations, Feeding, formulas_of
+from omnisa.equations.ode import Event as Jump
+from omnisa.equations.solver_settings import Settings
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
 from omnisa.files.schema import Entry, Number, Schema, validate
@@ -35,6 +34,7 @@ from omnisa.models.python.rhs import RightHandSide
 from omnisa.models.series import Series, read_series
 from omnisa.models.states import State, initial_formulas, initial_sizes
 from omnisa.models.vectors import changes_by_entry, with_entries
+from omnisa.util.arrays import Floats
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from sympy import Expr
 
-from omnisa import algebra
+from omnisa.equations import algebra
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Number, Positive, Schema
 from omnisa.files.tables import TIME_COLUMNS, as_table

@@ -7,15 +7,15 @@ from typing import ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from omnisa import algebra
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.fates import Fate
+from omnisa.ensemble.ensemble import Reasons, Runs, failures
+from omnisa.ensemble.save_at import Span, Wants
+from omnisa.ensemble.trajectories import Found
+from omnisa.equations import algebra
 from omnisa.errors import InputError
 from omnisa.files.schema import Schema
 from omnisa.models.model import Model
-from omnisa.outputs.runs import Reasons, Runs, failures
-from omnisa.outputs.wants import Span, Wants
-from omnisa.outputs.way import Found
+from omnisa.util.arrays import Floats, Mask
 
 Transform = Literal["log", "rank"]
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors import roots
+from omnisa.dynamics.equilibria import roots
 from omnisa.dynamics.fates import Fate
+from omnisa.ensemble.ensemble import Reasons, Runs
 from omnisa.models.parameters import Interval
 from omnisa.outputs.base import first
-from omnisa.outputs.runs import Reasons, Runs
+from omnisa.util.arrays import Floats, Ints, Mask
 
 # The kinds of root, from the worst to the best.
 _NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 from sympy import Expr, Symbol
 
-from omnisa import algebra
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.structure.symbols import is_linear
+from omnisa.ensemble.ensemble import Runs, failures
+from omnisa.ensemble.save_at import MAX_TIMES, Wants
+from omnisa.equations import algebra
 from omnisa.errors import InputError
 from omnisa.files.schema import Number, Whole
 from omnisa.models import formula
@@ -21,9 +22,8 @@ from omnisa.models.python.functions import Function, name_of
 from omnisa.models.python.signatures import Signature, read_signature
 from omnisa.models.python.spying import series_misuse
 from omnisa.outputs.base import Column, Output, during, first
-from omnisa.outputs.runs import Runs, failures
 from omnisa.outputs.sizes import OfSizes
-from omnisa.outputs.wants import MAX_TIMES, Wants
+from omnisa.util.arrays import Floats, Mask
 
 
 class Formula(OfSizes):

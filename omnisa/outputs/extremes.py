@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.save_at import Wants, Window
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during
-from omnisa.outputs.runs import Runs
-from omnisa.outputs.wants import Wants, Window
 
 NO_PEAK = "no_peak: the highest size is only neared, or comes again and again; give a `window`"
 

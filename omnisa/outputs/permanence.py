@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.permanence.boundary import Boundary, faces
 from omnisa.dynamics.permanence.invasion import Verdict, judge
-from omnisa.dynamics.settings import FINEST
+from omnisa.ensemble.ensemble import Runs
+from omnisa.equations.solver_settings import FINEST
 from omnisa.errors import InputError
 from omnisa.outputs.base import Column, Output
-from omnisa.outputs.runs import Runs
+from omnisa.util.arrays import Floats, Ints
 
 MAX_SPECIES = 10
 _SINGULAR = "not_applicable: a growth rate has no finite value where a species is absent"

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.attractors.history import RARE
 from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
+from omnisa.ensemble.ensemble import Reasons, Runs, failures
+from omnisa.ensemble.save_at import Wants, Window
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during
-from omnisa.outputs.runs import Reasons, Runs, failures
-from omnisa.outputs.wants import Wants, Window
+from omnisa.util.arrays import Floats, Ints
 
 
 class Persistence(Output):

@@ -14,7 +14,7 @@ from omnisa.models.python.functions import name_of
 from omnisa.models.python.loading import load_object
 from omnisa.outputs.base import Output
 from omnisa.outputs.custom import Formula, Python, Returned
-from omnisa.outputs.summaries import FirstTime, Highest, Integral, Mean, Misfit, read_observations
+from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean, Misfit, read_observations
 
 _OWN: dict[str, type[Output]] = {
     "formula": Formula,

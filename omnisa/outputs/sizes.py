@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import model_validator
 from scipy.special import entr
 
-from omnisa.arrays import Floats
+from omnisa.ensemble.ensemble import Runs, failures
+from omnisa.ensemble.save_at import Times, Wants, Window
 from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during, first
-from omnisa.outputs.runs import Runs, failures
-from omnisa.outputs.wants import Times, Wants, Window
+from omnisa.util.arrays import Floats
 
 
 class OfSizes(Output):

@@ -5,16 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats
-from omnisa.dynamics.attractors.lyapunov import exponents
-from omnisa.dynamics.attractors.period import periods
-from omnisa.dynamics.attractors.rest import UNSTABLE
-from omnisa.dynamics.attractors.roots import fastest
+from omnisa.dynamics.attractors.criteria.steady_state import UNSTABLE
+from omnisa.dynamics.equilibria.roots import fastest
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.matrices import among, spectrum
+from omnisa.dynamics.measures.lyapunov import exponents
+from omnisa.dynamics.measures.period import periods
 from omnisa.dynamics.structure.totals import LATE
+from omnisa.ensemble.ensemble import Reasons, Runs
 from omnisa.outputs.base import Column, Output
-from omnisa.outputs.runs import Reasons, Runs
+from omnisa.util.arrays import Floats
 
 NEUTRAL = 1e-14
 """As a part of the largest eigenvalue: what rounding leaves of an eigenvalue of 0."""

@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.matrices import among
+from omnisa.ensemble.ensemble import Runs
 from omnisa.errors import at, unknown
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, first, needs_omnivory
 from omnisa.outputs.coexistence import Coexistence, absences, coexistence
-from omnisa.outputs.runs import Runs
+from omnisa.util.arrays import Floats, Mask
 
 OF_LARGEST, OF_A_ROOT = 1e-12, 1e-13
 """Rounding: as a part of a run's largest response, and of each equilibrium in a difference."""

@@ -10,10 +10,10 @@ import pandas as pd
 from omnisa.analysis import species, tables
 from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
-from omnisa.execution.record import Subject
 from omnisa.models.distributions import Distribution
-from omnisa.report.names import Names, Terms
-from omnisa.report.words import label, name_of, percent
+from omnisa.report.text.names import Names, Terms
+from omnisa.report.text.words import label, name_of, percent
+from omnisa.store.manifest import Subject
 
 MOST_MISMATCHES = 50
 MOST_LOSSES = 15

@@ -8,7 +8,7 @@ import ast
 from markupsafe import Markup
 
 from omnisa.models.formula import TOKEN, TYPOGRAPHY
-from omnisa.report.symbols import split
+from omnisa.report.text.symbols import split
 
 LONGEST = 400
 """In characters. Browsers break no lines in MathML, so a longer formula stays text."""

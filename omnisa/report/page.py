@@ -9,13 +9,15 @@ import jinja2
 import pandas as pd
 
 from omnisa.analysis.findings import Finding
-from omnisa.execution.record import Record
-from omnisa.execution.workers import Workers
-from omnisa.report import checks, grids, index_figures, mathml, paragraph, sentences, symbols
-from omnisa.report.names import capital
-from omnisa.report.overview import overview
+from omnisa.parallel.dispatch import Workers
+from omnisa.report import grids, mathml
+from omnisa.report.figures import index_figures
+from omnisa.report.figures.style import svg
 from omnisa.report.sections import Drawing, sections
-from omnisa.report.style import svg
+from omnisa.report.text import paragraph, sentences, solver_checks, symbols
+from omnisa.report.text.names import capital
+from omnisa.report.text.overview import overview
+from omnisa.store.manifest import Record
 
 MOST_FIGURES = 12
 """Of one kind. The tables always hold every output."""
@@ -69,9 +71,9 @@ def render(
         opening=[figure for key, figures, _, _ in parts if key == "answer" for figure in figures],
         sections=[part for part in parts if part[0] != "answer"],
         models=[(subject, grids.ranges(subject)) for subject in record.subjects],
-        agreement=checks.agreement(record.subjects),
+        agreement=solver_checks.agreement(record.subjects),
         rarity=paragraph.rarity(findings),
-        outdated=checks.outdated(record) if record.outdated else "",
+        outdated=solver_checks.outdated(record) if record.outdated else "",
         methods=paragraph.methods(record, findings),
     )
     return files | {"report.html": page.encode()}

@@ -12,16 +12,10 @@ from matplotlib.figure import Figure
 from omnisa.analysis.comparison import beside
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.species import species_of
-from omnisa.report import (
-    comparison_figures,
-    grids,
-    index_figures,
-    overview,
-    run_figures,
-    sentences,
-    web_figures,
-)
-from omnisa.report.names import Names
+from omnisa.report import grids
+from omnisa.report.figures import comparison_figures, index_figures, run_figures, web_figures
+from omnisa.report.text import overview, sentences
+from omnisa.report.text.names import Names
 
 MOST_ONE_BY_ONE = 2
 """With more outputs, one figure shows how they all converge."""

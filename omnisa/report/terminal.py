@@ -8,10 +8,11 @@ from omnisa.analysis.findings import Finding
 from omnisa.checks.outcome import FAULTS, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
-from omnisa.report import grids, sentences
+from omnisa.report import grids
 from omnisa.report.console import plain_console, plain_table
-from omnisa.report.names import Names
-from omnisa.report.overview import overview
+from omnisa.report.text import sentences
+from omnisa.report.text.names import Names
+from omnisa.report.text.overview import overview
 
 _MOST_OUTPUTS, _MOST_ROWS, _MOST_CHECKED_ROWS = 12, 5, 50
 

@@ -9,8 +9,9 @@ from helpers import DATA, model
 
 import omnisa
 from omnisa.checks.against_scipy import compare
-from omnisa.dynamics.attractors import equilibrium, verdicts
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.attractors import verdicts
+from omnisa.dynamics.attractors.shortcuts import trapped_root
+from omnisa.dynamics.integration.integrator import Batch
 
 # The start lies near the edge between two basins, on either side of it.
 RIVALS = """
@@ -30,13 +31,13 @@ def rivals(shell, monkeypatch):
 
 
 def plant_a_short_cut_into_the_wrong_basin(monkeypatch):
-    propose = equilibrium.propose_roots
+    propose = trapped_root.propose_roots
     monkeypatch.setattr(
-        equilibrium, "propose_roots", lambda *given: propose(*given)[:, ::-1].copy()
+        trapped_root, "propose_roots", lambda *given: propose(*given)[:, ::-1].copy()
     )
-    monkeypatch.setattr(equilibrium, "RADIUS", np.inf)
-    monkeypatch.setattr(equilibrium, "trapped", lambda batch, rows, *_: np.ones(len(rows), bool))
-    monkeypatch.setattr(equilibrium, "_stay_lost", lambda _, rows, *__: (rows >= 0, -1.0))
+    monkeypatch.setattr(trapped_root, "RADIUS", np.inf)
+    monkeypatch.setattr(trapped_root, "trapped", lambda batch, rows, *_: np.ones(len(rows), bool))
+    monkeypatch.setattr(trapped_root, "_stay_lost", lambda _, rows, *__: (rows >= 0, -1.0))
 
 
 def plant_careless_steps(monkeypatch):

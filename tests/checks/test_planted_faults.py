@@ -12,7 +12,7 @@ from helpers import model
 
 from omnisa.dynamics.attractors import search
 from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.integrator import Batch
 from omnisa.dynamics.kernels import body
 from omnisa.dynamics.structure.logs import InLogs
 

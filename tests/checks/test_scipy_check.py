@@ -114,7 +114,7 @@ def test_runs_beyond_the_budget_are_replaced_and_never_agree(monkeypatch):
     (subject,) = result._record.subjects
     assert list(result.summary["checked_by_scipy"]) == [subject.check.scipy.runs, 0]
     assert subject.check.scipy.runs and subject.check.scipy.unanswered
-    said = omnisa.report.checks.agreement([subject])
+    said = omnisa.report.text.solver_checks.agreement([subject])
     assert "SciPy had no answer for" in said and "Not compared with SciPy: permanence." in said
 
 

@@ -14,12 +14,12 @@ from pytest import approx
 from scipy.special import erf
 
 import omnisa
-from omnisa import algebra
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.integrator import Batch
 from omnisa.dynamics.kernels import cache
 from omnisa.dynamics.kernels.codegen import MachineCode
-from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.prepare import prepare
+from omnisa.equations import algebra
+from omnisa.equations.solver_settings import Settings
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from helpers import DATA, model, one
 from pytest import approx
 
 import omnisa
-from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.equations.solver_settings import Settings
 
 CASES = DATA / "hard-cases"
 

@@ -12,7 +12,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import omnisa
-from omnisa.dynamics.settings import Settings
+from omnisa.equations.solver_settings import Settings
 
 
 def with_events(rates, *events, initial=1.0, more=None, **parameters):

@@ -10,7 +10,7 @@ from relations import Outcome, Trial, model_of
 from widened import widened
 
 import omnisa
-from omnisa.algebra import evaluate_all
+from omnisa.equations.algebra import evaluate_all
 
 MODELS = ROOT / "benchmarks/models"
 ROWS = 12

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import omnisa
-from omnisa.dynamics.attractors import verified
+from omnisa.dynamics.attractors import settle
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.verification.balance import imbalance
 from omnisa.dynamics.verification.claims import Claim
@@ -96,7 +96,7 @@ def test_a_webs_plain_rates_are_its_formulas(monkeypatch):
 
 @pytest.mark.parametrize(("wrong", "expected"), [(1, 2.0), (2, "do not vanish")])
 def test_a_refuted_run_is_solved_again_and_then_fails(wrong, expected, monkeypatch):
-    solve, calls = verified.settle_with_tallies, []
+    solve, calls = settle.settle_with_tallies, []
 
     def faulty(*given):
         calls.append(ending := solve(*given))
@@ -104,7 +104,7 @@ def test_a_refuted_run_is_solved_again_and_then_fails(wrong, expected, monkeypat
         return ending
 
     problem = omnisa.Problem(model({"x": "x*(2 - x)"}), ["size_x"])
-    monkeypatch.setattr(verified, "settle_with_tallies", faulty)
+    monkeypatch.setattr(settle, "settle_with_tallies", faulty)
     row = problem.solve([], np.empty((1, 0))).iloc[0]
     assert len(calls) == 2
     assert row["size_x"] == approx(expected) if wrong == 1 else expected in row["size_x_reason"]

@@ -8,9 +8,9 @@ from pytest import approx
 
 import omnisa
 from omnisa.analysis.gaps import margins, with_stand_ins
-from omnisa.execution.record import factors_of
 from omnisa.methods.base import Blocks
 from omnisa.methods.registry import load_method
+from omnisa.store.manifest import factors_of
 
 METHODS = [
     {"estimator": "plain", "second_order": True},

@@ -14,9 +14,9 @@ from SALib.sample import sobol as salib_sample
 
 import omnisa
 from omnisa.analysis.intervals import with_shares
-from omnisa.execution.record import factors_of
 from omnisa.methods import polynomial
 from omnisa.methods.registry import load_method, methods
+from omnisa.store.manifest import factors_of
 
 ISHIGAMI = {"num_vars": 3, "names": ["x1", "x2", "x3"], "bounds": [[-np.pi, np.pi]] * 3}
 

@@ -7,12 +7,12 @@ from helpers import one, reference
 from pytest import approx
 
 import omnisa
-from omnisa import algebra
-from omnisa.dynamics.attractors import trap
+from omnisa.dynamics.equilibria import trapping_region
 from omnisa.dynamics.integration import effort
 from omnisa.dynamics.systems.prepare import prepare
+from omnisa.equations import algebra
 from omnisa.models.webs.niche import Niche
-from omnisa.plan import plan
+from omnisa.problem.plan import plan
 
 WEBS = {web["name"]: web for web in reference("allometric")["webs"]}
 CASES = [(name, case) for name, web in WEBS.items() for case in web["cases"]]
@@ -143,7 +143,7 @@ def test_lapack_traps_the_runs_that_the_lanes_do(monkeypatch):
     rows = np.random.default_rng(0).random((11, len(problem.names)))
     with effort.counting() as in_lanes:
         expected = problem(rows)
-    monkeypatch.setattr(trap, "MOST_IN_LANES", 0)
+    monkeypatch.setattr(trapping_region, "MOST_IN_LANES", 0)
     with effort.counting() as by_lapack:
         pd.testing.assert_frame_equal(problem(rows), expected, rtol=1e-9)
     assert by_lapack.steps == approx(in_lanes.steps, rel=0.05)

@@ -6,7 +6,7 @@ from helpers import one, reference
 from pytest import approx
 
 import omnisa
-from omnisa.outputs.runs import Runs
+from omnisa.ensemble.ensemble import Runs
 
 EQUILIBRIA = [
     ("sbomn3", "fig2", "0.9857381 0.2725928 0.2348702"),

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from omnisa import InputError, algebra
+from omnisa import InputError
+from omnisa.equations import algebra
 from omnisa.models.formula import parse, vocabulary
 
 VALUES = {"a": 0.7, "b": 2.5, "t": 3.0}

@@ -14,7 +14,7 @@ from scipy import interpolate
 from scipy.integrate import odeint
 
 import omnisa
-from omnisa import algebra
+from omnisa.equations import algebra
 
 AT_END = [{"name": "size", "times": [idioms.END]}]
 

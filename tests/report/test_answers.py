@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 import omnisa
 from omnisa.analysis.direction import direction
 from omnisa.report import mathml
-from omnisa.report.overview import overview
-from omnisa.report.run_figures import bin_edges
-from omnisa.report.symbols import typeset, with_printed_numbers
+from omnisa.report.figures.run_figures import bin_edges
+from omnisa.report.text.overview import overview
+from omnisa.report.text.symbols import typeset, with_printed_numbers
 
 
 def shaped(up, down, hump, dip, either, other):

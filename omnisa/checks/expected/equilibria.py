@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.arrays import Floats
-from omnisa.checks.accuracy import DOUBTS
 from omnisa.checks.expected.estimate import Columns, Estimate, propagated
 from omnisa.checks.expected.solution import Solution
 from omnisa.checks.expected.stability import DIFFERENCES, SLOPES, at_rest, jacobians, present
+from omnisa.checks.tolerances import DOUBTS
 from omnisa.outputs.cascade import Cascade
 from omnisa.outputs.susceptibility import Susceptibility
+from omnisa.util.arrays import Floats
 
 AT_REST = 1e-8  # of a size: SciPy's error at an equilibrium, which a small shift magnifies
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats
+from omnisa.util.arrays import Floats
 
 ROUNDING = 1e-12  # of a value: what another order of the same operations may change
 

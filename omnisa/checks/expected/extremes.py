@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from omnisa.arrays import Floats
 from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
 from omnisa.checks.expected.solution import Solution
 from omnisa.dynamics.reference.grid import Grid
+from omnisa.ensemble.save_at import Span
 from omnisa.outputs.base import Output
 from omnisa.outputs.extremes import Extreme, Peak
 from omnisa.outputs.persistence import Persistence
-from omnisa.outputs.wants import Span
+from omnisa.util.arrays import Floats
 
 EXTREMES = 10  # an extreme is read off a grid, and so is this many times less exact than a mean
 TIE = 1e-5  # of a peak: values this close to it may count as the peak

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.arrays import Floats
 from omnisa.checks.expected.estimate import NO_VALUE, Columns, Estimate, estimate, propagated
 from omnisa.checks.expected.solution import Solution
 from omnisa.dynamics.reference.budget import Ended
 from omnisa.models.formula import parse
 from omnisa.models.python.calls import Called, Calls
 from omnisa.outputs.custom import Formula, Python
+from omnisa.outputs.functionals import Misfit
 from omnisa.outputs.sizes import Diversity, OfSizes, Size
-from omnisa.outputs.summaries import Misfit
+from omnisa.util.arrays import Floats
 
 MOST_TIMES = 64  # of one output; they are spread over all that it has
 

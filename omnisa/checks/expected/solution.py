@@ -7,19 +7,19 @@ from typing import Self
 import numpy as np
 from sympy import Expr
 
-from omnisa import algebra
-from omnisa.arrays import Floats, Mask
-from omnisa.caching import once
-from omnisa.checks.accuracy import ACCURACY, ALONG_THE_WAY, DOUBTS, widened
 from omnisa.checks.expected.estimate import Estimate, propagated
+from omnisa.checks.tolerances import ACCURACY, ALONG_THE_WAY, DOUBTS, widened
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.grid import Grid, at_times, refined
 from omnisa.dynamics.reference.limit import Limit, limit
 from omnisa.dynamics.reference.path import Path, Piece
 from omnisa.dynamics.reference.run import Run
+from omnisa.ensemble.save_at import Span, Wants
+from omnisa.equations import algebra
 from omnisa.models.model import Model
-from omnisa.outputs.wants import Span, Wants
+from omnisa.util.arrays import Floats, Mask
+from omnisa.util.caching import once
 
 FINE = 16  # points of a grid in each step; the trapezoid rule then errs by about 1e-5
 PARTS = 4096  # points of a grid in all, at least

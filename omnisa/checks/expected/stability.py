@@ -4,18 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from omnisa import algebra
-from omnisa.arrays import Floats, Mask
-from omnisa.checks.accuracy import DOUBTS
 from omnisa.checks.expected.estimate import NO_VALUE, ROUNDING, UNKNOWN, Columns, Estimate, estimate
 from omnisa.checks.expected.solution import Solution
+from omnisa.checks.tolerances import DOUBTS
 from omnisa.dynamics.reference import linear
 from omnisa.dynamics.reference.forcing import all_formulas
 from omnisa.dynamics.reference.grid import Grid, refined
 from omnisa.dynamics.reference.limit import NEARLY_STILL
 from omnisa.dynamics.reference.path import CALLS_IN_A_STEP
 from omnisa.dynamics.reference.period import least_period
+from omnisa.equations import algebra
 from omnisa.outputs.base import Output
+from omnisa.util.arrays import Floats, Mask
 
 DIFFERENCES = 1e-7  # of a Jacobian's largest eigenvalue: the error that finite differences leave
 ILL_CONDITIONED = 1e-3  # of the same: two estimates this far apart confirm nothing

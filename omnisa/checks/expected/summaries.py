@@ -3,14 +3,14 @@
 import numpy as np
 from sympy import Expr
 
-from omnisa.arrays import Floats
-from omnisa.checks.accuracy import DOUBTS
 from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
 from omnisa.checks.expected.extremes import accuracy_of_peaks
 from omnisa.checks.expected.solution import Solution
+from omnisa.checks.tolerances import DOUBTS
 from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.grid import Grid
-from omnisa.outputs.summaries import FirstTime, Highest, Integral, Mean, OfFormula
+from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean, OfFormula
+from omnisa.util.arrays import Floats
 
 OWN_ERROR = 1e-8  # of a size on SciPy's path; what a formula owes to it is noise
 TAIL = 1e-4  # of an integral: if the second half of the run adds less, it has converged

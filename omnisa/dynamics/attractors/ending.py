@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.fates import Fate, Recorded
 from omnisa.dynamics.systems.system import System
+from omnisa.util.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

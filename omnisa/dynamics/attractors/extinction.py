@@ -8,11 +8,11 @@ Can be wrong: if its growth rate is negative both where it is and in the limit, 
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.structure.agenda import Signal
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.structure.event_functions import Signal
 from omnisa.dynamics.systems.system import System
+from omnisa.util.arrays import Floats, Ints, Mask
 
 MOST_RELIEF = 0.1
 """The part of its decline that further rarity may spare a species, at any point that is tried."""

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.util.arrays import Floats, Ints, Mask
 
 RARE = 18.0
 """A species this far below its highest log size, at 1.5e-8 of it, hardly affects the others."""

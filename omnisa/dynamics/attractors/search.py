@@ -5,32 +5,32 @@ Every test looks at the run's own history alone, so no result depends on the oth
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors import first_pass
-from omnisa.dynamics.attractors.ahead import compile_tests_elsewhere
-from omnisa.dynamics.attractors.cycle import find_cycles
-from omnisa.dynamics.attractors.ending import Ending
-from omnisa.dynamics.attractors.equilibrium import find_equilibria
-from omnisa.dynamics.attractors.focus import find_foci
-from omnisa.dynamics.attractors.heteroclinic import find_heteroclinic
-from omnisa.dynamics.attractors.history import History
-from omnisa.dynamics.attractors.irregular import (
+from omnisa.dynamics.attractors.criteria.aperiodic import (
     find_irregular,
     steps_between_averages,
     try_implicit_steps,
 )
-from omnisa.dynamics.attractors.repetition import closure
-from omnisa.dynamics.attractors.rest import find_rest, time_to_wait
-from omnisa.dynamics.attractors.seasonal import find_seasonal_cycles
-from omnisa.dynamics.attractors.spirals import stride_along_spirals
-from omnisa.dynamics.attractors.stiff import hurry_stiff_runs
+from omnisa.dynamics.attractors.criteria.forced_cycle import find_seasonal_cycles
+from omnisa.dynamics.attractors.criteria.heteroclinic import find_heteroclinic
+from omnisa.dynamics.attractors.criteria.limit_cycle import find_cycles
+from omnisa.dynamics.attractors.criteria.repetition import closure
+from omnisa.dynamics.attractors.criteria.steady_state import find_rest, time_to_wait
+from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.history import History
+from omnisa.dynamics.attractors.precompile import compile_tests_elsewhere
+from omnisa.dynamics.attractors.shortcuts import coarse_pass
+from omnisa.dynamics.attractors.shortcuts.coarse_stiff_pass import hurry_stiff_runs
+from omnisa.dynamics.attractors.shortcuts.extrapolation import stride_along_spirals
+from omnisa.dynamics.attractors.shortcuts.focus import find_foci
+from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria
 from omnisa.dynamics.attractors.verdicts import FaultFinder, Verdicts
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.attempts import attempt_all
-from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.integration.table import Stop
-from omnisa.dynamics.settings import Settings
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.retries import attempt_all
+from omnisa.dynamics.integration.workspace import Stop
 from omnisa.dynamics.systems.system import System
+from omnisa.equations.solver_settings import Settings
+from omnisa.util.arrays import Floats, Ints, Mask
 
 FIRST_STRETCH, GROWTH, LONGEST_STRETCH = 256, 1.5, 1 / 4
 """In steps: a few laps at first, and in the end this part of `max_steps`."""
@@ -111,7 +111,7 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Ending:
 def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
     batch = Batch(form, parameters, z, settings, form.equations.start)
     verdicts, rows = _begin(batch, conserve=form.usually_conserves)
-    first_pass.first_pass(verdicts, rows)
+    coarse_pass.first_pass(verdicts, rows)
     return verdicts.ending
 
 
@@ -129,7 +129,7 @@ def search(
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
         left = np.arange(len(rows))
-        if first_pass.applies(form, settings) and system.n <= first_pass.MOST_STATES:
+        if coarse_pass.applies(form, settings) and system.n <= coarse_pass.MOST_STATES:
             for piece in np.array_split(rows, 1 + len(rows) * system.n // PIECE):
                 starts = form.converted(z[piece], system.logged)
                 ending.adopt(piece, _first_pass(form, parameters[piece], starts, settings))

@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.history import History
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.integration.table import Stop
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.workspace import Stop
+from omnisa.util.arrays import Floats, Ints, Mask
 
 ROUNDING = 1e-14
 """A plain state within this part of its scale from 0 is at 0."""

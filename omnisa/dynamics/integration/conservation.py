@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from omnisa.arrays import Mask
-from omnisa.dynamics.integration.table import SCALE, Lanes, Z, part
+from omnisa.dynamics.integration.workspace import SCALE, Lanes, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import Pack, Packs, exp, least, packs, spread, sqrt, where
+from omnisa.util.arrays import Mask
 
 LEAK = 1000
 """In tolerances. A total that changes by more in one step has a leak that was not foreseen."""

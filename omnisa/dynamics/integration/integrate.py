@@ -4,18 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.integration.conservation import conserve
-from omnisa.dynamics.integration.errors import SMALLEST, carry_errors, forgive_rounding, local_error
-from omnisa.dynamics.integration.events import is_at_break, look_along, pass_instant
-from omnisa.dynamics.integration.noting import sample
-from omnisa.dynamics.integration.signals import BREAK, NEXT_SAMPLE, Lookout, instant
+from omnisa.dynamics.integration.error_control import (
+    SMALLEST,
+    carry_errors,
+    forgive_rounding,
+    local_error,
+)
+from omnisa.dynamics.integration.events.apply import is_at_break, look_along, pass_instant
+from omnisa.dynamics.integration.events.locate import BREAK, NEXT_SAMPLE, Lookout, instant
+from omnisa.dynamics.integration.events.record import sample
+from omnisa.dynamics.integration.monitors import Watch, observe, set_anchor
 from omnisa.dynamics.integration.steppers import (
     dormand_prince,
     dormand_prince_curve,
     rodas,
 )
-from omnisa.dynamics.integration.table import (
+from omnisa.dynamics.integration.workspace import (
     END,
     MAX_STEP,
     RUNNING,
@@ -31,7 +36,6 @@ from omnisa.dynamics.integration.table import (
     Z,
     part,
 )
-from omnisa.dynamics.integration.watching import Watch, observe, set_anchor
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.packs import (
     LANES,
@@ -46,6 +50,7 @@ from omnisa.dynamics.kernels.packs import (
     where,
 )
 from omnisa.dynamics.kernels.rows import load, unload
+from omnisa.util.arrays import Floats, Ints, Mask
 
 SAFETY, MOST_GROWTH = 0.82, 5.0
 """The next step is this part of the one that would just pass, and at most this many of the last."""

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from omnisa import interrupts
-from omnisa.arrays import Floats
 from omnisa.dynamics.integration import effort
-from omnisa.dynamics.settings import Settings
-from omnisa.equations import Equations
-from omnisa.quiet import no_warnings
+from omnisa.equations.ode import Equations
+from omnisa.equations.solver_settings import Settings
+from omnisa.util import interrupts
+from omnisa.util.arrays import Floats
+from omnisa.util.quiet import no_warnings
 
 FLOOR, CLEAR = 1e-100, 1e-80
 """The absolute error, as a part of a state's initial size; and the least part that is trusted."""

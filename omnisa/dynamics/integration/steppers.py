@@ -7,12 +7,12 @@ The methods and their continuous extensions follow Hairer, Nørsett and Wanner's
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.integration.conservation import damp_across_totals
-from omnisa.dynamics.integration.table import END, SLOPE, Lanes, T, Z, part
+from omnisa.dynamics.integration.workspace import END, SLOPE, Lanes, T, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.linalg import factor, substitute
 from omnisa.dynamics.kernels.packs import Pack, Packs, call, log, packs, spread, sqrt, where
+from omnisa.util.arrays import Floats, Mask
 
 
 @inner

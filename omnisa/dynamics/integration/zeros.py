@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.systems.system import System
+from omnisa.util.arrays import Floats, Mask
 
 CRASH = -1e-3
 """A log size that falls this far in the moment is reaching 0. At a stall, such falls are near 1."""

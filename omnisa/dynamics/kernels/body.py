@@ -9,10 +9,10 @@ import sympy
 from llvmlite import ir
 from sympy import Expr
 
-from omnisa import algebra
 from omnisa.dynamics.kernels.packs import DOUBLES, LANES
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
+from omnisa.equations import algebra
 
 Slopes = dict[int, Vector]
 

@@ -14,15 +14,15 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 
-from omnisa.algebra import TIME
 from omnisa.dynamics.kernels import cache, symbols
 from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.kernels.web import write_web
-from omnisa.dynamics.structure.agenda import Agenda
+from omnisa.dynamics.structure.event_functions import Agenda
 from omnisa.dynamics.structure.program import Program
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate
-from omnisa.equations import Feeding
+from omnisa.equations.algebra import TIME
+from omnisa.equations.ode import Feeding
 
 _NAMES = ("first", "second")
 _LARGEST_GROWTH = 1e100

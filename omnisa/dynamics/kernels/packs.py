@@ -17,8 +17,8 @@ from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 from numba.np.arrayobj import populate_array
 
-from omnisa.arrays import Floats
 from omnisa.dynamics.kernels.vector import Vector
+from omnisa.util.arrays import Floats
 
 LANES = 16
 

@@ -1,8 +1,8 @@
 """The way between tables, with a row for each run, and the lanes."""
 
-from omnisa.arrays import Floats, Ints
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.packs import LANES, call
+from omnisa.util.arrays import Floats, Ints
 
 
 @inner

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from llvmlite import ir
 
-from omnisa.arrays import Floats
+from omnisa.util.arrays import Floats
 
 # ln 2 in two parts, so that a whole multiple of the first is exact.
 _LN2_HIGH = 0.6931471803691238

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.structure.logs import BOTTOM
-from omnisa.equations import Feeding
+from omnisa.equations.ode import Feeding
 
 _INDEX = ir.IntType(64)
 WIDE, NARROW = 8, 4

@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
-from omnisa.dynamics.attractors.roots import (
+from omnisa.dynamics.attractors.settle import settle
+from omnisa.dynamics.equilibria.roots import (
     coefficients,
     eigenvalues_at,
     linear_roots,
     newton_roots,
     scattered,
 )
-from omnisa.dynamics.attractors.verified import settle
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.settings import Settings
 from omnisa.dynamics.systems.system import System
+from omnisa.equations.solver_settings import Settings
+from omnisa.util.arrays import Floats, Ints, Mask
 
 SAME = 1e-5
 """Two states whose log sizes, or invasion rates, are this close are one."""

@@ -9,8 +9,8 @@ from enum import IntEnum
 import numpy as np
 import scipy  # its parts load on first use
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.permanence.boundary import State
+from omnisa.util.arrays import Floats, Ints, Mask
 
 LEAST_RATE = 1e-7
 """The sign of a smaller invasion rate is within the error of a cycle's mean."""

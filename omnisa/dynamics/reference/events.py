@@ -3,9 +3,9 @@
 import numpy as np
 from sympy import Expr
 
-from omnisa.algebra import evaluate
-from omnisa.arrays import Floats, Mask
-from omnisa.equations import Equations
+from omnisa.equations.algebra import evaluate
+from omnisa.equations.ode import Equations
+from omnisa.util.arrays import Floats, Mask
 
 DEEP = -400.0
 """A lower log size is raised to this for an event, and the change that it gets is carried over."""

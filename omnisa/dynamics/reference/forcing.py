@@ -8,10 +8,19 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa import algebra
-from omnisa.algebra import TIME, Comparison, Floor, Lookup, Maximum, Remainder, Step, Where
-from omnisa.arrays import Floats
-from omnisa.equations import Equations
+from omnisa.equations import algebra
+from omnisa.equations.algebra import (
+    TIME,
+    Comparison,
+    Floor,
+    Lookup,
+    Maximum,
+    Remainder,
+    Step,
+    Where,
+)
+from omnisa.equations.ode import Equations
+from omnisa.util.arrays import Floats
 
 STEPS_IN_A_WAVE = 200  # at least; a threshold or a high power can make a wave into brief pulses
 

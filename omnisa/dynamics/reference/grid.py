@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from omnisa.arrays import Floats
 from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.path import UNSEEN, Piece
-from omnisa.quiet import no_warnings
+from omnisa.util.arrays import Floats
+from omnisa.util.quiet import no_warnings
 
 FLAT = 1e-8  # a piece that changes by less than this part of its sizes needs no spline
 MOST_DOUBLINGS = 20

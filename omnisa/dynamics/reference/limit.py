@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.budget import Ended
 from omnisa.dynamics.reference.grid import refined
 from omnisa.dynamics.reference.path import Path, Piece
+from omnisa.util.arrays import Floats, Mask
 
 STILL = 1e-7
 """The swing within which a state is at rest."""

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import eig, expm, null_space
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.grid import Grid
 from omnisa.dynamics.reference.path import Path
+from omnisa.util.arrays import Floats, Mask
 
 STEP = 1e-5  # of a difference, as a part of each state's scale
 OFFSET, FINE_STEP = 1e-7, 1e-8  # the same for a second Jacobian, beside the equilibrium

@@ -9,13 +9,13 @@ import numpy as np
 from scipy.integrate import Radau, odeint
 from scipy.optimize import brentq
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.events import SAME_TIME, Events
 from omnisa.dynamics.reference.forcing import Forcing
 from omnisa.dynamics.reference.rates import LARGEST_RATE, SHALLOW, Function, Rates
 from omnisa.dynamics.reference.tallies import tallies
-from omnisa.quiet import no_warnings
+from omnisa.util.arrays import Floats, Mask
+from omnisa.util.quiet import no_warnings
 
 TOLERANCE = 1e-10
 """Of one step, in log size; for a state that has crossed 0, as a part of its largest size."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from omnisa.arrays import Floats
+from omnisa.util.arrays import Floats
 
 CLOSED = 2e-4  # of each state's swing, and of the period: returns this close are the same point
 APART = 1e-2  # returns this far apart are different points; between the two, nothing is certain

@@ -13,10 +13,10 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Exp, Lookup
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.web import WebRates
-from omnisa.equations import Equations, Feeding
+from omnisa.equations.algebra import TIME, Exp, Lookup
+from omnisa.equations.ode import Equations, Feeding
+from omnisa.util.arrays import Floats, Mask
 
 SHALLOW = -100.0
 """The log size down to which floats surely do: a product of seven such sizes is still a float."""

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from omnisa.arrays import Floats
 from omnisa.dynamics.reference.budget import Budget
 from omnisa.dynamics.reference.events import Events
 from omnisa.dynamics.reference.forcing import Forcing
 from omnisa.dynamics.reference.limit import Limit, limit
 from omnisa.dynamics.reference.path import Path
 from omnisa.dynamics.reference.rates import Rates
-from omnisa.equations import Equations
+from omnisa.equations.ode import Equations
+from omnisa.util.arrays import Floats
 
 STEPS = 60_000  # after this many, a run without a trend is irregular; they take a few seconds
 PATIENCE = 8  # a run that still has a trend gets this many times those steps

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 import sympy
 
-from omnisa.algebra import names_in
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.reference.rates import Rates
-from omnisa.equations import Equations
+from omnisa.equations.algebra import names_in
+from omnisa.equations.ode import Equations
+from omnisa.util.arrays import Floats, Mask
 
 FACTORS = (0.5, 1e6)  # a Python function is asked whether its rates feel these changes of a size
 

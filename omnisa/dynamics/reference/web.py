@@ -5,9 +5,9 @@ Written out, the rates of a large web would take minutes to prepare.
 
 import numpy as np
 
-from omnisa.algebra import evaluate_all
-from omnisa.arrays import Floats
-from omnisa.equations import Feeding
+from omnisa.equations.algebra import evaluate_all
+from omnisa.equations.ode import Feeding
+from omnisa.util.arrays import Floats
 
 
 class WebRates:

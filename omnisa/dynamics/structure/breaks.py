@@ -13,7 +13,8 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from omnisa.algebra import (
+from omnisa.dynamics.structure.symbols import in_solver_names, sizes_in
+from omnisa.equations.algebra import (
     NEVER,
     TIME,
     Absolute,
@@ -32,8 +33,7 @@ from omnisa.algebra import (
     Where,
     minimum,
 )
-from omnisa.dynamics.structure.symbols import in_solver_names, sizes_in
-from omnisa.equations import Equations, formulas_of
+from omnisa.equations.ode import Equations, formulas_of
 
 _WITH_A_CENTRE = (Tanh, Erf, ArcTan, Exp, sympy.Pow)
 """A smooth pulse or rise, as `exp(-(t - 200)**2)`, is where their argument is 0. A step that ends

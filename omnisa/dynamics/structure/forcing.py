@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Comparison, Exp, Floor, Maximum, Remainder, Tanh
 from omnisa.dynamics.structure.breaks import slope_in_time
 from omnisa.dynamics.structure.symbols import is_linear, sizes_in
+from omnisa.equations.algebra import TIME, Comparison, Exp, Floor, Maximum, Remainder, Tanh
 
 GENTLE_POWER = 8
 """Up to this power, a wave's crests stay wider than the steps that follow the wave itself."""

@@ -11,8 +11,18 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, S
 
-from omnisa.algebra import Absolute, Comparison, Exp, Less, Maximum, Step, Where, maximum, minimum
 from omnisa.dynamics.structure.symbols import coordinate, size
+from omnisa.equations.algebra import (
+    Absolute,
+    Comparison,
+    Exp,
+    Less,
+    Maximum,
+    Step,
+    Where,
+    maximum,
+    minimum,
+)
 
 BOTTOM = -1e200
 """The log size of an absent state within an exponent, where -inf could give inf - inf."""

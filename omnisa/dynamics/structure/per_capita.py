@@ -12,7 +12,8 @@ import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
-from omnisa.algebra import (
+from omnisa.dynamics.structure.symbols import TINY, sizes_in, trials, vanishes_with
+from omnisa.equations.algebra import (
     Absolute,
     ArcTan,
     Erf,
@@ -26,7 +27,6 @@ from omnisa.algebra import (
     Where,
     written_size,
 )
-from omnisa.dynamics.structure.symbols import TINY, sizes_in, trials, vanishes_with
 
 SMALL = 1e-6
 """Below this, `f(u)/u` is taken as `f'(u/2)`. Each is then right to about 1e-10."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from sympy import Expr, S, Symbol
 
-from omnisa.algebra import TIME
 from omnisa.dynamics.structure.logs import InLogs
 from omnisa.dynamics.structure.per_capita import Parts
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
+from omnisa.equations.algebra import TIME
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import sympy
 from sympy import Expr, Symbol
 
-from omnisa.algebra import Absolute, Equal, Less, LessEqual, Where, maximum, minimum
+from omnisa.equations.algebra import Absolute, Equal, Less, LessEqual, Where, maximum, minimum
 
 WIDTH = 1e-6
 """As a part of the threshold: a hundred times the usual tolerance, so that the steps resolve it."""

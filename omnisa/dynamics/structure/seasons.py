@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
+from omnisa.util.arrays import Floats, Ints, Mask
 
 SPANS = np.array([1, 2, 6, 12, 24, 48, 120, 240, 840, 1680, 6720])
 """Numbers of years with many divisors, since a cycle may take several years."""

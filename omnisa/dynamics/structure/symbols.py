@@ -6,9 +6,9 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from omnisa.algebra import Comparison, Logarithm, evaluate
-from omnisa.arrays import Floats
-from omnisa.equations import Equations
+from omnisa.equations.algebra import Comparison, Logarithm, evaluate
+from omnisa.equations.ode import Equations
+from omnisa.util.arrays import Floats
 
 TRIALS = 256
 """Random points at which an expression is tried. Eight gates in a row all open in one of them."""

@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from sympy import Expr, Symbol
 
-from omnisa.algebra import TIME, Where, evaluate
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.structure.forcing import GENTLE_POWER
 from omnisa.dynamics.structure.symbols import TINY, parameter, size, sizes_in
+from omnisa.equations.algebra import TIME, Where, evaluate
+from omnisa.util.arrays import Floats, Mask
 
 ROUNDING = 1e-13
 """A total whose rate is this small a part of the flows is conserved. No slower leak is seen."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.systems.system import System
 from omnisa.dynamics.verification.plain import plain_rates
 from omnisa.errors import RunError
+from omnisa.util.arrays import Floats, Mask
 
 NOISE = 1e-9  # relative error put on each operation: ten times that of the rewriting's series
 NOISE_TRIALS = 4  # so many are never all small by chance

@@ -7,8 +7,6 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa.algebra import TIME, Absolute, Less, LessEqual, Maximum, Remainder, Step
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.structure.breaks import next_break
 from omnisa.dynamics.structure.per_capita import follows_sign, grows_as_log, per_capita
@@ -23,8 +21,10 @@ from omnisa.dynamics.structure.symbols import (
 )
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
-from omnisa.equations import Equations
+from omnisa.equations.algebra import TIME, Absolute, Less, LessEqual, Maximum, Remainder, Step
+from omnisa.equations.ode import Equations
 from omnisa.errors import InputError
+from omnisa.util.arrays import Floats, Mask
 
 _code_of = functools.lru_cache(maxsize=64)(MachineCode)
 """A model at other values has the same program."""

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from omnisa import interrupts
-from omnisa.algebra import TIME
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.systems.system import NO_RATE, SAME_LIMIT, UNEVEN, System
-from omnisa.equations import Equations, Forgiven, RateFunction
+from omnisa.equations.algebra import TIME
+from omnisa.equations.ode import Equations, Forgiven, RateFunction
+from omnisa.util import interrupts
+from omnisa.util.arrays import Floats, Mask
 
 FLOOR = -320.0
 """The lowest log size that the function is given: the product of two of them is still a float."""

@@ -7,7 +7,7 @@ from omnisa.dynamics.systems.compiled import Compiled
 from omnisa.dynamics.systems.interpreted import Interpreted
 from omnisa.dynamics.systems.system import System
 from omnisa.dynamics.systems.web import WebSystem
-from omnisa.equations import Equations, Feeding
+from omnisa.equations.ode import Equations, Feeding
 
 _lock = threading.Lock()
 

@@ -11,19 +11,19 @@ from typing import Self
 import numpy as np
 import sympy
 
-from omnisa import algebra
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.kernels.packs import lanes
 from omnisa.dynamics.kernels.rows import apply
 from omnisa.dynamics.matrices import among
-from omnisa.dynamics.structure.agenda import Agenda, write_agenda
+from omnisa.dynamics.structure.event_functions import Agenda, write_agenda
 from omnisa.dynamics.structure.forcing import Forcing, read_forcing
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.structure.symbols import in_solver_names, parameter, size, vanishes_with
 from omnisa.dynamics.structure.totals import LATE, PlainRates, find_totals, has_shares
 from omnisa.dynamics.verification.plain import plain_rates
-from omnisa.equations import Equations, formulas_of
+from omnisa.equations import algebra
+from omnisa.equations.ode import Equations, formulas_of
+from omnisa.util.arrays import Floats, Mask
 
 SAME_LIMIT = 1e-9
 """Rates at two depths that agree this closely have reached their limit."""

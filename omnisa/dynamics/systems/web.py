@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.kernels.codegen import MachineCode, WebProgram
 from omnisa.dynamics.structure.symbols import in_solver_names
 from omnisa.dynamics.systems.system import System, evaluate_rows
-from omnisa.equations import Equations, Feeding
+from omnisa.equations.ode import Equations, Feeding
+from omnisa.util.arrays import Floats, Mask
 
 
 class WebSystem(System):

@@ -6,10 +6,10 @@ rates. So the test is on Newton's step, which estimates the distance that is lef
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.plain import PlainRates
+from omnisa.util.arrays import Floats, Ints, Mask
 
 EPSILON = np.finfo(float).eps
 EXACT = 1e-12  # of a rate's terms: a residual this small needs no Jacobian...

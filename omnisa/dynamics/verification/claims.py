@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Ints, Mask
+from omnisa.util.arrays import Floats, Ints, Mask
 
 
 class Claim(NamedTuple):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.matrices import among
 from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.plain import PlainRates
+from omnisa.util.arrays import Floats, Mask
 
 FROZEN = 1e-12  # in one lap: the relaxation given to a state with none, so that it has an inverse
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
 from omnisa.dynamics.matrices import among, spectrum
 from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.plain import PlainRates
+from omnisa.util.arrays import Floats, Mask
 
 RARE = 1e-60  # the size at which the commonest lost species is tried
 LOG_RANGE = 200.0  # of the others below it, so that the product of two sizes is still a float

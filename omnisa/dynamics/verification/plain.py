@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sympy import Expr, Symbol
 
-from omnisa import algebra
-from omnisa.arrays import Floats
-from omnisa.equations import Equations, Feeding, RateFunction
+from omnisa.equations import algebra
+from omnisa.equations.ode import Equations, Feeding, RateFunction
+from omnisa.util.arrays import Floats
 
 DIFFERENCE_STEP = 3e-6  # relative; near the best for central differences, and wider than a ramp
 

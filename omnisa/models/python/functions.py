@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from omnisa import journal
-from omnisa.arrays import Floats
 from omnisa.errors import CALLED_WITH, RunError
+from omnisa.util import crash_log
+from omnisa.util.arrays import Floats
 
 Function = Callable[..., Any]
 ON_REQUEST = 'To count such runs as failed and go on, give the model on_error = "count".'
@@ -44,19 +44,19 @@ def _rows(values: Floats) -> list[list[float]]:
 @contextlib.contextmanager
 def noting(names: Sequence[str], values: Floats) -> Iterator[None]:
     """Add the values, of one run or of many, to whatever goes wrong in the user's code."""
-    if notes := journal.current():
+    if notes := crash_log.current():
         notes.begin(names, _rows(values))
     try:
         yield
     except SystemExit as error:
-        given = journal.in_words(names, _rows(values))
+        given = crash_log.in_words(names, _rows(values))
         raise RunError(
             f"the model's code called sys.exit({error.code!r}), with {given}. Let it raise an "
             "exception or return NaN there."
         ) from None
     except Exception as error:
         if not any(note.startswith(CALLED_WITH) for note in getattr(error, "__notes__", ())):
-            error.add_note(f"{CALLED_WITH} {journal.in_words(names, _rows(values))}")
+            error.add_note(f"{CALLED_WITH} {crash_log.in_words(names, _rows(values))}")
             error.add_note(ON_REQUEST)
         raise
     finally:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
-from omnisa.arrays import Floats
-from omnisa.equations import RateFunction
+from omnisa.equations.ode import RateFunction
 from omnisa.models.python import trials
 from omnisa.models.python.functions import name_of
 from omnisa.models.python.rhs import RightHandSide
 from omnisa.models.python.tracing.trace import Obstacle, in_general, trace
+from omnisa.util.arrays import Floats
 
 
 class Reading(NamedTuple):

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sympy import Expr
 
-from omnisa import algebra
-from omnisa.arrays import Floats
-from omnisa.equations import Forgiven, ForOdeint
+from omnisa.equations import algebra
+from omnisa.equations.ode import Forgiven, ForOdeint
 from omnisa.errors import InputError
 from omnisa.models.python.containers import Layout, named
 from omnisa.models.python.functions import Function, name_of, noting
@@ -24,6 +23,7 @@ from omnisa.models.python.signatures import (
     first_that_works,
     read_signature,
 )
+from omnisa.util.arrays import Floats
 
 OneRun = Callable[[float, Floats], Any]
 RUNS_KEPT = 256

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.arrays import Floats
 from omnisa.models.python.functions import Function
 from omnisa.models.python.signatures import Form
-from omnisa.quiet import no_warnings
+from omnisa.util.arrays import Floats
+from omnisa.util.quiet import no_warnings
 
 OF_A_SERIES = {
     *("max", "amax", "nanmax", "min", "amin", "nanmin", "argmax", "argmin", "ptp"),

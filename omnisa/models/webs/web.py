@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from omnisa.arrays import Floats, Mask
+from omnisa.util.arrays import Floats, Mask
 
 DIGITS = 9
 """Trophic levels that agree to so many decimals differ only by rounding."""

@@ -5,7 +5,7 @@ import math
 
 from sympy import Expr
 
-from omnisa.algebra import (
+from omnisa.equations.algebra import (
     TIME,
     Absolute,
     Comparison,

@@ -10,7 +10,7 @@ from typing import Any
 
 from sympy import Expr
 
-from omnisa.algebra import Less, LessEqual
+from omnisa.equations.algebra import Less, LessEqual
 
 MOST_DECISIONS = 100
 """On one path. More means a loop whose length depends on a value."""

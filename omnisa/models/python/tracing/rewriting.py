@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from omnisa.models.python.functions import codes_in
-from omnisa.quiet import no_warnings
+from omnisa.util.quiet import no_warnings
 
 BOTH_WAYS, MERGING, ITEM, _BRANCH = "<both ways>", "<merging>", "<item>", "<branch>"
 """No name of the user's can be one of these."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from omnisa import algebra
-from omnisa.arrays import Floats
+from omnisa.equations import algebra
 from omnisa.models.python.tracing.paths import Untraceable
 from omnisa.models.python.tracing.terms import Term, choose
+from omnisa.util.arrays import Floats
 
 HIGHEST_DEGREE = 5
 """That of SciPy's smoothest splines."""

@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa import algebra
-from omnisa.algebra import Comparison, Equal, Floor, Less, LessEqual, Where
+from omnisa.equations import algebra
+from omnisa.equations.algebra import Comparison, Equal, Floor, Less, LessEqual, Where
 from omnisa.models.formula import COMPARISONS, FUNCTIONS, power
 from omnisa.models.python.tracing.bounds import bounds
 from omnisa.models.python.tracing.paths import Untraceable, current

@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from omnisa import algebra
+from omnisa.equations import algebra
 from omnisa.errors import InputError
 from omnisa.models.formula import check_size
 from omnisa.models.python.rhs import RightHandSide, Style

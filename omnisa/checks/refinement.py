@@ -1,0 +1,212 @@
+"""A study's check of itself: some runs are solved again, strictly, and their outputs compared.
+
+Which runs, and how many, follows from the seed and from counts of steps. So it is the same on any
+machine and any number of cores.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from omnisa.checks.tolerances import (
+    ACCURACY,
+    ALONG_THE_WAY,
+    DOUBTS,
+    HARMLESS,
+    NUDGES,
+    by_chance,
+    in_words,
+    kind_of,
+    nudged,
+    widened,
+)
+from omnisa.dynamics.integration import effort
+from omnisa.parallel.dispatch import Work, Workers
+from omnisa.problem.problem import Problem
+from omnisa.store.manifest import Check, Mismatch, Subject
+from omnisa.store.sample import Sample, join_tables
+from omnisa.util.arrays import Floats, Ints, Mask
+
+SHARE = 0.1
+"""Of the study's own steps: what the check spends, once it has its least number of runs."""
+LEAST = 20
+OF_EACH_REGIME, MOST_EXTREMES = 3, 64
+PILOT_SHARE, LARGEST_PILOT = 0.01, 1024
+"""This part of the runs, but no more than this many, show how many steps the study took."""
+NO_ANSWER = ("failed", "undecided")
+
+
+class Checked(NamedTuple):
+    check: Check
+    rows: Ints
+    """The runs that it counts."""
+
+
+class _Solved(NamedTuple):
+    table: pd.DataFrame
+    steps: float
+
+
+def _counted(problem: Problem, inputs: Floats, start: int, stop: int) -> _Solved:
+    with effort.counting() as spent:
+        table = problem.solve(list(problem.model.inputs), inputs[start:stop])
+    return _Solved(table, spent.steps)
+
+
+def _solve(tasks: Sequence[tuple[Problem, Floats]], workers: Workers) -> list[_Solved]:
+    works = [
+        Work(functools.partial(_counted, p, x), [range(len(x))], 1, p.width, p.compiled, p.together)
+        for p, x in tasks
+    ]
+    return [
+        _Solved(join_tables([part.table for part in parts]), sum(part.steps for part in parts))
+        if parts
+        else _Solved(problem.at_defaults[0].iloc[:0], 0.0)
+        for (problem, _), parts in zip(tasks, workers.in_order(works), strict=True)
+    ]
+
+
+class _Examination:
+    """The check of one model."""
+
+    def __init__(self, subject: Subject, problem: Problem, sample: Sample, seed: int) -> None:
+        self.subject, self.problem, self.sample = subject, problem, sample
+        strict = problem.model.solver.strict()
+        # One slow run of a web could take longer than the study. It counts as unanswered.
+        self.strict = problem.with_solver(strict.impatient() if problem.model.loops else strict)
+        self.table, count = sample.table, len(sample.table)
+        most = min(count, LEAST + int(SHARE * count))
+        random = np.random.default_rng(seed)
+        order = random.choice(count, most, replace=False)
+        self.pilot = order[: int(min(1 + PILOT_SHARE * count, LARGEST_PILOT))]
+        # A run that failed has no answer to confirm, and would cost the most.
+        self.special = self._special(random)
+        self.random = order[self._answered(order) & ~np.isin(order, self.special)]
+
+    def _answered(self, rows: Ints) -> Mask:
+        if not self.sample.regimes:
+            return np.ones(len(rows), bool)
+        return np.asarray(self.table["regime"].array[rows] != "failed")
+
+    def _special(self, random: np.random.Generator) -> Ints:
+        """Some runs of each regime, and those at the extremes of each output."""
+        columns = (self.table[name].to_numpy() for name in self.subject.outputs)
+        ends = [(np.nanargmin(y), np.nanargmax(y)) for y in columns if not np.isnan(y).all()]
+        chosen = [random.permutation(np.unique(np.array(ends, int)))[:MOST_EXTREMES]]
+        for regime, count in self.sample.regimes.items():
+            members = np.flatnonzero(self.table["regime"] == regime)
+            chosen.append(random.choice(members, min(count, OF_EACH_REGIME), replace=False))
+        rows = np.unique(np.concatenate(chosen))
+        return rows[self._answered(rows)]
+
+    def inputs(self, rows: Ints) -> Floats:
+        varied = self.sample.inputs(self.subject.varied, rows).to_numpy()
+        return self.problem.inputs(self.problem.names, varied)
+
+    def first_round(self) -> list[tuple[Problem, Floats]]:
+        """The special runs, the first random ones, and the pilot; the slowest goes first."""
+        return [
+            (self.strict, self.inputs(self.special)),
+            (self.strict, self.inputs(self.random[:LEAST])),
+            (self.problem, self.inputs(self.pilot)),
+        ]
+
+    def affordable(self, special: _Solved, first: _Solved, pilot: _Solved) -> Ints:
+        """The further random runs that the share of the steps allows."""
+        allowance = SHARE * len(self.table) * pilot.steps / len(self.pilot)
+        left = allowance - pilot.steps - special.steps - first.steps
+        count = max(left, 0) * LEAST / first.steps if first.steps else 0
+        return self.random[LEAST:][: int(count)]
+
+    def nudged(self, rows: Ints) -> Floats:
+        parameters, initial = np.hsplit(self.inputs(rows), [len(self.problem.model.parameters)])
+        return np.c_[np.tile(parameters, (len(NUDGES), 1)), np.concatenate(nudged(initial))]
+
+    def _allowed(self, name: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
+        measure, size = self.subject.outputs[name], np.abs(theirs[name].to_numpy())
+        accuracy: Floats | float = ALONG_THE_WAY
+        if "regime" in ours and measure.time is None:
+            by_regime = (
+                t["regime"].astype(str).map(ACCURACY).to_numpy(float) for t in (ours, theirs)
+            )
+            accuracy = np.fmax(np.fmax(*by_regime), ALONG_THE_WAY if measure.on_the_way else 0.0)
+            accuracy = np.where(accuracy > 0, accuracy, ALONG_THE_WAY)
+        accuracy = widened(accuracy, self.subject.solver)
+        if measure.transform:  # small values then count as much as large ones
+            return (accuracy + HARMLESS) * size + DOUBTS * measure.noise
+        low, median, high = self._quantiles(name)
+        return accuracy * (size + abs(median)) + HARMLESS * (high - low) + DOUBTS * measure.noise
+
+    def _quantiles(self, name: str) -> Floats:
+        y = self.table[name].to_numpy()[np.r_[self.random[:LARGEST_PILOT], self.special]]
+        return np.zeros(3) if np.isnan(y).all() else np.nanquantile(y, [0.05, 0.5, 0.95])
+
+    def gaps(self, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
+        """By run and output, in multiples of what is allowed; infinite if only one has a value or
+        the regimes differ, and NaN if one has no answer."""
+        gaps = np.empty((len(ours), len(self.subject.outputs)))
+        for column, (name, measure) in zip(gaps.T, self.subject.outputs.items(), strict=True):
+            a, b = ours[name].to_numpy(), theirs[name].to_numpy()
+            with np.errstate(all="ignore"):
+                column[:] = np.nan_to_num(np.abs(a - b) / self._allowed(name, ours, theirs))
+            column[np.isnan(a) != np.isnan(b)] = np.inf
+            if "regime" in ours and measure.time is None:
+                column[_kind(ours) != _kind(theirs)] = np.inf
+            column[_unanswered(ours, name) | _unanswered(theirs, name)] = np.nan
+            if measure.randomness:  # no two runs of it agree
+                column[:] = np.nan
+        return gaps
+
+    def conclude(self, rows: Ints, again: pd.DataFrame, shaken: pd.DataFrame) -> Checked:
+        """`shaken` holds the nudged solutions of the runs that differ."""
+        gaps = self.gaps(first := self.table.iloc[rows], again)
+        differing, names = np.flatnonzero((gaps > 1).any(axis=1)), list(self.subject.outputs)
+        scatter = self.gaps(shaken, again.iloc[np.tile(differing, len(NUDGES))])
+        scatter = np.fmax.reduce(scatter.reshape(len(NUDGES), len(differing), len(names)))
+        mismatches = [
+            Mismatch(
+                run=rows[row] + 1,
+                output=names[j],
+                value=in_words(first.iloc[row], names[j]),
+                again=in_words(again.iloc[row], names[j]),
+                hangs_on_rounding=bool(by_chance(gaps[row, j], scatter[k, j])),
+            )
+            for k, row in enumerate(differing)
+            for j in np.flatnonzero(gaps[row] > 1)
+        ]
+        answered = rows[~np.isnan(gaps).all(axis=1)]
+        counts = {"runs": len(answered), "unanswered": len(rows) - len(answered)}
+        return Checked(Check(**counts, mismatches=mismatches), answered)
+
+
+def _kind(table: pd.DataFrame) -> np.ndarray:
+    return table["regime"].astype(str).map(kind_of).to_numpy()
+
+
+def _unanswered(table: pd.DataFrame, name: str) -> Mask:
+    reasons = table[f"{name}_reason"]
+    return reasons.isin([r for r in reasons.cat.categories if r.startswith(NO_ANSWER)]).to_numpy()
+
+
+def self_check(
+    studied: Sequence[tuple[Subject, Problem, Sample]], seed: int, workers: Workers
+) -> dict[str, Checked]:
+    """Each round is shared out over the workers, for all the models together."""
+    exams = [_Examination(*one, seed) for one in studied]
+    solved = _solve([task for exam in exams for task in exam.first_round()], workers)
+    so_far = list(zip(solved[::3], solved[1::3], solved[2::3], strict=True))
+    more = [exam.affordable(*done) for exam, done in zip(exams, so_far, strict=True)]
+    rest = _solve(
+        [(e.strict, e.inputs(rows)) for e, rows in zip(exams, more, strict=True)], workers
+    )
+    checks = {}
+    for exam, (special, first, _), further, last in zip(exams, so_far, more, rest, strict=True):
+        rows = np.r_[exam.special, exam.random[:LEAST], further]
+        again = join_tables([special.table, first.table, last.table])
+        differing = rows[(exam.gaps(exam.table.iloc[rows], again) > 1).any(axis=1)]
+        (shaken,) = _solve([(exam.strict, exam.nudged(differing))], workers)
+        checks[exam.subject.name] = exam.conclude(rows, again, shaken.table)
+    return checks

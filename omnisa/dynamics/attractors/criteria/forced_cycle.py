@@ -1,0 +1,35 @@
+"""Runs that keep time with periodic forcing.
+
+Concludes: the run repeats after whole years, but for its lost species.
+Evidence: it is the same after them, twice in a row, and no drift is left: see `repetition`.
+Can be wrong: as `cycle` can. A cycle of 11 or 13 years is not tried, and so is called irregular.
+"""
+
+import numpy as np
+
+from omnisa.dynamics.attractors.criteria.repetition import allowed_gap, extremes, record_repeating
+from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.integration.workspace import Stop
+from omnisa.util.arrays import Ints
+
+NEARLY = 1000
+"""In closures. A run that comes back this near, twice in a row, is probably nearing a cycle..."""
+STEPS_NEAR_A_CYCLE = 4
+"""...so it may take this many times `max_steps` before it is averaged as irregular."""
+
+
+def find_seasonal_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch, history = verdicts.batch, verdicts.history
+    if not len(rows := rows[batch.seasons.periodic[rows] & (batch.stop[rows] == Stop.TIME)]):
+        return
+    first = batch.shift(rows)
+    gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
+    nearly, closes = gaps.max(axis=1) < NEARLY, gaps.max(axis=1) <= 1
+    near, history.nearly_closed[rows] = rows[nearly & history.nearly_closed[rows]], nearly
+    postponed = STEPS_NEAR_A_CYCLE * batch.settings.max_steps
+    history.next_average[near] = np.maximum(history.next_average[near], postponed)
+    rows, first, before = rows[closes], first[closes], extremes(batch, rows[closes])
+    batch.until[rows] = batch.t[rows] + batch.duration(rows)
+    batch.stretch(rows, 4 * budget, means=True)
+    whole = batch.stop[rows] == Stop.TIME
+    record_repeating(verdicts, rows[whole], first[whole], before[whole])

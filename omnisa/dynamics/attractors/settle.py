@@ -1,0 +1,118 @@
+"""Where runs end up, with each verdict tested in the plain equations.
+
+A run whose verdict fails is solved again in the plainest way: with no short cut, nothing assumed
+from probes, and a tighter tolerance. There a verdict that fails is set aside, and the run goes on.
+If it reaches none that holds, it has failed, and its fate says which test it failed.
+"""
+
+import numpy as np
+
+from omnisa.dynamics.attractors.accumulators import FAR, settle_with_tallies
+from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.systems.audit import misread
+from omnisa.dynamics.systems.system import System
+from omnisa.dynamics.verification.balance import imbalance
+from omnisa.dynamics.verification.claims import Claim
+from omnisa.dynamics.verification.drift import Lap, is_drifting
+from omnisa.dynamics.verification.invasion import can_invade
+from omnisa.dynamics.verification.plain import plain_rates
+from omnisa.equations.solver_settings import Settings
+from omnisa.util.arrays import Floats, Ints, Mask
+
+# The stated accuracies, at the usual tolerance. A looser one widens them in proportion.
+USUAL_TOLERANCE = 1e-8
+EQUILIBRIUM_ACCURACY = 1e-5
+CYCLE_ACCURACY = 1e-4  # a tenth of the stated one, since a drift is only estimated
+IRREGULAR_ACCURACY = 0.03  # the standard error that a mean may have
+ONE_WAY = 0.9  # of its swing: the drift of a state of an irregular run that never turns back
+SIGNED_FLOOR = 0.1  # of its largest magnitude: the least unit of a state that may cross 0
+LOWEST_LOG_SIZE = -100.0  # deeper troughs are tried at this one, where products do not underflow
+PIECE = 2**15  # runs times states that are tested at once, so that they stay in the cache
+
+
+class Verifier:
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.system, self.rates = system, plain_rates(system.equations)
+        self.widening = max(settings.tolerance / USUAL_TOLERANCE, 1.0)
+
+    def _claim(self, parameters: Floats, ending: Ending) -> Claim:
+        z, logged = ending.z, ending.logged
+        unit = sizes = np.exp(z)
+        judged = np.ones(z.shape, bool)
+        if not logged.all():
+            judged = logged | np.isfinite(z)
+            sizes = np.where(logged, sizes, np.where(judged, z, self.system.typical))
+            unit = np.where(logged, sizes, np.abs(sizes) + SIGNED_FLOOR * ending.scale) * judged
+        lost = logged & (z == -np.inf) & (ending.last > -np.inf)
+        return Claim(ending.t, sizes, parameters, unit, judged, lost, ending.last)
+
+    def _at_rest(self, claim: Claim) -> Ints:
+        accuracy = self.widening * EQUILIBRIUM_ACCURACY
+        faults = imbalance(self.rates, claim, accuracy)
+        if self.system.forcing.unknown and len(rows := np.flatnonzero(faults)):
+            # A rate that fades with the time, as a discounted one does, vanishes only in the limit.
+            later = claim._replace(t=FAR * (1 + np.abs(claim.t))).only(rows)
+            faults[rows] = imbalance(self.rates, later, accuracy)
+        if self.system.forcing.steady:  # else growth at one instant says nothing of a year's
+            invaded = can_invade(self.rates, claim, self.system.typical)
+            faults[invaded & (faults == 0)] = Fate.NOT_LOST
+        return faults
+
+    def _in_motion(self, parameters: Floats, ending: Ending, fate: Fate) -> Ints:
+        claim, logged = self._claim(parameters, ending), ending.logged
+        deep = logged & (ending.z < LOWEST_LOG_SIZE) & (ending.z > -np.inf)
+        claim = claim.with_sizes(deep, np.exp(LOWEST_LOG_SIZE))._replace(unit=claim.unit * ~deep)
+        per_unit = np.where(logged, 1.0, claim.unit)
+        lap = Lap(ending.lap, ending.drift / per_unit, (ending.high - ending.low) / per_unit)
+        accuracy = self.widening * CYCLE_ACCURACY
+        limits = (accuracy, accuracy) if fate == Fate.CYCLE else (ONE_WAY, IRREGULAR_ACCURACY)
+        drifting = is_drifting(self.rates, claim, lap, *limits)
+        low, high = ending.sizes(ending.low), ending.sizes(ending.high)
+        slack = accuracy * np.maximum(np.abs(low), np.abs(high))
+        wrong = (ending.mean < low - slack) | (ending.mean > high + slack)
+        for form, rows in ending.by_form(self.system):
+            wrong[rows] |= misread(form, *claim.only(rows).point)
+        inconsistent = np.any(wrong & claim.judged, axis=1)
+        return np.select([inconsistent, drifting], [Fate.INCONSISTENT, Fate.DRIFTING])
+
+    def faults(self, parameters: Floats, ending: Ending) -> Ints:
+        """For each run, the `Fate` that says which test its verdict fails; or 0."""
+        faults, step = np.zeros(len(parameters), np.int8), 1 + PIECE // self.system.n
+        rests = ending.fate == Fate.EQUILIBRIUM
+        with np.errstate(all="ignore"):
+            for start in range(0, len(faults), step):
+                piece = slice(start, start + step)
+                if len(rows := np.flatnonzero(rests[piece])):
+                    claim = self._claim(parameters[piece], ending.only(piece))
+                    faults[piece][rows] = self._at_rest(claim.only(rows))
+            for fate in (Fate.CYCLE, Fate.IRREGULAR):
+                if len(rows := np.flatnonzero(ending.fate == fate)):
+                    faults[rows] = self._in_motion(parameters[rows], ending.only(rows), fate)
+        return faults
+
+    def leaving_zero(self, parameters: Floats, ending: Ending) -> Mask:
+        """By run and state, whether it is claimed to be 0 although its rate there is not."""
+        with np.errstate(all="ignore"):
+            claim = self._claim(parameters, ending)
+            return (claim.unit == 0) & (np.abs(self.rates(*claim.point)) > 0)
+
+
+def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
+    """Say where each run ends up, from its parameters and its coordinates at the start."""
+    verifier = Verifier(system, settings)
+    ending = settle_with_tallies(system, parameters, z, settings)
+    faults = verifier.faults(parameters, ending)
+    if not len(refuted := np.flatnonzero(faults)):
+        return ending
+    signed = verifier.leaving_zero(parameters[refuted], ending.only(refuted))
+    for states in np.unique(signed, axis=0):
+        rows = refuted[(signed == states).all(axis=1)]
+        form = system.without_guesses().with_plain(system.following(states))
+        given = parameters[rows], form.converted(z[rows], system.logged), settings.plainest()
+        again = settle_with_tallies(form, *given, verifier.faults)
+        ending.adopt(rows, again)
+        unsolved = again.fate == Fate.OUT_OF_STEPS
+        faults[rows] = np.where(unsolved, faults[rows], verifier.faults(parameters[rows], again))
+    ending.fail(faults > 0, faults[faults > 0])
+    return ending

@@ -1,0 +1,84 @@
+"""A short cut to equilibria.
+
+Concludes: the run is bound for this stable equilibrium, with these species lost.
+Evidence: Newton's method finds it from where the run is. The run is near it, and in its `trap`.
+    The species that it lacks decline at any size up to their present ones.
+Can be wrong: the flow is tried at some points only. A feature of the rates that is narrower than a
+    quarter of the radius could lie between them.
+"""
+
+import numpy as np
+
+from omnisa.dynamics.attractors.extinction import sunk
+from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.equilibria.newton import find_roots
+from omnisa.dynamics.equilibria.trapping_region import trapped
+from omnisa.dynamics.integration.integrator import MANY_STATES, Batch
+from omnisa.util.arrays import Floats, Ints, Mask
+
+RADIUS = 0.3
+"""In log size. Within it, even a Hill function of power 10 changes only gradually."""
+RADIUS_WITH_CORNERS, RADIUS_WITH_JUMPS = 0.03, 1e-3
+"""A threshold gives no warning from afar."""
+RADIUS_OF_MANY = 0.01
+"""With many states the test is costly, and from further out it seldom passes."""
+ITERATIONS = 8
+"""From within the radius, Newton's method needs five or six."""
+LONG_DECLINE = 3.0
+"""A state's rate of decline times the run's age. For one that levels off, this tends to 0."""
+
+
+def _without_fading_groups(verdicts: Verdicts, rows: Ints) -> Floats:
+    """States that feed one another can only be dropped together: Newton's method cannot see it."""
+    batch, system = verdicts.batch, verdicts.batch.system
+    z, q, t = batch.z[rows], batch.q[rows], batch.t[rows]
+    if not (system.fed & system.logged).any():
+        return z
+    age = (t - verdicts.history.origin[rows])[:, None]
+    fading = system.logged & (batch.rates(rows) * age < -LONG_DECLINE)
+    while (fed := fading & np.isinf(system.rates(np.where(fading, -np.inf, z), q, t))).any():
+        fading &= ~fed
+    return np.where(fading, -np.inf, z)
+
+
+def propose_roots(verdicts: Verdicts, rows: Ints) -> Floats:
+    starts = _without_fading_groups(verdicts, rows)
+    return find_roots(verdicts.batch, rows, starts, ITERATIONS, drop=True)
+
+
+def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[Mask, Floats]:
+    """Whether the dropped species fall all the way; and the invasion rates at the roots."""
+    system, q, t = batch.system, batch.q[rows], batch.t[rows]
+    z = np.where(dropped, batch.z[rows], roots)
+    now = system.rates(z, q, t)
+    limit = system.rates(sunk(system, z, dropped, now), q, t)
+    # The tangent shows a species that would do better in smaller numbers, or with a rival gone.
+    slopes = np.where(dropped[:, None], system.jacobian(z, q, t), 0.0)
+    relief = np.where(
+        system.fed, np.minimum(slopes.sum(axis=2), 0), np.minimum(slopes, 0).sum(axis=2)
+    )
+    falls = (~dropped | ((limit < 0) & (now - relief < 0))).all(axis=1)
+    # Where only the ratio of two rare species counts, the limit depends on the path.
+    several = (dropped & ~system.fed).any(axis=1) & (dropped.sum(axis=1) > 1)
+    settled = system.has_limit(z[several], dropped[several], q[several], t[several])
+    falls[several] &= (settled | (dropped & system.fed)[several]).all(axis=1)
+    return falls, limit
+
+
+def find_equilibria(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+    batch, system = verdicts.batch, verdicts.batch.system
+    if not (len(rows) and batch.settings.shortcuts and system.takes_short_cuts):
+        return None
+    radius = (
+        RADIUS_WITH_JUMPS if system.may_jump else RADIUS_WITH_CORNERS if system.may_bend else RADIUS
+    )
+    radius = min(radius, RADIUS_OF_MANY) if system.n > MANY_STATES else radius
+    roots = propose_roots(verdicts, rows)
+    near = (np.abs(batch.z[rows] - roots) <= radius * batch.scale[rows]) | (roots == -np.inf)
+    rows, roots = rows[near.all(axis=1)], roots[near.all(axis=1)]
+    bound = trapped(batch, rows, roots)
+    rows, roots = rows[bound], roots[bound]
+    if not (absent := roots == -np.inf).any():
+        return verdicts.record_equilibria(rows, roots, 0.0)
+    bound, growth = _stay_lost(batch, rows, roots, absent & (batch.z[rows] > -np.inf))
+    return verdicts.record_equilibria(rows[bound], roots[bound], np.where(absent, growth, 0)[bound])

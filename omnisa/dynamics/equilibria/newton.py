@@ -1,0 +1,145 @@
+"""Newton's method, in every lane."""
+
+import numpy as np
+
+from omnisa.dynamics.integration.conservation import distance
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.workspace import SCALE, Lanes, T, part
+from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.linalg import factor, norm, substitute
+from omnisa.dynamics.kernels.packs import (
+    LANES,
+    Pack,
+    bits,
+    call,
+    least,
+    most,
+    packs,
+    spread,
+    where,
+)
+from omnisa.dynamics.kernels.rows import gather, load, unload
+from omnisa.util.arrays import Floats, Ints, Mask
+
+CONVERGED = 1e-8
+"""After a relative step this small, the error is at the level of rounding."""
+NEAR_0 = 1e-6
+"""A plain state's step is relative down to this part of its scale."""
+LONGEST_STEP = 1.5
+"""In log size. Further out, the linear model says little."""
+SLIGHT = 0.01
+"""A species whose effect on every rate is below this part of its own decline is dropped at once."""
+TINY_RATE = 1e-100
+
+
+@inner
+def linearise(kernel: int, logged: Mask, w: Lanes, width: int) -> Pack:
+    """The rates and the Jacobian at `w.trial`, in `w.linearised` and `w.matrix`.
+
+    The Jacobian is in units of the scales. An absent state is cut off from the others, and decays.
+    So does any departure from a conserved total, at the rate that is returned. That leaves the
+    flow as it is where the totals hold, and removes their eigenvalues of 0.
+    """
+    state, z, values, jacobian = (
+        packs(w.state),
+        packs(w.trial),
+        packs(w.linearised),
+        packs(w.matrix),
+    )
+    n, scale, totals, normal = len(z), part(state, SCALE), packs(w.totals), packs(w.error)
+    call(kernel, state[T:], z, w.q, values, width)
+    for i in range(n):
+        inverse = 1 / scale[i]
+        for j in range(n):
+            slope = values[n + i * n + j] * scale[j] * inverse
+            jacobian[i, j] = where(least(z[i], z[j]) > -np.inf, slope, 0)
+    size = norm(jacobian) + TINY_RATE
+    pull = 2 * size
+    for k in range(len(totals)):
+        off = distance(totals[k], z, scale, logged, normal)
+        for i in range(n):
+            values[i] -= pull * off * normal[i] * scale[i]
+            for j in range(n):
+                jacobian[i, j] -= pull * normal[i] * normal[j]
+    for i in range(n):
+        jacobian[i, i] = where(z[i] > -np.inf, jacobian[i, i], -size / n)
+    return pull
+
+
+@inner
+def _drop_fading(w: Lanes, can_vanish: Mask) -> bool:
+    """Remove the species that decline and no longer matter; they make the Jacobian singular."""
+    z, rates, jacobian, dropped = packs(w.trial), packs(w.linearised), packs(w.matrix), 0
+    for j in range(len(z)):
+        if can_vanish[j]:
+            influence = spread(0)
+            for i in range(len(z)):
+                influence = most(abs(jacobian[i, j]), influence)
+            fading = (z[j] > -np.inf) & (influence < -SLIGHT * rates[j])
+            z[j], dropped = where(fading, -np.inf, z[j]), dropped | bits(fading)
+    return dropped != 0
+
+
+@inner
+def _step(w: Lanes, logged: Mask, can_vanish: Mask, busy: Pack) -> Pack:
+    """One damped step in the busy lanes. Returns its relative size."""
+    z, rates, scale = packs(w.trial), packs(w.linearised), part(packs(w.state), SCALE)
+    step, pivots, jacobian = packs(w.delta), packs(w.vectors)[0], packs(w.matrix)
+    for i in range(len(z)):
+        step[i] = where(z[i] > -np.inf, -rates[i] / scale[i], 0)
+    factor(jacobian, pivots)
+    substitute(jacobian, pivots, step)
+    damping, relative = spread(1), spread(0)
+    for i in range(len(z)):
+        damping = least(LONGEST_STEP / abs(step[i]), damping)
+        relative += abs(step[i]) / (spread(1) if logged[i] else abs(z[i]) / scale[i] + NEAR_0)
+        if can_vanish[i]:
+            # A step below -1 in log size is one to a negative size.
+            lost = busy & (step[i] < -1) & (rates[i] < 0)
+            z[i], damping = where(lost, -np.inf, z[i]), where(lost, 0, damping)
+    for i in range(len(z)):
+        z[i] = where(busy, z[i] + damping * step[i] * scale[i], z[i])
+    return relative
+
+
+@compiled
+def iterate(
+    kernel: int,
+    flags: tuple[Mask, Mask],
+    tables: tuple[Floats, Floats],
+    rows: Ints,
+    roots: Floats,
+    iterations: int,
+    w: Lanes,
+) -> None:
+    (logged, can_vanish), z = flags, packs(w.trial)
+    for start in range(0, len(rows), LANES):
+        width = min(LANES, len(rows) - start)
+        gather(tables[0], rows[start : start + width], w.state)
+        gather(tables[1], rows[start : start + width], w.q)
+        for lane in range(LANES):
+            load(roots, start + min(lane, width - 1), w.trial, lane)
+        busy, converged = spread(0) == 0, spread(0) < 0
+        for iteration in range(iterations):
+            linearise(kernel, logged, w, width)
+            if iteration == 0 and _drop_fading(w, can_vanish):
+                linearise(kernel, logged, w, width)
+            relative = _step(w, logged, can_vanish, busy)
+            converged |= busy & (relative <= CONVERGED)
+            busy &= relative > CONVERGED
+            if not bits(busy) & ((1 << width) - 1):
+                break
+        for i in range(len(z)):
+            z[i] = where(converged, z[i], np.nan)
+        for lane in range(width):
+            unload(roots, start + lane, w.trial, lane)
+
+
+def find_roots(batch: Batch, rows: Ints, starts: Floats, iterations: int, drop: bool) -> Floats:
+    """The root from each run's start, or NaN. With `drop`, species may be absent from it."""
+    system, roots = batch.system, np.array(starts, order="C")
+    flags = system.logged, system.can_vanish & system.logged & drop
+    tables = batch.table, batch.q
+    with system.calling():
+        iterate(system.kernels[1], flags, tables, rows, roots, iterations, batch.lanes())
+    return roots

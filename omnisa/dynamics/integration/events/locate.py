@@ -1,0 +1,168 @@
+"""Reading an agenda's signals along a step, and finding where they turn or cross 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from omnisa.dynamics.integration.dense_output import at, curve_of, slope_at
+from omnisa.dynamics.integration.workspace import INSTANT, Lanes, T, Z, part
+from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.packs import (
+    LANES,
+    Pack,
+    Packs,
+    bits,
+    call,
+    lanes,
+    least,
+    most,
+    packs,
+    spread,
+    where,
+)
+from omnisa.util.arrays import Floats, Ints
+
+# A run's marks are these numbers, and then for each signal a time and a highest value.
+BREAK, NEXT_SAMPLE, SAMPLED = range(MARKS := 3)
+AT_START, AT_END, WITHIN = range(READINGS := 3)
+NOWHERE = 2.0
+"""In place of a part of the step."""
+ROOT_PRECISION, TURN_PRECISION = 1e-10, 1e-7
+"""As parts of a step. An error in the place of a turn hardly changes the value there."""
+SECANTS, MOST_ITERATIONS = 8, 100
+"""A smooth signal takes fewer than the first. After them, every other iteration is a bisection."""
+
+
+class Lookout(NamedTuple):
+    """What the integrator needs for an agenda: the runs' tables, and room in the lanes."""
+
+    kernels: tuple[int, int]
+    kinds: Ints
+    tables: tuple[Floats, Floats]
+    """The runs' marks and constants."""
+    times: Floats
+    samples: Floats
+    """The coordinates at those times, by run, time and state. The last time is never reached."""
+    marks: Floats
+    q: Floats
+    clock: Floats
+    point: Floats
+    readings: Floats
+    """Each holds all the signals' values, and then their slopes per whole step."""
+    flags: Floats
+    lane: Floats
+
+
+def make_lookout(
+    kernels: tuple[int, int],
+    kinds: Ints,
+    tables: tuple[Floats, Floats],
+    times: Floats,
+    samples: Floats,
+) -> Lookout:
+    marks, q = (lanes(table.shape[1]) for table in tables)
+    (lane := lanes(1))[0] = np.arange(LANES)
+    room = lanes(2), lanes(2 * samples.shape[2]), lanes(READINGS, 2 * len(kinds))
+    return Lookout(
+        kernels, kinds, tables, times, samples, marks, q, *room, lanes(3, len(kinds)), lane
+    )
+
+
+@inner
+def instant(t: Pack) -> Pack:
+    return INSTANT * abs(t) + 1e-300
+
+
+@inner
+def read_here(w: Lanes, o: Lookout, into: Packs, width: int) -> None:
+    """The values at the runs' present states."""
+    state, point = packs(w.state), packs(o.point)
+    for i in range(len(point) // 2):
+        point[i] = part(state, Z)[i]
+    call(o.kernels[0], state[T:], point, o.q, into, width)
+
+
+@inner
+def read(w: Lanes, o: Lookout, h: Pack, s: Pack, into: Packs, width: int) -> None:
+    """The values and slopes after the part s of the step."""
+    state, point, clock = packs(w.state), packs(o.point), packs(o.clock)
+    z = part(state, Z)
+    for i in range(len(z)):
+        c = curve_of(w, i)
+        point[i], point[len(z) + i] = z[i] + at(c, s), slope_at(c, s)
+    clock[0], clock[1] = state[T] + s * h, h
+    call(o.kernels[0], clock, point, o.q, into, width)
+
+
+Bracket = tuple[Pack, Pack, Pack, Pack]
+"""Two parts of a step, and a reading at each: one above 0, and the other not."""
+
+
+@inner
+def _root(
+    w: Lanes,
+    o: Lookout,
+    h: Pack,
+    column: int,
+    bracket: Bracket,
+    busy: Pack,
+    precision: float,
+    width: int,
+) -> Pack:
+    """The end of a bracket that Dekker's method has narrowed. Its last reading is `WITHIN`."""
+    within, (low, high, _, at_high) = packs(o.readings)[WITHIN], bracket
+    older, s, at_older, value = bracket
+    for iteration in range(MOST_ITERATIONS):
+        guess = s - value * (s - older) / (value - at_older)
+        guess = least(most(guess, low + precision), high - precision)
+        usable = (guess > low) & (guess < high) & (abs(value - at_older) > 0)
+        if iteration > SECANTS and iteration % 2:
+            usable = usable & ~usable
+        older, at_older, s = s, value, where(busy, where(usable, guess, (low + high) / 2), s)
+        read(w, o, h, s, within, width)
+        value = within[column]
+        past = ((value > 0) & (at_high > 0)) | (~(value > 0) & ~(at_high > 0))
+        low, high = where(busy & ~past, s, low), where(busy & past, s, high)
+        busy &= high - low > 2 * precision
+        if not bits(busy):
+            break
+    return high
+
+
+@inner
+def turn(w: Lanes, o: Lookout, h: Pack, k: int, turns: Pack, width: int) -> tuple[Pack, Pack]:
+    """Where a signal turns, given that its slope changes sign; and its value there."""
+    readings, column = packs(o.readings), len(o.kinds) + k
+    bracket = spread(0), spread(1), readings[AT_START, column], readings[AT_END, column]
+    return _root(w, o, h, column, bracket, turns, TURN_PRECISION, width), readings[WITHIN, k]
+
+
+@inner
+def reach(o: Lookout, k: int) -> tuple[Pack, Pack]:
+    """How low and how high a signal might get if it turns in the step: at most, by its slopes."""
+    readings, count = packs(o.readings), len(o.kinds)
+    first, last = readings[AT_START, k], readings[AT_END, k]
+    rise, arrival = readings[AT_START, count + k], readings[AT_END, count + k]
+    ahead, behind = first + 2 * rise, last - 2 * arrival
+    lowest = where((rise < 0) & (arrival > 0), least(ahead, behind), np.inf)
+    return lowest, where((rise > 0) & (arrival < 0), most(ahead, behind), -np.inf)
+
+
+@inner
+def rise(w: Lanes, o: Lookout, h: Pack, k: int, wanted: Pack, width: int) -> tuple[Pack, Pack]:
+    """Where in the step a signal rises above 0, and since where it was not; else `NOWHERE`.
+
+    It may do so and return within the one step.
+    """
+    readings, (lowest, highest) = packs(o.readings), reach(o, k)
+    low, high, at_low, at_high = spread(0), spread(1), readings[AT_START, k], readings[AT_END, k]
+    hump = wanted & (at_low <= 0) & (at_high <= 0) & (highest > 0)
+    dip = wanted & (at_low > 0) & (at_high > 0) & (lowest <= 0)
+    if bits(hump | dip):
+        s, value = turn(w, o, h, k, hump | dip, width)
+        low, at_low = where(dip, s, low), where(dip, value, at_low)
+        high, at_high = where(hump, s, high), where(hump, value, at_high)
+    rises = wanted & (at_low <= 0) & (at_high > 0)
+    if bits(rises):
+        high = _root(w, o, h, k, (low, high, at_low, at_high), rises, ROOT_PRECISION, width)
+    return where(rises, high, NOWHERE), where(rises, low, NOWHERE)

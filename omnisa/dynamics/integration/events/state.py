@@ -1,0 +1,91 @@
+"""The runs' side of an agenda: when each event is next due, and all that has been noted."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from omnisa.dynamics.integration.events.locate import (
+    BREAK,
+    MARKS,
+    NEXT_SAMPLE,
+    Lookout,
+    make_lookout,
+)
+from omnisa.dynamics.integration.workspace import INSTANT
+from omnisa.dynamics.kernels.packs import lanes
+from omnisa.dynamics.kernels.rows import apply
+from omnisa.dynamics.structure.event_functions import Signal
+from omnisa.dynamics.systems.system import System, evaluate_rows
+from omnisa.equations.algebra import NEVER
+from omnisa.util.arrays import Floats, Ints, Mask
+
+
+def just_after(t: Floats | float) -> Floats:
+    """A run that starts then takes the events at t as past."""
+    return t + INSTANT * np.abs(t) + np.finfo(float).tiny
+
+
+class Diary:
+    def __init__(
+        self, system: System, parameters: Floats, t: Floats, times: Sequence[float]
+    ) -> None:
+        agenda, self.code = system.agenda
+        self.kinds, self.times = np.array(agenda.kinds, np.int64), np.array([*times, np.inf])
+        self.q = evaluate_rows(agenda.constants, parameters)
+        self.samples = np.full((len(t), len(times), system.n), np.nan)
+        self.marks = np.full((len(t), MARKS + 2 * len(self.kinds)), -NEVER)
+        self.marks[:, :MARKS], self.marks[:, NEXT_SAMPLE] = 0, self.times[0]
+        everyone, due = np.arange(len(t)), np.flatnonzero(self.kinds == Signal.DUE)
+        before = t - (just_after(t) - t) / 4
+        self.marks[:, MARKS + due] = self.read(everyone, np.zeros((len(t), system.n)), before)[
+            :, due
+        ]
+        self.turn_the_page(everyone, t)
+
+    @property
+    def noted(self) -> Ints:
+        """The places of the conditions, and then of the peaks."""
+        return np.flatnonzero(np.isin(self.kinds, [Signal.CONDITION, Signal.PEAK]))
+
+    @property
+    def needs_reading(self) -> bool:
+        return not np.isin(self.kinds, [Signal.DUE, Signal.BREAK]).all()
+
+    def turn_the_page(self, rows: Ints, t: Floats) -> None:
+        """Note peaks anew, from a reading at the present time."""
+        self.marks[np.ix_(rows, MARKS + len(self.kinds) + self.noted)] = -NEVER
+        self.marks[rows, BREAK] = t
+
+    def peaks(self, rows: Ints) -> tuple[Floats, Floats]:
+        """The highest values on this page, and their times. A condition counts as 1 or 0."""
+        times, values = np.hsplit(self.marks[rows, MARKS:], 2)
+        return values[:, self.noted], times[:, self.noted]
+
+    def blind(self, rows: Ints) -> Mask:
+        """The runs in which the condition of an event has had no value."""
+        triggers = MARKS + len(self.kinds) + np.flatnonzero(self.kinds == Signal.TRIGGER)
+        return np.any(np.isnan(self.marks[np.ix_(rows, triggers)]), axis=1)
+
+    def read(self, rows: Ints, z: Floats, t: Floats) -> Floats:
+        out, point = np.empty((len(rows), 2 * len(self.kinds))), np.c_[z, np.zeros(z.shape)]
+        room = lanes(1 + point.shape[1] + self.q.shape[1] + out.shape[1])
+        apply(
+            self.code.addresses[0],
+            np.array(t),
+            np.ascontiguousarray(point),
+            self.q[rows],
+            out,
+            room,
+        )
+        return out[:, : len(self.kinds)]
+
+    def only(self, rows: Ints) -> Self:
+        other = copy.copy(self)
+        other.q, other.samples, other.marks = self.q[rows], self.samples[rows], self.marks[rows]
+        return other
+
+    def lookout(self) -> Lookout:
+        tables = self.marks, self.q
+        return make_lookout(self.code.addresses, self.kinds, tables, self.times, self.samples)

@@ -1,0 +1,34 @@
+"""Second attempts, for runs that the usual form of the equations cannot carry."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.systems.system import System
+from omnisa.util.arrays import Ints, Mask
+
+MOST_CROSSINGS = 4
+"""Each costs a compilation. After this many, all the states that could cross 0 are made plain."""
+
+Attempt = Callable[[System, Ints], tuple[Ints, Mask]]
+"""Solves these runs from their start. Returns their last `Stop`, and the states that crossed."""
+
+
+def attempt_all(system: System, rows: Ints, attempt: Attempt, crossings: int = 0) -> None:
+    """Whether a state stays positive is learnt for each run, by trying it in log size.
+
+    A run that stalls gets one more attempt: with care against underflow, and implicit steps. So
+    does one that slides along a threshold, with a ramp there. One that still stalls with a
+    state at 0 is tried with that state plain.
+    """
+    stop, crossing = attempt(system, rows)
+    if (stalled := stop == Stop.STALLED).any() and not system.careful:
+        attempt_all(system.with_care(), rows[stalled], attempt, crossings)
+    if (sliding := stop == Stop.SLIDING).any():
+        attempt_all(system.with_ramps(), rows[sliding], attempt, crossings)
+    crossed = (stop == Stop.CROSSED) | (stalled & system.careful & crossing.any(axis=1))
+    for states in np.unique(crossing[crossed], axis=0):
+        more = states | system.fed if crossings + 1 >= MOST_CROSSINGS else states
+        plain = system.with_plain(system.following(more))
+        attempt_all(plain, rows[crossed & (crossing == states).all(axis=1)], attempt, crossings + 1)

@@ -1,0 +1,236 @@
+"""Runs over stated stretches of time, with all that is wanted of them noted in one pass."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from omnisa.dynamics.fates import Fate, Recorded
+from omnisa.dynamics.integration import lsoda
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.monitors import TIE, Watch
+from omnisa.dynamics.integration.retries import attempt_all
+from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.systems.system import System
+from omnisa.equations.solver_settings import Settings
+from omnisa.util.arrays import Floats, Ints, Mask
+
+NO_SCALE = 1e-290
+"""That of a tally, whose error is then relative to what it has added up, however little."""
+NUDGE = 1e-8
+"""The relative change of the sizes by which an integrand is tried for cancellation."""
+ROUNDING_SCALE = 100
+"""Times that change's effect: the scale at which a step's allowed error is that of rounding."""
+FEWEST_STEPS = 128
+"""To a set time, if the rates may change without warning. A steady decline is a straight line in
+log size, so its steps would grow until they passed over anything."""
+FATES = {Stop.DIVERGED: Fate.DIVERGED, Stop.STEPS: Fate.OUT_OF_STEPS, Stop.PILED: Fate.PILED_UP}
+"""Any other stop that cuts a run short counts as a stall."""
+
+Window = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of each run over a stretch of time; NaN for one that did not get through it."""
+
+    first: Floats
+    last: Floats
+    low: Floats
+    """These three are of the coordinates."""
+    high: Floats
+    """Of the coordinates, then of the equations' conditions as 1 or 0, and then of their peaks."""
+    crest: Floats
+    """The time of each high."""
+    integral: Floats
+    """Of each size; for a tally, of its rate."""
+
+    @classmethod
+    def blank(cls, system: System, runs: int) -> Self:
+        noted = system.n + len(system.equations.conditions) + len(system.equations.peaks)
+        first, last, low, integral = np.full((4, runs, system.n), np.nan)
+        high, crest = np.full((2, runs, noted), np.nan)
+        return cls(first, last, low, high, crest, integral)
+
+    def only(self, rows: Ints) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def put(self, rows: Ints, other: Self) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+    def extend(self, rows: Ints, later: Self, now: Floats, system: System) -> None:
+        """Take in the next stretch, which began `now`."""
+        high, crest = self.high[rows], self.crest[rows]
+        units = np.abs(high)
+        units[:, np.flatnonzero(system.logged)] = 1.0
+        still_rising = np.isclose(crest, now[:, None], rtol=TIE**2, atol=0)
+        higher = later.high > high + np.where(still_rising, 0.0, TIE * units)
+        self.crest[rows] = np.where(higher, later.crest, crest)
+        self.high[rows] = np.where(_met(high, system), high, np.maximum(high, later.high))
+        self.low[rows], self.last[rows] = np.minimum(self.low[rows], later.low), later.last
+        self.integral[rows] += later.integral
+
+
+def _met(high: Floats, system: System) -> Mask:
+    """The conditions that have been met. That stands, whatever becomes of the run."""
+    places = np.arange(high.shape[1]) - system.n
+    return (high == 1) & (places >= 0) & (places < len(system.equations.conditions))
+
+
+@dataclass(frozen=True)
+class Course(Recorded):
+    """`fate` is what cut a run short, or 0."""
+
+    z: Floats
+    """The coordinates by time, run and state; NaN after a run has ended."""
+    windows: list[Summary]
+    """One for each window, and last that of the whole course if it goes on to the end."""
+
+
+class Walk:
+    """Runs that are followed stretch by stretch. The last `tallies` of their states are tallies."""
+
+    def __init__(self, batch: Batch, tallies: int, means: bool) -> None:
+        self.batch, self.means, system = batch, means, batch.system
+        self.tallies = np.arange(system.n) >= system.n - tallies
+        batch.ceiling[self.tallies | system.left_out] = np.inf
+        if not system.forcing.switches and system.usually_conserves:
+            batch.conserve(
+                system.totals(batch.parameters, np.where(self.tallies, -np.inf, batch.z))
+            )
+        if batch.diary:
+            batch.pass_the_present(batch.everyone)
+        self.alive: Mask = (batch.stop <= Stop.STALLED) & ~np.isnan(batch.z).any(axis=1)
+
+    def skip_to(self, end: float | Floats) -> None:
+        arrived = self.batch.advance_to(np.flatnonzero(self.alive), end)
+        self.alive[:], self.alive[arrived] = False, True
+
+    def _least_scales(self, rows: Ints, end: float | Floats) -> Floats:
+        """Without these, the steps would follow the rounding in an integrand such as N - 1."""
+        b = self.batch
+        z, duration = b.z[rows], (end - b.t)[rows, None]
+        nudge = NUDGE * np.linspace(1, 2, b.system.n) * np.where(b.system.logged, 1.0, z)
+        change = b.system.rates(z + np.nan_to_num(nudge), b.q[rows], b.t[rows]) - b.rates(rows)
+        return np.fmax(ROUNDING_SCALE * duration * np.abs(change), NO_SCALE)
+
+    def stretch(self, rows: Ints, end: float | Floats) -> Summary:
+        """Watch some runs up to a time."""
+        b, tallies, began = (
+            self.batch,
+            np.ix_(rows, np.flatnonzero(self.tallies)),
+            self.batch.t[rows],
+        )
+        b.z[tallies] = 0.0
+        if self.tallies.any():
+            b.scale[tallies] = self._least_scales(rows, end)[:, self.tallies]
+        b.anchor[rows] = b.low[rows] = b.high[rows] = b.z[rows]
+        b.crest[rows], b.integral[rows] = began[:, None], 0.0
+        if b.diary and len(b.diary.noted):
+            b.diary.turn_the_page(rows, began)
+            b.pass_the_present(rows)
+        arrived = np.zeros(len(b.t), bool)
+        arrived[b.advance_to(rows, end, Watch(extremes=True, means=self.means))] = True
+        self.alive[rows] = arrived[rows]
+        high, crest = b.high[rows], b.crest[rows]
+        if b.diary:
+            peaks, times = b.diary.peaks(rows)
+            high, crest = np.c_[high, peaks], np.c_[crest, times]
+        integral = b.integral[rows] + b.system.sizes(b.anchor[rows]) * (b.t[rows] - began)[:, None]
+        integral = np.where(self.tallies, b.z[rows], integral)
+        found = Summary(b.anchor[rows], b.z[rows], b.low[rows], high, crest, integral)
+        if (ended := ~arrived[rows]).any():
+            found.last[ended] = found.low[ended] = integral[ended] = np.nan
+            high[ended[:, None] & ~_met(high, b.system)] = np.nan
+        return found
+
+    def stops(self) -> Ints:
+        """`TIME` for the runs that are alive."""
+        stop = self.batch.stop.astype(int)
+        stop[stop <= Stop.RETURNED] = Stop.STEPS
+        stop[self.alive] = Stop.TIME
+        return stop
+
+
+def fates_of(stops: Ints) -> Ints:
+    named = [stops == stop for stop in (Stop.TIME, *FATES)]
+    return np.select(named, [0, *FATES.values()], Fate.STALLED).astype(np.int8)
+
+
+Onward = Callable[[Walk, Ints, Summary], None]
+"""Takes a walk of these runs on to their ends, and extends the summary of their whole course."""
+
+
+def _summarise(walk: Walk, windows: Sequence[Window], end: float) -> list[Summary]:
+    batch = walk.batch
+    summaries = [Summary.blank(batch.system, len(batch.t)) for _ in windows]
+    edges = np.unique([edge for window in windows for edge in window if edge < np.inf] + [end])
+    if len(windows):
+        walk.skip_to(edges[0])
+    # A window that opens at the last edge still needs its first entry.
+    for begin, stop in zip(edges, [*edges[1:], edges[-1]], strict=True):
+        within = [
+            k for k, (a, b) in enumerate(windows) if a <= begin < b and (a == begin or begin < stop)
+        ]
+        if not within:
+            walk.skip_to(stop)
+            continue
+        found = walk.stretch(rows := np.flatnonzero(walk.alive), stop)
+        for k in within:
+            if windows[k][0] == begin:
+                summaries[k].put(rows, found)
+            else:
+                summaries[k].extend(rows, found, np.full(len(rows), begin), batch.system)
+    return summaries
+
+
+def course(
+    system: System,
+    parameters: Floats,
+    z: Floats,
+    settings: Settings,
+    start: float,
+    times: Sequence[float] = (),
+    windows: Sequence[Window] = (),
+    *,
+    tallies: int = 0,
+    means: bool = False,
+    onward: Onward | None = None,
+) -> Course:
+    """The runs at the rising times, and their summaries. With `onward`, they go on to their ends.
+
+    Only with `means` do the summaries hold the integrals of the sizes.
+    """
+    runs, last = len(z), max([start, *times, *(end for _, end in windows)])
+    windows = [*windows, (start, np.inf)] if onward else windows
+    if system.may_surprise and last > start and not onward:
+        longest = min(settings.max_step, (last - start) / FEWEST_STEPS)
+        settings = settings.model_copy(update={"max_step": longest})
+    samples = np.empty((len(times), *z.shape))
+    summaries = [Summary.blank(system, runs) for _ in windows]
+    found = Course(np.zeros(runs, np.int8), np.empty(z.shape, bool), samples, summaries)
+
+    def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
+        starts = form.converted(z[rows], system.logged)
+        walk = Walk(Batch(form, parameters[rows], starts, settings, start, times), tallies, means)
+        own = _summarise(walk, windows, last)
+        if onward:
+            onward(walk, rows, own[-1])
+        for whole, part in zip(summaries, own, strict=True):
+            whole.put(rows, part)
+        if walk.batch.diary:
+            samples[:, rows] = walk.batch.diary.samples.transpose(1, 0, 2)
+        found.fate[rows], found.logged[rows] = fates_of(stops := walk.stops()), form.logged
+        return stops, walk.batch.crossing
+
+    with np.errstate(all="ignore"):
+        rows = np.arange(runs)
+        if not windows and last > start and lsoda.applies(system.equations, settings):
+            given = parameters, system.sizes(z), settings, [start, *times]
+            samples[:], found.logged[:] = lsoda.sizes_at(system.equations, *given)[1:], False
+            rows = rows[np.isnan(samples[-1, :, 0])]
+        if len(rows):
+            attempt_all(system, rows, attempt)
+    return found

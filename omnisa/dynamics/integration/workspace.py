@@ -1,0 +1,101 @@
+"""The columns that describe a run in progress, and the room in which the lanes work on them."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from omnisa.dynamics.kernels.packs import LANES, lanes
+from omnisa.util.arrays import Floats, Ints
+
+# A run has these numbers...
+T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES, WORST_ERROR = range(NUMBERS := 8)
+# ...and then these vectors, with an entry for each state. `Batch` says what each one is.
+Z, SCALE, ERROR, SLOPE, WEIGHT, ANCHOR, HEADING, LOW, HIGH, CREST, CHANGE, INTEGRAL = range(12)
+VECTORS = INTEGRAL + 1
+
+STAGES = 7
+"""The rates that a step leaves in `Lanes.k`. The first is at its start, the last at its end."""
+END = STAGES - 1
+
+
+class Stop(IntEnum):
+    """Why a stretch of integration ended."""
+
+    STEPS = 0
+    TIME = 1
+    RETURNED = 2
+    DIVERGED = 3
+    STALLED = 4
+    CROSSED = 5
+    """A state that is followed in log size is going below 0."""
+    SLIDING = 6
+    """The steps chatter across a threshold in the rates."""
+    PILED = 7
+    """An event fires again and again, with no time between."""
+
+
+RUNNING = -1
+INSTANT = 1e-14
+"""As a part of the time. Steps end this long before a break, and go on this long after it, so that
+rounding cannot put them on its wrong side."""
+
+
+class Lanes(NamedTuple):
+    """The lanes' copy of the runs that they hold, and room for a step."""
+
+    held: Ints
+    state: Floats
+    q: Floats
+    """The kernels' constants, and after them the totals."""
+    totals: Floats
+    """A view of those: for each, the states' weights and then its value."""
+    k: Floats
+    clock: Floats
+    trial: Floats
+    delta: Floats
+    error: Floats
+    curve: Floats
+    """The change after the part s of the step: the coefficients of s, s², s³ and s⁴."""
+    linearised: Floats
+    matrix: Floats
+    vectors: Floats
+
+
+def allocate(n: int, constants: int, totals: int) -> Lanes:
+    q = lanes(constants + totals * (n + 1))
+    return Lanes(
+        held=np.zeros(LANES, np.int64),
+        state=lanes(NUMBERS + VECTORS * n),
+        q=q,
+        totals=q[constants:].reshape(totals, n + 1, LANES),
+        k=lanes(STAGES, n),
+        clock=lanes(1),
+        trial=lanes(n),
+        delta=lanes(n),
+        error=lanes(n),
+        curve=lanes(4, n),
+        linearised=lanes(n + n * n),
+        matrix=lanes(n, n),
+        vectors=lanes(STAGES, n),
+    )
+
+
+@intrinsic
+def part(_: Any, state: Any, which: Any) -> Any:
+    """One of the vectors in the lanes' copy of the table, as a view.
+
+    Without reference counts a compiled function cannot return one, so this is written in place.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view, index = context.make_array(state)(context, builder, arguments[0]), arguments[1].type
+        n = builder.sdiv(builder.sub(view.nitems, index(NUMBERS)), index(VECTORS))
+        first = builder.add(index(NUMBERS), builder.mul(arguments[1], n))
+        view.data, view.nitems = builder.gep(view.data, [first]), n
+        view.shape = builder.insert_value(view.shape, n, 0)
+        return view._getvalue()
+
+    return state(state, types.intp), generate

@@ -1,0 +1,1 @@
+"""What is measured on a known attractor, or on the way to it."""

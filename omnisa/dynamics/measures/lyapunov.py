@@ -1,0 +1,149 @@
+"""The largest Lyapunov exponent of runs that move, from how fast near neighbours part.
+
+This is Benettin's method: the neighbours are brought back, along the same directions, whenever they
+have moved a few times nearer or further. It needs no Jacobian, and so holds across events too.
+"""
+
+import numpy as np
+
+from omnisa.dynamics.attractors.criteria.aperiodic import PARTS
+from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.matrices import spectrum
+from omnisa.dynamics.systems.system import UNEVEN, System
+from omnisa.equations.algebra import TIME, evaluate
+from omnisa.equations.solver_settings import Settings
+from omnisa.util.arrays import Floats, Ints, Mask
+
+APART = 1e-6
+"""In log size. Neighbours take nearly the same steps, so most of their errors cancel."""
+AIM, TOO_FAR = 3.0, 7.0
+"""The logarithm of the change in distance. Beyond the second, the interval is tried again shorter:
+the neighbours have left the linear flow, or have merged, or an event has caught only one."""
+FIRST_INTERVALS, MOST_INTERVALS = 16, 1500
+"""In so many, chaos parts the neighbours by e**3000, and its exponent is known to about 2%."""
+MOST_INTERVALS_IN_A_PERIOD = 6000
+"""A cycle's exponent needs its whole period. One that contracts by more than e**12000 gets none."""
+FEWEST_STEPS = 8
+"""In an interval. Each then changes the distance by a factor that it gets right to 1e-5."""
+SHORTER, LONGER, SHORTEST = 0.37, 1.5, 1e-3
+"""The factors by which an interval changes; and its least part of the whole time."""
+YEARS = 100
+"""For a run at rest under seasons that never repeat."""
+NEAREST = 1e-16
+"""Neighbours that an event has put on the same point count as this far apart."""
+
+
+def _changed_by_events(system: System, parameters: Floats, weights: Floats) -> Mask:
+    """By run and total."""
+    equations, changed = system.equations, np.zeros(weights.shape[:2], bool)
+    sizes = system.typical * np.linspace(*UNEVEN, system.n)
+    values = dict(
+        zip((*equations.states, *equations.parameters), (*sizes, *parameters.T), strict=True)
+    )
+    for event in equations.events:
+        shifts = np.zeros((len(parameters), 1, system.n))
+        for i, size in event.changes:
+            shifts[:, 0, i] = evaluate(size, values | {TIME.name: equations.start}) - sizes[i]
+        changed |= np.abs((weights * shifts).sum(axis=2)) > APART * np.abs(weights * shifts).sum(
+            axis=2
+        )
+    return changed
+
+
+class _Neighbours:
+    def __init__(
+        self, system: System, parameters: Floats, z: Floats, t: Floats, settings: Settings
+    ) -> None:
+        self.system, self.parameters, self.settings = system, parameters, settings
+        self.z, self.t, self.present = z.copy(), t.copy(), z > -np.inf
+        self.units = np.where(system.logged | ~self.present, 1.0, np.abs(z) + system.typical)
+        self.totals = system.totals(parameters, z)
+        self.totals[_changed_by_events(system, parameters, self.totals[..., :-1])] = 0.0
+
+    def _follow(self, rows: Ints, directions: Floats, end: Floats) -> tuple[Floats, Floats, Floats]:
+        """The runs' coordinates and times at the end, and the directions then."""
+        count, n = directions.shape[1] + 1, self.system.n
+        each = np.repeat(rows, count)
+        batch = Batch(self.system, self.parameters[each], self.z[each], self.settings, self.t[each])
+        weights = self.totals[each, :, :-1]
+        sizes = np.where(self.present[each], self.system.sizes(self.z[each]), 0.0)
+        batch.conserve(np.concatenate([weights, weights @ sizes[..., None]], axis=2))
+        # Steps that follow the run well may still be too long to follow a fast approach to it.
+        batch.max_step[:] = np.minimum(batch.max_step, (end.repeat(count) - batch.t) / FEWEST_STEPS)
+        shifts = np.concatenate([np.zeros((len(rows), 1, n)), APART * directions], axis=1)
+        batch.move(batch.everyone, shifts.reshape(-1, n) * self.units[each])
+        arrived = np.isin(batch.everyone, batch.advance_to(batch.everyone, np.repeat(end, count)))
+        z = np.where(arrived[:, None], batch.z, np.nan).reshape(len(rows), count, n)
+        apart = (z[:, 1:] - z[:, :1]) / (APART * self.units[rows, None])
+        return z[:, 0], batch.t[::count], np.where(z[:, :1] == -np.inf, 0.0, apart)
+
+    def carry(self, directions: Floats, time: Floats, most: int) -> tuple[Floats, Floats]:
+        """The directions after this time, scaled to a length of 1; and the scale's logarithm."""
+        directions, end = directions * self.present[:, None], self.t + time
+        growth, interval, rows = (
+            np.zeros(len(time)),
+            time / FIRST_INTERVALS,
+            np.flatnonzero(self.present.any(axis=1)),
+        )
+        for _ in range(most):
+            if not len(rows):
+                break
+            stop = np.minimum(self.t[rows] + interval[rows], end[rows])
+            z, t, moved = self._follow(rows, directions[rows], stop)
+            length = np.maximum(np.abs(moved).max(axis=(1, 2)), NEAREST / APART)
+            change = np.log(length)
+            # An event can close any distance at once, however short the interval.
+            jumps = bool(self.system.equations.events) & (change < 0)
+            jumps &= interval[rows] <= SHORTEST * time[rows]
+            interval[rows] *= np.where((np.abs(change) > AIM) & ~jumps, SHORTER, LONGER)
+            kept = rows[taken := ~(np.abs(change) > TOO_FAR) | jumps]
+            self.z[kept], self.t[kept] = z[taken], t[taken]
+            directions[kept] = (moved / length[:, None, None])[taken]
+            growth[kept] += change[taken]
+            rows = rows[~(taken & ((stop == end[rows]) | np.isnan(change)))]
+        return directions, growth
+
+    def floquet(self, period: Floats) -> Floats:
+        """The exponent of a cycle, from the map of one period."""
+        n, end = self.system.n, self.t + period
+        directions = np.tile(np.eye(n), (len(period), 1, 1))
+        monodromy, growth = self.carry(directions, period, MOST_INTERVALS_IN_A_PERIOD)
+        growth[self.present.any(axis=1) & (end - self.t > APART * period)] = np.nan
+        return (growth + np.log(np.abs(spectrum(monodromy)).max(axis=1))) / period
+
+    def mean_growth(self, time: Floats) -> Floats:
+        uneven, began = np.cos(np.arange(self.system.n)), self.t.copy()
+        _, growth = self.carry(np.tile(uneven, (len(time), 1, 1)), time, MOST_INTERVALS)
+        return np.where(self.present.any(axis=1), growth / (self.t - began), -np.inf)
+
+
+def exponents(
+    system: System, parameters: Floats, ending: Ending, settings: Settings, period: Floats
+) -> Floats:
+    """NaN for a run at rest without seasons, whose exponent is its leading eigenvalue's."""
+    found, year = np.full(len(period), np.nan), system.seasons(parameters)
+    rests, irregular = ending.fate == Fate.EQUILIBRIUM, ending.fate == Fate.IRREGULAR
+    period = np.where(rests & year.periodic, year.year, period)
+    time = np.where(irregular, PARTS / 2 * ending.span, np.where(rests, YEARS * year.year, 0.0))
+    for form, settled in ending.by_form(system):
+        for repeats in (True, False):
+            rows = settled[
+                (period[settled] > 0) if repeats else ~(period > 0)[settled] & (time[settled] > 0)
+            ]
+            if len(rows):
+                near = _Neighbours(
+                    form, parameters[rows], ending.point(form, rows), ending.t[rows], settings
+                )
+                found[rows] = (
+                    near.floquet(period[rows]) if repeats else near.mean_growth(time[rows])
+                )
+    # A shift along a cycle of the run's own neither grows nor shrinks.
+    found[(ending.fate == Fate.CYCLE) & system.forcing.steady] = 0.0
+    # The neighbours lack the species that are lost, which would add their invasion rates.
+    lost = (ending.z == -np.inf) & (ending.growth < 0) & ~system.left_out
+    invasion = np.where(lost, ending.growth, -np.inf).max(axis=1)
+    return np.where(
+        (ending.z == -np.inf).all(axis=1) & ~np.isnan(found), invasion, np.maximum(found, invasion)
+    )

@@ -1,0 +1,97 @@
+"""All that the integrator must look out for: events, breaks, and what outputs want noted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from omnisa.dynamics.structure.breaks import next_break_in
+from omnisa.dynamics.structure.logs import InLogs
+from omnisa.dynamics.structure.program import Constants
+from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate, in_solver_names
+from omnisa.equations.algebra import (
+    NEVER,
+    TIME,
+    Equal,
+    Floor,
+    Less,
+    Lookup,
+    Where,
+    maximum,
+    minimum,
+)
+from omnisa.equations.ode import Equations, Event
+
+
+class Signal(IntEnum):
+    """The kinds of quantity that are watched."""
+
+    DUE = 0
+    """The next time of a timed event. The event fires as this changes."""
+    TRIGGER = 1
+    """An event fires as this rises above 0."""
+    CONDITION = 2
+    PEAK = 3
+    BREAK = 4
+    """The next time at which anything jumps or bends."""
+
+
+@dataclass(frozen=True)
+class Agenda:
+    signals: tuple[Expr, ...]
+    """One for each event, each condition and each peak, and last the break."""
+    kinds: tuple[Signal, ...]
+    jumps: tuple[Expr, ...]
+    """Each coordinate after the event whose place is `BESIDE_TIME`."""
+    constants: tuple[Expr, ...]
+
+
+def _next_time(event: Event) -> Expr:
+    if event.every is not None:
+        (first,) = event.at
+        return first + event.every * maximum(Floor((TIME - first) / event.every) + 1, 0)
+    listed = [time for time in event.at if time.is_Number and len(event.at) > 1]
+    fixed, others = np.unique(list(map(float, listed))), set(event.at) - set(listed)
+    times = [Where(Less(TIME, time), time, NEVER) for time in event.at if time in others]
+    return minimum(*times, *([Lookup(fixed, np.r_[fixed, NEVER], TIME)] if len(fixed) else []))
+
+
+def _by_event(cases: Sequence[tuple[int, Expr]], otherwise: Expr) -> Expr:
+    """By halves, since a chain of a thousand would be too deep."""
+    if len(cases) > 1:
+        half = len(cases) // 2
+        halves = _by_event(cases[:half], otherwise), _by_event(cases[half:], otherwise)
+        return Where(Less(BESIDE_TIME, sympy.Integer(cases[half][0])), *halves)
+    for k, new in cases:
+        return Where(Equal(BESIDE_TIME, sympy.Integer(k)), new, otherwise)
+    return otherwise
+
+
+def write_agenda(equations: Equations, logged: Sequence[bool]) -> Agenda:
+    renamed, in_logs = in_solver_names(equations), InLogs(logged, careful=True)
+    signals = [
+        (_next_time(event), Signal.DUE) if event.when is None else (event.when, Signal.TRIGGER)
+        for event in equations.events
+    ]
+    signals += [(condition, Signal.CONDITION) for condition in equations.conditions]
+    signals += [(peak, Signal.PEAK) for peak in equations.peaks]
+    watched = [renamed(signal) for signal, _ in signals]
+    kinds = [kind for _, kind in signals]
+    due = [time for time, kind in zip(watched, kinds, strict=True) if kind == Signal.DUE]
+    watched.append(minimum(next_break_in(equations), *due))
+
+    cases: list[list[tuple[int, Expr]]] = [[] for _ in logged]
+    for k, event in enumerate(equations.events):
+        for i, size in event.changes:
+            cases[i].append((k, (in_logs.log_of if logged[i] else in_logs.plain)(renamed(size))))
+    jumps = [_by_event(own, coordinate(i)) for i, own in enumerate(cases)]
+    constants = Constants(len(logged))
+    return Agenda(
+        tuple(constants.hoist(in_logs.plain(signal)) for signal in watched),
+        (*kinds, Signal.BREAK),
+        tuple(map(constants.hoist, jumps)),
+        tuple(constants.found),
+    )

@@ -1,0 +1,1 @@
+"""Many runs of one model, solved on demand for the outputs."""

@@ -1,0 +1,266 @@
+"""The functions that equations may hold, and their values on arrays.
+
+SymPy's own `Piecewise`, `Min` and `Abs` reason about signs and complex parts, which can
+take minutes on a nested formula. These stand-ins only know their derivatives. A
+comparison is a number, 1 or 0.
+"""
+
+import functools
+import hashlib
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, Function, S
+
+from omnisa.util.arrays import Floats
+
+TIME = sympy.Symbol("t")
+NEVER = 1e200
+"""A time that no run reaches. Unlike infinity, it is safe in arithmetic."""
+
+
+class Step(Function):
+    """A function that is constant between its jumps."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return S.Zero
+
+
+class Floor(Step):
+    pass
+
+
+class Lookup(Step):
+    """`values[k]`, where k of the rising `edges` lie at or below the argument."""
+
+    edges: Floats
+    values: Floats
+    _digest: str
+
+    def __new__(cls, edges: Floats, values: Floats, argument: Expr) -> "Lookup":
+        node = Expr.__new__(cls, sympy.sympify(argument))
+        node.edges, node.values = np.asarray(edges, float), np.asarray(values, float)
+        node._digest = hashlib.sha256(node.edges.tobytes() + node.values.tobytes()).hexdigest()
+        return node
+
+    @property
+    def func(self) -> Callable[[Expr], "Lookup"]:
+        return functools.partial(Lookup, self.edges, self.values)
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.edges, self.values, *self.args
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return self._digest, *self.args
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"Lookup_{self._digest[:16]}({printer.doprint(self.args[0])})"
+
+
+class Comparison(Step):
+    pass
+
+
+class Less(Comparison):
+    pass
+
+
+class LessEqual(Comparison):
+    pass
+
+
+class Equal(Comparison):
+    pass
+
+
+class Where(Function):
+    """`Where(condition, a, b)` is `a if condition else b`."""
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> Expr:
+        condition, a, b = self.args
+        return Where(condition, a.diff(symbol), b.diff(symbol))
+
+
+class Maximum(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        second_wins = Less(*self.args)
+        return second_wins if argindex == 2 else 1 - second_wins
+
+
+class Absolute(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 - 2 * Less(self.args[0], 0)
+
+
+class Remainder(Function):
+    """`a % b`, with the sign of b."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return S.One if argindex == 1 else -Floor(self.args[0] / self.args[1])
+
+
+class Logarithm(Function):
+    """To the base of its second argument, and exact at whole powers of 2 and of 10."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 / (self.args[0] * sympy.log(self.args[1])) if argindex == 1 else S.Zero
+
+
+class ArcTan(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 / (1 + self.args[0] ** 2)
+
+
+class Tanh(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 - self**2
+
+    @classmethod
+    def eval(cls, argument: Expr) -> Expr | None:
+        return sympy.tanh(argument) if argument.is_Number else None
+
+
+class Erf(Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 2 / math.sqrt(math.pi) * Exp(-(self.args[0] ** 2))
+
+
+class Inverse(Function):
+    """`1/x`, which is left as it is written: its writer has seen to the case of a small x."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return -(self**2)
+
+    def _sympystr(self, printer: Any) -> str:  # or it would be taken for that of a matrix
+        return f"Inverse({printer.doprint(self.args[0])})"
+
+
+class Exp(Function):
+    """Sympy's own would make `exp(x - 1000.0)` a product, which overflows to 0 times infinity."""
+
+    @classmethod
+    def eval(cls, exponent: Expr) -> Expr | None:
+        return sympy.exp(exponent) if exponent.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self
+
+
+def maximum(*terms: Expr) -> Expr:
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return Maximum(maximum(*terms[:half]), maximum(*terms[half:]))
+
+
+def minimum(*terms: Expr) -> Expr:
+    return -maximum(*(-term for term in terms))
+
+
+def interpolated(x: Expr, knots: Floats, values: Floats, linear: bool) -> Expr:
+    """Through the points, or else level from each to the next. Level beyond both ends."""
+    before = Lookup(knots, np.r_[values[0], values], x)
+    if not linear:
+        return before
+    slope = Lookup(knots, np.r_[0, np.diff(values) / np.diff(knots), 0], x)
+    return before + slope * (x - Lookup(knots, np.r_[knots[0], knots], x))
+
+
+def _erf(x: Floats) -> Floats:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+def _comparison(compare: Callable[..., Any]) -> Callable[..., Any]:
+    # A comparison with NaN has no answer; taking either branch would hide the NaN.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+_NUMPY: dict[type, Callable[..., Any]] = {
+    sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
+    sympy.Mul: lambda *terms: functools.reduce(operator.mul, terms),
+    sympy.Pow: np.power,
+    Exp: np.exp,
+    sympy.log: np.log,
+    sympy.sin: np.sin,
+    sympy.cos: np.cos,
+    Tanh: np.tanh,
+    ArcTan: np.arctan,
+    Erf: _erf,
+    Logarithm: lambda x, base: np.log10(x) if base == 10 else np.log2(x) / np.log2(base),
+    Floor: np.floor,
+    Remainder: np.mod,
+    Absolute: np.abs,
+    Inverse: np.reciprocal,
+    Maximum: np.maximum,
+    Less: _comparison(np.less),
+    LessEqual: _comparison(np.less_equal),
+    Equal: _comparison(np.equal),
+    Where: lambda c, a, b: np.where(np.isnan(c), np.nan, np.where(c != 0, a, b)),
+}
+
+
+def evaluator(
+    values: Mapping[str, Any], rounding: Callable[[Any], Any] | None = None
+) -> Callable[[Expr], Any]:
+    """A function from expressions to their values, which computes each shared part once.
+
+    `rounding` is applied to the result of each operation that is not exact.
+    """
+
+    @functools.cache
+    def value(node: Expr) -> Any:
+        if node.is_Symbol:
+            return np.asarray(values[node.name], dtype=float)
+        if node.is_Atom:
+            return np.float64(float(node) if node.is_extended_real else np.nan)
+        if isinstance(node, Lookup):
+            x = value(node.args[0])
+            return np.where(np.isnan(x), x, node.values[np.searchsorted(node.edges, x, "right")])
+        result = _NUMPY[node.func](*map(value, node.args))
+        return rounding(result) if rounding and not isinstance(node, Step | Where) else result
+
+    return value
+
+
+def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list[Floats]:
+    """Return the expressions' values, given a number or an array for each name in them."""
+    value = evaluator(values)
+    with np.errstate(all="ignore"):
+        return [np.asarray(value(expression), dtype=float) for expression in expressions]
+
+
+def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
+    return evaluate_all([expression], values)[0]
+
+
+def nodes_in(expressions: Iterable[Expr], kind: Any = Expr) -> list[Expr]:
+    """The distinct parts of this kind, each after its own parts. A shared part is visited once."""
+    seen: dict[Expr, None] = {}
+
+    def visit(node: Expr) -> None:
+        if node not in seen:
+            for argument in node.args:
+                visit(argument)
+            seen[node] = None
+
+    for expression in expressions:
+        visit(expression)
+    return [node for node in seen if isinstance(node, kind)]
+
+
+def written_size(expression: Expr) -> int:
+    """The operations in it, with a shared part counted each time that it stands."""
+    sizes: dict[Expr, int] = {}
+    for node in nodes_in([expression]):
+        sizes[node] = 1 + sum(sizes[argument] for argument in node.args)
+    return sizes[expression]
+
+
+def names_in(*expressions: Expr) -> set[str]:
+    return {symbol.name for symbol in nodes_in(expressions, sympy.Symbol)}

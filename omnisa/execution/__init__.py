@@ -1,1 +1,0 @@
-"""Runs in chunks, and the store that lets a study resume."""

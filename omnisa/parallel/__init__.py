@@ -1,0 +1,1 @@
+"""Work in chunks, on all the cores or on a cluster."""

@@ -1,0 +1,276 @@
+"""Figures of the indices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+
+from omnisa.analysis.findings import Finding
+from omnisa.errors import InputError
+from omnisa.report.figures import style
+from omnisa.report.figures.style import BLUE, GREY, INK, ORANGE, canvas, framed, short, styled
+from omnisa.report.text.names import Names
+from omnisa.report.text.words import name_of
+from omnisa.util.arrays import Floats
+
+MOST_BARS, MOST_DESCRIBED_BARS = 20, 8
+BESIDE = {"ST": "S1", "delta": "S1", "S1_full": "ST_independent"}
+WIDE_RANGE = 1000
+"""Sizes that span more than this factor get a log axis."""
+
+
+def _is_described(finding: Finding) -> bool:
+    """If so, each bar has its label above it, where there is room for the description."""
+    varied = finding.subject.varied.values()
+    return finding.finest == "parameter" and any(given.description for given in varied)
+
+
+def _shown(finding: Finding, index: str) -> pd.DataFrame:
+    ranking = finding.ranking
+    if index != finding.headline:
+        ranking = finding.index(finding.finest, index).sort_values("estimate", key=abs)[::-1]
+        ranking = ranking.assign(detectable=ranking["low"] * ranking["high"] > 0)
+    return ranking.head(MOST_DESCRIBED_BARS if _is_described(finding) else MOST_BARS)
+
+
+def _labels(finding: Finding, ranking: pd.DataFrame, index: str) -> list[str]:
+    names, labels = Names(finding), []
+    for name, detectable in ranking["detectable"].items():
+        text = names.factor(finding.finest, str(name))
+        if _is_described(finding) and (meaning := names.meaning(str(name))) != text:
+            text = f"{text}: {meaning}" if meaning else text
+        bent = " (not monotone)" if index == "prcc" and name in finding.not_monotone else ""
+        text = short(text, 56 - len(bent) if _is_described(finding) else 24)
+        labels.append(f"{'' if detectable else '° '}{text}{bent}")
+    return labels
+
+
+def _bars(finding: Finding, axes: Axes, index: str) -> None:
+    """For PRCC this is the tornado plot, with each bar to the side of its sign."""
+    ranking, described = _shown(finding, index), _is_described(finding)
+    series = [(name_of(index), ranking, BLUE)]
+    if len(second := finding.index(finding.finest, BESIDE.get(index, ""))):
+        series.append((name_of(BESIDE[index]), second.reindex(ranking.index), ORANGE))
+    rows, height = np.arange(len(ranking)), (0.44 if described else 0.76) / len(series)
+    for k, (name, table, colour) in enumerate(series):
+        y, x = rows + (k - (len(series) - 1) / 2) * height, table["estimate"].to_numpy()
+        sides = [("raises it", x >= 0, BLUE), ("lowers it", x < 0, ORANGE)]
+        for text, some, shade in sides if index == "prcc" else [(name, x == x, colour)]:
+            if some.any():
+                style.bars(axes, y[some], 0, x[some], height, color=shade, label=text)
+        axes.hlines(y, table["low"], table["high"], color=INK, linewidth=1)
+    if finding.noise_floor > 0 and index == finding.headline:
+        axes.axvline(
+            finding.noise_floor, color=INK, linestyle=":", linewidth=1, label="noise floor"
+        )
+    if index == "prcc":
+        axes.set_xlim(-1.03, 1.03)
+    labels = _labels(finding, ranking, index)
+    if described:
+        style.label_rows(axes, rows - 0.27, labels)
+    else:
+        axes.set_yticks(rows, labels)
+        axes.tick_params(axis="y", length=0)
+        axes.axvline(0, color=INK, linewidth=0.6)
+    hidden = len(finding.ranking) - len(ranking)
+    unit = {"mu_star": "output per whole range", "prcc": "PRCC"}.get(index, "index")
+    axes.set_xlabel(f"{unit} ({hidden} smaller not shown)" if hidden else unit)
+    axes.set_ylim(len(rows) - 0.55, -0.75 if described else -0.6)
+    axes.locator_params(axis="x", nbins=5)
+    axes.spines["left"].set_visible(False)
+    axes.grid(axis="x")
+
+
+def _height(finding: Finding) -> float:
+    rows = len(_shown(finding, finding.headline))
+    return 0.1 + rows * (0.42 if _is_described(finding) else 0.23)
+
+
+def _span(findings: Sequence[Finding], index: str) -> tuple[float, float]:
+    """One scale for all. It reaches from 0 or below."""
+    tables = [f.index(f.finest, name) for f in findings for name in (index, BESIDE.get(index, ""))]
+    values = np.concatenate([table.to_numpy().ravel() for table in tables])
+    low, high = (extreme(values[np.isfinite(values)], initial=0) for extreme in (np.min, np.max))
+    return low - 0.01 * (high - low), high + 0.04 * (high - low) or 1.0
+
+
+@styled
+def bars(finding: Finding, peers: Sequence[Finding] = (), index: str = "") -> Figure:
+    index = index or finding.headline
+    longest = max(map(len, _labels(finding, _shown(finding, index), index)))
+    left = 0.2 if _is_described(finding) else min(0.25 + style.LETTER * longest, 3.0)
+    figure = framed(Names(finding).heading(), _height(finding), left, 0.9)
+    _bars(finding, axes := figure.subplots(), index)
+    if index != "prcc":
+        # An effect in the output's units can be compared only within one output.
+        alike = [f for f in peers if index != "mu_star" or f.output == finding.output]
+        axes.set_xlim(
+            _span([finding, *(f for f in alike if f.headline == finding.headline)], index)
+        )
+    style.legend(figure, axes)
+    return figure
+
+
+@styled
+def overview(findings: Sequence[Finding]) -> Figure:
+    if not (ranked := [finding for finding in findings if len(finding.ranking)][:6]):
+        raise InputError("there are no indices to draw. The summary says why.")
+    columns = min(len(ranked), 3)
+    rows, height = -(-len(ranked) // columns), 1.2 + max(map(_height, ranked))
+    figure = style.Picture((style.WIDTH * columns, rows * height), layout="constrained")
+    for k, finding in enumerate(ranked):
+        _bars(finding, axes := figure.add_subplot(rows, columns, k + 1), finding.headline)
+        axes.set_title(style.wrapped(Names(finding).heading(), 44, 2), weight="bold")
+        axes.legend(loc="lower right")
+    return figure
+
+
+def _heat(title: str, table: pd.DataFrame, top: float) -> Figure:
+    table = table.rename(index=short, columns=lambda text: short(text, 16))
+    width = max(style.WIDTH, 1.6 + 0.45 * table.shape[1])
+    turned = max(map(len, table.columns)) * style.LETTER * table.shape[1] > width - 1.7
+    figure = canvas(title, 1.0 + 0.6 * turned + 0.36 * len(table), width)
+    axes, values = figure.subplots(), table.to_numpy()
+    axes.pcolormesh(values, cmap="Blues", vmin=0, vmax=top, edgecolors="white", linewidth=1)
+    for row, column in np.argwhere(~np.isnan(values)):
+        value = values[row, column]
+        look = {"ha": "center", "va": "center", "color": "white" if value > 0.6 * top else INK}
+        text = f"{value:z.2f}".replace("0.", ".")
+        axes.text(column + 0.5, row + 0.5, text, size=style.SMALL, **look)
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if turned else {}
+    axes.set_xticks(np.arange(table.shape[1]) + 0.5, table.columns, **slant)
+    axes.set_yticks(np.arange(len(table)) + 0.5, table.index)
+    axes.invert_yaxis()
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    return figure
+
+
+@styled
+def pairs(finding: Finding) -> Figure:
+    leaders = list(finding.ranking.index[:10])
+    s2 = finding.index("pair", "S2")["estimate"]
+    cells = [[s2.get(f"{a}:{b}", s2.get(f"{b}:{a}")) for b in leaders] for a in leaders]
+    labels = list(map((names := Names(finding)).parameter, leaders))
+    table = pd.DataFrame(cells, labels, labels, float).where(np.tri(len(labels), k=-1, dtype=bool))
+    return _heat(f"S2: {names.heading()}", table.iloc[1:, :-1], max(s2.max(), 0.05))
+
+
+def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
+    """Points that touch share a label. Each label takes the first side that is free."""
+    places = points.to_numpy() / reach
+    boxes: list[Bbox] = []
+    nearest = (np.abs(places[:, None] - places).max(axis=2) < 0.025).argmax(axis=1)
+    for k in np.unique(nearest):
+        text = ", ".join(short(name, 22) for name in points.index[nearest == k][:3])
+        (x, y), width = places[k], 0.024 * len(text)
+        for side, left in ((1, x + 0.02), (-1, x - 0.02 - width)):
+            box = Bbox.from_bounds(left, y - 0.028, width, 0.056)
+            free = not box.count_overlaps(boxes) and not box.count_contains(places)
+            if free and left > 0 and left + width < 1.02:
+                where = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+                backing = {"color": "white", "alpha": 0.8, "linewidth": 0, "pad": 0}
+                point = x * reach[0], y * reach[1]
+                axes.annotate(text, point, (6 * side, 0), va="center", bbox=backing, **where)
+                boxes.append(box)
+                break
+
+
+@styled
+def effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
+    """Morris's plane. Above the diagonal, an effect is mostly curvature or interaction."""
+    figure = canvas(Names(finding).heading(), 3.6)
+    axes, mu = figure.subplots(), finding.ranking
+    sigma = finding.index("parameter", "sigma").reindex(mu.index)
+    x, y = mu["estimate"], sigma["estimate"]
+    axes.hlines(y, mu["low"], mu["high"], color=GREY, linewidth=1)
+    axes.vlines(x, sigma["low"], sigma["high"], color=GREY, linewidth=1)
+    axes.scatter(x, y, 30, BLUE, zorder=3)
+    axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+    alike = [finding, *(f for f in peers if f.output == finding.output)]
+    right, top = (_span(alike, index)[1] for index in ("mu_star", "sigma"))
+    reach = np.array([1.1 * right, 1.05 * max(top, 0.2 * right)])
+    _name_points(axes, pd.concat([x, y], axis=1).head(12).rename(Names(finding).parameter), reach)
+    axes.set(xlim=(0, reach[0]), ylim=(-0.02 * reach[1], reach[1]))
+    axes.set(xlabel="μ*: mean size of the effect", ylabel="σ: its spread")
+    return figure
+
+
+def _lines(axes: Axes, x: Sequence[float], tables: pd.DataFrame, finding: Finding) -> None:
+    """A line with a band for each factor. `tables` has the columns estimate, low and high."""
+    for k, (factor, table) in enumerate(tables.groupby(level="factor", sort=False)):
+        marker = style.MARKERS[k] if len(x) <= 25 else None
+        (line,) = axes.plot(
+            x,
+            table["estimate"].to_numpy(),
+            marker=marker,
+            markersize=3.5,
+            label=short(Names(finding).factor(finding.finest, factor), 20),
+        )
+        axes.fill_between(
+            x, table["low"], table["high"], color=line.get_color(), alpha=0.18, linewidth=0
+        )
+
+
+@styled
+def convergence(finding: Finding) -> Figure:
+    figure = canvas(Names(finding).heading(), 3.3)
+    axes, leaders = figure.subplots(), finding.ranking.index[:5]
+    tables = [
+        past.table[
+            (past.table["kind"] == finding.finest) & (past.table["index"] == finding.headline)
+        ]
+        .set_index("factor")
+        .loc[leaders]
+        for past in finding.history.values()
+    ]
+    _lines(axes, list(finding.history), pd.concat(tables), finding)
+    style.log_axis(axes.xaxis)
+    axes.set(xlabel="runs", ylabel=name_of(finding.headline))
+    style.legend(figure, axes, 5)
+    return figure
+
+
+def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None:
+    """The middle of the runs at each time, and what was observed."""
+    defined = [finding.values[~np.isnan(finding.values)] for finding in series]
+    low, median, high = np.transpose(
+        [np.quantile(y, [0.05, 0.5, 0.95]) if y.size else [np.nan] * 3 for y in defined]
+    )
+    axes.fill_between(times, low, high, color=GREY, alpha=0.5, linewidth=0, label="90% of runs")
+    axes.plot(times, median, color=INK, label="median")
+    if observed := series[0].subject.observed.get(series[0].measure.state or ""):
+        look = {"color": style.COLOURS[5], "markersize": 3.5, "linestyle": "none", "marker": "o"}
+        axes.plot(*np.transpose(observed), label="observed", **look)
+    if np.nanmin(low) > 0 and np.nanmax(high) > WIDE_RANGE * np.nanmin(median):
+        style.log_axis(axes.yaxis)
+    axes.set(ylabel=style.wrapped(Names(series[0]).on_axis(series[0].measure.series or ""), 22, 2))
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+
+
+@styled
+def over_time(series: Sequence[Finding]) -> Figure:
+    figure = canvas(Names(series[0]).heading(series=True), 5.4)
+    (runs, axes), times = figure.subplots(2, sharex=True), [f.measure.time or 0.0 for f in series]
+    _band(runs, times, series)
+    known = [finding for finding in series if finding.estimate]
+    peaks = pd.concat([finding.ranking["estimate"].abs() for finding in known], axis=1).max(axis=1)
+    # In the model's order, so that a factor keeps its colour from one state's figure to the next.
+    declared = known[0].index(known[0].finest, known[0].headline).index
+    leaders = declared[declared.isin(peaks.nlargest(6).index)]
+    tables = [f.index(known[0].finest, known[0].headline).reindex(leaders) for f in series]
+    _lines(axes, times, pd.concat(tables), known[0])
+    for text, marker, constant in (("no variance", "x", True), ("undefined", "+", False)):
+        if gaps := [
+            f.measure.time or 0.0 for f in series if not f.estimate and f.constant == constant
+        ]:
+            axes.plot(gaps, np.zeros(len(gaps)), marker, color=INK, label=text)
+    if known[0].headline == "prcc":
+        axes.axhline(0, color=INK, linewidth=0.6)
+        axes.set_ylim(-1.05, 1.05)
+    axes.set(xlabel="time", ylabel=name_of(known[0].headline))
+    style.legend(figure, axes)
+    return figure

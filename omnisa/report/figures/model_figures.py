@@ -1,0 +1,174 @@
+"""Figures of one trajectory, and of a sweep."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from omnisa.models.model import Model
+from omnisa.report.figures import style
+from omnisa.report.figures.style import COLOURS, INK, canvas, short, styled, wrapped
+from omnisa.report.text.names import Terms, capital
+
+_PALE = ["#F4D9A8", "#D9D9D9", "#E9C4DA", "#A6A6A6", "#F7F1A9", "#EBB592", "#737373", "#FFFFFF"]
+_DASHES = ("-", "--", ":", "-.")
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 5}
+"""A key's place, clear of two lines of the axis's label."""
+MOST_PANELS, MOST_IN_A_KEY = 8, 12
+KEY_WIDTH, SWATCH_WIDTH, HALF_A_MAP = 48, 5, 22
+"""In letters: the room for a key, for the mark beside a label, and for one of two columns."""
+WIDE_RANGE = 30
+"""Peaks that differ by this factor get a log axis."""
+DEEPEST = 1e-9
+"""As a part of the highest peak. That axis ends here, or a lost species would flatten the rest."""
+TAIL = 0.01
+"""This part of the values at either end has no say in a map's colours, or a pole would pale it."""
+
+
+def _title(model: Model, preset: str | None) -> str:
+    name = capital(model.title) if model.title else model.name
+    return f"{name}, preset {preset}" if preset else name
+
+
+def _axis(terms: Terms, name: str) -> str:
+    """An input's label."""
+    if name in terms.states:
+        return short(f"initial size of {terms.state(name)}", 44)
+    return wrapped(terms.explained(name), 34, 2) if name in terms.parameters else short(name)
+
+
+@styled
+def trajectory(model: Model, preset: str | None, path: pd.DataFrame) -> Figure:
+    figure, states = canvas(_title(model, preset), 3.6, 9), list(path.columns[1:])
+    terms = Terms(model.states, model.parameters)
+    portrait = len(states) > 1 or not model.events  # a jump has no rate
+    series = figure.add_subplot(1, 3, (1, 2 if portrait else 3))
+    for k, state in enumerate(states):
+        series.plot(
+            path["t"], path[state], _DASHES[k // 8 % 4], label=short(terms.state(state), 18)
+        )
+    peaks = path[states].max()
+    if (path[states] >= 0).all(axis=None) and peaks.max() > WIDE_RANGE * peaks[peaks > 0].min():
+        series.set_ylim(
+            max(path[states].where(path[states] > 0).min().min(), DEEPEST * peaks.max()) / 1.5,
+            1.5 * peaks.max(),
+        )
+        series.set_yscale("log", nonpositive="mask")
+        style.log_axis(series.yaxis)
+    series.set(xlabel="time", ylabel="size")
+    if len(states) <= MOST_IN_A_KEY:
+        style.legend(figure, series, 6)
+    if not portrait:
+        return figure
+    # The phase portrait: of the first and the last state, or of the only one and its rate.
+    x, y, name = path[states[0]], path[states[-1]], terms.state(states[-1])
+    if len(states) == 1:
+        y, name = pd.Series(np.gradient(x, path["t"])), f"rate of {name}"
+    phase = figure.add_subplot(1, 3, 3)
+    phase.plot(x, y, color=INK, linewidth=0.8)
+    for row, face, text in ((0, "white", "start"), (-1, INK, "end")):
+        phase.plot(x.iloc[row], y.iloc[row], "o", color=INK, markerfacecolor=face, label=text)
+    phase.set(xlabel=short(terms.state(states[0])), ylabel=short(name))
+    phase.legend()
+    return figure
+
+
+def _labels(terms: Terms, table: pd.DataFrame, output: str) -> pd.Series:
+    labels = table[output if output == "regime" else f"{output}_reason"].astype(object)
+    return labels.map(terms.reason, na_action="ignore")
+
+
+def _patches(labels: Sequence[str], colours: Sequence[str]) -> list[Patch]:
+    pairs = zip(labels, colours, strict=False)
+    return [
+        Patch(facecolor=colour, edgecolor="#999999", label=short(text, 60))
+        for text, colour in pairs
+    ]
+
+
+def _curves(
+    axes: Axes, terms: Terms, table: pd.DataFrame, x: str, family: str, outputs: Sequence[str]
+) -> None:
+    for k, output in enumerate(outputs):
+        colour, state = COLOURS[k % 8], output[len(family) + 1 :]
+        state = short(terms.state(state)) if state else ""
+        if output != "regime":
+            # Dashes keep equal curves apart.
+            line = {"color": colour, "linestyle": _DASHES[k % 4], "label": state}
+            axes.plot(table[x], table[output], **line)
+            alone = table[output].shift(1).isna() & table[output].shift(-1).isna()
+            axes.plot(table[x][alone], table[output][alone], ".", color=colour)
+        if f"min_{output}" in table:
+            low, high = table[f"min_{output}"], table[f"max_{output}"]
+            axes.fill_between(table[x], low, high, color=colour, alpha=0.2, linewidth=0)
+    labels = pd.concat([_labels(terms, table, output) for output in outputs], axis=1)
+    labels = labels.iloc[:, 0].where(labels.notna().all(axis=1))
+    kinds = sorted(labels.dropna().unique())
+    edges = np.r_[table[x].iloc[0], table[x].rolling(2).mean()[1:], table[x].iloc[-1]]
+    for kind, colour in zip(kinds, 2 * _PALE, strict=False):
+        shade = {"color": colour, "linewidth": 0, "zorder": 0, "label": short(kind, 50)}
+        band = np.repeat(edges, 2)[1:-1], 0, 1, np.repeat(labels == kind, 2)
+        axes.fill_between(*band, transform=axes.get_xaxis_transform(), **shade)
+    axes.set(xlabel=_axis(terms, x), ylabel=wrapped(terms.on_axis(family), 24, 2))
+    axes.locator_params(nbins=6)  # or the ticks change with the layout, and push the label out
+    if outputs[0] == "regime":
+        axes.set_yticks([])
+    if (family not in outputs or kinds) and len(outputs) <= MOST_IN_A_KEY:
+        longest = max(map(len, axes.get_legend_handles_labels()[1]), default=0)
+        axes.legend(ncols=min(max(KEY_WIDTH // (longest + SWATCH_WIDTH), 1), 4), **_BELOW)
+
+
+def _map(axes: Axes, terms: Terms, table: pd.DataFrame, x: str, y: str, output: str) -> None:
+    xs, ys = table[x].unique(), table[y].unique()
+    labels = _labels(terms, table, output)
+    kinds = sorted(labels.dropna().unique())
+    mesh = {"shading": "nearest", "rasterized": True}
+    if kinds:
+        colours = (2 * (COLOURS if output == "regime" else _PALE))[: len(kinds)]
+        codes = labels.map(dict(zip(kinds, range(len(kinds)), strict=True))).to_numpy(float)
+        scale = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(kinds) - 0.5}
+        axes.pcolormesh(xs, ys, codes.reshape(len(xs), -1).T, **scale, **mesh)
+        columns = 2 if max(map(len, kinds)) < HALF_A_MAP else 1
+        axes.legend(handles=_patches(kinds, colours), ncols=columns, **_BELOW)
+    if output != "regime" and table[output].notna().any():
+        values = table[output].to_numpy().reshape(len(xs), -1).T
+        low, high = np.nanquantile(values, [TAIL, 1 - TAIL])
+        image = axes.pcolormesh(xs, ys, values, cmap="viridis", vmin=low, vmax=high, **mesh)
+        beyond = "both" if np.nanmin(values) < low or np.nanmax(values) > high else "neither"
+        text = short(terms.on_axis(output), 36)
+        bar = axes.figure.colorbar(image, ax=axes, label=text, extend=beyond)
+        if low < 0 < high:
+            bar.add_lines(axes.contour(xs, ys, values, [0], colors="#D55E00", linewidths=1.5))
+    axes.set(xlabel=_axis(terms, x), ylabel=_axis(terms, y))
+
+
+@styled
+def sweep(model: Model, preset: str | None, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
+    """Curves with their extremes along one parameter; a map over two."""
+    outputs = [name for name in table if name == "regime" or f"{name}_reason" in table]
+    outputs = [
+        name for name in outputs if not (name[:4] in ("min_", "max_") and name[4:] in outputs)
+    ]
+    # Along one parameter, the states of one output share a panel.
+    families: dict[str, list[str]] = {}
+    for name in outputs:
+        stems = [name.removesuffix(f"_{state}") for state in model.states if len(varied) == 1]
+        families.setdefault(min(stems, key=len, default=name), []).append(name)
+    panels = list(families.items())[:MOST_PANELS]
+    columns = min(len(panels), 2)
+    rows = -(-len(panels) // columns)
+    height = (3.2 if len(varied) == 1 else 4.6) * rows + 0.3
+    figure = canvas(_title(model, preset), height, 5.4 if columns == 1 else 9)
+    terms = Terms(model.states, model.parameters)
+    for k, (family, panel) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, k + 1)
+        if len(varied) == 1:
+            _curves(axes, terms, table, varied[0], family, panel)
+        else:
+            _map(axes, terms, table, varied[0], varied[1], panel[0])
+    return figure

@@ -1,0 +1,170 @@
+"""Figures of the runs themselves."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from omnisa.analysis.direction import acting, main_effect
+from omnisa.analysis.findings import Finding
+from omnisa.report.figures import style
+from omnisa.report.figures.style import BLUE, COLOURS, GREY, canvas, framed, short, styled, wrapped
+from omnisa.report.text.names import Names, capital, members
+from omnisa.report.text.words import percent
+from omnisa.util.arrays import Floats
+
+PANELS, MOST_TICKS, BINS = 3, 5, 50
+Z_95 = 1.96
+FEW_VALUES = 12
+"""An output with so few values gets a bar for each."""
+FINEST_STEP = 1e-6
+"""As a part of an output's range. Values that lie closer are as good as continuous."""
+MOST_DOTS, RARE_GAPS = 4000, 400
+
+
+def _leaders(finding: Finding, count: int) -> list[int]:
+    """The places of the leading parameters; by rank correlation, if none has indices."""
+    names = finding.subject.factors.names
+    ranked = [name for factor in finding.ranking.index if (name := acting(finding, factor))]
+    if ranked:
+        return [names.index(name) for name in ranked[:count]]
+    x, y, _ = finding.plain
+    with np.errstate(invalid="ignore"):  # a constant output has no correlations
+        ranks = pd.DataFrame(x).rank().corrwith(pd.Series(y).rank())
+    return list(ranks.abs().fillna(0).nlargest(count).index)
+
+
+def _two_ticks(values: Floats) -> Floats:
+    """Round ones near the ends. A narrow panel has room for no more."""
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(values[0], values[-1])
+    inside = ticks[(ticks >= values[0]) & (ticks <= values[-1])]
+    return inside[[0, -1]] if len(inside) else values[:1]
+
+
+def _range_of_means(finding: Finding) -> list[float]:
+    effects = [main_effect(finding, j) for j in _leaders(finding, PANELS)]
+    ends = np.concatenate(
+        [e.mean + side * Z_95 * np.nan_to_num(e.error) for e in effects for side in (-1, 1)]
+    )
+    return [ends.min(), ends.max()]
+
+
+@styled
+def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
+    names, leaders = Names(finding), _leaders(finding, PANELS)
+    varied = [finding.subject.factors.names[j] for j in leaders]
+    labels = [wrapped(names.explained(name), 51 // len(varied), 4) for name in varied]
+    title = names.heading() + (", where defined" if finding.undefined else "")
+    below = 0.4 + 0.17 * max(text.count("\n") + 1 for text in labels)
+    figure = framed(title, 1.6, 0.7, below, above=0.08)
+    panels = figure.subplots(1, len(leaders), squeeze=False, gridspec_kw={"wspace": 0.24})[0]
+    ends = [_range_of_means(f) for f in peers or [finding] if f.output == finding.output]
+    low, high = np.min(ends), np.max(ends)
+    margin = 0.05 * (high - low) or 1.0
+    for axes, j, name, text in zip(panels, leaders, varied, labels, strict=True):
+        middle, mean, error = main_effect(finding, j)
+        axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
+        axes.set_xticks(_two_ticks(middle))
+        if name in finding.subject.factors.discrete:
+            axes.errorbar(middle, mean, Z_95 * error, fmt="o", color=BLUE, markersize=4)
+            axes.margins(x=0.15)
+            if len(middle) <= MOST_TICKS:
+                axes.set_xticks(middle, [f"{value:.3g}" for value in middle])
+        else:
+            band = mean - Z_95 * error, mean + Z_95 * error
+            axes.fill_between(middle, *band, color=BLUE, alpha=0.2, linewidth=0)
+            axes.plot(middle, mean, color=BLUE)
+        axes.axhline(np.nanmean(finding.plain[1]), color=GREY, linewidth=0.8, zorder=0)
+        axes.set_xlabel(text, size=style.SMALL)
+        axes.set_ylim(low - margin, high + margin)
+        if axes is not panels[0]:
+            axes.set_yticks([])
+    return figure
+
+
+def bin_edges(values: Floats) -> Floats:
+    """For sorted, distinct values. Counts and shares go in steps, and each bin spans as many."""
+    span = values[-1] - values[0]
+    step = max(np.diff(values).min(), FINEST_STEP * span)
+    places = round(span / step) + 1
+    in_a_bin = math.ceil(places / BINS)
+    edges = values[0] + step * (in_a_bin * np.arange(math.ceil(places / in_a_bin) + 1) - 0.5)
+    return np.r_[edges[:-1], max(edges[-1], values[-1])]
+
+
+@styled
+def distribution(findings: Sequence[Finding]) -> Figure:
+    """Of one output, in each of the models."""
+    names, findings = Names(findings[0]), findings[: len(COLOURS)]
+    several = len(findings) > 1
+    title = capital(names.output) if several else names.heading()
+    figure = framed(title, 1.9, 0.7, 0.55 + (0.15 + 0.22 * len(findings) if several else 0))
+    axes, ys = figure.subplots(), [f.values[~np.isnan(f.values)] for f in findings]
+    values = np.unique(np.concatenate(ys))
+    for k, (finding, y, text) in enumerate(zip(findings, ys, members(findings), strict=True)):
+        weight, look = 100 / finding.values.size, {"color": COLOURS[k], "label": short(text, 46)}
+        if len(values) <= FEW_VALUES:
+            places = np.arange(len(values)) + 0.7 * ((k + 0.5) / len(ys) - 0.5)
+            axes.bar(places, [weight * (y == v).sum() for v in values], 0.7 / len(ys), **look)
+            marked = np.arange(len(values))[:: 1 + len(values) // (MOST_TICKS + 2)]
+            axes.set_xticks(marked, [f"{value:.3g}" for value in values[marked]])
+        else:
+            counts, edges = np.histogram(y, bin_edges(values))
+            axes.stairs(weight * counts, edges, fill=not several, linewidth=1.3, **look)
+            axes.locator_params(axis="x", nbins=5)
+    axes.locator_params(axis="y", nbins=4)
+    axes.set(xlabel=short(names.output, 46), ylabel="% of runs")
+    if several:
+        style.legend(figure, axes, 1)
+    return figure
+
+
+@styled
+def gaps(finding: Finding, indicator: Finding) -> Figure:
+    """Where the undefined runs lie, in the two parameters that best explain them."""
+    figure = canvas((words := Names(finding)).heading(), 4.0 + 0.22 * len(finding.counts))
+    axes, names = figure.subplots(), finding.subject.factors.names
+    leaders, total = _leaders(indicator, 2), finding.values.size
+    # Rare gaps would be missed by a plain subsample, so each is drawn.
+    missing = np.flatnonzero(np.isnan(finding.values))
+    runs = finding.plain[2][:MOST_DOTS]
+    runs = np.union1d(runs, missing) if len(missing) <= RARE_GAPS else runs
+    x = finding.sample.inputs(names, runs).to_numpy()[:, leaders].copy()
+    random = np.random.default_rng(0)
+    for column, j in zip(x.T, leaders, strict=True):
+        # The dots of a discrete parameter are spread a little, so that they do not hide each other.
+        if names[j] in finding.subject.factors.discrete:
+            column += np.diff(np.unique(column)).min(initial=np.ptp(column)) * random.uniform(
+                -0.25, 0.25, len(x)
+            )
+    height = x[:, 1] if len(leaders) > 1 else random.random(len(x))
+    reasons = np.asarray(pd.Categorical(finding.reasons)[runs], object)
+    dots = {"s": 7, "linewidths": 0, "rasterized": True}
+    defined = pd.isna(reasons)
+    axes.scatter(
+        x[defined, 0],
+        height[defined],
+        color="#CFD4D9",
+        label=f"defined ({percent(1 - finding.undefined / total)})",
+        **dots,
+    )
+    for k, (reason, count) in enumerate(finding.counts.items()):
+        own, text = (
+            reasons == reason,
+            f"{short(words.reason(reason).partition(';')[0], 44)} ({percent(count / total)})",
+        )
+        look = {
+            "color": COLOURS[k % 6],
+            "marker": style.MARKERS[k % 8],
+            "s": 9 if own.sum() > 100 else 22,
+        }
+        axes.scatter(x[own, 0], height[own], label=text, **dots | look)
+    across, up = (wrapped(words.explained(names[j]), 36, 2) for j in (leaders[0], leaders[-1]))
+    axes.set(xlabel=across, ylabel=up)
+    if len(leaders) == 1:
+        axes.set(yticks=[], ylabel="")
+    style.legend(figure, axes, 2)
+    return figure

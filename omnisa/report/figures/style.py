@@ -1,0 +1,177 @@
+"""The look that all figures share."""
+
+import contextlib
+import functools
+import io
+import textwrap
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from omnisa.util.quiet import no_warnings
+
+P = ParamSpec("P")
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F7F7F", "#F0E442"]
+BLUE, ORANGE, GREY, INK = COLOURS[0], COLOURS[1], "#B4BAC0", "#22282E"
+MARKERS = "osD^vP*X"
+WIDTH = 4.6
+"""In inches: the text is still legible when the figure is as narrow as a phone."""
+SMALL = 10
+"""In points: the least text."""
+LETTER, LINE = 0.083, 0.19
+"""In inches: about the room that a label needs for each letter, and for each line."""
+_NOT_OF_STYLE = ("backend", "backend_fallback", "interactive", "toolbar")
+_lock = threading.RLock()
+"""Matplotlib has one set of settings for all threads."""
+
+# Matplotlib's own defaults, so that none of the user's settings has a part in a report.
+_STYLE: dict[Any, Any] = {
+    key: x for key, x in mpl.rcParamsDefault.items() if key not in _NOT_OF_STYLE
+}
+_STYLE |= {
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
+    "axes.axisbelow": True,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
+    "font.size": 10.5,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#6B737B",
+    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.formatter.limits": (-3, 5),
+    "grid.color": "#E6E9EC",
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    "legend.title_fontsize": 10,
+    "legend.markerscale": 1.4,
+    "legend.handlelength": 1.4,
+    "legend.columnspacing": 1.2,
+    "text.parse_math": False,  # users' names stay text, even with a $ in them
+    "svg.fonttype": "none",
+    "svg.hashsalt": "omnisa",
+}
+
+
+class Picture(Figure):
+    """A figure that shows itself in Jupyter, without pyplot."""
+
+    def _repr_svg_(self) -> str:
+        return svg(self).decode()
+
+    def draw(self, renderer: Any) -> None:
+        """Its ticks are made only now, and must not take the user's settings either."""
+        with _styled():
+            super().draw(renderer)
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    # It warns of missing glyphs. But the text stays text, and the reader's fonts will have them.
+    with _lock, mpl.rc_context(_STYLE), no_warnings():
+        yield
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @functools.wraps(draw)
+    def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with _styled():
+            return draw(*args, **kwargs)
+
+    return in_style
+
+
+def _title(text: str, width: float) -> str:
+    return wrapped(text, int(10.2 * width), 2)
+
+
+def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
+    figure = Picture((width, height), layout="constrained")
+    figure.suptitle(_title(title, width), x=0.01, ha="left", fontsize=11, weight="bold")
+    return figure
+
+
+def framed(
+    title: str, height: float, left: float, below: float, above: float = 0.0, right: float = 0.15
+) -> Figure:
+    """With the plot's height and its margins given, in inches. Finding them doubles the time."""
+    title = _title(title, WIDTH)
+    above += 0.18 + LINE * (1 + title.count("\n"))
+    total = below + height + above
+    figure = Picture((WIDTH, total))
+    figure.subplots_adjust(left / WIDTH, below / total, 1 - right / WIDTH, 1 - above / total)
+    figure.text(0.01, 1 - 0.05 / total, title, va="top", fontsize=11, weight="bold")
+    return figure
+
+
+def short(text: object, limit: int = 26) -> str:
+    """A label that fits. Matplotlib would leave one that starts with _ out of a legend."""
+    text = "".join(filter(str.isprintable, str(text)))
+    text = text if len(text) <= limit else f"{text[: limit // 2]}…{text[-(limit // 2 - 1) :]}"
+    return f"\u200b{text}" if text.startswith("_") else text
+
+
+def wrapped(text: str, limit: int, most: int) -> str:
+    """A label that fits into so many lines of so many letters."""
+    lines = textwrap.wrap(short(text, 2 * limit * most), limit) or [""]
+    return "\n".join([*lines[: most - 1], short(" ".join(lines[most - 1 :]), limit)]).strip()
+
+
+def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
+    """Below the plot, where it hides no data."""
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        fitting = int(10.8 * figure.get_figwidth() // (max(map(len, labels)) + 6))
+        place = "outside lower center" if figure.get_layout_engine() else "lower center"
+        figure.legend(handles, labels, loc=place, ncols=max(min(columns, fitting), 1))
+
+
+def bars(axes: Axes, y: Any, left: Any, right: Any, height: float, **look: Any) -> None:
+    """As one collection, which is drawn far faster than a patch for each."""
+    y, left, right = np.broadcast_arrays(y, left, right)
+    low, high = y - height / 2, y + height / 2
+    corners = np.transpose([(left, low), (right, low), (right, high), (left, high)], (2, 0, 1))
+    axes.add_collection(PolyCollection(corners, **{"linewidth": 0} | look))
+    axes.autoscale_view()
+
+
+def label_rows(axes: Axes, heights: Any, labels: Sequence[str]) -> None:
+    """Within the plot and above each row, where a long label has the whole width."""
+    axes.set_yticks([])
+    for y, text in zip(heights, labels, strict=True):
+        axes.text(0.005, y, text, transform=axes.get_yaxis_transform(), size=SMALL)
+
+
+def log_axis(axis: Any) -> None:
+    """Plain labels, since the usual ones are mathematical text."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if 1 <= value < 1e8 else f"{value:g}")
+    low, high = axis.get_view_interval()
+    axis.set_minor_formatter(mpl.ticker.NullFormatter())
+    if high < 300 * low:
+        axis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 2, 5) if high < 60 * low else (1, 3)))
+    axis.set_minor_locator(mpl.ticker.NullLocator())
+
+
+def svg(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with _styled():
+        # Laid out once here; saving would otherwise draw the whole figure twice.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(
+            buffer,
+            format="svg",
+            dpi=160,
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
+        )
+    return buffer.getvalue()

@@ -1,0 +1,100 @@
+"""What a reader must know before trusting an output's indices."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from omnisa.methods.copula import Correlation
+from omnisa.report.text import solver_checks
+from omnisa.report.text.names import Names
+from omnisa.report.text.words import NEGLIGIBLE, listed, percent
+
+MANY_UNDECIDED = 0.02
+
+
+def _gaps(names: Names) -> Iterator[str]:
+    finding, total, name = names.finding, names.finding.values.size, names.output
+    reasons = [
+        f"{names.reason(reason)} ({percent(n / total)})" for reason, n in finding.counts.items()
+    ]
+    yield f"{name} has no value in {finding.undefined:,} of {total:,} runs: {listed(reasons)}."
+    if finding.estimate and finding.has_few_gaps:
+        low, high = np.nanmin(finding.values), np.nanmax(finding.values)
+        yield (
+            f"The limits are widened to hold for any values there from {low:.3g} to {high:.3g}, "
+            "the range of the other runs, but not for values beyond it."
+        )
+    elif finding.estimate:
+        dropped = len(finding.values) - len(finding.blocks)
+        yield (
+            f"{dropped:,} of {len(finding.values):,} blocks were dropped whole. So the indices "
+            "describe only the part of the ranges where whole blocks have values, and there the "
+            "parameters are no longer independent."
+        )
+    elif finding.bracketed and finding.undefined < total:
+        yield "Its indices are bracketed by counting these runs as 0 and as 1."
+        if finding.undefined > MANY_UNDECIDED * total:
+            yield f"Over {MANY_UNDECIDED:.0%} are undecided, so read both."
+    elif finding.undefined < total:
+        yield f"So it has no ordinary indices; those of {names.indicator} say what decides this."
+
+
+def _pairs(correlations: Sequence[Correlation]) -> str:
+    return listed([f"{a} with {b} ({value:.2g})" for a, b, value in correlations])
+
+
+def _noise(names: Names, share: float, error: float) -> str:
+    said = (
+        f"The function gives two answers for one input: {percent(min(share, 1))} of the variance "
+        f"of {names.output} is noise (standard error {percent(error)})."
+    )
+    if names.finding.headline == "ST":
+        return f"{said} That has been taken out of the total indices and of the interactions."
+    return f'{said} It counts here as an effect of the parameters; the method "sobol" takes it out.'
+
+
+def cautions(names: Names) -> Iterator[str]:
+    finding = names.finding
+    yield from solver_checks.cautions(names)
+    if finding.measure.caution:
+        yield finding.measure.caution
+    if idle := finding.subject.unreached:
+        yield f"The model makes no use of {listed(idle)}, so this study says nothing about that."
+    if hidden := finding.measure.hidden:
+        yield (
+            f"Morris's grid hides the effect of {listed(hidden)}: steps between random points "
+            'change the output far more than its own. Use other `levels`, or the method "sobol".'
+        )
+    for name in finding.not_monotone:
+        yield f"The effect of {names.parameter(name)} is not monotone, so its PRCC understates it."
+    if finding.subject.given and (pairs := finding.subject.correlations):
+        yield (
+            f"The inputs are correlated in rank: {_pairs(pairs)}. So S1, δ and PAWN credit each "
+            "with the effects of those that it goes with."
+        )
+    if finding.measure.randomness:
+        yield _noise(names, *finding.measure.randomness)
+    moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
+    if moving and finding.measure.caution_on_cycles:
+        share = percent(moving / finding.values.size)
+        yield f"{finding.measure.caution_on_cycles} Here {share} of the runs do not rest."
+    if finding.undefined:
+        yield from _gaps(names)
+    if finding.constant:
+        value = np.nanmedian(finding.values)
+        varies = np.nanmax(finding.values) > np.nanmin(finding.values)
+        close = ", to within numerical error" if varies else ""
+        yield f"{names.output} is constant at {value:.6g}{close}, so it has no indices."
+    if finding.carriers:
+        yield (
+            f"A few runs ({finding.carriers}) carry half the variance of {names.output}, so its "
+            'indices and intervals are fragile. Use more samples, or transform = "log" or "rank".'
+        )
+    if finding.too_rough:
+        yield (
+            f"{names.output} moves in steps, so {finding.method.title} understates S1 and "
+            'overstates ST, however many runs there are. Use the method "sobol".'
+        )
+    first, total = (finding.index(finding.finest, index) for index in ("S1", "ST"))
+    if len(total) and len(odd := first.index[first["low"] > total["high"] + NEGLIGIBLE]):
+        yield f"S1 exceeds ST beyond their errors for {listed(list(odd))}. Use more samples."

@@ -1,0 +1,167 @@
+"""What outputs, models, parameters and reasons are called."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from omnisa.analysis.findings import Finding
+from omnisa.models.formula import NAME
+from omnisa.models.parameters import Parameter
+from omnisa.models.states import State
+from omnisa.report.text.symbols import typeset
+from omnisa.report.text.words import label
+
+_OUTPUTS = {
+    "attractor_permanence": "attractor permanence",
+    "attractor_permanence_margin": "the margin of attractor permanence",
+    "cascade": "cascade strength",
+    "kappa": "κ",
+    "lyapunov": "the Lyapunov exponent",
+    "max_level": "the highest surviving level",
+    "max_size": "the highest size of {}",
+    "min_log_size": "the lowest log size",
+    "min_size": "the lowest size of {}",
+    "peak": "the peak of {}",
+    "peak_time": "the time of the peak of {}",
+    "permanence_margin": "the margin of permanence",
+    "shannon": "Shannon diversity",
+    "simpson": "Simpson diversity",
+    "size": "the size of {}",
+    "susceptibility": "the susceptibility of {}",
+    "susceptibility_ratio": "the susceptibility ratio of {}",
+    "total_size": "the total size",
+}
+"""By family. The others' names are words already."""
+_REASONS = {
+    r"(.+)_extinct": r"\1 dies out",
+    r"(.+)_absent": r"\1 is absent from the start",
+    r"chain_(.+)": r"\1 without omnivory",
+    r"without_top_(.+)": r"\1 without the top species",
+    r"shifted_(.+)": r"\1 after the shift",
+    r"unstable_saddle": "the equilibrium is a saddle",
+    r"unstable_oscillatory": "the equilibrium is an unstable focus",
+}
+
+
+def capital(text: str) -> str:
+    """For the start of a sentence. A symbol or an identifier keeps its case."""
+    is_word = re.match(r"[a-z]{2,}\b(?!\()", text)
+    return text[0].upper() + text[1:] if is_word else text
+
+
+class Terms:
+    """What a model's states, parameters and reasons are called: in words and symbols for readers,
+    or else as in the files, for those who are to type them."""
+
+    def __init__(
+        self,
+        states: Mapping[str, State],
+        parameters: Mapping[str, Parameter],
+        for_readers: bool = True,
+    ) -> None:
+        self.states, self.parameters, self.for_readers = states, parameters, for_readers
+
+    def symbol(self, name: str) -> str:
+        return (self.for_readers and typeset(name)) or name
+
+    def state(self, name: str) -> str:
+        return (self.for_readers and self.states[name].label) or self.symbol(name)
+
+    def built_in(self, name: str, family: str) -> str:
+        """A column of an output of this family. Any other keeps its name."""
+        if (state := name.removeprefix(f"{family}_")) in self.states and state != name:
+            return _OUTPUTS.get(family, name).format(self.state(state))
+        return _OUTPUTS.get(family, name).removesuffix(" of {}") if name == family else name
+
+    def on_axis(self, column: str) -> str:
+        """For a column whose family is not known: the first that fits its name."""
+        worded = (self.built_in(column, family) for family in _OUTPUTS)
+        return next((text for text in worded if text != column), column).removeprefix("the ")
+
+    def meaning(self, parameter: str) -> str:
+        """The description, with any states in it by their symbols."""
+
+        def symbol(word: re.Match[str]) -> str:
+            is_state = word[0] in self.states and word[0][-1].isdigit()
+            return self.symbol(word[0]) if is_state else word[0]
+
+        return NAME.sub(symbol, self.parameters[parameter].description)
+
+    def parameter(self, name: str) -> str:
+        """One without a description has only its name to go by, which stays as it was written."""
+        if not (self.for_readers and (meaning := self.parameters[name].description)):
+            return name
+        alone = sum(other.description == meaning for other in self.parameters.values()) == 1
+        return typeset(name) or (self.meaning(name) if alone and not name.isalpha() else name)
+
+    def beside_meaning(self, name: str) -> str:
+        """For a table that has the description in another column."""
+        return self.symbol(name) if self.parameters[name].description else name
+
+    def explained(self, name: str) -> str:
+        short, meaning = self.parameter(name), self.meaning(name)
+        return f"{short} ({meaning})" if meaning and meaning != short else short
+
+    def factor(self, kind: str, name: str, explained: bool = False) -> str:
+        if kind == "pair" and set(pair := name.split(":")) <= self.parameters.keys():
+            return " with ".join(map(self.parameter, pair))
+        if kind != "parameter":
+            return label(kind, name)
+        return self.explained(name) if explained else self.parameter(name)
+
+    def reason(self, text: str) -> str:
+        if not self.for_readers or ":" in text:
+            return text
+        for pattern, words in _REASONS.items():
+            if match := re.fullmatch(pattern, text):
+                return match.expand(words)
+        return text.replace("_", " ")
+
+
+class Names(Terms):
+    """The terms of a finding's model, and the names of that model and of its outputs."""
+
+    def __init__(self, finding: Finding, for_readers: bool = True) -> None:
+        super().__init__(finding.subject.states, finding.subject.varied, for_readers)
+        self.finding = finding
+
+    def column(self, name: str) -> str:
+        outputs = self.finding.subject.outputs
+        if not self.for_readers:
+            return name
+        if name not in outputs and (base := re.fullmatch(r"(.+)_undecided_as_(.)", name)):
+            return f"{self.column(base[1])} (undecided as {base[2]})"
+        if name not in outputs and name.endswith("_defined"):
+            return f"whether {self.column(name.removesuffix('_defined'))} has a value"
+        like = (m for key, m in outputs.items() if name in (key, m.series))
+        return self.built_in(name, next((measure.family for measure in like), ""))
+
+    @property
+    def output(self) -> str:
+        return self.column(self.finding.output)
+
+    @property
+    def indicator(self) -> str:
+        """The output that says where this one has a value."""
+        return self.column(f"{self.finding.output}_defined")
+
+    @property
+    def model(self) -> str:
+        subject = self.finding.subject
+        return (self.for_readers and subject.title) or subject.name
+
+    def heading(self, series: bool = False) -> str:
+        measure = self.finding.measure
+        output = self.column(measure.series or "") if series else self.output
+        if measure.transform:
+            output = f"{measure.transform}({output})"
+        built_in = self.for_readers and (" " in output or output == measure.family)
+        return f"{capital(output) if built_in else output} in {self.model}"
+
+
+def members(findings: Sequence[Finding], for_readers: bool = True) -> list[str]:
+    """Whichever of model and output differs between the findings."""
+    names = [Names(finding, for_readers) for finding in findings]
+    if len({finding.output for finding in findings}) == 1:
+        return [one.model for one in names]
+    one_model = len({finding.subject.name for finding in findings}) == 1
+    return [one.output if one_model else one.heading() for one in names]

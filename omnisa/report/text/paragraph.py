@@ -1,0 +1,100 @@
+"""What was done, for the methods section of a paper; and what it cannot rule out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from omnisa.analysis.findings import Finding
+from omnisa.methods.control import UNMET_RUNS
+from omnisa.report.text import solver_checks
+from omnisa.report.text.names import Names
+from omnisa.report.text.words import listed
+from omnisa.store.manifest import Record, Subject
+
+
+def rarity(findings: Sequence[Finding]) -> str:
+    """What the sample cannot rule out. Only its plain points are apart from one another."""
+    if findings[0].headline == "mu_star":
+        return "Morris's method sees only its grid, so whatever lies between its levels is missed."
+    points = min(f.values[:, f.method.plain_rows(f.subject.factors)].size for f in findings)
+    one_in = float(f"{points / -np.log(1 - findings[0].method.confidence):.2g}")
+    return (
+        f"No sample can rule out what it never met. An event that fills under 1 in {one_in:,.0f} "
+        "of the ranges may have been missed, and could change the indices if it is extreme."
+    )
+
+
+def _sampling(subjects: Sequence[Subject]) -> str:
+    if subjects[0].given:
+        return "The runs were made beforehand, and were taken as a random sample of the inputs."
+    if pairs := list(dict.fromkeys(one for subject in subjects for one in subject.correlations)):
+        stated = "; ".join(f"{a} with {b}, {value:g}" for a, b, value in pairs)
+        return (
+            "The parameters were drawn from the distributions in the table, joined by a Gaussian "
+            f"copula with these correlations of the normal scores: {stated}."
+        )
+    return "The parameters were drawn independently from the distributions in the table."
+
+
+def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
+    """The outputs; and the models, each with its sample."""
+    asked = [f for f in findings if f.output in f.subject.outputs]
+    outputs = dict.fromkeys(Names(f).column(f.measure.series or f.output) for f in asked)
+    models = dict.fromkeys(
+        f"{Names(f).model} ({f.method.samples:,} {f.method.unit}, {f.values.size:,} runs)"
+        for f in findings
+    )
+    return listed(list(outputs)), listed(list(models))
+
+
+def methods(record: Record, findings: Sequence[Finding]) -> str:
+    """A paragraph to paste into a paper."""
+    method, versions = record.subjects[0].method, dict(record.versions)
+    outputs, models = _studied(findings)
+    said = [
+        f"We analysed the global sensitivity of {outputs} in {models} with omnisa "
+        f"{versions.pop('omnisa')}, seed {record.seed}.",
+        _sampling(record.subjects),
+        *dict.fromkeys(subject.method.account() for subject in record.subjects),
+        f"The {100 * method.confidence:g}% intervals come from {method.account_of_intervals()}.",
+    ]
+    if any(getattr(subject.method, "estimator", "") == "polynomial" for subject in record.subjects):
+        said.append(
+            f"Each limit was moved out by {UNMET_RUNS:g}/runs, and the upper one of a total index "
+            "by the largest term of any one base point, for rare large residuals."
+        )
+    if any(subject.check.runs for subject in record.subjects) or any(
+        f.sample.regimes for f in findings
+    ):
+        said.append(
+            "Each run was integrated adaptively (Dormand-Prince, or Rosenbrock where stiff; "
+            f"tolerance {record.subjects[0].solver.tolerance:g}), in log sizes for populations."
+        )
+    if any(finding.sample.regimes for finding in findings):
+        said.append(
+            "It was followed until it settled. Equilibria were refined by Newton's method and "
+            "checked for stability; cycles were averaged over whole periods."
+        )
+    if any(subject.events for subject in record.subjects):
+        said.append("Events were located within the steps, to the accuracy of the integration.")
+    if agreement := solver_checks.agreement(record.subjects):
+        said.append(agreement)
+    if any(finding.conditional for finding in findings):
+        said.append(
+            "For an output that is undefined in part of the ranges we analysed the indicator of "
+            "its being defined, and ranked the parameters on the defined part by the PAWN index."
+        )
+    if any(finding.estimate and finding.has_few_gaps for finding in findings):
+        said.append(
+            f"Where under {100 * method.most_missing:g}% of the runs lacked a value, the estimates "
+            "took each at the median of its block of the design, and the limits were widened by "
+            "the most that any values within the observed range could change the indices."
+        )
+    if any(f.estimate and f.undefined and not f.has_few_gaps for f in findings):
+        said.append("Blocks of the design that held an undefined run were dropped whole.")
+    said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
+    if record.other_versions:
+        said.append(
+            f"Runs that were stored earlier were made with {listed(record.other_versions)}."
+        )
+    return " ".join(said)

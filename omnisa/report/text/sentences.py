@@ -1,0 +1,242 @@
+"""The answer in plain sentences, computed from the findings."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from omnisa.analysis import species
+from omnisa.analysis.comparison import beside
+from omnisa.analysis.direction import acting, direction
+from omnisa.analysis.findings import Finding
+from omnisa.analysis.tables import FAULTS
+from omnisa.report.text import omnivory
+from omnisa.report.text.cautions import cautions
+from omnisa.report.text.names import Names, capital
+from omnisa.report.text.words import NEGLIGIBLE, label, listed, name_of, number, percent
+
+LEADERS = 3
+LEAST_SHARE = 0.005
+ROUNDING = 1e-12
+"""As a part of the variance."""
+MOST_WARNINGS = 8
+
+
+def in_prose(kind: str, factor: str) -> str:
+    return f"parameters of no one {kind}" if factor == "unassigned" else label(kind, factor)
+
+
+def _drivers(names: Names) -> str:
+    finding = names.finding
+    ranking, index, kind = finding.ranking, name_of(finding.headline), finding.finest
+    if not len(clear := ranking[ranking["detectable"]]):
+        return f"No {kind}'s effect can yet be told from 0."
+    tied = clear[(clear["rank_low"] == 1) | (clear.index == clear.index[0])]
+    rest = clear.drop(tied.index).head(LEADERS - 1)
+    top = tied.iloc[0]
+    who = listed([names.factor(kind, factor, len(tied) <= LEADERS) for factor in tied.index])
+    if len(tied) > 1:
+        span = " to ".join(number(finding, x) for x in tied["estimate"].agg(["min", "max"]))
+        lead = f"{who} matter most ({index} {span}), and their order is not settled"
+    else:
+        limits = f"{number(finding, top['low'])} to {number(finding, top['high'])}"
+        lead = f"{who} matters most ({index} {number(finding, top['estimate'])}, from {limits})"
+    after = [f"{names.factor(kind, f)} ({number(finding, v)})" for f, v in rest["estimate"].items()]
+    among = "" if kind == "parameter" else f"Among the {kind}s, "
+    return f"{among}{lead}{'; then ' if after else ''}{listed(after)}."
+
+
+def _directions(names: Names) -> Iterator[str]:
+    finding, ranking = names.finding, names.finding.ranking
+    leaders = [acting(finding, factor) for factor in ranking.index[ranking["detectable"]][:LEADERS]]
+    said: list[str] = []
+    for name in filter(None, leaders):
+        if way := direction(finding, name):
+            what = "it" if said else names.output.replace("whether", "the chance that", 1)
+            introduced = name == leaders[0] and finding.finest == "parameter"
+            who = names.parameter(name) if introduced else names.explained(name)
+            said.append(f"a higher {who} {way} {what}")
+    if said:
+        yield f"A{'; '.join(said)[1:]}."
+    elif finding.subject.correlations:
+        yield "With correlated inputs, no direction is stated; the figures show how the mean moves."
+
+
+def _values(names: Names) -> Iterator[str]:
+    finding = names.finding
+    y, output = finding.values[~np.isnan(finding.values)], names.output
+    runs = "the runs that have a value" if finding.undefined else "the runs"
+    if np.isin(y, (0, 1)).all():
+        whether = output.startswith("whether ")
+        holds = output.removeprefix("whether ") if whether else f"{output} is 1"
+        holds = capital(holds) if finding.measure.family and names.for_readers else holds
+        yield f"{holds} in {percent(y.mean())} of {runs}."
+    else:
+        quantiles = np.quantile(y, [0.05, 0.5, 0.95])
+        # Enough digits to show a small spread around a large mean.
+        texts = ([f"{value:.{digits}g}" for value in quantiles] for digits in range(3, 18))
+        low, median, high = next(t for t in texts if len(set(t)) == len(set(quantiles)))
+        yield f"In 90% of {runs}, {output} is {low} to {high}; its median is {median}."
+    yield from omnivory.in_words(names)
+
+
+def _groups(names: Names) -> Iterator[str]:
+    finding = names.finding
+    for kind in ("type", "level"):
+        shares = finding.index(kind, "share")["estimate"].sort_values(ascending=False)
+        if len(shares) > 1:
+            parts = [
+                f"{in_prose(kind, group)} ({percent(share)})"
+                for group, share in shares.head(3).items()
+                if share > LEAST_SHARE
+            ]
+            subject = "shares go to" if parts[1:] else "share goes to"
+            yield f"By {kind}, the largest {subject} {listed(parts)}."
+
+
+def _losses(names: Names) -> Iterator[str]:
+    finding = names.finding
+    subject, lost = finding.subject, species.most_often_lost(finding).head(3)
+    if len(lost) and finding.output == next(iter(subject.outputs)):
+        shares = (1 - lost["survival"]).items()
+        named = [f"{names.state(str(x))} ({percent(share)})" for x, share in shares]
+        yield (
+            f"Most often lost, in these parts of the ranges: {listed(named)}. To survive, a "
+            f"species {subject.surviving}."
+        )
+
+
+def _interaction(names: Names) -> Iterator[str]:
+    finding = names.finding
+    for part, low, high in finding.index("all", "interaction").to_numpy():
+        if low > 0:
+            yield f"Interactions make {percent(part)} of the variance."
+        elif high > 0:
+            yield f"Interactions cannot be told from 0; they make at most {percent(min(high, 1))}."
+
+
+def _fixable(names: Names) -> Iterator[str]:
+    finding = names.finding
+    if finding.headline == "ST" and finding.finest == "parameter":
+        # A group's total index is at most the sum of its members'.
+        highs = finding.ranking["high"].drop(finding.subject.unreached)
+        limits = finding.ranking.loc[highs.index, ["estimate", "low"]]
+        if len(idle := highs.index[(limits == 0).all(axis=1)]):
+            yield (
+                f"{listed(list(map(names.parameter, idle)))} can be fixed, if the model is right "
+                "to ignore that: no run changed with it, not even in its last digit."
+            )
+        bounds = highs.drop(idle).abs().sort_values().cumsum()
+        if len(free := bounds[bounds <= NEGLIGIBLE]):
+            cost = f"at most {percent(free.iloc[-1])}" if free.iloc[-1] > ROUNDING else "none"
+            cost = cost.replace("at most under", "under")
+            who = listed(list(map(names.parameter, free.index)))
+            yield f"{who} can be fixed: that loses {cost} of the variance."
+        elif not finding.measure.randomness and len(bounds) == len(finding.ranking):
+            yield "No parameter can be fixed without losing over 1% of the variance."
+
+
+def _convergence(names: Names) -> Iterator[str]:
+    finding = names.finding
+    if finding.estimate and np.isfinite(width := finding.estimate.width):
+        scale = " of the largest μ*" if finding.headline == "mu_star" else ""
+        state = finding.verdict[0].upper() + finding.verdict[1:]
+        spans = f"{width:.2g}{scale}; the target is {finding.target:g}"
+        yield f"{state}. The widest interval spans {spans}."
+        method = finding.method
+        if method.needs_smoothness and width > finding.target and not finding.wants_more:
+            yield 'More runs will not narrow it. Raise `harmonics`, or use the method "sobol".'
+        if method.precision and finding.wants_more:
+            yield f"The doubling stopped at max_samples = {method.max_samples:,}."
+    elif finding.verdict.startswith("not converged"):
+        yield "Not converged: too few runs differ from the rest. Use more samples."
+
+
+def gist(names: Names) -> list[str]:
+    """What leads, and which way it acts."""
+    lead = "" if names.finding.estimate else "Conditional on its having a value: "
+    return [lead + _drivers(names), *_directions(names)]
+
+
+def answer(names: Names) -> list[str]:
+    """What drives the output; it goes with the cautions."""
+    if names.finding.estimate:
+        parts = _values, _groups, _losses, _interaction, _fixable, _convergence
+        return [*gist(names), *(sentence for say in parts for sentence in say(names))]
+    if names.finding.conditional:
+        return [*gist(names), *_values(names)]
+    return list(_convergence(names))
+
+
+def beside_reference(names: Names, comparison: pd.DataFrame) -> Iterator[str]:
+    finding = names.finding
+    if len(rows := beside(finding, comparison)):
+        gaps = (rows["reference"] - rows["estimate"]).abs()
+        factor = str(gaps.idxmax())
+        theirs, ours = (number(finding, rows[key][factor]) for key in ("reference", "estimate"))
+        yield (
+            f"The reference's {name_of(finding.headline)} differs most for "
+            f"{names.factor(finding.finest, factor)}: it is {theirs} there, and {ours} here."
+        )
+
+
+def over_time(series: Sequence[Finding], for_readers: bool = False) -> list[str]:
+    """The leader at each time, and the times without indices."""
+    leaders: list[tuple[str, float]] = []
+    for finding in series:
+        if finding.estimate and (not leaders or leaders[-1][0] != finding.ranking.index[0]):
+            leaders.append((finding.ranking.index[0], finding.measure.time or 0.0))
+    kind = next((finding.finest for finding in series if finding.estimate), "")
+    names = Names(series[0], for_readers)
+    turns = listed([f"{names.factor(kind, who)} from t = {t:g}" for who, t in leaders])
+    said = [f"The lead goes to {turns}."] if leaders else []
+    states = {finding.verdict.split(":")[0]: None for finding in series}
+    for state in states:
+        times = [f"{f.measure.time:g}" for f in series if f.verdict.split(":")[0] == state]
+        when = "every time" if len(times) == len(series) else f"t = {listed(times)}"
+        said.append(f"{'No variance' if state == 'constant' else state.capitalize()} at {when}.")
+    return said
+
+
+def in_series(findings: Sequence[Finding]) -> list[list[Finding]]:
+    """The findings of outputs with `times`, a list for each output."""
+    series: dict[Any, list[Finding]] = {}
+    for finding in findings:
+        if finding.measure.series:
+            series.setdefault((finding.subject.name, finding.measure.series), []).append(finding)
+    return list(series.values())
+
+
+class Answer(NamedTuple):
+    title: str
+    finding: Finding
+    said: list[str]
+    cautions: list[str]
+
+
+def answers(
+    findings: Sequence[Finding], comparison: pd.DataFrame, for_readers: bool = True
+) -> Iterator[Answer]:
+    """One for each output, and one for each series."""
+    findings = [finding for finding in findings if not finding.aside]
+    for names in (Names(f, for_readers) for f in findings if not f.measure.series):
+        said = [*answer(names), *beside_reference(names, comparison)]
+        yield Answer(names.heading(), names.finding, said, list(cautions(names)))
+    for series in in_series(findings):
+        varying = [Names(f, for_readers) for f in series if not f.constant]
+        notes = dict.fromkeys(note for names in varying for note in cautions(names))
+        title = f"{Names(series[0], for_readers).heading(series=True)}, over time"
+        yield Answer(title, series[0], over_time(series, for_readers), list(notes)[:LEADERS])
+
+
+def warnings(findings: Sequence[Finding]) -> Iterator[str]:
+    """What must not wait until someone opens the report."""
+    shown = (f for f in findings if not (f.aside or (f.constant and f.measure.series)))
+    notes = ((f.subject.name, " ".join(cautions(Names(f, for_readers=False)))) for f in shown)
+    said = list(dict.fromkeys(f"{model}: {note}" for model, note in notes if note))
+    yield from said[:MOST_WARNINGS]
+    if len(said) > MOST_WARNINGS:
+        yield f"{len(said) - MOST_WARNINGS} more outputs have such notes; see the summary."
+    if any(reason.startswith(FAULTS) for finding in findings for reason in finding.counts):
+        yield "The runs that went wrong are in the table `failed` (failed.csv), with their inputs."

@@ -1,0 +1,1 @@
+"""A study's runs, and what describes them, in memory and on disk."""

@@ -1,0 +1,1 @@
+"""What users can ask for: a study, single runs, or an analysis of given runs."""

@@ -1,0 +1,91 @@
+"""The result of a study."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from omnisa.analysis.analysis import Analysis
+from omnisa.errors import log, unknown
+from omnisa.files.folder import Folder, to_csv
+from omnisa.parallel.dispatch import Workers
+from omnisa.report.text import sentences, solver_checks
+from omnisa.store.store import Store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SHOWN = 12
+_ALWAYS = ("indices", "by_parameter", "summary")
+_IF_ANY = ("by_type", "by_level", "by_species", "failed", "disagreements", "comparison")
+FILES = [*(f"{name}.csv" for name in _ALWAYS + _IF_ANY), "report.html", "figures/*.svg"]
+
+
+class Result(Analysis):
+    """A study's tables as DataFrames, named as their CSV files; its runs; and its report."""
+
+    def plot(self, output: str | None = None, model: str | None = None) -> "Figure":
+        """Draw the indices with their intervals: of one output or model, or of the first few."""
+        from omnisa.report.figures.index_figures import overview
+
+        chosen = self._findings
+        for kind, name, names in (
+            ("output", output, [found.output for found in chosen]),
+            ("model", model, [found.subject.name for found in chosen]),
+        ):
+            if name is not None and name not in names:
+                raise unknown(kind, name, names)
+        return overview(
+            [f for f in chosen if output in (None, f.output) and model in (None, f.subject.name)]
+        )
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables, the report and the runs, as `omnisa run` does."""
+        target, store = Folder(folder), Store(Path(folder))
+        with target.locked():
+            target.check(FILES)
+            store.claim()
+            subjects = self._record.subjects + self._record.replays
+            for subject, sample in zip(subjects, self._samples, strict=True):
+                store.keep(subject, sample)
+            store.write(self._record)
+            target.write(self._files(), outdated=FILES)
+
+    def _files(self, workers: Workers | None = None) -> dict[str, bytes]:
+        from omnisa.report.page import render
+
+        groups = {
+            f"by_{kind}" for subject in self._record.subjects for kind in subject.factors.groups
+        }
+        names = [
+            *_ALWAYS,
+            *(name for name in _IF_ANY if name in groups or len(getattr(self, name))),
+        ]
+        tables = {f"{name}.csv": to_csv(getattr(self, name)) for name in names}
+        return tables | render(self._record, self._findings, self.comparison, workers or Workers())
+
+    def _warn(self) -> None:
+        for warning in sentences.warnings(self._findings):
+            log.warning(warning)
+
+    def __repr__(self) -> str:
+        answers = list(sentences.answers(self._findings, self.comparison, for_readers=False))
+        lines = [
+            f"{one.title}: {' '.join(one.cautions + one.said)}" for one in answers[:_MOST_SHOWN]
+        ]
+        if hidden := answers[_MOST_SHOWN:]:
+            lines.append(f"The tables have {len(hidden)} more outputs.")
+        return "\n\n".join([self._record.title, *lines])
+
+    def _repr_html_(self) -> str:
+        from omnisa.report.page import render_notebook
+
+        return render_notebook(self._record, self._findings, self.comparison)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open the runs that a study stored in a folder. No model is run, or needed."""
+    store = Store(Path(folder))
+    record = store.read()
+    if record.outdated:
+        log.warning(f"{folder}: {solver_checks.outdated(record)}")
+    return Result(record, [store.sample(subject) for subject in record.subjects + record.replays])
