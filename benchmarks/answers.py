@@ -12,7 +12,7 @@ from forms import Form
 from generated import time_unit
 
 import omnisa
-from omnisa.checks.tolerances import ACCURACY, ALONG_THE_WAY
+from omnisa.checks.tolerances import ACCURACY, TRAJECTORY_ACCURACY
 from omnisa.equations.solver_settings import Settings
 
 # In units of the model's time. They are irrational, so that no event falls on one.
@@ -112,7 +112,7 @@ def allowed_errors(found: pd.DataFrame, form: Form, questions: Questions) -> pd.
         "regime": 0.0,
         "period": long_run * finite["period"],
         "resilience": long_run * finite["resilience"].abs() + FLOOR / questions.end,
-        "own_time": ALONG_THE_WAY * (finite["own_time"] + questions.time_unit),
+        "own_time": TRAJECTORY_ACCURACY * (finite["own_time"] + questions.time_unit),
     }
     for x in questions.states:
         reach = finite[[f"min_way_{x}", f"max_way_{x}"]].abs().max(axis=1)
@@ -127,8 +127,10 @@ def allowed_errors(found: pd.DataFrame, form: Form, questions: Questions) -> pd.
             allowed[f"{name}_{x}"] = error.fillna(np.inf) + floor
         swing = finite[f"max_way_{x}"] - finite[f"min_way_{x}"]
         for name in ("average", "min_way", "max_way", *(f"at{k}" for k in range(len(TIMES)))):
-            allowed[f"{name}_{x}"] = ALONG_THE_WAY * (finite[f"{name}_{x}"].abs() + swing) + floor
-        allowed[f"peak_time_{x}"] = ALONG_THE_WAY * questions.end
+            allowed[f"{name}_{x}"] = (
+                TRAJECTORY_ACCURACY * (finite[f"{name}_{x}"].abs() + swing) + floor
+            )
+        allowed[f"peak_time_{x}"] = TRAJECTORY_ACCURACY * questions.end
     allowed["own_mean"] = allowed[f"size_{questions.watched}"]
     allowed["own_integral"] = allowed[f"average_{questions.watched}"] * questions.end
     return pd.DataFrame(allowed, found.index)

@@ -32,7 +32,7 @@ def generate(seed: int) -> omnisa.Model:
     if web.chance(0.12) and not web.closed:
         web.add_immigration()
     if web.chance(0.12) and web.has_room(1):
-        web.add_tally()
+        web.add_accumulator()
     if web.chance(0.12):
         web.add_speed()
     return web.model(f"generated_{seed}")
@@ -237,11 +237,13 @@ class _Web:
         inflow = self.number("i", 1e-8, 0.03, self.size_unit * self.rate_unit)
         self.terms[self.rng.choice(self.species)].append(f"+ {inflow}")
 
-    def add_tally(self) -> None:
+    def add_accumulator(self) -> None:
         """It acts on nothing, and converges only if what it counts dies out."""
         counted = self.rng.choice([name for name, s in self.states.items() if s["species"]])
-        tally = self.state("T", species=False)
-        self.terms[tally].append(f"+ {rounded(self.draw(0.05, 1) * self.rate_unit)}*{counted}")
+        accumulator = self.state("T", species=False)
+        self.terms[accumulator].append(
+            f"+ {rounded(self.draw(0.05, 1) * self.rate_unit)}*{counted}"
+        )
 
     def add_speed(self) -> None:
         """Scale one whole rate. The total stays bounded, with that state weighted by 1/speed."""

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 from omnisa import Problem
 from omnisa.dynamics.structure import symbols
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations.algebra import Where
 from omnisa.util.arrays import Floats
 
@@ -34,8 +34,8 @@ class LogForm:
         with sympy.evaluate(False):
             self.rates = [rate.xreplace(sizes) for rate in plain]
 
-    def runs(self, values: Floats) -> Runs:
-        return Runs(self.problem.model, self.problem.inputs(self.problem.names, values))
+    def runs(self, values: Floats) -> Ensemble:
+        return Ensemble(self.problem.model, self.problem.inputs(self.problem.names, values))
 
     def constants(self, values: Floats) -> Floats:
         runs = self.runs(values)

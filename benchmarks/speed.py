@@ -30,7 +30,7 @@ from scipy.stats import qmc
 
 import omnisa
 from omnisa.checks.against_scipy import plain_runs
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 
 FEW_LOOPS = 16
 Rows = Iterator[dict[str, Any]]
@@ -55,7 +55,7 @@ def shannon(sizes: np.ndarray) -> np.ndarray:
 
 
 def true_sizes(problem: omnisa.Problem, values: np.ndarray) -> np.ndarray:
-    runs = Runs(problem.model, problem.inputs(problem.names, values))
+    runs = Ensemble(problem.model, problem.inputs(problem.names, values))
     return np.array([run.limit().mean for run in plain_runs(runs)])
 
 

@@ -17,8 +17,8 @@ import pandas as pd
 from scipy.integrate import odeint, solve_ivp
 
 import omnisa
-from omnisa.ensemble.ensemble import Runs
-from omnisa.equations.ode import Feeding
+from omnisa.ensemble.ensemble import Ensemble
+from omnisa.equations.ode import BioenergeticRates
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats
 
@@ -49,7 +49,7 @@ def rates(t: float, z: Floats, q: Floats, *links: Any) -> Floats:
     return own + gain * feeding / busy - exposure * power * pressure
 
 
-def lsoda(web: Feeding, start: Floats, through: str) -> Callable[[Floats], Any]:
+def lsoda(web: BioenergeticRates, start: Floats, through: str) -> Callable[[Floats], Any]:
     consumers, resources, weights, _ = map(np.array, zip(*web.links, strict=True))
     links = consumers, resources, weights, np.isin(np.arange(web.size), web.producers) * 1.0
     options = {"rtol": TOLERANCE, "atol": TOLERANCE}
@@ -63,11 +63,14 @@ def lsoda(web: Feeding, start: Floats, through: str) -> Callable[[Floats], Any]:
     return lambda constants: np.array([one(q) for q in constants])
 
 
-def heyoka(web: Feeding, start: Floats, batch: int = 8) -> Callable[[Floats], Any]:
+def heyoka(web: BioenergeticRates, start: Floats, batch: int = 8) -> Callable[[Floats], Any]:
     import heyoka as hy
 
     n, h, alpha = web.size, hy.par[0], hy.par[1]
-    of = {k: [hy.par[3 + p * n + i] for i in range(n)] for p, k in enumerate(Feeding.OF_EACH)}
+    of = {
+        k: [hy.par[3 + p * n + i] for i in range(n)]
+        for p, k in enumerate(BioenergeticRates.OF_EACH)
+    }
     z = hy.make_vars(*(f"z{i}" for i in range(n)))
     size, power = [hy.exp(x) for x in z], [hy.exp((h - 1) * x) for x in z]
     plants, change = hy.sum([size[i] for i in web.producers]), [-x for x in of["metabolism"]]
@@ -115,7 +118,7 @@ def compare(species: int) -> dict[str, Any]:
         problem = problem.with_solver(Settings(max_steps=MAX_STEPS[species]))
     values = problem.values(np.random.default_rng(0).random((count, len(problem.names))))
     seconds, table = timed(problem.solve, problem.names, values)
-    runs = Runs(problem.model, problem.inputs(problem.names, values))
+    runs = Ensemble(problem.model, problem.inputs(problem.names, values))
     web, start, q = runs.system.web, runs.start[0], runs.system.constants(runs.parameters)
     row = {"species": species, "links": len(web.links), "ready, s": ready}
     row |= {"ms a run": 1e3 * seconds / count}

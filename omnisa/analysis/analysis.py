@@ -9,19 +9,19 @@ from omnisa.analysis import tables
 from omnisa.analysis.comparison import compare
 from omnisa.analysis.findings import Finding, find
 from omnisa.errors import unknown
-from omnisa.store.manifest import Record
+from omnisa.store.manifest import Manifest
 from omnisa.store.sample import Sample
 
 
 class Analysis:
-    def __init__(self, record: Record, samples: Sequence[Sample]) -> None:
+    def __init__(self, manifest: Manifest, samples: Sequence[Sample]) -> None:
         """There is a sample for each of the record's subjects, then for each of its replays."""
-        self._record, self._samples = record, samples
-        self._studied = list(zip(record.subjects, samples, strict=False))
+        self._manifest, self._samples = manifest, samples
+        self._studied = list(zip(manifest.subjects, samples, strict=False))
 
     @cached_property
     def _findings(self) -> list[Finding]:
-        return [found for studied in self._studied for found in find(*studied, self._record.seed)]
+        return [found for studied in self._studied for found in find(*studied, self._manifest.seed)]
 
     @cached_property
     def indices(self) -> pd.DataFrame:
@@ -49,19 +49,19 @@ class Analysis:
 
     @cached_property
     def failed(self) -> pd.DataFrame:
-        return tables.failed(self._record.subjects, self._samples[: len(self._studied)])
+        return tables.failed(self._manifest.subjects, self._samples[: len(self._studied)])
 
     @cached_property
     def disagreements(self) -> pd.DataFrame:
-        return tables.disagreements(self._record.subjects, self._samples[: len(self._studied)])
+        return tables.disagreements(self._manifest.subjects, self._samples[: len(self._studied)])
 
     @cached_property
     def comparison(self) -> pd.DataFrame:
-        return compare(self._record, self._findings, self._samples[len(self._studied) :])
+        return compare(self._manifest, self._findings, self._samples[len(self._studied) :])
 
     def runs(self, model: str | None = None) -> pd.DataFrame:
         """Every run's varied inputs and its outputs; for one model, or for all."""
-        names = [subject.name for subject in self._record.subjects]
+        names = [subject.name for subject in self._manifest.subjects]
         if model is not None and model not in names:
             raise unknown("model", model, names)
         taken = {name: f"{name}_value" for name in ("model", "run", "regime")}

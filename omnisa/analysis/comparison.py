@@ -9,7 +9,7 @@ from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import with_shares
 from omnisa.methods.base import Factors, Indices
 from omnisa.methods.sobol2002 import Sobol2002
-from omnisa.store.manifest import Record, Replay
+from omnisa.store.manifest import Manifest, Replay
 from omnisa.store.sample import Sample
 
 _KEYS = ["kind", "factor", "index"]
@@ -22,12 +22,12 @@ def _series(indices: Indices, factors: Factors) -> pd.Series:
     )
 
 
-def _reference(record: Record, finding: Finding) -> pd.Series:
+def _reference(manifest: Manifest, finding: Finding) -> pd.Series:
     """The reference values that apply; and their shares, if every parameter has one."""
     factors, name = finding.subject.factors, finding.subject.name
     first = next(iter(finding.subject.outputs))
     given: Indices = {}
-    for row in record.reference:
+    for row in manifest.reference:
         if (row.model or name, row.output or first) == (name, finding.output):
             labels = factors.labels(row.kind)
             values = given.setdefault((row.kind, row.index), np.full(len(labels), np.nan))
@@ -69,17 +69,21 @@ def beside(finding: Finding, comparison: pd.DataFrame) -> pd.DataFrame:
     return comparison[own].dropna(subset="reference").set_index("factor")
 
 
-def compare(record: Record, findings: Sequence[Finding], replays: Sequence[Sample]) -> pd.DataFrame:
-    samples = dict(zip((subject.name for subject in record.replays), replays, strict=True))
+def compare(
+    manifest: Manifest, findings: Sequence[Finding], replays: Sequence[Sample]
+) -> pd.DataFrame:
+    samples = dict(zip((subject.name for subject in manifest.replays), replays, strict=True))
     tables = []
-    for finding in findings if record.reference or record.replay else ():
+    for finding in findings if manifest.reference or manifest.replay else ():
         if not finding.estimate:
             continue
         with np.errstate(all="ignore"):
-            table = finding.table.join(_reference(record, finding).rename("reference"), on=_KEYS)
-            if record.replay and finding.output in finding.subject.outputs:
+            table = finding.table.join(_reference(manifest, finding).rename("reference"), on=_KEYS)
+            if manifest.replay and finding.output in finding.subject.outputs:
                 sample = samples[finding.subject.name]
-                table = table.join(_replayed(record.replay, finding, sample, record.seed), on=_KEYS)
+                table = table.join(
+                    _replayed(manifest.replay, finding, sample, manifest.seed), on=_KEYS
+                )
         compared = table.filter(["reference", "replay"]).notna().any(axis=1) & (
             table["kind"] != "all"
         )

@@ -14,7 +14,7 @@ from omnisa.methods import prcc
 from omnisa.methods.base import Blocks, Design, Method
 from omnisa.methods.pawn import Pawn
 from omnisa.methods.spans import Span
-from omnisa.store.manifest import Measure, Mismatch, Subject
+from omnisa.store.manifest import Mismatch, OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
@@ -29,20 +29,20 @@ OPERATIONS, SOLVER_ERRORS = 64, 10
 
 
 @dataclass
-class Estimated:
+class IndexEstimates:
     subject: Subject
     sample: Sample
     seed: int
     unit: Callable[[], Design]
     """Gives the design in the unit cube."""
     output: str
-    measure: Measure
+    spec: OutputSpec
     values: Floats
     """A row for each block; NaN where the output is undefined."""
     reasons: pd.Categorical | None = None
     mismatches: Sequence[Mismatch] = ()
     checked_by_scipy: int = 0
-    aside: bool = False
+    auxiliary: bool = False
     """Whether it only explains a few gaps in an output that has indices of its own."""
 
     @property
@@ -78,12 +78,12 @@ class Estimated:
         """Whether the defined values differ by no more than rounding and the solver's error."""
         y = self.values[~np.isnan(self.values)]
         rounding = OPERATIONS * np.finfo(float).eps * np.abs(y).max(initial=0)
-        return bool(y.size and np.ptp(y) <= rounding + SOLVER_ERRORS * self.measure.noise)
+        return bool(y.size and np.ptp(y) <= rounding + SOLVER_ERRORS * self.spec.noise)
 
     def _transformed(self, y: Floats) -> Floats:
-        if self.measure.transform == "rank":
+        if self.spec.transform == "rank":
             return pd.Series(y.ravel()).rank().to_numpy().reshape(y.shape) / y.size
-        return np.log(y) if self.measure.transform == "log" else y
+        return np.log(y) if self.spec.transform == "log" else y
 
     @once
     def plain(self) -> tuple[Floats, Floats, Ints]:
@@ -115,7 +115,7 @@ class Estimated:
             if gaps is None:
                 return None
             estimator = method.estimator_for(factors, blocks)
-        return Intervals(method, factors, estimator, self.seed, self.measure.randomness, gaps)
+        return Intervals(method, factors, estimator, self.seed, self.spec.randomness, gaps)
 
     def _estimate(self, count: int | None = None) -> Estimate | None:
         found = self._intervals and self._intervals.estimate(count)

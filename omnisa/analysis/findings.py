@@ -6,27 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.analysis.estimated import Estimated
+from omnisa.analysis.estimated import IndexEstimates
 from omnisa.errors import InputError, some
-from omnisa.store.manifest import Measure, Mismatch, Subject
+from omnisa.store.manifest import Mismatch, OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.caching import once
 
-RARE, FEWEST_FOR_CARRIERS = 1000, 100
+RUNS_PER_OUTLIER, FEWEST_FOR_CARRIERS = 1000, 100
 """One run in so many is "a few". Among fewer runs than the second, any two may stand out."""
 FEW_STEPS = 32
 """An output with no more values than this moves in steps."""
 
 
-class Finding(Estimated):
+class Finding(IndexEstimates):
     @once
-    def carriers(self) -> int:
+    def dominant_runs(self) -> int:
         """If a few runs carry half the variance, how many they are; else 0."""
         if not len(self.blocks) or self.constant:
             return 0
         y = self.analysed.y.ravel()
         y = np.abs(y - y.mean())
-        few = max(len(y) // RARE, 2)
+        few = max(len(y) // RUNS_PER_OUTLIER, 2)
         largest = np.sort(np.partition(y, len(y) - few)[-few:])[::-1] / (y.max() or 1)
         carried = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
         return int(carried.argmax()) + 1 if carried.any() and len(y) > FEWEST_FOR_CARRIERS else 0
@@ -59,7 +59,7 @@ class Finding(Estimated):
     def wants_more(self) -> bool:
         if self.estimate:
             return not self._reducible <= self._allowed
-        return bool(self.carriers)
+        return bool(self.dominant_runs)
 
     @property
     def runs_needed(self) -> float:
@@ -77,7 +77,7 @@ class Finding(Estimated):
     def verdict(self) -> str:
         if count := len(self.disagreements):
             return f"doubtful: {count:,} of {self.subject.check.runs:,} runs solved again disagree"
-        if self.measure.caution:
+        if self.spec.caution:
             return "doubtful: the function takes one number for a series"
         if self.undefined == self.values.size:
             return "undefined"
@@ -89,8 +89,8 @@ class Finding(Estimated):
             return "not converged: too few runs differ from the rest"
         if self.too_rough:
             return "doubtful: the method needs a smooth output"
-        if self.measure.hidden:
-            return f"doubtful: the grid hides the effect of {some(self.measure.hidden, 3)}"
+        if self.spec.hidden:
+            return f"doubtful: the grid hides the effect of {some(self.spec.hidden, 3)}"
         if self.has_few_gaps:
             lack = (
                 "1 run that lacks" if self.undefined == 1 else f"{self.undefined:,} runs that lack"
@@ -103,7 +103,7 @@ class Finding(Estimated):
     def _state(self) -> str:
         if self.wants_more:
             return f"not converged: about {self.runs_needed:,.0f} more runs"
-        if self.carriers:
+        if self.dominant_runs:
             return "doubtful: a few runs carry the variance"
         if self.headline == "prcc" and self.not_monotone:
             return f"doubtful: not monotone in {some(self.not_monotone, 3)}"
@@ -125,43 +125,43 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
     unit = functools.cache(
         functools.partial(subject.method.design, subject.factors, seed, 0, shape[0])
     )
-    for name, measure in subject.outputs.items():
+    for name, spec in subject.outputs.items():
         values = sample.table[name].to_numpy().reshape(shape)
         reasons = sample.table[f"{name}_reason"].array
-        if measure.transform == "log" and (lacking := values <= 0).any():
+        if spec.transform == "log" and (lacking := values <= 0).any():
             values, reasons = (
                 np.where(lacking, np.nan, values),
                 reasons.add_categories("no_logarithm"),
             )
             reasons[lacking.ravel()] = "no_logarithm"
         checked = _mismatches(subject, name), subject.check.by_scipy(name)
-        finding = Finding(subject, sample, seed, unit, name, measure, values, reasons, *checked)
+        finding = Finding(subject, sample, seed, unit, name, spec, values, reasons, *checked)
         yield finding
         if 0 < finding.undefined < values.size:
             yield from _stand_ins(finding)
 
 
 def _stand_ins(finding: Finding) -> Iterator[Finding]:
-    name, measure = finding.output, finding.measure
-    finding = replace(finding, aside=finding.has_few_gaps)
+    name, spec = finding.output, finding.spec
+    finding = replace(finding, auxiliary=finding.has_few_gaps)
     if finding.bracketed:
         for k in (0, 1):
             yield replace(
                 finding,
                 output=f"{name}_undecided_as_{k}",
-                measure=Measure(meaning=f"{name}, with each undecided run counted as {k}"),
+                spec=OutputSpec(meaning=f"{name}, with each undecided run counted as {k}"),
                 values=np.nan_to_num(finding.values, nan=k),
                 reasons=None,
             )
     elif f"{name}_defined" in finding.subject.outputs:
         raise InputError(f"{name} has gaps, so it needs the name {name}_defined. Rename that.")
     else:
-        indicator = Measure(
+        indicator = OutputSpec(
             meaning=f"1 where {name} has a value, and 0 elsewhere",
-            series=measure.series and f"{measure.series}_defined",
-            time=measure.time,
+            series=spec.series and f"{spec.series}_defined",
+            time=spec.time,
         )
         defined = np.isfinite(finding.values) * 1.0
         yield replace(
-            finding, output=f"{name}_defined", measure=indicator, values=defined, reasons=None
+            finding, output=f"{name}_defined", spec=indicator, values=defined, reasons=None
         )

@@ -9,11 +9,11 @@ import pandas as pd
 
 from omnisa.checks.expected.estimate import NO_VALUE, Columns, distance
 from omnisa.checks.expected.families import FAMILIES
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.tolerances import ACCURACY, by_chance, in_words, kind_of, nudged
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.run import PATIENCE, Run
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations.solver_settings import Settings
 from omnisa.outputs.functionals import FirstTime, OfFormula
 from omnisa.problem.problem import Problem
@@ -68,7 +68,7 @@ class _Answer(NamedTuple):
         return f"{words} ({self.regime})" if self.regime in ANSWERS else words
 
 
-def plain_runs(runs: Runs) -> Iterator[Run]:
+def plain_runs(runs: Ensemble) -> Iterator[Run]:
     """The runs, as SciPy takes them."""
     equations, solver = runs.model.equations, runs.model.solver
     max_step = solver.max_step if solver.max_step < Settings().max_step else np.inf
@@ -76,11 +76,11 @@ def plain_runs(runs: Runs) -> Iterator[Run]:
         yield Run(equations, parameters, initial, max_step, solver.transient)
 
 
-def _answer(problem: Problem, solution: Solution) -> _Answer:
+def _answer(problem: Problem, solution: ReferenceSolution) -> _Answer:
     columns, obstacle = Columns(), ""
     known = [output for output in problem.outputs if type(output) in FAMILIES]
     # The long run goes last, since it may use up the budget.
-    for output in sorted(known, key=lambda output: output.wants(problem.model).until):
+    for output in sorted(known, key=lambda output: output.save_at(problem.model).until):
         try:
             found = FAMILIES[type(output)](output, solution)
             columns |= {(output.label or output.name) + end: one for end, one in found.items()}
@@ -112,12 +112,12 @@ def _transient_chaos(problem: Problem, run: Run) -> bool:
     """Whether omnisa's run settles at a time that hangs on rounding. SciPy may not wait as long."""
     starts = np.r_[run.initial[None], nudged(run.initial[None])[:, 0]]
     inputs = np.c_[np.tile(run.parameters, (len(starts), 1)), starts]
-    times = Runs(problem.model.with_solver(problem.model.solver.strict()), inputs).ending.t
+    times = Ensemble(problem.model.with_solver(problem.model.solver.strict()), inputs).suffix.t
     return bool(times.max() > UNLIKE_TIMES * times.min())
 
 
 def _by_chance(
-    problem: Problem, solution: Solution, answer: _Answer, gaps: Mapping[str, float]
+    problem: Problem, solution: ReferenceSolution, answer: _Answer, gaps: Mapping[str, float]
 ) -> tuple[set[str], float]:
     """Those of these gaps that hang on rounding, and the steps that it took to find out."""
     settled = solution.stated_regime in ("equilibrium", "cycle")
@@ -154,12 +154,12 @@ def compare(
         and harmless.get(name) != np.inf
     }
     formulas = [one.expression(model) for one in problem.outputs if isinstance(one, OfFormula)]
-    run = replace(next(plain_runs(Runs(model, inputs[None]))), formulas=formulas)
+    run = replace(next(plain_runs(Ensemble(model, inputs[None]))), formulas=formulas)
     spent = 0.0
     with np.errstate(all="ignore"):
         for length in (steps, SECOND_LOOK * steps):
             budget = Budget(PATIENCE * length)
-            solution = Solution(model, run, problem.wants, length, budget, regime)
+            solution = ReferenceSolution(model, run, problem.save_at, length, budget, regime)
             answer = _answer(problem, solution)
             gaps, spent = _gaps(values, regime, answer, harmless), spent + budget.spent
             wide = {name: gap for name, gap in gaps.items() if gap > 1}

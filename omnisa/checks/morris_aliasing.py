@@ -28,7 +28,7 @@ def with_hidden(
     unit = np.where(np.tri(size + 1, size, -1, dtype=bool), b, a).reshape(-1, size)
     found = outputs_at(subject, problem, problem.values(unit), workers).reshape(count, size + 1, -1)
     moved, outputs = moved_in_steps(sample.design.points), {}
-    for (name, measure), y in zip(subject.outputs.items(), found.transpose(2, 0, 1), strict=True):
+    for (name, spec), y in zip(subject.outputs.items(), found.transpose(2, 0, 1), strict=True):
         on_grid = sample.table[name].to_numpy().reshape(len(sample), -1)
         with no_warnings():  # of an output without any value
             on, off = (
@@ -37,9 +37,7 @@ def with_hidden(
             )
             least = MATERIAL * np.fmax(np.nanmax(np.nanmean(on, axis=0)), np.nanmax(off))
             hidden = (off > LARGER * np.nanquantile(on, LARGE_STEP, axis=0)) & (
-                off > least + SOLVER_ERRORS * measure.noise
+                off > least + SOLVER_ERRORS * spec.noise
             )
-        outputs[name] = measure.model_copy(
-            update={"hidden": np.array(problem.names)[hidden].tolist()}
-        )
+        outputs[name] = spec.model_copy(update={"hidden": np.array(problem.names)[hidden].tolist()})
     return subject.model_copy(update={"outputs": outputs})

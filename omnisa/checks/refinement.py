@@ -13,10 +13,10 @@ import pandas as pd
 
 from omnisa.checks.tolerances import (
     ACCURACY,
-    ALONG_THE_WAY,
     DOUBTS,
     HARMLESS,
     NUDGES,
+    TRAJECTORY_ACCURACY,
     by_chance,
     in_words,
     kind_of,
@@ -126,19 +126,19 @@ class _Examination:
         return np.c_[np.tile(parameters, (len(NUDGES), 1)), np.concatenate(nudged(initial))]
 
     def _allowed(self, name: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
-        measure, size = self.subject.outputs[name], np.abs(theirs[name].to_numpy())
-        accuracy: Floats | float = ALONG_THE_WAY
-        if "regime" in ours and measure.time is None:
+        spec, size = self.subject.outputs[name], np.abs(theirs[name].to_numpy())
+        accuracy: Floats | float = TRAJECTORY_ACCURACY
+        if "regime" in ours and spec.time is None:
             by_regime = (
                 t["regime"].astype(str).map(ACCURACY).to_numpy(float) for t in (ours, theirs)
             )
-            accuracy = np.fmax(np.fmax(*by_regime), ALONG_THE_WAY if measure.on_the_way else 0.0)
-            accuracy = np.where(accuracy > 0, accuracy, ALONG_THE_WAY)
+            accuracy = np.fmax(np.fmax(*by_regime), TRAJECTORY_ACCURACY if spec.on_the_way else 0.0)
+            accuracy = np.where(accuracy > 0, accuracy, TRAJECTORY_ACCURACY)
         accuracy = widened(accuracy, self.subject.solver)
-        if measure.transform:  # small values then count as much as large ones
-            return (accuracy + HARMLESS) * size + DOUBTS * measure.noise
+        if spec.transform:  # small values then count as much as large ones
+            return (accuracy + HARMLESS) * size + DOUBTS * spec.noise
         low, median, high = self._quantiles(name)
-        return accuracy * (size + abs(median)) + HARMLESS * (high - low) + DOUBTS * measure.noise
+        return accuracy * (size + abs(median)) + HARMLESS * (high - low) + DOUBTS * spec.noise
 
     def _quantiles(self, name: str) -> Floats:
         y = self.table[name].to_numpy()[np.r_[self.random[:LARGEST_PILOT], self.special]]
@@ -148,15 +148,15 @@ class _Examination:
         """By run and output, in multiples of what is allowed; infinite if only one has a value or
         the regimes differ, and NaN if one has no answer."""
         gaps = np.empty((len(ours), len(self.subject.outputs)))
-        for column, (name, measure) in zip(gaps.T, self.subject.outputs.items(), strict=True):
+        for column, (name, spec) in zip(gaps.T, self.subject.outputs.items(), strict=True):
             a, b = ours[name].to_numpy(), theirs[name].to_numpy()
             with np.errstate(all="ignore"):
                 column[:] = np.nan_to_num(np.abs(a - b) / self._allowed(name, ours, theirs))
             column[np.isnan(a) != np.isnan(b)] = np.inf
-            if "regime" in ours and measure.time is None:
+            if "regime" in ours and spec.time is None:
                 column[_kind(ours) != _kind(theirs)] = np.inf
             column[_unanswered(ours, name) | _unanswered(theirs, name)] = np.nan
-            if measure.randomness:  # no two runs of it agree
+            if spec.randomness:  # no two runs of it agree
                 column[:] = np.nan
         return gaps
 

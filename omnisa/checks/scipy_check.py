@@ -38,8 +38,8 @@ def _harmless(subject: Subject, sample: Sample, rows: Ints) -> dict[str, float]:
     """By output: an error that is too small to move any index; infinite if it has noise."""
     low, high = sample.table.iloc[rows][list(subject.outputs)].quantile([0.05, 0.95]).to_numpy()
     return {
-        name: np.inf if measure.randomness else 0.0 if measure.transform else HARMLESS * spread
-        for (name, measure), spread in zip(
+        name: np.inf if spec.randomness else 0.0 if spec.transform else HARMLESS * spread
+        for (name, spec), spread in zip(
             subject.outputs.items(), np.nan_to_num(high - low), strict=True
         )
     }

@@ -8,7 +8,7 @@ import pandas as pd
 from omnisa.errors import log
 from omnisa.parallel.dispatch import Work, Workers
 from omnisa.problem.problem import Problem
-from omnisa.store.manifest import Measure, Subject
+from omnisa.store.manifest import OutputSpec, Subject
 from omnisa.store.sample import Sample, join_tables
 from omnisa.util.arrays import Floats, Ints
 
@@ -76,13 +76,13 @@ def still_hold(subject: Subject, problem: Problem, sample: Sample, workers: Work
     return bool((gaps <= SCATTERS**2 * scatter).all())
 
 
-def _randomness(measure: Measure, all_runs: Floats, a: Floats, b: Floats) -> tuple[float, float]:
+def _randomness(spec: OutputSpec, all_runs: Floats, a: Floats, b: Floats) -> tuple[float, float]:
     """Half the mean square of the difference of two runs is the variance of their noise."""
     y = np.sort(all_runs[~np.isnan(all_runs)])
-    if measure.transform == "rank":
+    if spec.transform == "rank":
         ranks = np.arange(len(y)) / len(y)
         y, a, b = (np.interp(x, y, ranks) for x in (y, a, b))
-    elif measure.transform == "log":
+    elif spec.transform == "log":
         y, a, b = (np.log(np.where(x > 0, x, np.nan)) for x in (y, a, b))
     parts = (a - b) ** 2 / (2 * np.nanvar(y))
     if len(parts := parts[np.isfinite(parts)]) < 2:

@@ -8,7 +8,7 @@ from omnisa.util.arrays import Floats, Mask
 
 ACCURACY = {"equilibrium": 1e-5, "cycle": 1e-3, "irregular": 0.1}
 """The stated relative error at the usual tolerance. A looser tolerance widens it in proportion."""
-ALONG_THE_WAY = 1e-4
+TRAJECTORY_ACCURACY = 1e-4
 """That of a value at a given time, in which the errors of all the steps add up."""
 DOUBTS = 3
 """Where a value is known to scatter, a gap of this many times the scatter is no surprise."""

@@ -53,8 +53,8 @@ def _conclude(result: "omnisa.Result", folder: Path) -> None:
     from omnisa.report.terminal import print_findings
     from omnisa.report.text import solver_checks
 
-    print_findings(result._record.title, result._findings, result.comparison)
-    if agreement := solver_checks.agreement(result._record.subjects):
+    print_findings(result._manifest.title, result._findings, result.comparison)
+    if agreement := solver_checks.agreement(result._manifest.subjects):
         print(f"\n{agreement}")
     print(f"\nReport: {folder / 'report.html'}")
     if count := result.failed["reason"].str.startswith("failed").sum():

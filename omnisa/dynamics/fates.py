@@ -16,16 +16,16 @@ class Fate(IntEnum):
     INTERMITTENT = 4
     DIVERGED = 5
     STALLED = 6
-    BALANCED = 7
+    UNSTABLE_EQUILIBRIUM = 7
     OUT_OF_STEPS = 8
-    PILED_UP = 9
+    ZENO = 9
     # The verdicts that do not hold in the plain equations.
     NOT_AT_REST = 10
     NOT_LOST = 11
     DRIFTING = 12
     BEYOND_PRECISION = 13
     INCONSISTENT = 14
-    NO_TALLY = 15
+    NOT_AN_ACCUMULATOR = 15
 
 
 REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
@@ -34,15 +34,19 @@ REASONS = {
     Fate.INTERMITTENT: "intermittent: a species has no steady mean yet; raise max_steps",
     Fate.DIVERGED: "diverged",
     Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
-    Fate.BALANCED: "failed: the run rests on an unstable equilibrium; start it elsewhere",
+    Fate.UNSTABLE_EQUILIBRIUM: (
+        "failed: the run rests on an unstable equilibrium; start it elsewhere"
+    ),
     Fate.OUT_OF_STEPS: "failed: out of steps; raise max_steps under [solver]",
-    Fate.PILED_UP: "failed: events pile up without end; let each move the run off its condition",
+    Fate.ZENO: "failed: events pile up without end; let each move the run off its condition",
     Fate.NOT_AT_REST: "failed: the run seems to rest, but its rates do not vanish; give `times`",
     Fate.NOT_LOST: "failed: a species seems lost, but could grow again; give `times`",
     Fate.DRIFTING: "failed: a state drifts too slowly to be followed to its end; give `times`",
     Fate.BEYOND_PRECISION: "failed: the rates differ too widely for double precision to decide",
     Fate.INCONSISTENT: "failed: two computations of the run disagree; lower the tolerance",
-    Fate.NO_TALLY: "failed: a state that seemed to act on nothing does act; write it as a formula",
+    Fate.NOT_AN_ACCUMULATOR: (
+        "failed: a state that seemed to act on nothing does act; write it as a formula"
+    ),
 }
 _REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, *[4] * (len(Fate) - Fate.STALLED)], np.int8)
 WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)

@@ -7,15 +7,15 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from sympy import Expr
 
-from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.settle import settle
 from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.measures.improper_integral import improper_integral
-from omnisa.dynamics.measures.linearisation import AtRest
+from omnisa.dynamics.measures.linearisation import Linearisation
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.dynamics.systems.system import System
-from omnisa.ensemble.save_at import Wants
-from omnisa.ensemble.trajectories import Way
+from omnisa.ensemble.save_at import SaveAt
+from omnisa.ensemble.trajectories import Trajectories
 from omnisa.equations.algebra import names_in
 from omnisa.equations.ode import Equations
 from omnisa.errors import InputError
@@ -33,17 +33,17 @@ def failures(fate: Ints) -> Reasons:
     return {reason: fate == which for which, reason in REASONS.items()}
 
 
-class Runs:
+class Ensemble:
     def __init__(
         self,
         model: Model,
         inputs: Floats,
-        wants: Wants | None = None,
+        save_at: SaveAt | None = None,
         equations: Equations | None = None,
     ) -> None:
         """The inputs have a row for each run, and a column for each of `model.inputs`."""
         self.model, self.inputs, self._equations = model, inputs, equations
-        self.wants = wants or Wants()
+        self.save_at = save_at or SaveAt()
         self.parameters, self.initial = np.hsplit(inputs, [len(model.parameters)])
         self._shared: dict[Any, Any] = {}
 
@@ -83,7 +83,7 @@ class Runs:
         return self.system.coordinates(self.initial)
 
     @once
-    def ending(self) -> Ending:
+    def attractors(self) -> Attractors:
         self.model.check_until(np.inf)
         if self.system.forcing.unknown and not self.model.solver.transient:
             raise InputError(
@@ -97,42 +97,44 @@ class Runs:
     @property
     def settled(self) -> bool:
         """Whether any output has needed the runs' endings."""
-        return "ending" in vars(self)
+        return "attractors" in vars(self)
 
     @once
     def failures(self) -> Reasons:
-        return failures(self.ending.fate)
+        return failures(self.attractors.fate)
 
     def failures_of(self, states: Mask | int) -> Reasons:
         """Those, and the runs in which one of these states is a tally that never stops."""
-        endless = np.isinf(self.ending.mean[:, states]).reshape(len(self), -1).any(axis=1)
-        return failures(np.where(endless, Fate.DIVERGED, self.ending.fate))
+        endless = np.isinf(self.attractors.mean[:, states]).reshape(len(self), -1).any(axis=1)
+        return failures(np.where(endless, Fate.DIVERGED, self.attractors.fate))
 
     @once
-    def at_rest(self) -> AtRest:
-        return AtRest(self.system, self.parameters, self.initial)
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.system, self.parameters, self.initial)
 
-    def way(self, wants: Wants) -> Way:
+    def trajectories(self, save_at: SaveAt) -> Trajectories:
         """What is wanted here is found in one pass with all that was wanted from the outset."""
-        return self.shared(Runs._way, self.wants | wants)
+        return self.shared(Ensemble._trajectories, self.save_at | save_at)
 
-    def _way(self, wants: Wants) -> Way:
+    def _trajectories(self, save_at: SaveAt) -> Trajectories:
         given = self.system.equations, (self.parameters, self.initial), self.model.solver
-        return Way(*given, wants, functools.partial(self.shared, Runs._ending_of))
+        return Trajectories(
+            *given, save_at, functools.partial(self.shared, Ensemble._attractors_of)
+        )
 
-    def _ending_of(self, equations: Equations) -> Ending:
+    def _attractors_of(self, equations: Equations) -> Attractors:
         if equations == self.system.equations:
-            return self.ending
-        return Runs(self.model, self.inputs, equations=equations).ending
+            return self.attractors
+        return Ensemble(self.model, self.inputs, equations=equations).attractors
 
     def totals_of(self, formula: Expr) -> tuple[Floats, Ints]:
         """The formula, added up from the start until each run has settled; and the runs' fates."""
-        equations = self.system.equations.with_tallies([formula])
-        more = Runs(self.model, np.c_[self.inputs, np.zeros(len(self))], equations=equations)
+        equations = self.system.equations.with_accumulators([formula])
+        more = Ensemble(self.model, np.c_[self.inputs, np.zeros(len(self))], equations=equations)
         if names_in(formula) & set(np.compress(self.system.left_out, self.system.equations.states)):
             given = more.system, more.parameters, more.start, self.model.solver
-            return improper_integral(*given, self.ending)
-        return more.ending.mean[:, -1], more.ending.fate
+            return improper_integral(*given, self.attractors)
+        return more.attractors.mean[:, -1], more.attractors.fate
 
     @once
     def _called(self) -> Called:

@@ -30,7 +30,7 @@ Times = Annotated[
 
 
 @dataclass(frozen=True)
-class Wants:
+class SaveAt:
     times: tuple[float, ...] = ()
     windows: tuple[Span, ...] = ()
     conditions: tuple[Expr, ...] = ()

@@ -40,7 +40,7 @@ class RateFunction:
 
 
 @dataclass(frozen=True)
-class _WithTallies:
+class _WithAccumulators:
     rates: ManyRuns
     names: tuple[str, ...]
     n: int
@@ -66,7 +66,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Feeding(Sequence[Expr]):
+class BioenergeticRates(Sequence[Expr]):
     """The rates of a food web, as a list of links. With w a link's weight and B a size:
 
         D_i = floor_i + interference_i B_i + satiation_i Σ_j w_ij bulk_j B_j**h
@@ -120,13 +120,15 @@ class Equations:
     peaks: tuple[Expr, ...] = ()
     """...and the highest value of each of these."""
 
-    def with_tallies(self, integrands: Sequence[Expr]) -> Self:
+    def with_accumulators(self, integrands: Sequence[Expr]) -> Self:
         """The same equations, and a plain state that adds up each of the formulas."""
         if not integrands:
             return self
         n, rates = len(self.states), self.rates
         if callable(rates):
-            rows = _WithTallies(rates.rows, (*self.states, *self.parameters), n, tuple(integrands))
+            rows = _WithAccumulators(
+                rates.rows, (*self.states, *self.parameters), n, tuple(integrands)
+            )
             timed = rates.timed or any(integrand.has(TIME) for integrand in integrands)
             rates = RateFunction(rows, rates.until, timed)
         else:
@@ -153,10 +155,10 @@ class Equations:
             less = rates[state] - rate * sympy.Symbol(self.states[state])
             return *rates[:state], less, *rates[state + 1 :]
 
-        if not isinstance(rates, Feeding):
+        if not isinstance(rates, BioenergeticRates):
             return replace(self, rates=dying())
         constants = list(rates.constants)
-        constants[3 + Feeding.OF_EACH.index("metabolism") * len(rates) + state] += rate
+        constants[3 + BioenergeticRates.OF_EACH.index("metabolism") * len(rates) + state] += rate
         return replace(self, rates=replace(rates, constants=tuple(constants), written_out=dying))
 
 

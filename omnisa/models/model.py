@@ -15,7 +15,7 @@ from sympy import Expr
 
 from omnisa.equations import algebra
 from omnisa.equations.algebra import Lookup
-from omnisa.equations.ode import Equations, Feeding, formulas_of
+from omnisa.equations.ode import BioenergeticRates, Equations, formulas_of
 from omnisa.equations.ode import Event as Jump
 from omnisa.equations.solver_settings import Settings
 from omnisa.errors import InputError, at, unknown
@@ -68,7 +68,7 @@ class DeclaredOutput(Schema):
 
 
 class Loops(NamedTuple):
-    """A web's rates once more, in the terms of `Feeding`."""
+    """A web's rates once more, in the terms of `BioenergeticRates`."""
 
     links: tuple[tuple[int, int, float, bool], ...]
     producers: tuple[int, ...]
@@ -276,12 +276,14 @@ class Model(Entry):
     def equations(self) -> Equations:
         return self._equations(self.reading.rates)
 
-    def _feeding(self, loops: Loops) -> Feeding:
+    def _feeding(self, loops: Loops) -> BioenergeticRates:
         names = formula.vocabulary(
             self.parameters, formula.needed(self.definitions, loops.formulas)
         )
         parsed = {text: formula.parse(text, names) for text in set(loops.formulas)}
-        return Feeding(*loops[:3], tuple(map(parsed.get, loops.formulas)), self._rates_written_out)
+        return BioenergeticRates(
+            *loops[:3], tuple(map(parsed.get, loops.formulas)), self._rates_written_out
+        )
 
     def _rates_written_out(self) -> tuple[Expr, ...]:
         return self._written_rates

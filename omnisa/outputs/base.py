@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from omnisa.dynamics.fates import Fate
-from omnisa.ensemble.ensemble import Reasons, Runs, failures
-from omnisa.ensemble.save_at import Span, Wants
+from omnisa.ensemble.ensemble import Ensemble, Reasons, failures
+from omnisa.ensemble.save_at import SaveAt, Span
 from omnisa.ensemble.trajectories import Found
 from omnisa.equations import algebra
 from omnisa.errors import InputError
@@ -74,15 +74,15 @@ class Output(Schema):
         if self.of_species and not model.species:
             raise InputError(f"{model.name} has no species, which this output is about.")
 
-    def wants(self, model: Model) -> Wants:
+    def save_at(self, model: Model) -> SaveAt:
         """What it needs to know of the runs' way through time."""
-        return Wants()
+        return SaveAt()
 
     def reads(self, model: Model) -> set[str]:
         """The names that it uses itself, and not through the model."""
-        return algebra.names_in(*self.wants(model).formulas)
+        return algebra.names_in(*self.save_at(model).formulas)
 
-    def caution(self, runs: Runs) -> str:
+    def caution(self, runs: Ensemble) -> str:
         """What users must be told about it, judged on one run."""
         return ""
 
@@ -90,7 +90,7 @@ class Output(Schema):
         """What they must be told if some runs do not come to rest."""
         return ""
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         """The columns, each under the ending that its name gets; "" for the only one."""
         raise NotImplementedError
 
@@ -101,14 +101,14 @@ class Output(Schema):
             if self.name in (family, f"{family}_{state}"):
                 yield f"_{state}" if self.name == family else "", i
 
-    def by_state(self, runs: Runs, found: Found) -> dict[str, Column]:
+    def by_state(self, runs: Ensemble, found: Found) -> dict[str, Column]:
         """An infinite value is that of a tally which never stops."""
         values, fate = found
         return {
-            ending: Column(
+            suffix: Column(
                 values[:, i], failures(np.where(np.isinf(values[:, i]), Fate.DIVERGED, fate))
             )
-            for ending, i in self.chosen_states(runs.model)
+            for suffix, i in self.chosen_states(runs.model)
         }
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp
 
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, first, needs_omnivory
@@ -14,10 +14,10 @@ from omnisa.outputs.coexistence import absences, coexistence
 from omnisa.util.arrays import Floats
 
 
-def _log_basal_size(runs: Runs) -> Floats:
+def _log_basal_size(runs: Ensemble) -> Floats:
     model, z = runs.model, runs.shared(coexistence).z
     basal = np.isin(list(model.states), model.on_level(top=False)) & runs.system.counted
-    return logsumexp(np.where(runs.at_rest.system.logged, z, np.log(z))[:, basal], axis=1)
+    return logsumexp(np.where(runs.linearisation.system.logged, z, np.log(z))[:, basal], axis=1)
 
 
 class Cascade(Output):
@@ -32,7 +32,7 @@ class Cascade(Output):
         if self.name == "kappa":
             needs_omnivory(model)
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         if self.name == "kappa":
             other, name = runs.without_omnivory, "chain"
         else:
@@ -43,6 +43,8 @@ class Cascade(Output):
         )
         if self.name == "cascade":
             # A species with immigration comes back at once, so the model cannot be without it.
-            returns = ((other.initial == 0) & (runs.initial != 0) & runs.system.fed).any(axis=1)
+            returns = ((other.initial == 0) & (runs.initial != 0) & runs.system.has_inflow).any(
+                axis=1
+            )
             reasons = first({"top_cannot_be_removed": returns}, reasons)
         return {"": Column((_log_basal_size(runs) - _log_basal_size(other)) / np.log(2), reasons)}

@@ -6,7 +6,7 @@ import numpy as np
 
 from omnisa.dynamics.equilibria import roots
 from omnisa.dynamics.fates import Fate
-from omnisa.ensemble.ensemble import Reasons, Runs
+from omnisa.ensemble.ensemble import Ensemble, Reasons
 from omnisa.models.parameters import Interval
 from omnisa.outputs.base import first
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -35,18 +35,18 @@ class Coexistence(NamedTuple):
         return first(*briefs)
 
 
-def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
-    at_rest = runs.at_rest
-    system, present = at_rest.system, at_rest.start[rows] != -np.inf
+def _kinds(runs: Ensemble, z: Floats, rows: Ints) -> Ints:
+    linearisation = runs.linearisation
+    system, present = linearisation.system, linearisation.start[rows] != -np.inf
     sizes, inside = system.sizes(z), np.isfinite(z) | ~present
     for i, state in enumerate(runs.model.states.values()):
-        if at_rest.left_out[i]:
+        if linearisation.left_out[i]:
             continue
         if state.species and not system.logged[i]:
             inside[:, i] &= sizes[:, i] > 0
         inside[:, i] &= Interval.read(state.domain).holds(sizes[:, i]) | (sizes[:, i] == 0)
     kinds, found = np.full(len(z), _NONE), inside.all(axis=1)
-    eigenvalues = at_rest.eigenvalues(z[found], rows[found])
+    eigenvalues = linearisation.eigenvalues(z[found], rows[found])
     doubt = ROUNDING * roots.fastest(eigenvalues)[:, None]
     unstable = (eigenvalues.real > doubt).sum(axis=1)
     tests = [(eigenvalues.real < -doubt).all(axis=1), unstable == 0, unstable % 2 == 0]
@@ -54,17 +54,21 @@ def _kinds(runs: Runs, z: Floats, rows: Ints) -> Ints:
     return kinds
 
 
-def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
+def _search(runs: Ensemble, present: Mask) -> tuple[Floats, Ints]:
     """The equilibrium that the run reaches; failing that, the best that Newton's method finds."""
-    at_rest, ending, system = runs.at_rest, runs.ending, runs.at_rest.system
-    point = at_rest.point_of(ending)
-    reached = (ending.fate == Fate.EQUILIBRIUM) & ~at_rest.off_balance(point)
+    linearisation, attractors, system = (
+        runs.linearisation,
+        runs.attractors,
+        runs.linearisation.system,
+    )
+    point = linearisation.point_of(attractors)
+    reached = (attractors.fate == Fate.EQUILIBRIUM) & ~linearisation.off_balance(point)
     z = np.where(reached[:, None], point, np.nan)
     kinds = _kinds(runs, z, np.arange(len(runs)))
     # Events might keep a run from any root that it has not reached.
     if len(rows := np.flatnonzero(kinds < _STABLE)) and not system.triggered:
-        centre = system.coordinates(ending.mean[rows])
-        start, totals = at_rest.start[rows], at_rest.totals(point[rows], rows)
+        centre = system.coordinates(attractors.mean[rows])
+        start, totals = linearisation.start[rows], linearisation.totals(point[rows], rows)
         centre = np.where(np.isfinite(centre) & present[rows], centre, start)
         starts = [centre, start, *roots.scattered(system, present[rows], *SCATTERED)]
         for root in roots.newton_roots(system, runs.parameters[rows], np.array(starts), totals):
@@ -74,11 +78,11 @@ def _search(runs: Runs, present: Mask) -> tuple[Floats, Ints]:
     return z, kinds
 
 
-def _losses(runs: Runs, rows: Ints) -> Reasons:
+def _losses(runs: Ensemble, rows: Ints) -> Reasons:
     """For runs without an equilibrium: the lowest species that is lost."""
     some = runs.only(rows) if runs.system.lotka_volterra else runs
     picked = slice(None) if runs.system.lotka_volterra else rows
-    lost = (some.ending.z == -np.inf) & (some.at_rest.start > -np.inf)
+    lost = (some.attractors.z == -np.inf) & (some.linearisation.start > -np.inf)
     found = dict(some.failures)
     for i, (name, state) in enumerate(runs.model.states.items()):
         if state.species:
@@ -87,22 +91,24 @@ def _losses(runs: Runs, rows: Ints) -> Reasons:
     return {reason: np.isin(everyone, rows[mask[picked]]) for reason, mask in found.items()}
 
 
-def absences(runs: Runs) -> Reasons:
+def absences(runs: Ensemble) -> Reasons:
     """The species that start at 0, and so never come."""
     return {
-        f"{state.label or name}_absent": (runs.initial[:, i] == 0) & ~runs.system.fed[i]
+        f"{state.label or name}_absent": (runs.initial[:, i] == 0) & ~runs.system.has_inflow[i]
         for i, (name, state) in enumerate(runs.model.states.items())
         if state.species
     }
 
 
-def coexistence(runs: Runs) -> Coexistence:
-    system, present = runs.at_rest.system, runs.at_rest.start != -np.inf
+def coexistence(runs: Ensemble) -> Coexistence:
+    system, present = runs.linearisation.system, runs.linearisation.start != -np.inf
     if not system.forcing.steady:
         missing = np.full(present.shape, np.nan)
         return Coexistence(missing, missing, {"forced": np.ones(len(runs), bool)})
     if system.lotka_volterra:
-        z, continuum = roots.linear_roots(*roots.coefficients(system, runs.at_rest.q), present)
+        z, continuum = roots.linear_roots(
+            *roots.coefficients(system, runs.linearisation.q), present
+        )
         kinds = np.where(continuum, _NEUTRAL, _kinds(runs, z, np.arange(len(runs))))
     else:
         z, kinds = _search(runs, present)
@@ -114,4 +120,6 @@ def coexistence(runs: Runs) -> Coexistence:
         **(_losses(runs, np.flatnonzero(kinds == _NONE)) if (kinds == _NONE).any() else {}),
         "no_interior_equilibrium": kinds == _NONE,
     }
-    return Coexistence(z, np.where(runs.at_rest.left_out, np.nan, system.sizes(z)), first(reasons))
+    return Coexistence(
+        z, np.where(runs.linearisation.left_out, np.nan, system.sizes(z)), first(reasons)
+    )

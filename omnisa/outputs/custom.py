@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 from sympy import Expr, Symbol
 
 from omnisa.dynamics.structure.symbols import is_linear
-from omnisa.ensemble.ensemble import Runs, failures
-from omnisa.ensemble.save_at import MAX_TIMES, Wants
+from omnisa.ensemble.ensemble import Ensemble, failures
+from omnisa.ensemble.save_at import MAX_TIMES, SaveAt
 from omnisa.equations import algebra
 from omnisa.errors import InputError
 from omnisa.files.schema import Number, Whole
@@ -60,7 +60,7 @@ class Formula(OfSizes):
         for time in self.times[-1:] if model.states else ():
             model.check_until(time, *self._expressions(model))
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         if (
             self.times
             or algebra.names_in(*self._expressions(runs.model)) & runs.model.states.keys()
@@ -68,7 +68,7 @@ class Formula(OfSizes):
             return super().compute(runs)
         return self.of(runs, runs.initial, np.nan)
 
-    def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
+    def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         model = runs.model
         values = {"t": t} | dict(zip(model.inputs, np.c_[runs.parameters, sizes].T, strict=True))
         values |= runs.returned if model.function else {}
@@ -122,12 +122,12 @@ class Python(OfSizes):
     def reads(self, model: Model) -> set[str]:
         return set(model.parameters) if self.trajectory else self._signature(model).passed
 
-    def wants(self, model: Model) -> Wants:
+    def save_at(self, model: Model) -> SaveAt:
         if not self.trajectory:
-            return super().wants(model)
-        return Wants(times=tuple(np.linspace(*self.trajectory).tolist()))
+            return super().save_at(model)
+        return SaveAt(times=tuple(np.linspace(*self.trajectory).tolist()))
 
-    def caution(self, runs: Runs) -> str:
+    def caution(self, runs: Ensemble) -> str:
         if self.trajectory or not runs.model.states:
             return ""
         sizes = np.where(runs.initial[0], runs.initial[0], 1.0)
@@ -145,7 +145,7 @@ class Python(OfSizes):
             '[0, 200, 801] }; or use an output such as "peak".'
         )
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         if self.trajectory:
             return self._of_trajectories(runs)
         if runs.model.states:
@@ -159,16 +159,20 @@ class Python(OfSizes):
         values[solved] = next(iter(called.columns.values()), np.nan)
         return Column(values, {why: solved & rows[places] for why, rows in called.failures.items()})
 
-    def _of_trajectories(self, runs: Runs) -> Mapping[str, Column]:
-        model, wants, called = runs.model, self.wants(runs.model), Called({}, {})
-        sizes, fates = runs.way(wants).sizes_at(wants.times)
+    def _of_trajectories(self, runs: Ensemble) -> Mapping[str, Column]:
+        model, save_at, called = runs.model, self.save_at(runs.model), Called({}, {})
+        sizes, fates = runs.trajectories(save_at).sizes_at(save_at.times)
         if (solved := fates[-1] == 0).any():
-            given = np.array(wants.times), sizes[:, solved].swapaxes(0, 1), runs.parameters[solved]
+            given = (
+                np.array(save_at.times),
+                sizes[:, solved].swapaxes(0, 1),
+                runs.parameters[solved],
+            )
             called = self._calls(model).of_paths((model.layout_of_states, model.layout), *given)
         column = self._column(called, solved)
         return {"": Column(column.values, failures(fates[-1]) | column.reasons)}
 
-    def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
+    def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         model, called = runs.model, Called({}, {})
         if (solved := ~np.isnan(sizes.sum(axis=1))).any():
             table = np.c_[sizes, runs.parameters][solved]
@@ -192,7 +196,7 @@ class Returned(Output):
     def meaning(self) -> str:
         return ""
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         return {
             name.removeprefix(self.name): Column(values, runs.raised)
             for name, values in runs.returned.items()

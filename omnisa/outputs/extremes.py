@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from omnisa.ensemble.ensemble import Runs
-from omnisa.ensemble.save_at import Wants, Window
+from omnisa.ensemble.ensemble import Ensemble
+from omnisa.ensemble.save_at import SaveAt, Window
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during
 
@@ -26,19 +26,23 @@ class Extreme(Output):
     def meaning(self) -> str:
         return f"{super().meaning()} {during(self.window, 'on the attractor')}"
 
-    def wants(self, model: Model) -> Wants:
-        return Wants.over(self.window) if self.window else Wants()
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt.over(self.window) if self.window else SaveAt()
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         lowest = self.family("min_size")
         if self.window:
-            way = runs.way(self.wants(runs.model))
-            return self.by_state(runs, (way.lows if lowest else way.peaks)(self.window))
-        ending = runs.ending
+            trajectories = runs.trajectories(self.save_at(runs.model))
+            return self.by_state(
+                runs, (trajectories.lows if lowest else trajectories.peaks)(self.window)
+            )
+        attractors = runs.attractors
         sizes = np.where(
-            np.isinf(ending.mean), np.inf, ending.sizes(ending.low if lowest else ending.high)
+            np.isinf(attractors.mean),
+            np.inf,
+            attractors.sizes(attractors.low if lowest else attractors.high),
         )
-        return self.by_state(runs, (sizes, ending.fate))
+        return self.by_state(runs, (sizes, attractors.fate))
 
 
 class Peak(Output):
@@ -54,15 +58,15 @@ class Peak(Output):
     def meaning(self) -> str:
         return f"{super().meaning()}, {during(self.window, 'until the run has settled')}"
 
-    def wants(self, model: Model) -> Wants:
-        return Wants.over(self.window)
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt.over(self.window)
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
-        way = runs.way(self.wants(runs.model))
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
+        trajectories = runs.trajectories(self.save_at(runs.model))
         if self.family("peak"):
-            return self.by_state(runs, way.peaks(self.window))
-        columns = self.by_state(runs, way.peak_times(self.window))
+            return self.by_state(runs, trajectories.peaks(self.window))
+        columns = self.by_state(runs, trajectories.peak_times(self.window))
         return {
-            ending: Column(column.values, column.reasons | {NO_PEAK: np.isnan(column.values)})
-            for ending, column in columns.items()
+            suffix: Column(column.values, column.reasons | {NO_PEAK: np.isnan(column.values)})
+            for suffix, column in columns.items()
         }

@@ -8,8 +8,8 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.dynamics.fates import Fate
-from omnisa.ensemble.ensemble import Runs, failures
-from omnisa.ensemble.save_at import Wants, Window
+from omnisa.ensemble.ensemble import Ensemble, failures
+from omnisa.ensemble.save_at import SaveAt, Window
 from omnisa.ensemble.trajectories import Found
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Number
@@ -32,10 +32,10 @@ class OfFormula(Output):
         with at(self.key):
             return formula.parse(getattr(self, self.key), model.vocabulary)
 
-    def found(self, runs: Runs, expression: Expr) -> Found:
+    def found(self, runs: Ensemble, expression: Expr) -> Found:
         raise NotImplementedError
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         values, fate = self.found(runs, self.expression(runs.model))
         return {"": Column(values, failures(fate))}
 
@@ -49,19 +49,19 @@ class Mean(OfFormula):
             self.description or f"the mean of {self.mean} {during(self.window, 'on the attractor')}"
         )
 
-    def wants(self, model: Model) -> Wants:
+    def save_at(self, model: Model) -> SaveAt:
         formulas = (self.expression(model),)
         return (
-            Wants.over(self.window, integrands=formulas)
+            SaveAt.over(self.window, integrands=formulas)
             if self.window
-            else Wants(on_attractor=formulas)
+            else SaveAt(on_attractor=formulas)
         )
 
-    def found(self, runs: Runs, expression: Expr) -> Found:
-        way = runs.way(self.wants(runs.model))
+    def found(self, runs: Ensemble, expression: Expr) -> Found:
+        trajectories = runs.trajectories(self.save_at(runs.model))
         if not self.window:
-            return way.mean_on_attractor(expression)
-        integral, fate = way.integral(expression, self.window)
+            return trajectories.mean_on_attractor(expression)
+        integral, fate = trajectories.integral(expression, self.window)
         return integral / (self.window[1] - self.window[0]), fate
 
 
@@ -77,18 +77,18 @@ class Integral(OfFormula):
 
     def check(self, model: Model) -> None:
         if not self.window:
-            Wants(on_attractor=(self.expression(model),)).check(model)
+            SaveAt(on_attractor=(self.expression(model),)).check(model)
 
-    def wants(self, model: Model) -> Wants:
+    def save_at(self, model: Model) -> SaveAt:
         return (
-            Wants.over(self.window, integrands=(self.expression(model),))
+            SaveAt.over(self.window, integrands=(self.expression(model),))
             if self.window
-            else Wants()
+            else SaveAt()
         )
 
-    def found(self, runs: Runs, expression: Expr) -> Found:
+    def found(self, runs: Ensemble, expression: Expr) -> Found:
         if self.window:
-            return runs.way(self.wants(runs.model)).integral(expression, self.window)
+            return runs.trajectories(self.save_at(runs.model)).integral(expression, self.window)
         total, fate = runs.totals_of(expression)
         return total, np.where(np.isinf(total), Fate.DIVERGED, fate)
 
@@ -101,11 +101,11 @@ class Highest(OfFormula):
         when = during(self.window, "until the run has settled")
         return self.description or f"the highest value of {self.peak}, {when}"
 
-    def wants(self, model: Model) -> Wants:
-        return Wants.over(self.window, peaks=(self.expression(model),))
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt.over(self.window, peaks=(self.expression(model),))
 
-    def found(self, runs: Runs, expression: Expr) -> Found:
-        return runs.way(self.wants(runs.model)).peak(expression, self.window)
+    def found(self, runs: Ensemble, expression: Expr) -> Found:
+        return runs.trajectories(self.save_at(runs.model)).peak(expression, self.window)
 
 
 class FirstTime(OfFormula):
@@ -122,12 +122,12 @@ class FirstTime(OfFormula):
         with at(self.key):
             return formula.parse_condition(self.first_time, model.vocabulary, model.states)
 
-    def wants(self, model: Model) -> Wants:
-        return Wants.over(self.window, conditions=(self.expression(model),))
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt.over(self.window, conditions=(self.expression(model),))
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
-        way = runs.way(self.wants(runs.model))
-        times, fate = way.first_time(self.expression(runs.model), self.window)
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
+        trajectories = runs.trajectories(self.save_at(runs.model))
+        times, fate = trajectories.first_time(self.expression(runs.model), self.window)
         return {"": Column(times, failures(fate) | {"never_happens": times == np.inf})}
 
 
@@ -143,18 +143,18 @@ class Misfit(Output):
         what = "ln sizes" if self.scale == "log" else "sizes"
         return f"the root mean square difference of the {what} from those in {self.source}"
 
-    def wants(self, model: Model) -> Wants:
-        return Wants(times=tuple(sorted({t for rows in self.data.values() for t, _ in rows})))
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt(times=tuple(sorted({t for rows in self.data.values() for t, _ in rows})))
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
-        way, squares, fate = (
-            runs.way(self.wants(runs.model)),
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
+        trajectories, squares, fate = (
+            runs.trajectories(self.save_at(runs.model)),
             np.zeros(len(runs)),
             np.zeros(len(runs), int),
         )
         for state, rows in self.data.items():
             times, observed = np.transpose(rows)
-            found, fates = way.state_at(
+            found, fates = trajectories.state_at(
                 list(runs.model.states).index(state), times, self.scale == "log"
             )
             squares += (

@@ -8,7 +8,7 @@ import numpy as np
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.permanence.boundary import Boundary, faces
 from omnisa.dynamics.permanence.invasion import Verdict, judge
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations.solver_settings import FINEST
 from omnisa.errors import InputError
 from omnisa.outputs.base import Column, Output
@@ -22,14 +22,14 @@ LONGER, TIGHTER = 10, 100
 """The steps and the tolerance of that try."""
 
 
-def _obstacle(runs: Runs) -> str:
+def _obstacle(runs: Ensemble) -> str:
     """Why the theory of the boundary does not apply to the model; "" if it does."""
     system = runs.system
     if system.forcing.switches or not system.forcing.steady:
         return "not_applicable: the rates depend on time"
     if system.triggered:
         return "not_applicable: the model has events"
-    if not (system.counted & system.logged & ~system.fed & ~system.tallies).all():
+    if not (system.counted & system.logged & ~system.has_inflow & ~system.accumulators).all():
         return "not_applicable: a state is no population, or can arise from nothing"
     if runs.model.permanent:
         return "not_applicable: permanent for all positive parameters; analyse min_log_size"
@@ -43,7 +43,7 @@ def _obstacle(runs: Runs) -> str:
     return ""
 
 
-def _judged(runs: Runs, boundary: Boundary, strict: bool, retry: bool) -> tuple[Ints, Floats]:
+def _judged(runs: Ensemble, boundary: Boundary, strict: bool, retry: bool) -> tuple[Ints, Floats]:
     verdict, margin = judge(boundary.states, strict)
     rough = np.any([state.error > EXACT for state in boundary.states], axis=0)
     if retry and len(rows := np.flatnonzero((verdict == Verdict.NEAR_ZERO) & rough)):
@@ -57,11 +57,11 @@ def _judged(runs: Runs, boundary: Boundary, strict: bool, retry: bool) -> tuple[
     return verdict, margin
 
 
-def _boundary(runs: Runs) -> Boundary:
+def _boundary(runs: Ensemble) -> Boundary:
     return Boundary(runs.system, runs.parameters, runs.model.solver)
 
 
-def _permanence(runs: Runs, strict: bool) -> tuple[Column, Column]:
+def _permanence(runs: Ensemble, strict: bool) -> tuple[Column, Column]:
     if obstacle := _obstacle(runs):
         nothing = Column(np.full(len(runs), np.nan), {obstacle: np.ones(len(runs), bool)})
         return nothing, nothing
@@ -69,7 +69,7 @@ def _permanence(runs: Runs, strict: bool) -> tuple[Column, Column]:
     verdict, margin = _judged(runs, boundary, strict, retry=True)
     unbounded, smooth = boundary.unbounded, np.ones(len(runs), bool)
     if not system.lotka_volterra:
-        unbounded = unbounded | (runs.ending.fate == Fate.DIVERGED)
+        unbounded = unbounded | (runs.attractors.fate == Fate.DIVERGED)
         z = np.tile(np.log(system.typical), (len(runs), 1))
         limits = [system.has_limit(z, ~face, boundary.q) for face in faces(system.n)]
         smooth = np.all(limits, axis=(0, 2))
@@ -94,6 +94,6 @@ class Permanence(Output):
         "attractor_permanence_margin": "the invasion rate that decides attractor permanence",
     }
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         verdict, margin = runs.shared(_permanence, not self.name.startswith("attractor"))
         return {"": margin if self.name.endswith("margin") else verdict}

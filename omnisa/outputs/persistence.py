@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.dynamics.attractors.history import RARE
+from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
 from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
-from omnisa.ensemble.ensemble import Reasons, Runs, failures
-from omnisa.ensemble.save_at import Wants, Window
+from omnisa.ensemble.ensemble import Ensemble, Reasons, failures
+from omnisa.ensemble.save_at import SaveAt, Window
 from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
@@ -43,30 +43,30 @@ class Persistence(Output):
         ):
             raise InputError(f"{lacking[0]} has no `level`. Give one to each species.")
 
-    def wants(self, model: Model) -> Wants:
-        return Wants.over(self.window) if self.window else Wants()
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt.over(self.window) if self.window else SaveAt()
 
-    def _lowest(self, runs: Runs) -> tuple[Floats, Reasons]:
+    def _lowest(self, runs: Ensemble) -> tuple[Floats, Reasons]:
         """Each species' lowest log size."""
         if self.window:
-            logs, fate = runs.way(self.wants(runs.model)).log_lows(self.window)
+            logs, fate = runs.trajectories(self.save_at(runs.model)).log_lows(self.window)
         else:
-            logs, fate = runs.ending.log_sizes(runs.ending.low), runs.ending.fate
+            logs, fate = runs.attractors.log_sizes(runs.attractors.low), runs.attractors.fate
         logs = logs[:, runs.system.counted]
         # An intermittent run shows that a species gets rare, but not how rare.
-        shallow = self.name != "min_log_size" and self.threshold >= np.exp(-RARE)
+        shallow = self.name != "min_log_size" and self.threshold >= np.exp(-RARE_LOG_DEPTH)
         enough = WITHOUT_MEANS if shallow else [Fate.HETEROCLINIC]
         reasons = failures(np.where(np.isin(fate, enough), Fate.IRREGULAR, fate))
         return logs, reasons | {"not_a_number": np.any(np.isnan(logs), axis=1)}
 
-    def survivors(self, runs: Runs) -> Ints:
+    def survivors(self, runs: Ensemble) -> Ints:
         """By run and species: 1 if it stays, 0 if it is lost, and -1 if the run does not say."""
         with np.errstate(all="ignore"):
             logs, reasons = self._lowest(runs)
             unknown = np.any(list(reasons.values()), axis=0)
             return np.where(unknown[:, None], -1, logs > np.log(self.threshold)).astype(np.int8)
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         logs, reasons = self._lowest(runs)
         if self.name == "min_log_size":
             lowest = logs.min(axis=1)

@@ -88,7 +88,7 @@ def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
             with at("data"):
                 fields = read_observations(fields, model, folder)
         output = validate(kind, fields)
-        output.wants(model).check(model)
+        output.save_at(model).check(model)
         output.check(model)
     return output
 

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import model_validator
 from scipy.special import entr
 
-from omnisa.ensemble.ensemble import Runs, failures
-from omnisa.ensemble.save_at import Times, Wants, Window
+from omnisa.ensemble.ensemble import Ensemble, failures
+from omnisa.ensemble.save_at import SaveAt, Times, Window
 from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during, first
@@ -29,26 +29,26 @@ class OfSizes(Output):
     def meaning(self) -> str:
         return super().meaning() + (f", averaged {during(self.window, '')}" if self.window else "")
 
-    def wants(self, model: Model) -> Wants:
-        return Wants.over(self.window, means=True) if self.window else Wants(times=self.times)
+    def save_at(self, model: Model) -> SaveAt:
+        return SaveAt.over(self.window, means=True) if self.window else SaveAt(times=self.times)
 
-    def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
+    def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         raise NotImplementedError
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         if self.times:
-            sizes, fates = runs.way(self.wants(runs.model)).sizes_at(self.times)
-            endings = [f"@{t:.12g}" for t in self.times]
-            moments = list(zip(endings, self.times, sizes, map(failures, fates), strict=True))
+            sizes, fates = runs.trajectories(self.save_at(runs.model)).sizes_at(self.times)
+            suffixes = [f"@{t:.12g}" for t in self.times]
+            moments = list(zip(suffixes, self.times, sizes, map(failures, fates), strict=True))
         elif self.window:
-            means, fate = runs.way(self.wants(runs.model)).means(self.window)
+            means, fate = runs.trajectories(self.save_at(runs.model)).means(self.window)
             moments = [("", np.nan, means, failures(fate))]
         else:
-            moments = [("", np.nan, runs.ending.mean, runs.failures)]
+            moments = [("", np.nan, runs.attractors.mean, runs.failures)]
         return {
-            ending + when: Column(column.values, first(reasons, column.reasons))
+            suffix + when: Column(column.values, first(reasons, column.reasons))
             for when, t, sizes, reasons in moments
-            for ending, column in self.of(runs, sizes, t).items()
+            for suffix, column in self.of(runs, sizes, t).items()
         }
 
 
@@ -57,7 +57,7 @@ class Size(OfSizes):
     per_state: ClassVar = True
     of_species: ClassVar = False
 
-    def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
+    def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         return {
             end: Column(sizes[:, i], {"diverged": np.isinf(sizes[:, i])})
             for end, i in self.chosen_states(runs.model)
@@ -77,7 +77,7 @@ class Diversity(OfSizes):
         if self.name == "evenness" and len(model.species) < 2:
             raise InputError(f"{model.name} has one species, and evenness needs two.")
 
-    def of(self, runs: Runs, sizes: Floats, t: float) -> Mapping[str, Column]:
+    def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         species = np.ascontiguousarray(sizes.T[runs.system.counted])
         total = sum(species, np.zeros(len(sizes)))
         endless = {"diverged": np.isinf(total)}

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from omnisa.dynamics.matrices import among
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.errors import at, unknown
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
@@ -18,19 +18,19 @@ OF_LARGEST, OF_A_ROOT = 1e-12, 1e-13
 """Rounding: as a part of a run's largest response, and of each equilibrium in a difference."""
 
 
-def _derivative(runs: Runs, before: Coexistence, shifted: int, closed: Mask) -> Floats:
+def _derivative(runs: Ensemble, before: Coexistence, shifted: int, closed: Mask) -> Floats:
     """By the implicit function theorem. The Jacobian is of the coordinates, which may be logs."""
-    system, response = runs.at_rest.system, np.full(before.z.shape, np.nan)
+    system, response = runs.linearisation.system, np.full(before.z.shape, np.nan)
     rows = np.flatnonzero(~np.isnan(before.z).any(axis=1) & ~closed)
     z, sizes = before.z[rows], np.nan_to_num(before.sizes[rows])
-    jacobian = among(runs.at_rest.jacobian(z, rows), z > -np.inf, 1.0)
+    jacobian = among(runs.linearisation.jacobian(z, rows), z > -np.inf, 1.0)
     push = np.where(system.logged, 1.0, sizes) * (np.arange(system.n) == shifted)
     moves = np.linalg.solve(jacobian, push[..., None])[..., 0]
     response[rows] = moves * np.where(system.logged, sizes, 1.0)
-    return np.where(runs.at_rest.left_out, np.nan, response)
+    return np.where(runs.linearisation.left_out, np.nan, response)
 
 
-def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
+def _response(runs: Ensemble, shifted: int, shift: float) -> Coexistence:
     """The change of the equilibrium per unit of death rate, in the place of its sizes."""
     before = runs.shared(coexistence)
     if shift:
@@ -39,7 +39,7 @@ def _response(runs: Runs, shifted: int, shift: float) -> Coexistence:
         reasons = first(before.reasons, after.named("shifted"))
     else:
         # Extra deaths would drain a conserved total for ever.
-        closed = runs.at_rest.totals(before.z, np.arange(len(runs))).any(axis=(1, 2))
+        closed = runs.linearisation.totals(before.z, np.arange(len(runs))).any(axis=(1, 2))
         response = _derivative(runs, before, shifted, closed)
         reasons = first(before.reasons, {"neutral": closed})
     # In a chain many responses are exactly 0; rounding must not pass for one.
@@ -74,7 +74,7 @@ class Susceptibility(Output):
         if self.family("susceptibility_ratio"):
             needs_omnivory(model)
 
-    def compute(self, runs: Runs) -> Mapping[str, Column]:
+    def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         model = runs.model
         top = [name for name in model.on_level(top=True) if name in model.species][-1]
         options = list(model.states).index(self.species or top), self.shift
@@ -82,13 +82,13 @@ class Susceptibility(Output):
         states, absent = list(self.chosen_states(model)), absences(runs)
         if self.family("susceptibility"):
             reasons = first(absent, reasons)
-            return {ending: Column(response[:, i], reasons) for ending, i in states}
+            return {suffix: Column(response[:, i], reasons) for suffix, i in states}
         chain = runs.without_omnivory.shared(_response, *options)
         reasons = first(absent, chain.named("chain"), reasons)
         return {
-            ending: Column(
+            suffix: Column(
                 response[:, i] / chain.sizes[:, i],
                 reasons | {"no_response_without_link": chain.sizes[:, i] == 0},
             )
-            for ending, i in states
+            for suffix, i in states
         }

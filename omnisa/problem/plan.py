@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.ensemble.save_at import Wants
+from omnisa.ensemble.save_at import SaveAt
 from omnisa.errors import InputError, at, unknown
 from omnisa.files.numbers import is_number
 from omnisa.methods import copula
@@ -25,7 +25,7 @@ from omnisa.problem.published_indices import read_reference
 from omnisa.problem.study import Study
 from omnisa.problem.unused_parameters import unreached
 from omnisa.store.fingerprint import fingerprint, own_code
-from omnisa.store.manifest import Measure, Record, Subject, factors_of
+from omnisa.store.manifest import Manifest, OutputSpec, Subject, factors_of
 from omnisa.store.memory import bytes_needed, check_room
 
 MAX_RUNS = 10**9
@@ -179,14 +179,14 @@ def describe(
     )
 
 
-def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, Measure]]:
+def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, OutputSpec]]:
     model = problem.model
     for output, (caution, on_cycles) in zip(problem.outputs, problem.cautions, strict=True):
-        shared = Measure(
+        shared = OutputSpec(
             meaning=output.meaning(),
             family=next(filter(output.family, output.meanings), ""),
             transform=output.transform or study.transform,
-            on_the_way=output.wants(model) != Wants(),
+            on_the_way=output.save_at(model) != SaveAt(),
             caution=caution,
             caution_on_cycles=on_cycles,
         )
@@ -220,10 +220,10 @@ def _subject(
     )
 
 
-def record_of(study: Study, subjects: list[Subject], replays: Sequence[Subject] = ()) -> Record:
+def manifest_of(study: Study, subjects: list[Subject], replays: Sequence[Subject] = ()) -> Manifest:
     reference = read_reference(study.folder / study.reference, subjects) if study.reference else ()
     versions = {name: metadata.version(name) for name in _LIBRARIES}
-    return Record(
+    return Manifest(
         title=study.title or f"Sensitivity of {', '.join(subject.name for subject in subjects)}",
         seed=study.seed,
         versions=versions | {"Python": platform.python_version()},
@@ -234,7 +234,7 @@ def record_of(study: Study, subjects: list[Subject], replays: Sequence[Subject] 
     )
 
 
-def plan(study: Study) -> tuple[Record, list[Problem]]:
+def plan(study: Study) -> tuple[Manifest, list[Problem]]:
     """The record, and a problem for each of its subjects and then each of its replays."""
     with at(study.place):
         if not study.model:
@@ -256,4 +256,4 @@ def plan(study: Study) -> tuple[Record, list[Problem]]:
             replays = [_subject(study, problem, old, idle, varied) for problem, idle in pairs]
         needed = sum(bytes_needed(s.method, s.factors, len(s.outputs)) for s in subjects + replays)
         check_room(needed, "the study", "Lower `samples`, or ask for fewer outputs.")
-        return record_of(study, subjects, replays), problems * 2 if replays else problems
+        return manifest_of(study, subjects, replays), problems * 2 if replays else problems

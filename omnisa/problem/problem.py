@@ -14,7 +14,7 @@ import pandas as pd
 from omnisa.dynamics.fates import REASONS, REGIMES, Fate
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.systems.audit import POINTS, audit
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations import algebra
 from omnisa.equations.solver_settings import Settings
 from omnisa.errors import InputError, at, log, unknown
@@ -80,10 +80,10 @@ class Problem:
         if not (listed := listed or self.model.returned_names):
             raise InputError('name the outputs, as in outputs = ["shannon"].')
         self.outputs = [load_output(output, self.model, folder) for output in listed]
-        wants = [output.wants(self.model) for output in self.outputs]
-        self.wants = functools.reduce(operator.or_, wants)
+        save_at = [output.save_at(self.model) for output in self.outputs]
+        self.save_at = functools.reduce(operator.or_, save_at)
         if self.model.rhs:
-            self.model = self.model.anew(until=max(one.until for one in wants))
+            self.model = self.model.anew(until=max(one.until for one in save_at))
             if notice := self.model.reading.notice:
                 log.warning(notice)
 
@@ -134,8 +134,8 @@ class Problem:
                 columns[state][:] = algebra.evaluate(formula, columns)
         return inputs.T
 
-    def runs(self, names: Sequence[str], values: Floats) -> Runs:
-        return Runs(self.model, self.inputs(names, values), self.wants)
+    def runs(self, names: Sequence[str], values: Floats) -> Ensemble:
+        return Ensemble(self.model, self.inputs(names, values), self.save_at)
 
     @property
     def width(self) -> int:
@@ -144,7 +144,7 @@ class Problem:
             1
             + len(self.model.inputs)
             + len(self.model.returns)
-            + len(self.wants.times) * len(self.model.states)
+            + len(self.save_at.times) * len(self.model.states)
         )
 
     @property
@@ -188,7 +188,7 @@ class Problem:
         """The name of each numeric column, and the output that it comes from."""
         return self.at_defaults[1]
 
-    def _solve(self, runs: Runs) -> tuple[pd.DataFrame, dict[str, Output]]:
+    def _solve(self, runs: Ensemble) -> tuple[pd.DataFrame, dict[str, Output]]:
         table: dict[str, Any] = {}
         reasons: dict[str, pd.Categorical] = {}
         sources = {}
@@ -196,8 +196,8 @@ class Problem:
             for output in self.outputs:
                 if output.name == "regime":
                     table["regime"] = None  # keeps the place that was asked for
-                for ending, column in output.compute(runs).items():
-                    name = (output.label or output.name) + ending
+                for suffix, column in output.compute(runs).items():
+                    name = (output.label or output.name) + suffix
                     if name in (*table, *reasons, *self.model.inputs, "run", "regime"):
                         raise InputError(
                             f"two columns would be named {name!r}. Give the output another, as in "
@@ -208,10 +208,10 @@ class Problem:
         if self.model.reading.can_raise:
             self._raise_own_error(runs, reasons.values())
         if runs.settled:
-            table["regime"] = pd.Categorical.from_codes(runs.ending.regime, pd.Index(REGIMES))
+            table["regime"] = pd.Categorical.from_codes(runs.attractors.regime, pd.Index(REGIMES))
         return pd.DataFrame(table | reasons, copy=False), sources
 
-    def _raise_own_error(self, runs: Runs, reasons: Iterable[pd.Categorical]) -> None:
+    def _raise_own_error(self, runs: Ensemble, reasons: Iterable[pd.Categorical]) -> None:
         """Where the function would raise an exception, its compiled rates only have no value."""
         stalled = np.any([one == REASONS[Fate.STALLED] for one in reasons], axis=0)
         for row in np.flatnonzero(stalled)[:MOST_FOLLOWED]:

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Sequence
 
 from omnisa.equations import algebra
-from omnisa.equations.ode import Feeding
+from omnisa.equations.ode import BioenergeticRates
 from omnisa.errors import InputError, log, some
 from omnisa.models.model import Model
 from omnisa.models.parameters import random_rows
@@ -71,7 +71,7 @@ def unreached(problem: Problem, names: Sequence[str]) -> list[str]:
                 f"{name} is to vary, but the function {name_of(function)} has no argument {name}. "
                 f"If it is meant for {some(signature.unfilled)}, give the two one name."
             )
-    rates = rates.constants if isinstance(rates, Feeding) else rates
+    rates = rates.constants if isinstance(rates, BioenergeticRates) else rates
     used = algebra.names_in(*rates) if rates and not callable(rates) else None
     used = signature.passed if used is None and signature else used or set()
     if idle := [name for name in names if name not in used and name not in beside]:

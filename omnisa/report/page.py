@@ -17,7 +17,7 @@ from omnisa.report.sections import Drawing, sections
 from omnisa.report.text import paragraph, sentences, solver_checks, symbols
 from omnisa.report.text.names import capital
 from omnisa.report.text.overview import overview
-from omnisa.store.manifest import Record
+from omnisa.store.manifest import Manifest
 
 MOST_FIGURES = 12
 """Of one kind. The tables always hold every output."""
@@ -40,7 +40,7 @@ def _drawn(drawing: Drawing) -> bytes:
 
 
 def render(
-    record: Record, findings: Sequence[Finding], comparison: pd.DataFrame, workers: Workers
+    manifest: Manifest, findings: Sequence[Finding], comparison: pd.DataFrame, workers: Workers
 ) -> dict[str, bytes]:
     """The files of the report, by name."""
     planned = list(sections(findings, comparison))
@@ -61,8 +61,8 @@ def render(
         if figures or tables:
             parts.append((section.key, figures, tables, len(section.drawings) - len(figures)))
     page = _templates.get_template("report.html").render(
-        record=record,
-        method=record.subjects[0].method,
+        manifest=manifest,
+        method=manifest.subjects[0].method,
         runs=sum({f.subject.name: f.values.size for f in findings}.values()),
         conditional=any(finding.conditional for finding in findings),
         groups_only=any(finding.finest != "parameter" for finding in findings),
@@ -70,19 +70,21 @@ def render(
         overview=overview(findings, comparison),
         opening=[figure for key, figures, _, _ in parts if key == "answer" for figure in figures],
         sections=[part for part in parts if part[0] != "answer"],
-        models=[(subject, grids.ranges(subject)) for subject in record.subjects],
-        agreement=solver_checks.agreement(record.subjects),
+        models=[(subject, grids.ranges(subject)) for subject in manifest.subjects],
+        agreement=solver_checks.agreement(manifest.subjects),
         rarity=paragraph.rarity(findings),
-        outdated=solver_checks.outdated(record) if record.outdated else "",
-        methods=paragraph.methods(record, findings),
+        outdated=solver_checks.outdated(manifest) if manifest.outdated else "",
+        methods=paragraph.methods(manifest, findings),
     )
     return files | {"report.html": page.encode()}
 
 
-def render_notebook(record: Record, findings: Sequence[Finding], comparison: pd.DataFrame) -> str:
+def render_notebook(
+    manifest: Manifest, findings: Sequence[Finding], comparison: pd.DataFrame
+) -> str:
     ranked = [finding for finding in findings if len(finding.ranking)]
     return _templates.get_template("notebook.html").render(
-        record=record,
+        manifest=manifest,
         overview=overview(findings, comparison),
         answers=list(sentences.answers(findings, comparison))[:MOST_IN_A_NOTEBOOK],
         figure=svg(index_figures.overview(ranked)) if ranked else None,

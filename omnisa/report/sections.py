@@ -98,10 +98,10 @@ def _groups(findings: Sequence[Finding], shown: bool) -> Section:
 
 def _over_time(findings: Sequence[Finding]) -> Section:
     section = Section("time")
-    for series in sentences.in_series([f for f in findings if not f.aside]):
+    for series in sentences.in_series([f for f in findings if not f.auxiliary]):
         if any(finding.estimate for finding in series):
             first, draw = series[0], functools.partial(index_figures.over_time, series)
-            name = f"{first.subject.name}-{first.measure.series}"
+            name = f"{first.subject.name}-{first.spec.series}"
             section.drawings.append(Drawing(name, Names(first).heading(series=True), draw))
     return section
 
@@ -158,8 +158,8 @@ def _convergence(findings: Sequence[Finding]) -> list[Drawing]:
 
 
 def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Section]:
-    steady = [finding for finding in findings if not finding.measure.series]
-    shown = [finding for finding in steady if not finding.aside]
+    steady = [finding for finding in findings if not finding.spec.series]
+    shown = [finding for finding in steady if not finding.auxiliary]
     ranked = [finding for finding in shown if len(finding.ranking)]
     estimated = [finding for finding in ranked if finding.estimate]
     yield (opening := _opening(shown, comparison))

@@ -20,13 +20,13 @@ _MOST_OUTPUTS, _MOST_ROWS, _MOST_CHECKED_ROWS = 12, 5, 50
 def print_findings(title: str, findings: Sequence[Finding], comparison: pd.DataFrame) -> None:
     console = plain_console()
     console.print(title, style="bold")
-    findings = [finding for finding in findings if not finding.aside]
+    findings = [finding for finding in findings if not finding.auxiliary]
     for series in sentences.in_series(findings)[:_MOST_OUTPUTS]:
         console.print(
             f"\n{Names(series[0], for_readers=False).heading(series=True)}, over time", style="bold"
         )
         console.print(*sentences.over_time(series))
-    findings = [finding for finding in findings if not finding.measure.series]
+    findings = [finding for finding in findings if not finding.spec.series]
     for finding in findings[:_MOST_OUTPUTS]:
         heading = Names(finding, for_readers=False).heading()
         console.print(f"\n{heading}: {finding.verdict}", style="bold")

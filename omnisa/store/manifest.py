@@ -19,7 +19,7 @@ CORRECTED_SINCE = ("0.1.0", "0.2.0")
 """The releases whose solver is known to be wrong on some models."""
 
 
-class Measure(Schema):
+class OutputSpec(Schema):
     """One column of outputs."""
 
     meaning: str = ""
@@ -101,7 +101,7 @@ class Subject(Schema):
     given: bool = False
     """Whether the runs were made to no design. The ranges and correlations are then theirs."""
     fixed: dict[str, Number] = {}
-    outputs: dict[str, Measure]
+    outputs: dict[str, OutputSpec]
     solver: Settings = Settings()
     method: AnyMethod
     fingerprint: str = Field(pattern="^[0-9a-f]+$")
@@ -155,7 +155,7 @@ class Reference(Schema):
     value: Number
 
 
-class Record(Schema):
+class Manifest(Schema):
     format: int = FORMAT
     title: str
     seed: int

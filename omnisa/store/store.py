@@ -13,7 +13,7 @@ import numpy as np
 from omnisa.errors import InputError, at, log
 from omnisa.files.folder import write_atomically
 from omnisa.files.schema import validate
-from omnisa.store.manifest import FORMAT, Record, Subject, migrate
+from omnisa.store.manifest import FORMAT, Manifest, Subject, migrate
 from omnisa.store.sample import Sample
 
 
@@ -84,13 +84,13 @@ class Chunks:
 
 
 class Store:
-    def __init__(self, folder: Path, record: str = "study.json") -> None:
+    def __init__(self, folder: Path, manifest: str = "study.json") -> None:
         self.path = folder / "store"
-        self._record, self._mark = self.path / record, self.path / ".omnisa-store"
+        self._manifest, self._mark = self.path / manifest, self.path / ".omnisa-store"
 
     def claim(self) -> None:
         """Make the folder omnisa's, unless that would put another's files at risk."""
-        ours = self._mark.exists() or (self._record.exists() and self._format())
+        ours = self._mark.exists() or (self._manifest.exists() and self._format())
         if not ours and self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
             raise InputError(f"{self.path} is not omnisa's. Move it, or choose another --out.")
         self._format()
@@ -101,13 +101,13 @@ class Store:
 
     def _format(self) -> int | None:
         try:
-            fields = json.loads(self._record.read_bytes())
+            fields = json.loads(self._manifest.read_bytes())
             version = int(fields["format"]) if "omnisa" in fields["versions"] else None
         except (OSError, ValueError, KeyError, TypeError):
             return None
         if version and version > FORMAT:
             raise InputError(
-                f"{self._record} has format {version}, from a later omnisa; this one reads up to "
+                f"{self._manifest} has format {version}, from a later omnisa; this one reads up to "
                 f"{FORMAT}. Upgrade omnisa."
             )
         return version
@@ -125,30 +125,30 @@ class Store:
     def earlier_versions(self) -> dict[str, list[dict[str, str]]]:
         """By fingerprint: the versions under which its runs were stored."""
         try:
-            record = self.read()
+            manifest = self.read()
         except InputError:
             return {}
-        found = dict(record.earlier_versions)
-        for subject in record.subjects + record.replays:
-            if record.versions not in (known := found.get(subject.fingerprint, [])):
-                found[subject.fingerprint] = [*known, record.versions]
+        found = dict(manifest.earlier_versions)
+        for subject in manifest.subjects + manifest.replays:
+            if manifest.versions not in (known := found.get(subject.fingerprint, [])):
+                found[subject.fingerprint] = [*known, manifest.versions]
         return {name: some for name, some in found.items() if any((self.path / name).glob("*.npz"))}
 
     def exists(self) -> bool:
-        return self._record.exists()
+        return self._manifest.exists()
 
-    def write(self, record: Record) -> None:
-        write_atomically(self._record, record.model_dump_json(indent=1).encode())
+    def write(self, manifest: Manifest) -> None:
+        write_atomically(self._manifest, manifest.model_dump_json(indent=1).encode())
 
-    def read(self) -> Record:
+    def read(self) -> Manifest:
         if not self._format():
-            state = "is damaged" if self._record.exists() else "does not exist"
+            state = "is damaged" if self._manifest.exists() else "does not exist"
             raise InputError(
-                f"{self._record} {state}. Give the folder that `omnisa run` wrote to, or run the "
+                f"{self._manifest} {state}. Give the folder that `omnisa run` wrote to, or run the "
                 "study into this one; stored runs are reused."
             )
-        with at(self._record):
-            return validate(Record, migrate(json.loads(self._record.read_bytes())))
+        with at(self._manifest):
+            return validate(Manifest, migrate(json.loads(self._manifest.read_bytes())))
 
     def sample(self, subject: Subject) -> Sample:
         chunks = self.chunks(subject)

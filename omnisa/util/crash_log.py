@@ -15,7 +15,7 @@ SIZE = 2**20
 Rows = list[list[float]]
 
 
-class Journal:
+class CrashLog:
     """Its first byte says whether a call is open."""
 
     def __init__(self, folder: str) -> None:
@@ -32,11 +32,11 @@ class Journal:
         self.memory[0] = 0
 
 
-_journal = functools.lru_cache(maxsize=1)(Journal)
+_crash_log = functools.lru_cache(maxsize=1)(CrashLog)
 
 
-def current() -> Journal | None:
-    return _journal(folder) if (folder := os.environ.get(VARIABLE)) else None
+def current() -> CrashLog | None:
+    return _crash_log(folder) if (folder := os.environ.get(VARIABLE)) else None
 
 
 def in_words(names: Sequence[str], rows: Rows) -> str:

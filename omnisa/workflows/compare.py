@@ -47,7 +47,7 @@ def _usual_outputs(model: Model) -> list[Any]:
 def _with_sizes(model: Model, study: Study, vary: Sequence[str] | None) -> Problem:
     """The study's problem. Unless it only follows runs for a time, it gains the final sizes."""
     problem = Problem(model, study.outputs or _usual_outputs(model), vary=vary, folder=study.folder)
-    if all(output.wants(model).until < np.inf for output in problem.outputs):
+    if all(output.save_at(model).until < np.inf for output in problem.outputs):
         return problem
     taken = {*(problem.columns if study.outputs else ()), *model.inputs, *model.outputs}
     sizes = (f"{family}_{state}" for family in LONG_RUN for state in model.states)

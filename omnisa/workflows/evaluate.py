@@ -12,9 +12,9 @@ import pandas as pd
 
 from omnisa.dynamics.fates import REASONS, Fate
 from omnisa.dynamics.integration.events.state import just_after
-from omnisa.dynamics.integration.solve import course
+from omnisa.dynamics.integration.solve import solve
 from omnisa.dynamics.systems.audit import POINTS
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.errors import InputError, RunError, at, log, unknown
 from omnisa.files.tables import read_table
 from omnisa.models.model import Model
@@ -205,7 +205,7 @@ def simulate(
     model = model.anew(until)
     if model.reading.notice:
         log.warning(model.reading.notice)
-    runs = Runs(model, np.array([[given.default for given in model.inputs.values()]]))
+    runs = Ensemble(model, np.array([[given.default for given in model.inputs.values()]]))
     system, arrivals = runs.system, _arrivals(model, introduce or {}, until)
     times, starts = np.linspace(begin, until, points), np.unique([begin, *arrivals])
     z = system.coordinates(np.zeros((1, system.n)))
@@ -213,7 +213,7 @@ def simulate(
     for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
         z = np.where(arrivals == start, system.coordinates(system.sizes(z) + runs.initial), z)
         wanted = [*times[(start <= times) & (times < stop)], min(stop, until)]
-        path = course(
+        path = solve(
             system,
             runs.parameters,
             z,

@@ -14,11 +14,11 @@ from omnisa.files.tables import MISSING, Table, read_table
 from omnisa.methods.base import Design
 from omnisa.outputs.base import Column
 from omnisa.outputs.registry import output_fields
-from omnisa.problem.plan import correlations_in, describe, models_of, record_of
+from omnisa.problem.plan import correlations_in, describe, manifest_of, models_of
 from omnisa.problem.problem import ranges_of, to_values
 from omnisa.problem.study import Study, load_study
 from omnisa.store.fingerprint import fingerprint
-from omnisa.store.manifest import Measure, Subject
+from omnisa.store.manifest import OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.store.store import Store
 from omnisa.util.arrays import Ints
@@ -60,16 +60,16 @@ def sample(
                 "parameters: 'run' is the name of the design's first column. Rename it."
             )
         outputs = {
-            fields["name"]: Measure(transform=fields.get("transform", study.transform))
+            fields["name"]: OutputSpec(transform=fields.get("transform", study.transform))
             for fields in map(output_fields, study.outputs)
         }
         # With no outputs named, "" stands for every column that the results will bring.
-        outputs = outputs or {"": Measure(transform=study.transform)}
+        outputs = outputs or {"": OutputSpec(transform=study.transform)}
         correlations = correlations_in(study, list(ranges))
         subject = describe(
             model, list(ranges), study.method, study.seed, correlations, outputs=outputs
         )
-        record = record_of(study, [subject])
+        manifest = manifest_of(study, [subject])
     unit, pattern = subject.method.design(subject.factors, study.seed, 0, subject.blocks)
     runs = pd.RangeIndex(len(unit) * len(pattern))
     drawn = Sample(Design(to_values(ranges, unit), pattern), pd.DataFrame(index=runs))
@@ -84,7 +84,7 @@ def sample(
                 "analysed. Choose another --out, or remove that folder."
             )
         store.keep(subject, drawn)
-        store.write(record)
+        store.write(manifest)
         folder.write({"design.csv": to_csv(table)})
     return table
 
@@ -118,7 +118,7 @@ def _check_inputs(table: Table, order: Ints, inputs: pd.DataFrame) -> None:
             )
 
 
-def _outputs(table: Table, subject: Subject) -> dict[str, Measure]:
+def _outputs(table: Table, subject: Subject) -> dict[str, OutputSpec]:
     if "" not in subject.outputs:
         return subject.outputs
     names = [
@@ -157,8 +157,8 @@ def analyze(folder: str | os.PathLike[str], results: str | os.PathLike[str]) -> 
             f"{folder} holds no design. Write one with `omnisa sample STUDY --out`; "
             "or for runs that already exist, use --runs TABLE --output NAME."
         )
-    record = store.read()
-    (subject,) = record.subjects
+    manifest = store.read()
+    (subject,) = manifest.subjects
     drawn = store.sample(subject)
     table = read_table(Path(results), ["run", *subject.varied, *filter(None, subject.outputs)])
     order = _order(table, len(drawn.table))
@@ -167,8 +167,8 @@ def analyze(folder: str | os.PathLike[str], results: str | os.PathLike[str]) -> 
     columns = results_in(table, outputs, order)
     digest = fingerprint([subject.fingerprint, to_csv(columns)])
     subject = subject.model_copy(update={"outputs": outputs, "fingerprint": digest})
-    record = record.model_copy(update={"subjects": [subject]})
-    result = Result(record, [Sample(drawn.design, columns)])
+    manifest = manifest.model_copy(update={"subjects": [subject]})
+    result = Result(manifest, [Sample(drawn.design, columns)])
     result.save(folder)
     result._warn()
     return result

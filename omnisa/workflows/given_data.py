@@ -18,10 +18,10 @@ from omnisa.methods.copula import Correlation
 from omnisa.methods.every_measure import EveryMeasure, families
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import Parameter
-from omnisa.problem.plan import record_of
+from omnisa.problem.plan import manifest_of
 from omnisa.problem.study import Study
 from omnisa.store.fingerprint import fingerprint
-from omnisa.store.manifest import Measure, Subject, factors_of
+from omnisa.store.manifest import OutputSpec, Subject, factors_of
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Floats
 from omnisa.workflows.external import results_in
@@ -136,11 +136,11 @@ def analyze_runs(
         correlations=_correlations(inputs),
         given=True,
         fixed=fixed,
-        outputs=dict.fromkeys(names, Measure()),
+        outputs=dict.fromkeys(names, OutputSpec()),
         method=method,
         fingerprint=fingerprint([list(varied), design.points, sample.table]),
     )
-    result = Result(record_of(Study(), [subject]), [sample])
+    result = Result(manifest_of(Study(), [subject]), [sample])
     if out is not None:
         result.save(out)
     result._warn()

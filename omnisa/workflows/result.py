@@ -44,24 +44,26 @@ class Result(Analysis):
         with target.locked():
             target.check(FILES)
             store.claim()
-            subjects = self._record.subjects + self._record.replays
+            subjects = self._manifest.subjects + self._manifest.replays
             for subject, sample in zip(subjects, self._samples, strict=True):
                 store.keep(subject, sample)
-            store.write(self._record)
+            store.write(self._manifest)
             target.write(self._files(), outdated=FILES)
 
     def _files(self, workers: Workers | None = None) -> dict[str, bytes]:
         from omnisa.report.page import render
 
         groups = {
-            f"by_{kind}" for subject in self._record.subjects for kind in subject.factors.groups
+            f"by_{kind}" for subject in self._manifest.subjects for kind in subject.factors.groups
         }
         names = [
             *_ALWAYS,
             *(name for name in _IF_ANY if name in groups or len(getattr(self, name))),
         ]
         tables = {f"{name}.csv": to_csv(getattr(self, name)) for name in names}
-        return tables | render(self._record, self._findings, self.comparison, workers or Workers())
+        return tables | render(
+            self._manifest, self._findings, self.comparison, workers or Workers()
+        )
 
     def _warn(self) -> None:
         for warning in sentences.warnings(self._findings):
@@ -74,18 +76,20 @@ class Result(Analysis):
         ]
         if hidden := answers[_MOST_SHOWN:]:
             lines.append(f"The tables have {len(hidden)} more outputs.")
-        return "\n\n".join([self._record.title, *lines])
+        return "\n\n".join([self._manifest.title, *lines])
 
     def _repr_html_(self) -> str:
         from omnisa.report.page import render_notebook
 
-        return render_notebook(self._record, self._findings, self.comparison)
+        return render_notebook(self._manifest, self._findings, self.comparison)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open the runs that a study stored in a folder. No model is run, or needed."""
     store = Store(Path(folder))
-    record = store.read()
-    if record.outdated:
-        log.warning(f"{folder}: {solver_checks.outdated(record)}")
-    return Result(record, [store.sample(subject) for subject in record.subjects + record.replays])
+    manifest = store.read()
+    if manifest.outdated:
+        log.warning(f"{folder}: {solver_checks.outdated(manifest)}")
+    return Result(
+        manifest, [store.sample(subject) for subject in manifest.subjects + manifest.replays]
+    )

@@ -22,7 +22,7 @@ from omnisa.problem.plan import MAX_RUNS, plan
 from omnisa.problem.problem import Problem
 from omnisa.problem.study import Study, load_study
 from omnisa.store.fingerprint import fingerprint
-from omnisa.store.manifest import Check, Record, Subject
+from omnisa.store.manifest import Check, Manifest, Subject
 from omnisa.store.memory import bytes_needed, room
 from omnisa.store.sample import Sample
 from omnisa.store.store import Chunks, Store
@@ -83,15 +83,17 @@ def _resumed(
 
 
 def _taken_up(
-    record: Record, problems: Sequence[Problem], store: Store, workers: Workers
-) -> tuple[Record, list[Chunks]]:
-    pairs = zip(record.subjects + record.replays, problems, strict=True)
+    manifest: Manifest, problems: Sequence[Problem], store: Store, workers: Workers
+) -> tuple[Manifest, list[Chunks]]:
+    pairs = zip(manifest.subjects + manifest.replays, problems, strict=True)
     subjects, stored = map(
         list, zip(*(_resumed(*pair, store, workers) for pair in pairs), strict=True)
     )
-    count = len(record.subjects)
+    count = len(manifest.subjects)
     update = {"subjects": subjects[:count], "replays": subjects[count:]}
-    return record.model_copy(update=update | {"earlier_versions": store.earlier_versions()}), stored
+    return manifest.model_copy(
+        update=update | {"earlier_versions": store.earlier_versions()}
+    ), stored
 
 
 def _measured(
@@ -105,24 +107,24 @@ def _measured(
 
 
 def _checked(
-    record: Record, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
-) -> Record:
+    manifest: Manifest, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
+) -> Manifest:
     """With what the checks find: some runs are solved strictly, and some of those by SciPy."""
     studied = [
-        one for one in zip(record.subjects, problems, samples, strict=False) if one[0].states
+        one for one in zip(manifest.subjects, problems, samples, strict=False) if one[0].states
     ]
-    strict, checks = self_check(studied, record.seed, workers), {}
+    strict, checks = self_check(studied, manifest.seed, workers), {}
     tasks = [
-        functools.partial(scipy_check, *one, strict[one[0].name].rows, record.seed)
+        functools.partial(scipy_check, *one, strict[one[0].name].rows, manifest.seed)
         for one in studied
     ]
     for (name, (check, _)), (scipy, found) in zip(strict.items(), workers.each(tasks), strict=True):
         update = {"scipy": scipy, "mismatches": check.mismatches + found}
         checks[name] = check.model_copy(update=update)
     subjects = [
-        s.model_copy(update={"check": checks.get(s.name, Check())}) for s in record.subjects
+        s.model_copy(update={"check": checks.get(s.name, Check())}) for s in manifest.subjects
     ]
-    return record.model_copy(update={"subjects": subjects})
+    return manifest.model_copy(update={"subjects": subjects})
 
 
 def _estimate(findings: Sequence[Finding], workers: Workers, *also: Callable[[], object]) -> None:
@@ -136,7 +138,7 @@ def _estimate(findings: Sequence[Finding], workers: Workers, *also: Callable[[],
 def _doubled(subject: Subject, sample: Sample, seed: int, workers: Workers) -> Subject:
     if not (method := subject.method).precision:
         return subject
-    _estimate(findings := [f for f in find(subject, sample, seed) if not f.aside], workers)
+    _estimate(findings := [f for f in find(subject, sample, seed) if not f.auxiliary], workers)
     if not any(finding.wants_more for finding in findings):
         return subject
     if 2 * method.samples > method.max_samples or 2 * len(sample.table) > MAX_RUNS:
@@ -165,8 +167,8 @@ def run(
     default all; `scheduler` is the address of a Dask cluster.
     """
     workers = Workers(jobs, scheduler)
-    record, problems = plan(load_study(study).changed(samples, precision, seed))
-    for subject, problem in zip(record.subjects, problems, strict=False):
+    manifest, problems = plan(load_study(study).changed(samples, precision, seed))
+    for subject, problem in zip(manifest.subjects, problems, strict=False):
         if problem.has_functions:
             warn_of_noise(subject, problem)
     folder = None if out is None else Folder(out)
@@ -176,26 +178,28 @@ def run(
         if folder and store:
             folder.check(FILES)
             store.claim()
-            record, stored = _taken_up(record, problems, store, workers)
+            manifest, stored = _taken_up(manifest, problems, store, workers)
         while True:
             if store:
-                store.write(record)
-            done = _fill(record.subjects + record.replays, problems, stored, record.seed, workers)
+                store.write(manifest)
+            done = _fill(
+                manifest.subjects + manifest.replays, problems, stored, manifest.seed, workers
+            )
             measured = [
-                _measured(*one, record.seed, workers)
-                for one in zip(record.subjects, problems, done, strict=False)
+                _measured(*one, manifest.seed, workers)
+                for one in zip(manifest.subjects, problems, done, strict=False)
             ]
             pairs = zip(measured, done, strict=False)
-            subjects = [_doubled(*pair, record.seed, workers) for pair in pairs]
-            record = record.model_copy(update={"subjects": subjects})
+            subjects = [_doubled(*pair, manifest.seed, workers) for pair in pairs]
+            manifest = manifest.model_copy(update={"subjects": subjects})
             if all(new is old for new, old in zip(subjects, measured, strict=True)):
                 break
-        record = _checked(record, problems, done, workers)
-        result = Result(record, done)
+        manifest = _checked(manifest, problems, done, workers)
+        result = Result(manifest, done)
         load_report = functools.partial(import_module, "omnisa.report.page")
         _estimate(result._findings, workers, *([load_report] if folder else []))
         if folder and store:
-            store.write(record)
+            store.write(manifest)
             folder.write(result._files(workers), outdated=FILES)
     result._warn()
     return result

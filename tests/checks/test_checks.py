@@ -9,9 +9,9 @@ from helpers import DATA, model
 
 import omnisa
 from omnisa.checks.against_scipy import compare
-from omnisa.dynamics.attractors import verdicts
+from omnisa.dynamics.attractors.search_state import Averages
 from omnisa.dynamics.attractors.shortcuts import trapped_root
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 
 # The start lies near the edge between two basins, on either side of it.
 RIVALS = """
@@ -95,13 +95,13 @@ def test_both_catch_careless_steps(monkeypatch):
 
 
 def test_scipy_catches_a_fault_that_a_stricter_solution_shares(monkeypatch):
-    averages = verdicts.Averages.of_latest_stretch
+    averages = Averages.of_latest_segment
 
     def biased(batch, rows):
         found = averages(batch, rows)
         return found._replace(mean=1.01 * found.mean)
 
-    monkeypatch.setattr(verdicts.Averages, "of_latest_stretch", biased)
+    monkeypatch.setattr(Averages, "of_latest_segment", biased)
     swinging = model({"x": "x*(1 - x/K - y/(1 + x))", "y": "y*(x/(1 + x) - 0.4)"}, K=[3, 4])
     assert set(omnisa.check(swinging, 2, jobs=1)["outcome"]) == {"disagrees"}
 

@@ -11,8 +11,8 @@ import sympy
 from helpers import model
 
 from omnisa.dynamics.attractors import search
-from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.attractors.search_state import SearchState
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.kernels import body
 from omnisa.dynamics.structure.logs import InLogs
 
@@ -62,12 +62,12 @@ def test_in_a_stepper(run, monkeypatch):
 
 
 def test_in_a_verdict(run, monkeypatch):
-    record = Verdicts.record_equilibria
+    record = SearchState.record_equilibria
 
-    def beside_the_root(verdicts, rows, z, growth):
-        record(verdicts, rows, z + 1e-3, growth)
+    def beside_the_root(state, rows, z, growth):
+        record(state, rows, z + 1e-3, growth)
 
-    monkeypatch.setattr(Verdicts, "record_equilibria", beside_the_root)
-    monkeypatch.setattr(search, "MOST_STRETCHES", 6)
+    monkeypatch.setattr(SearchState, "record_equilibria", beside_the_root)
+    monkeypatch.setattr(search, "MAX_SEGMENTS", 6)
     done = run({"N": "0.64*N*(K - N)"}, '"size_N"')
     assert done.code == 1 and "its rates do not vanish" in done.out + done.err

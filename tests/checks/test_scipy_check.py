@@ -30,7 +30,7 @@ def halved(N, P):
     return N / 2 + P
 
 
-def swing(N):
+def amplitude(N):
     return np.ptp(N)
 
 
@@ -40,7 +40,7 @@ AT_REST = [
     {"name": "susceptibility_P", "label": "shifted", "shift": 0.01},
     {"name": "ratio", "formula": "P/N"},
     {"name": "python", "function": halved},
-    {"name": "swing", "function": swing, "trajectory": [0, 12, 100]},
+    {"name": "swing", "function": amplitude, "trajectory": [0, 12, 100]},
     {"name": "size", "label": "early", "times": [1, 2]},
     {"name": "misfit", "data": pd.DataFrame({"t": [1, 2], "N": [1, 2]}), "scale": "log"},
     {"name": "top", "peak": "N*P"},
@@ -111,7 +111,7 @@ def test_a_plain_run_catches_a_fault_in_an_output(shell, monkeypatch):
 def test_runs_beyond_the_budget_are_replaced_and_never_agree(monkeypatch):
     monkeypatch.setattr(scipy_check, "STEPS", 250)  # enough for a quick equilibrium only
     result = omnisa.run({"model": PAIR, "outputs": ["size_N", "permanence"]}, samples=16)
-    (subject,) = result._record.subjects
+    (subject,) = result._manifest.subjects
     assert list(result.summary["checked_by_scipy"]) == [subject.check.scipy.runs, 0]
     assert subject.check.scipy.runs and subject.check.scipy.unanswered
     said = omnisa.report.text.solver_checks.agreement([subject])

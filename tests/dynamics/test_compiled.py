@@ -14,7 +14,7 @@ from pytest import approx
 from scipy.special import erf
 
 import omnisa
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.kernels import cache
 from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.systems.prepare import prepare

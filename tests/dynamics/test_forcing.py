@@ -14,9 +14,9 @@ import omnisa
 def test_seasonal_forcing_gives_a_cycle_with_the_right_mean_and_swing():
     forced = model({"x": "2 + sin(2*pi*t) - k*x"}, k=0.5)
     row = one(forced, ["regime", "size", "variability"])
-    swing = 1 / np.hypot(0.5, 2 * np.pi)
+    amplitude = 1 / np.hypot(0.5, 2 * np.pi)
     assert (row["regime"], row["size_x"]) == ("cycle", approx(4, rel=1e-5))
-    assert row["variability"] == approx(swing / np.sqrt(2) / 4, rel=1e-3)
+    assert row["variability"] == approx(amplitude / np.sqrt(2) / 4, rel=1e-3)
 
 
 @pytest.mark.parametrize("start", [0.1, 1.0, 2.0])

@@ -76,11 +76,11 @@ def test_invasion(rates, sizes, remnants, invades):
 
 
 @pytest.mark.parametrize(
-    ("rate", "swing", "drifts"),
+    ("rate", "amplitude", "drifts"),
     [("1e-9*(2 - K)", 1e-8, True), ("1e-9*(2 - K)", 1.0, False), ("4 - K", 1e-8, False)],
 )
-def test_drift(rate, swing, drifts):
-    lap = Lap(np.array([10.0]), np.array([[1e-8]]), np.array([[swing]]))
+def test_drift(rate, amplitude, drifts):
+    lap = Lap(np.array([10.0]), np.array([[1e-8]]), np.array([[amplitude]]))
     assert is_drifting(*claimed({"K": rate}, [4]), lap, 1e-4, 1e-4)[0] == drifts
 
 
@@ -96,15 +96,15 @@ def test_a_webs_plain_rates_are_its_formulas(monkeypatch):
 
 @pytest.mark.parametrize(("wrong", "expected"), [(1, 2.0), (2, "do not vanish")])
 def test_a_refuted_run_is_solved_again_and_then_fails(wrong, expected, monkeypatch):
-    solve, calls = settle.settle_with_tallies, []
+    solve, calls = settle.settle_with_accumulators, []
 
     def faulty(*given):
-        calls.append(ending := solve(*given))
-        ending.z[:] += 0.01 * (len(calls) <= wrong)
-        return ending
+        calls.append(attractors := solve(*given))
+        attractors.z[:] += 0.01 * (len(calls) <= wrong)
+        return attractors
 
     problem = omnisa.Problem(model({"x": "x*(2 - x)"}), ["size_x"])
-    monkeypatch.setattr(settle, "settle_with_tallies", faulty)
+    monkeypatch.setattr(settle, "settle_with_accumulators", faulty)
     row = problem.solve([], np.empty((1, 0))).iloc[0]
     assert len(calls) == 2
     assert row["size_x"] == approx(expected) if wrong == 1 else expected in row["size_x_reason"]

@@ -6,7 +6,7 @@ from helpers import one, reference
 from pytest import approx
 
 import omnisa
-from omnisa.ensemble.ensemble import Runs
+from omnisa.ensemble.ensemble import Ensemble
 
 EQUILIBRIA = [
     ("sbomn3", "fig2", "0.9857381 0.2725928 0.2348702"),
@@ -35,8 +35,8 @@ def test_barreto_equilibria_to_the_printed_digits(name, preset, printed):
 @pytest.mark.parametrize(("name", "printed"), EIGENVALUES.items())
 def test_barreto_eigenvalues_to_the_printed_digits(name, printed):
     model = omnisa.load_model(name)
-    runs = Runs(model, np.array([[given.default for given in model.inputs.values()]]))
-    found = np.sort(np.linalg.eigvals(runs.system.jacobian(runs.ending.z, runs.at_rest.q)[0]))
+    runs = Ensemble(model, np.array([[given.default for given in model.inputs.values()]]))
+    found = np.sort(np.linalg.eigvals(runs.system.jacobian(runs.attractors.z, runs.at_rest.q)[0]))
     assert found[found.imag >= 0] == approx(printed, abs=1e-7)
     assert one(name, ["resilience"])["resilience"] == approx(-printed[-1].real, abs=5e-8)
 

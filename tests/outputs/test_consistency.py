@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.special import logit
 
 import omnisa
-from omnisa.dynamics.attractors.verdicts import Averages
+from omnisa.dynamics.attractors.search_state import Averages
 
 
 def summary(given, **formula):
@@ -38,13 +38,13 @@ def test_means_on_a_spiky_cycle():
 
 
 def test_a_mean_is_withheld_if_its_lap_is_not_the_runs(monkeypatch):
-    true = Averages.of_latest_stretch
+    true = Averages.of_latest_segment
 
     def off(batch, rows):
         found = true(batch, rows)
         return found._replace(mean=1.01 * found.mean)
 
-    monkeypatch.setattr(Averages, "of_latest_stretch", off)
+    monkeypatch.setattr(Averages, "of_latest_segment", off)
     assert "disagree" in summary(model({"x": "2 + sin(t) - x"}), mean="x**2")
 
 

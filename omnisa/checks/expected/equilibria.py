@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from omnisa.checks.expected.estimate import Columns, Estimate, propagated
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.expected.stability import DIFFERENCES, SLOPES, at_rest, jacobians, present
 from omnisa.checks.tolerances import DOUBTS
 from omnisa.outputs.cascade import Cascade
@@ -19,9 +19,9 @@ from omnisa.util.arrays import Floats
 AT_REST = 1e-8  # of a size: SciPy's error at an equilibrium, which a small shift magnifies
 
 
-def _coexist(solution: Solution, without: tuple[str, ...] = ()) -> bool:
+def _coexist(solution: ReferenceSolution, without: tuple[str, ...] = ()) -> bool:
     """Whether the run ends at a stable equilibrium of all the species but these."""
-    if solution.regime != "equilibrium" or any(solution.path.tallies):
+    if solution.regime != "equilibrium" or any(solution.path.accumulators):
         return False
     removed, sizes = np.isin(list(solution.model.states), without), solution.mean
     stays = np.where(removed, ~present(solution), sizes.value > sizes.error)
@@ -29,7 +29,7 @@ def _coexist(solution: Solution, without: tuple[str, ...] = ()) -> bool:
     return bool(stays[solution.species].all() and leading.value < -leading.error)
 
 
-def cascade(output: Cascade, solution: Solution) -> Columns:
+def cascade(output: Cascade, solution: ReferenceSolution) -> Columns:
     model = solution.model
     top = () if output.name == "kappa" else tuple(model.on_level(top=True))
     other = solution.with_values(dict.fromkeys(top, 0.0) or model.without_omnivory)
@@ -40,7 +40,7 @@ def cascade(output: Cascade, solution: Solution) -> Columns:
     return {"": propagated(lambda sizes: np.log2(sizes[0] / sizes[1]), totals, range(2))}
 
 
-def _response(solution: Solution, shifted: int, shift: float) -> Estimate | None:
+def _response(solution: ReferenceSolution, shifted: int, shift: float) -> Estimate | None:
     """The change of each state per unit of extra death rate."""
     if not (_coexist(solution) and present(solution).all()):
         return None
@@ -61,19 +61,19 @@ def _response(solution: Solution, shifted: int, shift: float) -> Estimate | None
     return Estimate(change, error)
 
 
-def susceptibility(output: Susceptibility, solution: Solution) -> Columns:
+def susceptibility(output: Susceptibility, solution: ReferenceSolution) -> Columns:
     model = solution.model
     top = [name for name in model.on_level(top=True) if name in model.species][-1]
     options = list(model.states).index(output.species or top), output.shift
     if not (response := _response(solution, *options)):
         return {}
     if output.family("susceptibility"):
-        return {ending: response.at(i) for ending, i in output.chosen_states(model)}
+        return {suffix: response.at(i) for suffix, i in output.chosen_states(model)}
     if not (chain := _response(solution.with_values(model.without_omnivory), *options)):
         return {}
     pairs = Estimate(*np.stack([response, chain], axis=-1))
     return {
-        ending: propagated(lambda pair: pair[0] / pair[1], pairs.at(i), range(2))
-        for ending, i in output.chosen_states(model)
+        suffix: propagated(lambda pair: pair[0] / pair[1], pairs.at(i), range(2))
+        for suffix, i in output.chosen_states(model)
         if abs(chain.value[i]) > DOUBTS * chain.error[i]
     }

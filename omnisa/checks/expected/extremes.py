@@ -3,7 +3,7 @@
 import numpy as np
 
 from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.dynamics.reference.grid import Grid
 from omnisa.ensemble.save_at import Span
 from omnisa.outputs.base import Output
@@ -17,8 +17,8 @@ GRID_ERROR = 1e-4  # of the swing: how far the highest point of a grid may lie b
 WANDERING = 2  # in swings of the log size: how much deeper a longer irregular run may go
 
 
-def _by_state(output: Output, solution: Solution, sizes: Estimate) -> Columns:
-    return {ending: sizes.at(i) for ending, i in output.chosen_states(solution.model)}
+def _by_state(output: Output, solution: ReferenceSolution, sizes: Estimate) -> Columns:
+    return {suffix: sizes.at(i) for suffix, i in output.chosen_states(solution.model)}
 
 
 def _depth(log_low: Floats, high: Floats) -> Floats:
@@ -26,19 +26,19 @@ def _depth(log_low: Floats, high: Floats) -> Floats:
     return np.maximum(np.nan_to_num(np.log(high) - log_low, posinf=1), 1)
 
 
-def _accuracy_of_extremes(solution: Solution) -> float:
+def _accuracy_of_extremes(solution: ReferenceSolution) -> float:
     moves = "cycle" in (solution.limit.regime, solution.stated_regime)
     return solution.accuracy * (EXTREMES if moves else 1)
 
 
-def _in_window(solution: Solution, grid: Grid, lowest: bool) -> Estimate:
+def _in_window(solution: ReferenceSolution, grid: Grid, lowest: bool) -> Estimate:
     high = grid.sizes.max(axis=0)
     sizes, error = solution.on_the_way(grid.sizes.min(axis=0) if lowest else high)
     depth = _depth(grid.log_sizes.min(axis=0), high) if lowest else 1.0
-    return Estimate(sizes, error + EXTREMES * solution.way_accuracy * depth * np.abs(sizes))
+    return Estimate(sizes, error + EXTREMES * solution.trajectory_accuracy * depth * np.abs(sizes))
 
 
-def extreme(output: Extreme, solution: Solution) -> Columns:
+def extreme(output: Extreme, solution: ReferenceSolution) -> Columns:
     lowest = output.family("min_size")
     if output.window:
         grid = solution.during(output.window)
@@ -53,8 +53,8 @@ def extreme(output: Extreme, solution: Solution) -> Columns:
     return _by_state(output, solution, sizes)
 
 
-def accuracy_of_peaks(solution: Solution, window: Span | None) -> float:
-    usual = EXTREMES * solution.way_accuracy
+def accuracy_of_peaks(solution: ReferenceSolution, window: Span | None) -> float:
+    usual = EXTREMES * solution.trajectory_accuracy
     return usual if window else max(usual, solution.accuracy)
 
 
@@ -71,7 +71,7 @@ def _time_of_peak(t: Floats, y: Floats, noise: float, accuracy: float) -> Estima
     return estimate(top, max(top - first, last - top) + accuracy * (top - t[0]))
 
 
-def peak(output: Peak, solution: Solution) -> Columns:
+def peak(output: Peak, solution: ReferenceSolution) -> Columns:
     grid = solution.during(output.window) if output.window else solution.approach
     high = grid.sizes.max(axis=0)
     if output.window:
@@ -90,17 +90,17 @@ def peak(output: Peak, solution: Solution) -> Columns:
                 return UNKNOWN
             if above < EXTREMES * _tolerance(y) + noise[i]:  # the attractor reaches as high
                 return NO_VALUE if above + noise[i] < TIE * abs(high[i]) / 2 else UNKNOWN
-        return _time_of_peak(grid.t, y, noise[i], solution.way_accuracy)
+        return _time_of_peak(grid.t, y, noise[i], solution.trajectory_accuracy)
 
-    return {ending: time(i) for ending, i in output.chosen_states(solution.model)}
+    return {suffix: time(i) for suffix, i in output.chosen_states(solution.model)}
 
 
-def _bounds_of_log_lows(solution: Solution, window: Span | None) -> tuple[Floats, Floats]:
+def _bounds_of_log_lows(solution: ReferenceSolution, window: Span | None) -> tuple[Floats, Floats]:
     if window:
         grid = solution.during(window)
         low, log_low = grid.sizes.min(axis=0), grid.log_sizes.min(axis=0)
         noise, high = solution.on_the_way(0 * low).error, grid.sizes.max(axis=0)
-        accuracy = EXTREMES * solution.way_accuracy
+        accuracy = EXTREMES * solution.trajectory_accuracy
     else:
         limit, noise = solution.limit, solution.path.noise
         low, log_low, high = limit.low, limit.log_low, limit.high
@@ -113,7 +113,7 @@ def _bounds_of_log_lows(solution: Solution, window: Span | None) -> tuple[Floats
     return least[solution.species], most[solution.species]
 
 
-def persistence(output: Persistence, solution: Solution) -> Columns:
+def persistence(output: Persistence, solution: ReferenceSolution) -> Columns:
     model = solution.model
 
     def score(log_lows: Floats) -> float:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from omnisa.checks.expected import equilibria, extremes, sizes, stability, summaries
+from omnisa.checks.expected import equilibria, extremes, functionals, sizes, stability
 from omnisa.checks.expected.estimate import Columns
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.outputs.base import Output
 from omnisa.outputs.cascade import Cascade
 from omnisa.outputs.custom import Formula, Python
@@ -16,7 +16,7 @@ from omnisa.outputs.sizes import Diversity, Size
 from omnisa.outputs.stability import Lyapunov, Period, Reactivity, Resilience, Variability
 from omnisa.outputs.susceptibility import Susceptibility
 
-FAMILIES: dict[type[Output], Callable[[Any, Solution], Columns]] = {
+FAMILIES: dict[type[Output], Callable[[Any, ReferenceSolution], Columns]] = {
     Size: sizes.size,
     Diversity: sizes.diversity,
     Formula: sizes.formula,
@@ -25,10 +25,10 @@ FAMILIES: dict[type[Output], Callable[[Any, Solution], Columns]] = {
     Extreme: extremes.extreme,
     Peak: extremes.peak,
     Persistence: extremes.persistence,
-    Mean: summaries.mean,
-    Integral: summaries.integral,
-    Highest: summaries.highest,
-    FirstTime: summaries.first_time,
+    Mean: functionals.mean,
+    Integral: functionals.integral,
+    Highest: functionals.highest,
+    FirstTime: functionals.first_time,
     Resilience: stability.resilience,
     Reactivity: stability.reactivity,
     Period: stability.period,

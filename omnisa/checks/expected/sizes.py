@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from omnisa.checks.expected.estimate import NO_VALUE, Columns, Estimate, estimate, propagated
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.dynamics.reference.budget import Ended
 from omnisa.models.formula import parse
 from omnisa.models.python.calls import Called, Calls
@@ -19,7 +19,7 @@ from omnisa.util.arrays import Floats
 MOST_TIMES = 64  # of one output; they are spread over all that it has
 
 
-def _moments(output: OfSizes, solution: Solution) -> Iterator[tuple[str, float, Estimate]]:
+def _moments(output: OfSizes, solution: ReferenceSolution) -> Iterator[tuple[str, float, Estimate]]:
     """The ending of each column's name, its time, and the sizes that it is a function of."""
     if output.times:
         places = np.linspace(0, len(output.times) - 1, MOST_TIMES).round().astype(int)
@@ -35,11 +35,11 @@ def _moments(output: OfSizes, solution: Solution) -> Iterator[tuple[str, float, 
         yield "", np.nan, solution.mean
 
 
-def size(output: Size, solution: Solution) -> Columns:
+def size(output: Size, solution: ReferenceSolution) -> Columns:
     return {
-        ending + when: sizes.at(i)
+        suffix + when: sizes.at(i)
         for when, _, sizes in _moments(output, solution)
-        for ending, i in output.chosen_states(solution.model)
+        for suffix, i in output.chosen_states(solution.model)
     }
 
 
@@ -53,7 +53,7 @@ def _diversity(name: str, sizes: Floats) -> Floats:
     return shannon / np.log(len(sizes)) if name == "evenness" else shannon
 
 
-def diversity(output: Diversity, solution: Solution) -> Columns:
+def diversity(output: Diversity, solution: ReferenceSolution) -> Columns:
     columns = {}
     for when, _, sizes in _moments(output, solution):
         species = sizes.at(solution.species)
@@ -69,7 +69,7 @@ def diversity(output: Diversity, solution: Solution) -> Columns:
     return columns
 
 
-def formula(output: Formula, solution: Solution) -> Columns:
+def formula(output: Formula, solution: ReferenceSolution) -> Columns:
     vocabulary = solution.model.vocabulary
     value, holds = (parse(text, vocabulary) for text in (output.formula, output.where or "1"))
     states = np.flatnonzero(solution.states_in(value, holds))
@@ -90,7 +90,7 @@ def _result(called: Called) -> Floats:
     return next(iter(called.columns.values()), NO_VALUE.value[None])[0]
 
 
-def function(output: Python, solution: Solution) -> Columns:
+def function(output: Python, solution: ReferenceSolution) -> Columns:
     """The user's own function is the output's definition, so it is called on SciPy's sizes."""
     model, parameters = solution.model, solution.run.parameters
     calls, states = Calls(output.function, output.vectorised, True), range(len(model.states))
@@ -119,7 +119,7 @@ def function(output: Python, solution: Solution) -> Columns:
     return {"": estimate(even.value, even.error + rough.error)}
 
 
-def misfit(output: Misfit, solution: Solution) -> Columns:
+def misfit(output: Misfit, solution: ReferenceSolution) -> Columns:
     gaps, errors = [], []
     for state, rows in output.data.items():
         times, observed = np.transpose(rows)
@@ -127,7 +127,7 @@ def misfit(output: Misfit, solution: Solution) -> Columns:
         sizes, error = solution.on_the_way(grid.sizes).at(place)
         if output.scale == "log":
             gaps.append(grid.log_sizes[place] - np.log(observed))
-            errors.append(np.fmax(error / np.abs(sizes), solution.way_accuracy))
+            errors.append(np.fmax(error / np.abs(sizes), solution.trajectory_accuracy))
         else:
             gaps.append(sizes - observed)
             errors.append(error)

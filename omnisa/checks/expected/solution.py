@@ -8,14 +8,14 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.checks.expected.estimate import Estimate, propagated
-from omnisa.checks.tolerances import ACCURACY, ALONG_THE_WAY, DOUBTS, widened
+from omnisa.checks.tolerances import ACCURACY, DOUBTS, TRAJECTORY_ACCURACY, widened
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.grid import Grid, at_times, refined
 from omnisa.dynamics.reference.limit import Limit, limit
 from omnisa.dynamics.reference.path import Path, Piece
 from omnisa.dynamics.reference.run import Run
-from omnisa.ensemble.save_at import Span, Wants
+from omnisa.ensemble.save_at import SaveAt, Span
 from omnisa.equations import algebra
 from omnisa.models.model import Model
 from omnisa.util.arrays import Floats, Mask
@@ -29,12 +29,12 @@ VAGUE = 0.5  # a mean with a larger relative error has not settled, and confirms
 
 
 @dataclass(frozen=True)
-class Solution:
+class ReferenceSolution:
     """Its members raise `Ended` if SciPy cannot get as far as they need."""
 
     model: Model
     run: Run
-    wants: Wants
+    save_at: SaveAt
     steps: int
     """After this many, a run without a trend is irregular."""
     budget: Budget
@@ -68,14 +68,14 @@ class Solution:
     # The way through given times and windows.
 
     @once
-    def way_accuracy(self) -> float:
-        return float(widened(ALONG_THE_WAY, self.model.solver))
+    def trajectory_accuracy(self) -> float:
+        return float(widened(TRAJECTORY_ACCURACY, self.model.solver))
 
     @once
     def _way(self) -> tuple[Path, Ended | None]:
-        path, wants = self.run.path(self.budget), self.wants
-        edges = [edge for window in wants.windows for edge in window]
-        stops = wants.times if len(wants.times) <= MOST_STOPS else wants.times[-1:]
+        path, save_at = self.run.path(self.budget), self.save_at
+        edges = [edge for window in save_at.windows for edge in window]
+        stops = save_at.times if len(save_at.times) <= MOST_STOPS else save_at.times[-1:]
         try:
             for time in sorted([*edges, *stops]):
                 path.advance(time)
@@ -100,7 +100,7 @@ class Solution:
 
     def on_the_way(self, sizes: Floats) -> Estimate:
         """Sizes from `at` or `during`, with their errors."""
-        return Estimate(sizes, self.way_accuracy * np.abs(sizes) + self._way[0].noise)
+        return Estimate(sizes, self.trajectory_accuracy * np.abs(sizes) + self._way[0].noise)
 
     # The long run.
 

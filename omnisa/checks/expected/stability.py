@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from omnisa.checks.expected.estimate import NO_VALUE, ROUNDING, UNKNOWN, Columns, Estimate, estimate
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.tolerances import DOUBTS
 from omnisa.dynamics.reference import linear
 from omnisa.dynamics.reference.forcing import all_formulas
@@ -23,18 +23,18 @@ SLOPES = 10  # a slope at an equilibrium is this many times less exact than a si
 EXPONENT = 0.02  # of the mean speed of stretching: the error of an exponent along a path
 
 
-def present(solution: Solution) -> Mask:
+def present(solution: ReferenceSolution) -> Mask:
     """The states that the run has ever had, and that act on anything."""
     ever = np.any([(p.logged | (p.z != 0)).any(axis=0) for p in solution.path.pieces], axis=0)
-    return ever & ~solution.path.tallies
+    return ever & ~solution.path.accumulators
 
 
-def _scale(solution: Solution) -> Floats:
+def _scale(solution: ReferenceSolution) -> Floats:
     path, limit = solution.path, solution.limit
     return np.where(path.logged & ~limit.lost, path.sizes, path.peak)
 
 
-def jacobians(solution: Solution) -> Floats:
+def jacobians(solution: ReferenceSolution) -> Floats:
     """Two estimates of the Jacobian among the present states, at the run's equilibrium."""
     path, states = solution.path, present(solution)
     point = np.where(solution.limit.lost, 0.0, path.sizes)
@@ -45,7 +45,9 @@ def _abscissa(matrix: Floats) -> float:
     return np.linalg.eigvals(matrix).real.max()
 
 
-def at_rest(solution: Solution, measure: Callable[[Floats], float] = _abscissa) -> Estimate:
+def at_rest(
+    solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
+) -> Estimate:
     """A measure of the Jacobian within the conserved totals; by default its leading eigenvalue."""
     if not (states := present(solution)).any() or solution.path.forcing.year:
         return UNKNOWN
@@ -64,10 +66,14 @@ def at_rest(solution: Solution, measure: Callable[[Floats], float] = _abscissa) 
     return estimate(value, error + DIFFERENCES * fastest)
 
 
-def _of_equilibrium(solution: Solution, measure: Callable[[Floats], float] = _abscissa) -> Estimate:
+def _of_equilibrium(
+    solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
+) -> Estimate:
     """`at_rest`, unless it is in doubt which disturbances count."""
     path, states = solution.path, present(solution)
-    if not np.isfinite((found := at_rest(solution, measure)).error) or any(~states & ~path.tallies):
+    if not np.isfinite((found := at_rest(solution, measure)).error) or any(
+        ~states & ~path.accumulators
+    ):
         return UNKNOWN
     basis = linear.free_directions(path, states)
     sizes = np.concatenate([np.where(p.logged, np.exp(p.z), p.z) for p in path.pieces])
@@ -79,24 +85,24 @@ def _of_equilibrium(solution: Solution, measure: Callable[[Floats], float] = _ab
     )
 
 
-def resilience(_: Output, solution: Solution) -> Columns:
+def resilience(_: Output, solution: ReferenceSolution) -> Columns:
     if solution.limit.regime != "equilibrium":
         return {"": NO_VALUE}
     leading = _of_equilibrium(solution)
     return {"": Estimate(-leading.value, leading.error)}
 
 
-def reactivity(_: Output, solution: Solution) -> Columns:
+def reactivity(_: Output, solution: ReferenceSolution) -> Columns:
     if solution.limit.regime != "equilibrium":
         return {"": NO_VALUE}
     return {"": _of_equilibrium(solution, lambda matrix: _abscissa((matrix + matrix.T) / 2))}
 
 
-def _staying(solution: Solution) -> Mask:
+def _staying(solution: ReferenceSolution) -> Mask:
     return present(solution) & ~solution.limit.lost
 
 
-def _least_period(solution: Solution) -> float:
+def _least_period(solution: ReferenceSolution) -> float:
     path, (early, late) = solution.path, solution.attractor
     grid = Grid(*map(np.concatenate, zip(early, late, strict=True)))
     z = np.where(
@@ -109,7 +115,7 @@ def _least_period(solution: Solution) -> float:
     return least_period(grid.t, z[:, widest_first]) if len(widest_first) else np.nan
 
 
-def period(_: Output, solution: Solution) -> Columns:
+def period(_: Output, solution: ReferenceSolution) -> Columns:
     if solution.limit.regime == "equilibrium":
         return {"": NO_VALUE}
     if solution.limit.regime == "irregular" or np.isnan(found := _least_period(solution)):
@@ -117,14 +123,16 @@ def period(_: Output, solution: Solution) -> Columns:
     return {"": estimate(found, solution.accuracy * found)}
 
 
-def _is_smooth(solution: Solution) -> bool:
+def _is_smooth(solution: ReferenceSolution) -> bool:
     """Whether nothing can make a disturbance jump: no event, and no threshold of a size."""
     equations = solution.run.equations
     steps = algebra.nodes_in(all_formulas(equations), (algebra.Step, algebra.Remainder))
     return not (callable(equations.rates) or equations.events or solution.states_in(*steps).any())
 
 
-def _exponent_along(solution: Solution, pieces: tuple[float, float]) -> tuple[float, float]:
+def _exponent_along(
+    solution: ReferenceSolution, pieces: tuple[float, float]
+) -> tuple[float, float]:
     """The exponent in this part of the run, and the mean speed of stretching there."""
     path, staying = solution.path, _staying(solution)
     grid = refined(solution.last_pieces(*pieces), 1, 1)
@@ -139,7 +147,7 @@ def _exponent_along(solution: Solution, pieces: tuple[float, float]) -> tuple[fl
     return np.average(leading, weights=weights), np.average(np.abs(leading), weights=weights)
 
 
-def lyapunov(_: Output, solution: Solution) -> Columns:
+def lyapunov(_: Output, solution: ReferenceSolution) -> Columns:
     path, regime = solution.path, solution.limit.regime
     if regime == "equilibrium" and not path.forcing.year:
         return {"": _of_equilibrium(solution)}
@@ -158,7 +166,7 @@ def lyapunov(_: Output, solution: Solution) -> Columns:
     return {"": estimate(value, error) if np.isfinite(error) else UNKNOWN}
 
 
-def variability(_: Output, solution: Solution) -> Columns:
+def variability(_: Output, solution: ReferenceSolution) -> Columns:
     means = solution.mean.at(solution.species)
     if not means.error.sum() < means.value.sum() < np.inf:
         return {}

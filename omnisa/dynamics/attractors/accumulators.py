@@ -6,12 +6,12 @@ The rest are then followed from the start, since their final values depend on th
 
 import numpy as np
 
-from omnisa.dynamics.attractors.ending import Ending
-from omnisa.dynamics.attractors.search import search
-from omnisa.dynamics.attractors.verdicts import FaultFinder
+from omnisa.dynamics.attractors.attractors import Attractors
+from omnisa.dynamics.attractors.search import find_attractors
+from omnisa.dynamics.attractors.search_state import FaultFinder
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.monitors import Watch
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.monitors import MonitorFlags
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -28,14 +28,14 @@ PHASES = np.sqrt(np.arange(1, 17))
 """Factors of the time with no common period, so that some fall in each season."""
 
 
-def _direction(form: System, batch: Batch, ending: Ending, rows: Ints) -> Floats:
+def _direction(form: System, batch: Batch, attractors: Attractors, rows: Ints) -> Floats:
     """By run and state: the sign of a tally's lasting change, or 0."""
     rates, everyone = batch.rates(batch.everyone), batch.everyone
     slopes = form.jacobian(batch.z, batch.q, batch.t) * np.where(form.logged, 1, batch.z)[:, None]
     at_rest = np.sign(rates) * (np.abs(rates) > BALANCE * np.nansum(np.abs(slopes), axis=2))
-    span = np.maximum(ending.span[rows], batch.seasons.year)
-    batch.advance_to(everyone, batch.t + span, Watch(extremes=True))
-    least = np.array([NET_CHANGE[fate] for fate in ending.fate[rows]])[:, None]
+    span = np.maximum(attractors.span[rows], batch.seasons.year)
+    batch.advance_to(everyone, batch.t + span, MonitorFlags(extremes=True))
+    least = np.array([NET_CHANGE[fate] for fate in attractors.fate[rows]])[:, None]
     moving = np.sign(batch.z) * (np.abs(batch.z) > least * (batch.high - batch.low))
     return np.where(span[:, None] > 0, moving, at_rest)
 
@@ -50,54 +50,62 @@ def _discounted(form: System, batch: Batch) -> Mask:
     return np.asarray(FAR * later <= FADED * now)
 
 
-def _endless(system: System, parameters: Floats, ending: Ending, settings: Settings) -> Floats:
-    signs = np.zeros(ending.z.shape)
-    for form, rows in ending.by_form(system):
-        z = np.where(system.tallies, 0.0, ending.z[rows])
-        batch = Batch(form, parameters[rows], z, settings, ending.t[rows])
-        batch.ceiling[system.tallies] = np.inf
-        lasting = system.tallies & (~_discounted(form, batch) if form.forcing.unknown else True)
-        signs[rows] = _direction(form, batch, ending, rows) * lasting
+def _endless(
+    system: System, parameters: Floats, attractors: Attractors, settings: Settings
+) -> Floats:
+    signs = np.zeros(attractors.z.shape)
+    for form, rows in attractors.by_form(system):
+        z = np.where(system.accumulators, 0.0, attractors.z[rows])
+        batch = Batch(form, parameters[rows], z, settings, attractors.t[rows])
+        batch.ceiling[system.accumulators] = np.inf
+        lasting = system.accumulators & (
+            ~_discounted(form, batch) if form.forcing.unknown else True
+        )
+        signs[rows] = _direction(form, batch, attractors, rows) * lasting
     return signs
 
 
-def settle_with_tallies(
+def settle_with_accumulators(
     system: System,
     parameters: Floats,
     z: Floats,
     settings: Settings,
     faults_of: FaultFinder | None = None,
-) -> Ending:
-    """As `search`, for a system that may have tallies."""
-    if not (tallies := system.left_out).any():
-        return search(system, parameters, z, settings, faults_of)
+) -> Attractors:
+    """As `find_attractors`, for a system that may have tallies."""
+    if not (accumulators := system.left_out).any():
+        return find_attractors(system, parameters, z, settings, faults_of)
 
-    def without(states: Mask, rows: Ints | slice) -> Ending:
+    def without(states: Mask, rows: Ints | slice) -> Attractors:
         starts = np.where(states, -np.inf, z[rows])
-        return search(system.with_plain(states), parameters[rows], starts, settings, faults_of)
+        return find_attractors(
+            system.with_plain(states), parameters[rows], starts, settings, faults_of
+        )
 
-    ending = without(tallies, slice(None))
+    attractors = without(accumulators, slice(None))
     with np.errstate(all="ignore"):
-        for point in (ending.last, ending.low, ending.high):
+        for point in (attractors.last, attractors.low, attractors.high):
             known = np.flatnonzero(~np.isnan(point).any(axis=1))
-            acting = system.act(tallies, ending.sizes(point)[known], parameters[known])
-            ending.fail(known[acting], Fate.NO_TALLY)
-        signs = _endless(system, parameters, ending, settings)
-    for field in (ending.z, ending.mean, ending.low, ending.high):
-        field[:, tallies] = np.where(signs, np.copysign(np.inf, signs), np.nan)[:, tallies]
-    bounded = tallies & (signs == 0) & (ending.fate <= Fate.IRREGULAR)[:, None]
+            acting = system.act(accumulators, attractors.sizes(point)[known], parameters[known])
+            attractors.fail(known[acting], Fate.NOT_AN_ACCUMULATOR)
+        signs = _endless(system, parameters, attractors, settings)
+    for field in (attractors.z, attractors.mean, attractors.low, attractors.high):
+        field[:, accumulators] = np.where(signs, np.copysign(np.inf, signs), np.nan)[
+            :, accumulators
+        ]
+    bounded = accumulators & (signs == 0) & (attractors.fate <= Fate.IRREGULAR)[:, None]
     patterns = np.unique(bounded[bounded.any(axis=1)], axis=0)
     pending = [(states, np.flatnonzero((bounded == states).all(axis=1))) for states in patterns]
     while pending:
         states, rows = pending.pop()
-        whole = without(tallies & ~states, rows)
+        whole = without(accumulators & ~states, rows)
         # A rate that tends to 0 may still add up to infinity, as 1/t does.
         if states.sum() == 1:
             whole.mean[whole.fate == Fate.DIVERGED] = whole.z[whole.fate == Fate.DIVERGED] = np.inf
         elif len(endless := rows[whole.fate == Fate.DIVERGED]):
             pending += [(alone, endless) for alone in np.eye(system.n, dtype=bool)[states]]
         for name in ("logged", "z", "mean", "low", "high", "growth", "last", "scale"):
-            getattr(ending, name)[np.ix_(rows, states)] = getattr(whole, name)[:, states]
+            getattr(attractors, name)[np.ix_(rows, states)] = getattr(whole, name)[:, states]
         if (states & system.counted).any():
-            ending.spread[rows] = whole.spread
-    return ending
+            attractors.spread[rows] = whole.spread
+    return attractors

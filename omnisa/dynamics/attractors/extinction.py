@@ -8,8 +8,8 @@ Can be wrong: if its growth rate is negative both where it is and in the limit, 
 
 import numpy as np
 
-from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.attractors.search_state import SearchState
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.structure.event_functions import Signal
 from omnisa.dynamics.systems.system import System
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -29,7 +29,7 @@ def sunk(system: System, z: Floats, falling: Mask, trend: Floats) -> Floats:
     The faster ones sink further, which matters where a rate depends on a ratio of rare species. A
     state with an inflow sinks least, so that it is never overtaken by its sources.
     """
-    speed = np.where(falling & ~system.fed & (trend < 0), -trend, np.inf)
+    speed = np.where(falling & ~system.has_inflow & (trend < 0), -trend, np.inf)
     doublings = np.log2(speed / speed.min(axis=1, keepdims=True))
     doublings = np.where(np.isfinite(doublings), doublings, 0.0)
     ratio = 2 ** (np.round(doublings * SPEEDS_IN_A_DOUBLING) / SPEEDS_IN_A_DOUBLING)
@@ -38,10 +38,10 @@ def sunk(system: System, z: Floats, falling: Mask, trend: Floats) -> Floats:
 
 def sets_off_events(batch: Batch, rows: Ints, deep: Floats) -> Mask:
     """Whether the condition of an event would turn true on the way to these coordinates."""
-    if not batch.diary:
+    if not batch.event_state:
         return np.zeros(len(rows), bool)
-    now, then = (batch.diary.read(rows, z, batch.t[rows]) > 0 for z in (batch.z[rows], deep))
-    return np.any(then & ~now & (batch.diary.kinds == Signal.TRIGGER), axis=1)
+    now, then = (batch.event_state.read(rows, z, batch.t[rows]) > 0 for z in (batch.z[rows], deep))
+    return np.any(then & ~now & (batch.event_state.kinds == Signal.TRIGGER), axis=1)
 
 
 def _relief_by_events(batch: Batch, rows: Ints, deep: Floats, trend: Floats) -> Floats:
@@ -53,10 +53,10 @@ def _relief_by_events(batch: Batch, rows: Ints, deep: Floats, trend: Floats) -> 
     return np.where((arrived & ~sets_off_events(batch, rows, deep))[:, None], relief, np.inf)
 
 
-def lost_in_motion(verdicts: Verdicts, rows: Ints, falling: Mask, trend: Floats) -> Mask:
+def lost_in_motion(search: SearchState, rows: Ints, falling: Mask, trend: Floats) -> Mask:
     """Those of the rare, falling species whose mean `trend` would stay negative at any depth."""
-    batch, system = verdicts.batch, verdicts.batch.system
-    lost = falling & verdicts.history.rare(batch, rows)
+    batch, system = search.batch, search.batch.system
+    lost = falling & search.history.rare(batch, rows)
     if (tried := lost.any(axis=1)).any():
         rows, falling, trend = rows[tried], lost[tried], trend[tried]
         relief, q = np.zeros(trend.shape), batch.q[rows]

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.util.arrays import Floats, Ints, Mask
 
-RARE = 18.0
+RARE_LOG_DEPTH = 18.0
 """A species this far below its highest log size, at 1.5e-8 of it, hardly affects the others."""
 DEEP, DEEPER = 60.0, 1.3
 """A trough this far below a species' highest log size, at 1e-26 of it, is no swing of a common
@@ -32,14 +32,14 @@ class History:
     one; and how many times in a row it has come back from a deeper one."""
     bottom_of_turns: Floats
     """The lowest log sizes since a species first came back."""
-    last_swing: Floats
+    last_amplitude: Floats
     last_start: Floats
     last_cubic: Floats
     """Of the stretch that the test for a focus saw last: see there."""
     next_average: Floats
     """The count of steps from which an irregular average may be tried."""
-    next_strides: Floats
-    next_hurry: Floats
+    next_extrapolation: Floats
+    next_stiff_pass: Floats
     """The steps in a stretch from which strides, and the short cut for stiff runs, may be tried."""
     nearly_closed: Mask
     """The runs that nearly repeated after the latest whole years."""
@@ -53,8 +53,8 @@ class History:
         average, strides, hurry = np.zeros((3, len(t)))
         places = t.copy(), z.copy(), z.copy(), bottom, revived
         turns = bottom.copy(), np.zeros(z.shape), np.zeros(z.shape), bottom.copy()
-        swing, start, cubic = np.full((3, len(t)), np.nan)
-        return cls(*places, *turns, swing, start, cubic, average, strides, hurry, no, no.copy())
+        amplitude, start, cubic = np.full((3, len(t)), np.nan)
+        return cls(*places, *turns, amplitude, start, cubic, average, strides, hurry, no, no.copy())
 
     def only(self, rows: Ints) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -62,7 +62,7 @@ class History:
     def rare(self, batch: Batch, rows: Ints) -> Mask:
         """The species that were there, but rare, all through the latest stretch."""
         present = batch.system.logged & (batch.z[rows] > -np.inf)
-        return present & (batch.high[rows] < self.top[rows] - RARE)
+        return present & (batch.high[rows] < self.top[rows] - RARE_LOG_DEPTH)
 
     def note(self, batch: Batch, rows: Ints) -> None:
         """Take in the latest stretch. In the next, an orbit may close without its rare species."""
@@ -77,7 +77,7 @@ class History:
             self.bottom_of_turns[rows], np.where(begun, low, np.inf)
         )
         depth = top - (trough := np.minimum(self.trough[rows], low))
-        back = (depth > DEEP) & (depth < np.inf) & (batch.z[rows] > top - RARE)
+        back = (depth > DEEP) & (depth < np.inf) & (batch.z[rows] > top - RARE_LOG_DEPTH)
         deeper = depth > DEEPER * self.last_depth[rows]
         self.comebacks[rows] = np.where(back, np.where(deeper, count + 1, 1), count)
         self.last_depth[rows] = np.where(back, depth, self.last_depth[rows])

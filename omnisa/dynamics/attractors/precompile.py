@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 
 from omnisa.dynamics.equilibria import newton, trapping_region
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations.ode import Equations
 from omnisa.equations.solver_settings import Settings

@@ -5,6 +5,7 @@ Every test looks at the run's own history alone, so no result depends on the oth
 
 import numpy as np
 
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.criteria.aperiodic import (
     find_irregular,
     steps_between_averages,
@@ -15,26 +16,25 @@ from omnisa.dynamics.attractors.criteria.heteroclinic import find_heteroclinic
 from omnisa.dynamics.attractors.criteria.limit_cycle import find_cycles
 from omnisa.dynamics.attractors.criteria.repetition import closure
 from omnisa.dynamics.attractors.criteria.steady_state import find_rest, time_to_wait
-from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.attractors.history import History
 from omnisa.dynamics.attractors.precompile import compile_tests_elsewhere
+from omnisa.dynamics.attractors.search_state import FaultFinder, SearchState
 from omnisa.dynamics.attractors.shortcuts import coarse_pass
-from omnisa.dynamics.attractors.shortcuts.coarse_stiff_pass import hurry_stiff_runs
-from omnisa.dynamics.attractors.shortcuts.extrapolation import stride_along_spirals
+from omnisa.dynamics.attractors.shortcuts.coarse_stiff_pass import coarse_stiff_pass
+from omnisa.dynamics.attractors.shortcuts.extrapolation import extrapolate_spirals
 from omnisa.dynamics.attractors.shortcuts.focus import find_foci
 from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria
-from omnisa.dynamics.attractors.verdicts import FaultFinder, Verdicts
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.retries import attempt_all
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-FIRST_STRETCH, GROWTH, LONGEST_STRETCH = 256, 1.5, 1 / 4
+FIRST_SEGMENT, GROWTH, LONGEST_SEGMENT = 256, 1.5, 1 / 4
 """In steps: a few laps at first, and in the end this part of `max_steps`."""
-MOST_STRETCHES = 300
+MAX_SEGMENTS = 300
 """More than the steps allow, and than a run at rest needs to reach the end of time."""
 SMALL_WEB = 20
 """Species. A larger web gets fewer steps in proportion, or one slow run would take many minutes."""
@@ -49,37 +49,37 @@ TESTS = (
     find_foci,
     find_seasonal_cycles,
     find_cycles,
-    stride_along_spirals,
+    extrapolate_spirals,
     find_irregular,
 )
 
 
-def _begin(batch: Batch, conserve: bool) -> tuple[Verdicts, Ints]:
+def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
     """Pass the time before which the rates may still change."""
     rows = batch.advance_to(batch.everyone, batch.last_change)
     if conserve:
         batch.conserve(batch.system.totals(batch.parameters, batch.z))
     batch.steps[:], batch.weight[:] = 0, 1
-    return Verdicts(batch, History.begin(batch)), rows
+    return SearchState(batch, History.begin(batch)), rows
 
 
-def _watch(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+def _watch(search: SearchState, rows: Ints, budget: int) -> None:
     """One more stretch. A part of a year says nothing about the rest, so whole ones are taken."""
-    batch = verdicts.batch
+    batch = search.batch
     steps = steps_between_averages(batch, budget)
     steps = np.ceil(steps / np.where(batch.implicit, batch.implicit_cost, 1))
     free, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
     # A run that closed, and is still here, drifts slowly. It would close again after one lap.
-    drifting = free[batch.stop[free] == Stop.RETURNED]
-    batch.until[drifting] = batch.t[drifting] + time_to_wait(verdicts, drifting)
-    batch.stretch(drifting, steps)
+    drifting = free[batch.stop[free] == ReturnCode.RETURNED]
+    batch.until[drifting] = batch.t[drifting] + time_to_wait(search, drifting)
+    batch.segment(drifting, steps)
     free = free[batch.sound(free) | (batch.steps[free] == 0)]
-    batch.until[free] = batch.t[free] + time_to_wait(verdicts, free)
-    batch.stretch(free, steps, closure(batch))
-    affordable = budget * batch.pace[seasonal]
+    batch.until[free] = batch.t[free] + time_to_wait(search, free)
+    batch.segment(free, steps, closure(batch))
+    affordable = budget * batch.mean_step[seasonal]
     batch.until[seasonal] = batch.t[seasonal] + batch.seasons.span(seasonal, affordable)
-    batch.stretch(seasonal, 2 * budget)
-    verdicts.history.note(batch, rows)
+    batch.segment(seasonal, 2 * budget)
+    search.history.note(batch, rows)
 
 
 def _most_steps(batch: Batch) -> float:
@@ -88,43 +88,43 @@ def _most_steps(batch: Batch) -> float:
     return min(fewer, settings.most_steps)
 
 
-def _search(batch: Batch, faults_of: FaultFinder | None) -> Ending:
-    (verdicts, rows), max_steps = _begin(batch, conserve=True), batch.settings.max_steps
-    for stretch in range(MOST_STRETCHES):
-        budget = 1 + int(min(FIRST_STRETCH * GROWTH**stretch, LONGEST_STRETCH * max_steps))
-        _watch(verdicts, rows, budget)
+def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
+    (search, rows), max_steps = _begin(batch, conserve=True), batch.settings.max_steps
+    for segment in range(MAX_SEGMENTS):
+        budget = 1 + int(min(FIRST_SEGMENT * GROWTH**segment, LONGEST_SEGMENT * max_steps))
+        _watch(search, rows, budget)
         for test in TESTS:
-            test(verdicts, rows, budget)
+            test(search, rows, budget)
             if faults_of:
-                verdicts.reopen_refuted(rows, faults_of)
-            rows = verdicts.undecided(rows)
+                search.reopen_refuted(rows, faults_of)
+            rows = search.undecided(rows)
         batch.choose_steppers(rows)
-        hurry_stiff_runs(verdicts, rows, budget)
-        try_implicit_steps(verdicts, verdicts.undecided(rows))
-        rows = verdicts.undecided(rows[batch.steps[rows] < _most_steps(batch)])
+        coarse_stiff_pass(search, rows, budget)
+        try_implicit_steps(search, search.undecided(rows))
+        rows = search.undecided(rows[batch.steps[rows] < _most_steps(batch)])
         if not len(rows):
             break
-    verdicts.undecided(batch.everyone)
-    return verdicts.ending
+    search.undecided(batch.everyone)
+    return search.attractors
 
 
-def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
+def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
     batch = Batch(form, parameters, z, settings, form.equations.start)
-    verdicts, rows = _begin(batch, conserve=form.usually_conserves)
-    coarse_pass.first_pass(verdicts, rows)
-    return verdicts.ending
+    search, rows = _begin(batch, conserve=form.usually_conserves)
+    coarse_pass.first_pass(search, rows)
+    return search.attractors
 
 
-def search(
+def find_attractors(
     system: System,
     parameters: Floats,
     z: Floats,
     settings: Settings,
     faults_of: FaultFinder | None = None,
-) -> Ending:
+) -> Attractors:
     """Say where each run ends up. With `faults_of`, a run goes on until its verdict passes."""
     compile_tests_elsewhere()
-    ending = Ending.blank(system, len(z))
+    attractors = Attractors.blank(system, len(z))
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
@@ -132,15 +132,15 @@ def search(
         if coarse_pass.applies(form, settings) and system.n <= coarse_pass.MOST_STATES:
             for piece in np.array_split(rows, 1 + len(rows) * system.n // PIECE):
                 starts = form.converted(z[piece], system.logged)
-                ending.adopt(piece, _first_pass(form, parameters[piece], starts, settings))
-            left = left[ending.fate[rows] != Fate.EQUILIBRIUM]
+                attractors.adopt(piece, _first_pass(form, parameters[piece], starts, settings))
+            left = left[attractors.fate[rows] != Fate.EQUILIBRIUM]
         if len(left):
             starts = form.converted(z[rows[left]], system.logged)
             batch = Batch(form, parameters[rows[left]], starts, settings, form.equations.start)
-            ending.adopt(rows[left], found := _search(batch, faults_of))
+            attractors.adopt(rows[left], found := _search(batch, faults_of))
             stop[left], crossing[left] = batch.stop * (found.fate == Fate.STALLED), batch.crossing
         return stop, crossing
 
     with np.errstate(all="ignore"):
         attempt_all(system, np.arange(len(z)), attempt)
-    return ending
+    return attractors

@@ -7,8 +7,8 @@ If it reaches none that holds, it has failed, and its fate says which test it fa
 
 import numpy as np
 
-from omnisa.dynamics.attractors.accumulators import FAR, settle_with_tallies
-from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.accumulators import FAR, settle_with_accumulators
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.systems.audit import misread
 from omnisa.dynamics.systems.system import System
@@ -36,16 +36,16 @@ class Verifier:
         self.system, self.rates = system, plain_rates(system.equations)
         self.widening = max(settings.tolerance / USUAL_TOLERANCE, 1.0)
 
-    def _claim(self, parameters: Floats, ending: Ending) -> Claim:
-        z, logged = ending.z, ending.logged
+    def _claim(self, parameters: Floats, attractors: Attractors) -> Claim:
+        z, logged = attractors.z, attractors.logged
         unit = sizes = np.exp(z)
         judged = np.ones(z.shape, bool)
         if not logged.all():
             judged = logged | np.isfinite(z)
             sizes = np.where(logged, sizes, np.where(judged, z, self.system.typical))
-            unit = np.where(logged, sizes, np.abs(sizes) + SIGNED_FLOOR * ending.scale) * judged
-        lost = logged & (z == -np.inf) & (ending.last > -np.inf)
-        return Claim(ending.t, sizes, parameters, unit, judged, lost, ending.last)
+            unit = np.where(logged, sizes, np.abs(sizes) + SIGNED_FLOOR * attractors.scale) * judged
+        lost = logged & (z == -np.inf) & (attractors.last > -np.inf)
+        return Claim(attractors.t, sizes, parameters, unit, judged, lost, attractors.last)
 
     def _at_rest(self, claim: Claim) -> Ints:
         accuracy = self.widening * EQUILIBRIUM_ACCURACY
@@ -59,60 +59,64 @@ class Verifier:
             faults[invaded & (faults == 0)] = Fate.NOT_LOST
         return faults
 
-    def _in_motion(self, parameters: Floats, ending: Ending, fate: Fate) -> Ints:
-        claim, logged = self._claim(parameters, ending), ending.logged
-        deep = logged & (ending.z < LOWEST_LOG_SIZE) & (ending.z > -np.inf)
+    def _in_motion(self, parameters: Floats, attractors: Attractors, fate: Fate) -> Ints:
+        claim, logged = self._claim(parameters, attractors), attractors.logged
+        deep = logged & (attractors.z < LOWEST_LOG_SIZE) & (attractors.z > -np.inf)
         claim = claim.with_sizes(deep, np.exp(LOWEST_LOG_SIZE))._replace(unit=claim.unit * ~deep)
         per_unit = np.where(logged, 1.0, claim.unit)
-        lap = Lap(ending.lap, ending.drift / per_unit, (ending.high - ending.low) / per_unit)
+        lap = Lap(
+            attractors.lap,
+            attractors.drift / per_unit,
+            (attractors.high - attractors.low) / per_unit,
+        )
         accuracy = self.widening * CYCLE_ACCURACY
         limits = (accuracy, accuracy) if fate == Fate.CYCLE else (ONE_WAY, IRREGULAR_ACCURACY)
         drifting = is_drifting(self.rates, claim, lap, *limits)
-        low, high = ending.sizes(ending.low), ending.sizes(ending.high)
+        low, high = attractors.sizes(attractors.low), attractors.sizes(attractors.high)
         slack = accuracy * np.maximum(np.abs(low), np.abs(high))
-        wrong = (ending.mean < low - slack) | (ending.mean > high + slack)
-        for form, rows in ending.by_form(self.system):
+        wrong = (attractors.mean < low - slack) | (attractors.mean > high + slack)
+        for form, rows in attractors.by_form(self.system):
             wrong[rows] |= misread(form, *claim.only(rows).point)
         inconsistent = np.any(wrong & claim.judged, axis=1)
         return np.select([inconsistent, drifting], [Fate.INCONSISTENT, Fate.DRIFTING])
 
-    def faults(self, parameters: Floats, ending: Ending) -> Ints:
+    def faults(self, parameters: Floats, attractors: Attractors) -> Ints:
         """For each run, the `Fate` that says which test its verdict fails; or 0."""
         faults, step = np.zeros(len(parameters), np.int8), 1 + PIECE // self.system.n
-        rests = ending.fate == Fate.EQUILIBRIUM
+        rests = attractors.fate == Fate.EQUILIBRIUM
         with np.errstate(all="ignore"):
             for start in range(0, len(faults), step):
                 piece = slice(start, start + step)
                 if len(rows := np.flatnonzero(rests[piece])):
-                    claim = self._claim(parameters[piece], ending.only(piece))
+                    claim = self._claim(parameters[piece], attractors.only(piece))
                     faults[piece][rows] = self._at_rest(claim.only(rows))
             for fate in (Fate.CYCLE, Fate.IRREGULAR):
-                if len(rows := np.flatnonzero(ending.fate == fate)):
-                    faults[rows] = self._in_motion(parameters[rows], ending.only(rows), fate)
+                if len(rows := np.flatnonzero(attractors.fate == fate)):
+                    faults[rows] = self._in_motion(parameters[rows], attractors.only(rows), fate)
         return faults
 
-    def leaving_zero(self, parameters: Floats, ending: Ending) -> Mask:
+    def leaving_zero(self, parameters: Floats, attractors: Attractors) -> Mask:
         """By run and state, whether it is claimed to be 0 although its rate there is not."""
         with np.errstate(all="ignore"):
-            claim = self._claim(parameters, ending)
+            claim = self._claim(parameters, attractors)
             return (claim.unit == 0) & (np.abs(self.rates(*claim.point)) > 0)
 
 
-def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Ending:
+def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
     """Say where each run ends up, from its parameters and its coordinates at the start."""
     verifier = Verifier(system, settings)
-    ending = settle_with_tallies(system, parameters, z, settings)
-    faults = verifier.faults(parameters, ending)
+    attractors = settle_with_accumulators(system, parameters, z, settings)
+    faults = verifier.faults(parameters, attractors)
     if not len(refuted := np.flatnonzero(faults)):
-        return ending
-    signed = verifier.leaving_zero(parameters[refuted], ending.only(refuted))
+        return attractors
+    signed = verifier.leaving_zero(parameters[refuted], attractors.only(refuted))
     for states in np.unique(signed, axis=0):
         rows = refuted[(signed == states).all(axis=1)]
         form = system.without_guesses().with_plain(system.following(states))
         given = parameters[rows], form.converted(z[rows], system.logged), settings.plainest()
-        again = settle_with_tallies(form, *given, verifier.faults)
-        ending.adopt(rows, again)
+        again = settle_with_accumulators(form, *given, verifier.faults)
+        attractors.adopt(rows, again)
         unsolved = again.fate == Fate.OUT_OF_STEPS
         faults[rows] = np.where(unsolved, faults[rows], verifier.faults(parameters[rows], again))
-    ending.fail(faults > 0, faults[faults > 0])
-    return ending
+    attractors.fail(faults > 0, faults[faults > 0])
+    return attractors

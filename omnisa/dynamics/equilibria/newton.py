@@ -2,20 +2,20 @@
 
 import numpy as np
 
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.conservation import distance
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.workspace import SCALE, Lanes, T, part
+from omnisa.dynamics.integration.workspace import SCALE, T, Workspace, part
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.linalg import factor, norm, substitute
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
-    bits,
+    bitmask,
+    broadcast,
     call,
-    least,
-    most,
+    maximum,
+    minimum,
     packs,
-    spread,
     where,
 )
 from omnisa.dynamics.kernels.rows import gather, load, unload
@@ -33,7 +33,7 @@ TINY_RATE = 1e-100
 
 
 @inner
-def linearise(kernel: int, logged: Mask, w: Lanes, width: int) -> Pack:
+def linearise(kernel: int, logged: Mask, w: Workspace, width: int) -> Pack:
     """The rates and the Jacobian at `w.trial`, in `w.linearised` and `w.matrix`.
 
     The Jacobian is in units of the scales. An absent state is cut off from the others, and decays.
@@ -52,7 +52,7 @@ def linearise(kernel: int, logged: Mask, w: Lanes, width: int) -> Pack:
         inverse = 1 / scale[i]
         for j in range(n):
             slope = values[n + i * n + j] * scale[j] * inverse
-            jacobian[i, j] = where(least(z[i], z[j]) > -np.inf, slope, 0)
+            jacobian[i, j] = where(minimum(z[i], z[j]) > -np.inf, slope, 0)
     size = norm(jacobian) + TINY_RATE
     pull = 2 * size
     for k in range(len(totals)):
@@ -67,21 +67,21 @@ def linearise(kernel: int, logged: Mask, w: Lanes, width: int) -> Pack:
 
 
 @inner
-def _drop_fading(w: Lanes, can_vanish: Mask) -> bool:
+def _drop_fading(w: Workspace, can_vanish: Mask) -> bool:
     """Remove the species that decline and no longer matter; they make the Jacobian singular."""
     z, rates, jacobian, dropped = packs(w.trial), packs(w.linearised), packs(w.matrix), 0
     for j in range(len(z)):
         if can_vanish[j]:
-            influence = spread(0)
+            influence = broadcast(0)
             for i in range(len(z)):
-                influence = most(abs(jacobian[i, j]), influence)
+                influence = maximum(abs(jacobian[i, j]), influence)
             fading = (z[j] > -np.inf) & (influence < -SLIGHT * rates[j])
-            z[j], dropped = where(fading, -np.inf, z[j]), dropped | bits(fading)
+            z[j], dropped = where(fading, -np.inf, z[j]), dropped | bitmask(fading)
     return dropped != 0
 
 
 @inner
-def _step(w: Lanes, logged: Mask, can_vanish: Mask, busy: Pack) -> Pack:
+def _step(w: Workspace, logged: Mask, can_vanish: Mask, busy: Pack) -> Pack:
     """One damped step in the busy lanes. Returns its relative size."""
     z, rates, scale = packs(w.trial), packs(w.linearised), part(packs(w.state), SCALE)
     step, pivots, jacobian = packs(w.delta), packs(w.vectors)[0], packs(w.matrix)
@@ -89,10 +89,10 @@ def _step(w: Lanes, logged: Mask, can_vanish: Mask, busy: Pack) -> Pack:
         step[i] = where(z[i] > -np.inf, -rates[i] / scale[i], 0)
     factor(jacobian, pivots)
     substitute(jacobian, pivots, step)
-    damping, relative = spread(1), spread(0)
+    damping, relative = broadcast(1), broadcast(0)
     for i in range(len(z)):
-        damping = least(LONGEST_STEP / abs(step[i]), damping)
-        relative += abs(step[i]) / (spread(1) if logged[i] else abs(z[i]) / scale[i] + NEAR_0)
+        damping = minimum(LONGEST_STEP / abs(step[i]), damping)
+        relative += abs(step[i]) / (broadcast(1) if logged[i] else abs(z[i]) / scale[i] + NEAR_0)
         if can_vanish[i]:
             # A step below -1 in log size is one to a negative size.
             lost = busy & (step[i] < -1) & (rates[i] < 0)
@@ -110,7 +110,7 @@ def iterate(
     rows: Ints,
     roots: Floats,
     iterations: int,
-    w: Lanes,
+    w: Workspace,
 ) -> None:
     (logged, can_vanish), z = flags, packs(w.trial)
     for start in range(0, len(rows), LANES):
@@ -119,7 +119,7 @@ def iterate(
         gather(tables[1], rows[start : start + width], w.q)
         for lane in range(LANES):
             load(roots, start + min(lane, width - 1), w.trial, lane)
-        busy, converged = spread(0) == 0, spread(0) < 0
+        busy, converged = broadcast(0) == 0, broadcast(0) < 0
         for iteration in range(iterations):
             linearise(kernel, logged, w, width)
             if iteration == 0 and _drop_fading(w, can_vanish):
@@ -127,7 +127,7 @@ def iterate(
             relative = _step(w, logged, can_vanish, busy)
             converged |= busy & (relative <= CONVERGED)
             busy &= relative > CONVERGED
-            if not bits(busy) & ((1 << width) - 1):
+            if not bitmask(busy) & ((1 << width) - 1):
                 break
         for i in range(len(z)):
             z[i] = where(converged, z[i], np.nan)

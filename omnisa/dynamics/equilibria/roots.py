@@ -3,7 +3,7 @@
 import numpy as np
 
 from omnisa.dynamics.equilibria.newton import TINY_RATE, find_roots
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.matrices import among, balancing, spectrum
 from omnisa.dynamics.structure.totals import LATE
 from omnisa.dynamics.systems.system import System

@@ -10,20 +10,20 @@ import numpy as np
 from scipy import linalg
 
 from omnisa.dynamics.equilibria.newton import linearise
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.conservation import distance
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.workspace import ERROR, SCALE, Lanes, T, Z, part
+from omnisa.dynamics.integration.workspace import ERROR, SCALE, T, Workspace, Z, part
 from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.linalg import GROWN, dot, factor, lyapunov, norm, substitute
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
     Packs,
-    bits,
+    bitmask,
+    broadcast,
     call,
     lanes,
     packs,
-    spread,
     sqrt,
     where,
 )
@@ -51,7 +51,7 @@ Flow = tuple[int, Mask, Pack, int]
 
 
 @inner
-def _flow(flow: Flow, w: Lanes, way: Packs, reach: Pack, with_dropped: bool) -> None:
+def _flow(flow: Flow, w: Workspace, way: Packs, reach: Pack, with_dropped: bool) -> None:
     """Leave in `w.k[0]` the rates at `root + reach * way`, in units of the scales.
 
     The species that the root lacks are there as they are now, or else not at all.
@@ -72,8 +72,8 @@ def _flow(flow: Flow, w: Lanes, way: Packs, reach: Pack, with_dropped: bool) -> 
 
 
 @inner
-def _outflow(w: Lanes, normal: Packs) -> Pack:
-    total = spread(0)
+def _outflow(w: Workspace, normal: Packs) -> Pack:
+    total = broadcast(0)
     for i in range(len(normal)):
         total += where(packs(w.trial)[i] > -np.inf, normal[i] * packs(w.k)[0, i], 0)
     return total
@@ -87,7 +87,7 @@ def _level(p: Packs, way: Packs, normal: Packs) -> Pack:
 
 
 @inner
-def _points_inward(flow: Flow, w: Lanes, p: Packs, way: Packs, level: Pack) -> Pack:
+def _points_inward(flow: Flow, w: Workspace, p: Packs, way: Packs, level: Pack) -> Pack:
     """Whether the flow enters the ellipsoid, and the dropped species fall, at both its ends."""
     root, now, normal = packs(w.trial), part(packs(w.state), Z), packs(w.error)
     square = _level(p, way, normal)
@@ -101,26 +101,26 @@ def _points_inward(flow: Flow, w: Lanes, p: Packs, way: Packs, level: Pack) -> P
 
 
 @inner
-def _way_is_clear(flow: Flow, w: Lanes, p: Packs, way: Packs, least_level: Pack) -> Pack:
-    jacobian, normal, linear = packs(w.matrix), packs(w.error), spread(0)
+def _way_is_clear(flow: Flow, w: Workspace, p: Packs, way: Packs, least_level: Pack) -> Pack:
+    jacobian, normal, linear = packs(w.matrix), packs(w.error), broadcast(0)
     level = _level(p, way, normal)
     for i in range(len(way)):
         linear += normal[i] * dot(jacobian[i], way)
     clear = level >= 0
     for fraction in WAYPOINTS:
-        _flow(flow, w, way, spread(fraction), False)
+        _flow(flow, w, way, broadcast(fraction), False)
         clear &= _outflow(w, normal) <= LEAST_INFLOW * fraction * linear
     return clear | (level <= least_level / WAYPOINTS[-1] ** 2)
 
 
 @inner
-def _level_of_push(flow: Flow, w: Lanes, p: Packs) -> Pack:
+def _level_of_push(flow: Flow, w: Workspace, p: Packs) -> Pack:
     """Per unit of P's trace: where the linear flow matches the dropped species' effect."""
     root, push, scale = packs(w.trial), packs(w.k)[0], part(packs(w.state), SCALE)
-    _flow(flow, w, scale, spread(0), True)
+    _flow(flow, w, scale, broadcast(0), True)
     for i in range(len(root)):
         push[i] = where(root[i] > -np.inf, push[i] - packs(w.linearised)[i] / scale[i], 0)
-    force, speed = spread(0), norm(packs(w.matrix)) / len(root) ** 0.5
+    force, speed = broadcast(0), norm(packs(w.matrix)) / len(root) ** 0.5
     for i in range(len(root)):
         component = dot(p[i], push) / speed
         force += component * component
@@ -128,7 +128,7 @@ def _level_of_push(flow: Flow, w: Lanes, p: Packs) -> Pack:
 
 
 @inner
-def _holds_all_round(flow: Flow, w: Lanes, matrices: Packs, level: Pack, holds: Pack) -> Pack:
+def _holds_all_round(flow: Flow, w: Workspace, matrices: Packs, level: Pack, holds: Pack) -> Pack:
     root, way, pivots = packs(w.trial), packs(w.delta), packs(w.vectors)[0]
     n, p, factors = len(root), matrices[0], matrices[1]
     for i in range(n):
@@ -136,7 +136,7 @@ def _holds_all_round(flow: Flow, w: Lanes, matrices: Packs, level: Pack, holds: 
             factors[i, j] = p[i, j]
     factor(factors, pivots)
     for j in range(n):
-        if not bits(holds):
+        if not bitmask(holds):
             break
         for i in range(n):
             way[i] = where(root[i] > -np.inf, 1.0 if i == j else 0.0, 0)
@@ -147,11 +147,11 @@ def _holds_all_round(flow: Flow, w: Lanes, matrices: Packs, level: Pack, holds: 
 
 
 @inner
-def _is_trapped(flow: Flow, w: Lanes, matrices: Packs, holds: Pack) -> Pack:
+def _is_trapped(flow: Flow, w: Workspace, matrices: Packs, holds: Pack) -> Pack:
     """In the lanes where the root is stable, and P is the first of the matrices."""
     state, root, growth, p = packs(w.state), packs(w.trial), packs(w.linearised), matrices[0]
     now, scale, way, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.vectors)[1]
-    trace = spread(0)
+    trace = broadcast(0)
     for i in range(len(root)):
         present = root[i] > -np.inf
         way[i] = where(present, (now[i] - root[i]) / scale[i], 0)
@@ -176,7 +176,7 @@ def examine(
     roots: Floats,
     forms: Floats,
     trapped: Mask,
-    room: tuple[Lanes, Floats, Floats],
+    room: tuple[Workspace, Floats, Floats],
 ) -> None:
     """`forms` has each run's P as a row, or is empty. The room's last array is a view for those."""
     w, matrices = room[0], packs(room[1])
@@ -191,7 +191,7 @@ def examine(
         stable = matrices[0, 0, 0] > 0
         if not forms.shape[1]:
             stable = lyapunov(packs(w.matrix), matrices[0], matrices[1:], packs(w.vectors)[0])
-        holds = bits(_is_trapped(flow, w, matrices, stable))
+        holds = bitmask(_is_trapped(flow, w, matrices, stable))
         for lane in range(width):
             trapped[start + lane] = holds >> lane & 1
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from omnisa.dynamics.integration.workspace import SCALE, Lanes, Z, part
+from omnisa.dynamics.integration.workspace import SCALE, Workspace, Z, part
 from omnisa.dynamics.kernels.cache import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, exp, least, packs, spread, sqrt, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, broadcast, exp, minimum, packs, sqrt, where
 from omnisa.util.arrays import Mask
 
 LEAK = 1000
@@ -19,7 +19,7 @@ def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) 
 
     `normal` becomes the direction in which the total grows fastest; 0 if there is no total.
     """
-    excess, square = -total[len(z)], spread(0)
+    excess, square = -total[len(z)], broadcast(0)
     for i in range(len(z)):
         size = exp(z[i]) if logged[i] else where(z[i] > -np.inf, z[i], 0)
         normal[i] = total[i] * (size if logged[i] else scale[i])
@@ -31,29 +31,29 @@ def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) 
 
 
 @inner
-def take_new_totals(w: Lanes, logged: Mask, here: Pack) -> None:
+def take_new_totals(w: Workspace, logged: Mask, here: Pack) -> None:
     """An event may change a total, which is then kept at its new value."""
     z, totals = part(packs(w.state), Z), packs(w.totals)
     for k in range(len(totals)):
-        value = spread(0)
+        value = broadcast(0)
         for i in range(len(z)):
             value += totals[k, i] * (exp(z[i]) if logged[i] else where(z[i] > -np.inf, z[i], 0))
         totals[k, len(z)] = where(here, value, totals[k, len(z)])
 
 
 @inner
-def damp_across_totals(w: Lanes, logged: Mask) -> None:
+def damp_across_totals(w: Workspace, logged: Mask) -> None:
     """For an implicit step, with minus the Jacobian in `w.matrix`.
 
     Nothing restores a total, so the rounding in the rates would move it in proportion to the step.
     """
     state, totals, matrix = packs(w.state), packs(w.totals), packs(w.matrix)
-    z, scale, normal, pull = part(state, Z), part(state, SCALE), packs(w.delta), spread(0)
+    z, scale, normal, pull = part(state, Z), part(state, SCALE), packs(w.delta), broadcast(0)
     for i in range(len(z) if len(totals) else 0):
         pull += where(z[i] > -np.inf, FAINT_PULL * abs(matrix[i, i]), 0)
         for j in range(i):
             loop = abs(matrix[i, j] * matrix[j, i])
-            pull += where(least(z[i], z[j]) > -np.inf, FAINT_PULL * sqrt(loop), 0)
+            pull += where(minimum(z[i], z[j]) > -np.inf, FAINT_PULL * sqrt(loop), 0)
     for k in range(len(totals)):
         distance(totals[k], z, scale, logged, normal)
         for i in range(len(z)):
@@ -62,7 +62,7 @@ def damp_across_totals(w: Lanes, logged: Mask) -> None:
 
 
 @inner
-def conserve(w: Lanes, logged: Mask, tolerance: float, accepted: Pack) -> None:
+def conserve(w: Workspace, logged: Mask, tolerance: float, accepted: Pack) -> None:
     """Move the step's end back onto each total. The largest states take the correction."""
     totals, trial, normal = packs(w.totals), packs(w.trial), packs(w.vectors)[0]
     scale = part(packs(w.state), SCALE)

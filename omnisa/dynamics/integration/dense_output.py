@@ -1,6 +1,6 @@
 """The path within a step: each coordinate's change after the part s of it, as a quartic."""
 
-from omnisa.dynamics.integration.workspace import Lanes, T, Z, part
+from omnisa.dynamics.integration.workspace import T, Workspace, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import Pack, packs, where
 
@@ -8,7 +8,7 @@ Curve = tuple[Pack, Pack, Pack, Pack]
 
 
 @inner
-def curve_of(w: Lanes, i: int) -> Curve:
+def curve_of(w: Workspace, i: int) -> Curve:
     curve = packs(w.curve)
     return curve[0, i], curve[1, i], curve[2, i], curve[3, i]
 
@@ -24,7 +24,7 @@ def slope_at(c: Curve, s: Pack) -> Pack:
 
 
 @inner
-def shorten(w: Lanes, h: Pack, cut: Pack, s: Pack) -> Pack:
+def shorten(w: Workspace, h: Pack, cut: Pack, s: Pack) -> Pack:
     """End the steps that are `cut` after the part s. Returns the steps' new lengths."""
     state, curve, delta, trial = packs(w.state), packs(w.curve), packs(w.delta), packs(w.trial)
     z, clock = part(state, Z), packs(w.clock)

@@ -3,10 +3,19 @@
 import numpy as np
 
 from omnisa.dynamics.integration.steppers import GAMMA
-from omnisa.dynamics.integration.workspace import END, ERROR, SCALE, WORST_ERROR, Lanes, T, Z, part
+from omnisa.dynamics.integration.workspace import (
+    END,
+    ERROR,
+    SCALE,
+    WORST_ERROR,
+    T,
+    Workspace,
+    Z,
+    part,
+)
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.linalg import dot, substitute
-from omnisa.dynamics.kernels.packs import Pack, call, least, most, packs, spread, where
+from omnisa.dynamics.kernels.packs import Pack, broadcast, call, maximum, minimum, packs, where
 from omnisa.util.arrays import Floats, Mask
 
 CLOCK_PRECISION = 1e-14
@@ -29,43 +38,45 @@ _RESOLVENTS = np.array([1.0, 1.0, -1.0])
 
 
 @inner
-def local_error(w: Lanes, logged: Mask, ceiling: Floats, one_signed: Mask) -> Pack:
+def local_error(w: Workspace, logged: Mask, ceiling: Floats, one_signed: Mask) -> Pack:
     """The square of the step's relative error in the sizes."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     z, scale, delta, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.error)
-    total, instant = spread(0), CLOCK_PRECISION * abs(state[T])
+    total, instant = broadcast(0), CLOCK_PRECISION * abs(state[T])
     for i in range(len(z)):
         unavoidable = instant * abs(k[END, i] - k[0, i])
         if logged[i]:
-            unit, depth = spread(1), where(z[i] > -np.inf, abs(z[i]), 0)
+            unit, depth = broadcast(1), where(z[i] > -np.inf, abs(z[i]), 0)
             unavoidable = where(unavoidable < FLOOD, unavoidable, 0)
             unavoidable += PER_CHANGE * abs(delta[i]) + PER_DEPTH * depth
         else:
             if ceiling[i] < np.inf:  # a tally starts from nothing, and so may jump by any part
                 unavoidable = where(unavoidable < FLOOD * scale[i], unavoidable, 0)
-            floor = spread(SMALLEST) if one_signed[i] else NEAR_0 * scale[i]
-            unit = most(most(abs(z[i]), abs(trial[i])), floor)
-        relative = most(spread(0), abs(error[i]) - unavoidable) / unit
+            floor = broadcast(SMALLEST) if one_signed[i] else NEAR_0 * scale[i]
+            unit = maximum(maximum(abs(z[i]), abs(trial[i])), floor)
+        relative = maximum(broadcast(0), abs(error[i]) - unavoidable) / unit
         # A NaN in the rates after the step must reject it too, and so must a change that overflows.
         total += relative * relative + 0 * (k[END, i] + delta[i])
     return total
 
 
 @inner
-def forgive_rounding(w: Lanes, logged: Mask, h: Pack) -> None:
+def forgive_rounding(w: Workspace, logged: Mask, h: Pack) -> None:
     """An implicit step can be so long that the rounding in the rates alone would reject it."""
     z, error, jacobian = part(packs(w.state), Z), packs(w.error), packs(w.linearised)
     n = len(z)
     for i in range(n):
-        terms = spread(0)
+        terms = broadcast(0)
         for j in range(n if logged[i] else 0):
             if logged[j]:
                 terms += where(z[j] > -np.inf, abs(jacobian[n + i * n + j]) * (1 + abs(z[j])), 0)
-        error[i] = most(spread(0), abs(error[i]) - least(ROUNDING * terms * h, MOST_FORGIVEN))
+        error[i] = maximum(
+            broadcast(0), abs(error[i]) - minimum(ROUNDING * terms * h, MOST_FORGIVEN)
+        )
 
 
 @inner
-def _carry_explicitly(jacobian: int, w: Lanes, h: Pack, width: int) -> None:
+def _carry_explicitly(jacobian: int, w: Workspace, h: Pack, width: int) -> None:
     linearised, vectors = packs(w.linearised), packs(w.vectors)
     carried, now, then = part(packs(w.state), ERROR), vectors[0], vectors[1]
     call(jacobian, packs(w.clock), packs(w.trial), w.q, linearised, width)
@@ -79,10 +90,10 @@ def _carry_explicitly(jacobian: int, w: Lanes, h: Pack, width: int) -> None:
 
 
 @inner
-def _carry_implicitly(w: Lanes, h: Pack) -> None:
+def _carry_implicitly(w: Workspace, h: Pack) -> None:
     carried, now = part(packs(w.state), ERROR), packs(w.vectors)[0]
     for i in range(len(now)):
-        now[i] = spread(0)
+        now[i] = broadcast(0)
     for factor in _RESOLVENTS:
         for i in range(len(now)):
             now[i] = (now[i] + factor * carried[i]) / (GAMMA * h)
@@ -91,7 +102,7 @@ def _carry_implicitly(w: Lanes, h: Pack) -> None:
 
 @inner
 def carry_errors(
-    jacobian: int, w: Lanes, implicit: bool, h: Pack, accepted: Pack, width: int
+    jacobian: int, w: Workspace, implicit: bool, h: Pack, accepted: Pack, width: int
 ) -> None:
     """Add the step's error to the earlier ones, which it has shrunk or magnified.
 
@@ -105,6 +116,6 @@ def carry_errors(
     z, carried = part(state, Z), part(state, ERROR)
     for i in range(len(z)):
         carried[i] = where(accepted & (z[i] > -np.inf), now[i] + error[i], carried[i])
-        # `least` turns a NaN into the worst of errors.
-        relative = least(abs(carried[i]) / part(state, SCALE)[i], np.inf)
-        state[WORST_ERROR] = most(relative, state[WORST_ERROR])
+        # `minimum` turns a NaN into the worst of errors.
+        relative = minimum(abs(carried[i]) / part(state, SCALE)[i], np.inf)
+        state[WORST_ERROR] = maximum(relative, state[WORST_ERROR])

@@ -11,10 +11,10 @@ from omnisa.dynamics.integration.error_control import (
     forgive_rounding,
     local_error,
 )
-from omnisa.dynamics.integration.events.apply import is_at_break, look_along, pass_instant
-from omnisa.dynamics.integration.events.locate import BREAK, NEXT_SAMPLE, Lookout, instant
+from omnisa.dynamics.integration.events.apply import is_at_break, locate_events, pass_instant
+from omnisa.dynamics.integration.events.locate import BREAK, NEXT_SAMPLE, EventWorkspace, instant
 from omnisa.dynamics.integration.events.record import sample
-from omnisa.dynamics.integration.monitors import Watch, observe, set_anchor
+from omnisa.dynamics.integration.monitors import MonitorFlags, observe, set_anchor
 from omnisa.dynamics.integration.steppers import (
     dormand_prince,
     dormand_prince_curve,
@@ -30,9 +30,9 @@ from omnisa.dynamics.integration.workspace import (
     STOP,
     UNTIL,
     H,
-    Lanes,
-    Stop,
+    ReturnCode,
     T,
+    Workspace,
     Z,
     part,
 )
@@ -40,13 +40,13 @@ from omnisa.dynamics.kernels.cache import compiled, inner
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
-    bits,
+    bitmask,
+    broadcast,
     call,
-    least,
-    most,
+    maximum,
+    minimum,
     packs,
     rough_power,
-    spread,
     where,
 )
 from omnisa.dynamics.kernels.rows import load, unload
@@ -69,7 +69,7 @@ Flags = tuple[Mask, Mask, Mask, Floats, Mask]
 
 
 @inner
-def _accept(w: Lanes, flags: Flags, accepted: Pack) -> Pack:
+def _accept(w: Workspace, flags: Flags, accepted: Pack) -> Pack:
     """Move to the end of the accepted steps, and return whether a state is past its ceiling."""
     state, k, trial = packs(w.state), packs(w.k), packs(w.trial)
     logged, _, _, ceiling, one_signed = flags
@@ -78,7 +78,7 @@ def _accept(w: Lanes, flags: Flags, accepted: Pack) -> Pack:
     for i in range(len(z)):
         z[i], k[0, i] = where(accepted, trial[i], z[i]), where(accepted, k[END, i], k[0, i])
         if not logged[i]:
-            scale[i] = where(z[i] > -np.inf, most(abs(z[i]), scale[i]), scale[i])
+            scale[i] = where(z[i] > -np.inf, maximum(abs(z[i]), scale[i]), scale[i])
             if one_signed[i]:  # or it could come back from the underflow with either sign
                 gone = abs(z[i]) < SMALLEST
                 z[i], k[0, i] = where(gone, 0, z[i]), where(gone, 0, k[0, i])
@@ -90,7 +90,7 @@ def _accept(w: Lanes, flags: Flags, accepted: Pack) -> Pack:
 def _try_step(
     kernels: tuple[int, int],
     flags: Flags,
-    w: Lanes,
+    w: Workspace,
     implicit: bool,
     h: Pack,
     tolerance: float,
@@ -105,7 +105,7 @@ def _try_step(
         forgive_rounding(w, logged, h)
     else:
         dormand_prince(kernels[0], w, h, width)
-    error = least(local_error(w, logged, flags[3], flags[4]) * (1 / tolerance**2), HOPELESS)
+    error = minimum(local_error(w, logged, flags[3], flags[4]) * (1 / tolerance**2), HOPELESS)
     if implicit:
         slope, delta = part(state, SLOPE), packs(w.delta)
         for i in range(len(slope)):
@@ -117,34 +117,34 @@ def _try_step(
 def _step(
     kernels: tuple[int, int],
     flags: Flags,
-    w: Lanes,
-    o: Lookout | None,
+    w: Workspace,
+    o: EventWorkspace | None,
     implicit: bool,
     tolerance: float,
-    watch: Watch,
+    watch: MonitorFlags,
     width: int,
 ) -> Pack:
-    """Try one step in each lane. Return the `Stop` of each run that it ends, else `RUNNING`."""
+    """Try one step in each lane. Return each run's `ReturnCode`, or `RUNNING` if it goes on."""
     logged, counted, state = flags[0], flags[2], packs(w.state)
-    wanted, end = least(state[H], state[MAX_STEP]), state[UNTIL]
+    wanted, end = minimum(state[H], state[MAX_STEP]), state[UNTIL]
     if o is not None:
         marks = packs(o.marks)
-        end = least(marks[BREAK] - instant(marks[BREAK]), end)
+        end = minimum(marks[BREAK] - instant(marks[BREAK]), end)
         if implicit:  # the curve of a stiff step can be far less exact than its end
-            end = least(marks[NEXT_SAMPLE], end)
-    h = least(wanted, most(end - state[T], 0))
+            end = minimum(marks[NEXT_SAMPLE], end)
+    h = minimum(wanted, maximum(end - state[T], 0))
     error = _try_step(kernels, flags, w, implicit, h, tolerance, width)
-    accepted, closed, cut_at = error <= 1, error < 0, spread(-1)
+    accepted, closed, cut_at = error <= 1, error < 0, broadcast(-1)
     # A step that was cut short to arrive says little about the next.
-    following = h * least(SAFETY * rough_power(error, -0.5 / ORDER), MOST_GROWTH)
-    state[H] = where((h < wanted) & (accepted | (h == 0)), most(following, wanted), following)
+    following = h * minimum(SAFETY * rough_power(error, -0.5 / ORDER), MOST_GROWTH)
+    state[H] = where((h < wanted) & (accepted | (h == 0)), maximum(following, wanted), following)
 
     if not implicit and (watch.extremes or o is not None):
         dormand_prince_curve(w, h)
     if o is not None:
         accepted &= packs(o.lane)[0] < width
         if watch.signals:
-            h, cut_at = look_along(w, o, h, accepted, width)
+            h, cut_at = locate_events(w, o, h, accepted, width)
         t = packs(w.clock)[0]
         sample(w, o, h, where(accepted, t - 2 * instant(t), -np.inf), width)
     if watch.extremes:
@@ -156,26 +156,28 @@ def _step(
 
     state[STEPS] += 1
     shortest = where(error < HOPELESS, TICK, FEW_TICKS) * abs(state[T]) + SHORTEST_STEP
-    stop = where(state[STEPS] >= state[STOP], Stop.STEPS.value, RUNNING)
-    stop = where(state[H] > shortest, stop, Stop.STALLED.value)
-    broken = spread(RUNNING)
+    stop = where(state[STEPS] >= state[STOP], ReturnCode.STEPS.value, RUNNING)
+    stop = where(state[H] > shortest, stop, ReturnCode.STALLED.value)
+    broken = broadcast(RUNNING)
     if o is not None:
         here = (packs(o.lane)[0] < width) & ~closed & ((cut_at >= 0) | is_at_break(w, o))
         broken = _look_out(kernels[0], logged, w, o, here, cut_at, width)
-    stop = where(state[UNTIL] - state[T] <= TICK * abs(state[T]), Stop.TIME.value, stop)
-    stop = where(closed, Stop.RETURNED.value, where(diverged, Stop.DIVERGED.value, stop))
-    return most(broken, stop)
+    stop = where(state[UNTIL] - state[T] <= TICK * abs(state[T]), ReturnCode.TIME.value, stop)
+    stop = where(
+        closed, ReturnCode.RETURNED.value, where(diverged, ReturnCode.DIVERGED.value, stop)
+    )
+    return maximum(broken, stop)
 
 
 @inner
 def _look_out(
-    rates: int, logged: Mask, w: Lanes, o: Lookout, here: Pack, cut_at: Pack, width: int
+    rates: int, logged: Mask, w: Workspace, o: EventWorkspace, here: Pack, cut_at: Pack, width: int
 ) -> Pack:
-    stop = spread(RUNNING)
-    if bits(here):
+    stop = broadcast(RUNNING)
+    if bitmask(here):
         stop = pass_instant(rates, logged, w, o, here, cut_at, width)
     t = packs(w.state)[T]
-    sample(w, o, spread(0), t + 2 * instant(t), width)
+    sample(w, o, broadcast(0), t + 2 * instant(t), width)
     return stop
 
 
@@ -191,13 +193,13 @@ def advance(
     flags: Flags,
     tables: tuple[Floats, Floats, Floats],
     rows: Ints,
-    w: Lanes,
-    o: Lookout | None,
+    w: Workspace,
+    o: EventWorkspace | None,
     implicit: bool,
     tolerance: float,
-    watch: Watch,
+    watch: MonitorFlags,
 ) -> None:
-    """Move the given runs on, each until one of the reasons in `Stop` applies.
+    """Move the given runs on, each until one of the reasons in `ReturnCode` applies.
 
     On entry, a run's `STOP` is the count of steps at which it is to stop. The code for a lookout is
     compiled only once one is given.
@@ -218,21 +220,21 @@ def advance(
                 load(o.tables[1], row, o.q, width)
             w.clock[0, width] = np.nan  # marks the run as new
             width, waiting, fresh = width + 1, waiting + 1, True
-        broken = spread(RUNNING)
+        broken = broadcast(RUNNING)
         if fresh:
             new = ~(packs(w.clock)[0] > -np.inf)
             if o is not None:
                 here = new & (packs(o.lane)[0] < width) & is_at_break(w, o)
-                broken = _look_out(kernels[0], flags[0], w, o, here, spread(-1), width)
+                broken = _look_out(kernels[0], flags[0], w, o, here, broadcast(-1), width)
             call(kernels[0], state[T:], part(state, Z), w.q, w.error, width)
             for i in range(w.k.shape[1]):
                 packs(w.k)[0, i] = where(new, packs(w.error)[i], packs(w.k)[0, i])
             if watch.anew:
                 set_anchor(w, new)
 
-        stop = most(broken, _step(kernels, flags, w, o, implicit, tolerance, watch, width))
+        stop = maximum(broken, _step(kernels, flags, w, o, implicit, tolerance, watch, width))
         state[STOP] = where(stop > RUNNING, stop, state[STOP])
-        finished = bits(stop > RUNNING) & ((1 << width) - 1)
+        finished = bitmask(stop > RUNNING) & ((1 << width) - 1)
         fresh = False
         for lane in range(width - 1 if finished else -1, -1, -1):
             if finished >> lane & 1:

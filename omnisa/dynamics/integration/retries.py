@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.dynamics.systems.system import System
 from omnisa.util.arrays import Ints, Mask
 
@@ -12,7 +12,7 @@ MOST_CROSSINGS = 4
 """Each costs a compilation. After this many, all the states that could cross 0 are made plain."""
 
 Attempt = Callable[[System, Ints], tuple[Ints, Mask]]
-"""Solves these runs from their start. Returns their last `Stop`, and the states that crossed."""
+"""Solves these runs from their start. Returns their `ReturnCode`, and the states that crossed."""
 
 
 def attempt_all(system: System, rows: Ints, attempt: Attempt, crossings: int = 0) -> None:
@@ -23,12 +23,14 @@ def attempt_all(system: System, rows: Ints, attempt: Attempt, crossings: int = 0
     state at 0 is tried with that state plain.
     """
     stop, crossing = attempt(system, rows)
-    if (stalled := stop == Stop.STALLED).any() and not system.careful:
-        attempt_all(system.with_care(), rows[stalled], attempt, crossings)
-    if (sliding := stop == Stop.SLIDING).any():
+    if (stalled := stop == ReturnCode.STALLED).any() and not system.underflow_safe:
+        attempt_all(system.with_underflow_guard(), rows[stalled], attempt, crossings)
+    if (sliding := stop == ReturnCode.SLIDING).any():
         attempt_all(system.with_ramps(), rows[sliding], attempt, crossings)
-    crossed = (stop == Stop.CROSSED) | (stalled & system.careful & crossing.any(axis=1))
+    crossed = (stop == ReturnCode.CROSSED) | (
+        stalled & system.underflow_safe & crossing.any(axis=1)
+    )
     for states in np.unique(crossing[crossed], axis=0):
-        more = states | system.fed if crossings + 1 >= MOST_CROSSINGS else states
+        more = states | system.has_inflow if crossings + 1 >= MOST_CROSSINGS else states
         plain = system.with_plain(system.following(more))
         attempt_all(plain, rows[crossed & (crossing == states).all(axis=1)], attempt, crossings + 1)

@@ -8,10 +8,10 @@ import numpy as np
 
 from omnisa.dynamics.fates import Fate, Recorded
 from omnisa.dynamics.integration import lsoda
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.monitors import TIE, Watch
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.monitors import TIE, MonitorFlags
 from omnisa.dynamics.integration.retries import attempt_all
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -25,14 +25,18 @@ ROUNDING_SCALE = 100
 FEWEST_STEPS = 128
 """To a set time, if the rates may change without warning. A steady decline is a straight line in
 log size, so its steps would grow until they passed over anything."""
-FATES = {Stop.DIVERGED: Fate.DIVERGED, Stop.STEPS: Fate.OUT_OF_STEPS, Stop.PILED: Fate.PILED_UP}
+FATES = {
+    ReturnCode.DIVERGED: Fate.DIVERGED,
+    ReturnCode.STEPS: Fate.OUT_OF_STEPS,
+    ReturnCode.ZENO: Fate.ZENO,
+}
 """Any other stop that cuts a run short counts as a stall."""
 
 Window = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Summary:
+class WindowStatistics:
     """Of each run over a stretch of time; NaN for one that did not get through it."""
 
     first: Floats
@@ -41,7 +45,7 @@ class Summary:
     """These three are of the coordinates."""
     high: Floats
     """Of the coordinates, then of the equations' conditions as 1 or 0, and then of their peaks."""
-    crest: Floats
+    t_max: Floats
     """The time of each high."""
     integral: Floats
     """Of each size; for a tally, of its rate."""
@@ -50,8 +54,8 @@ class Summary:
     def blank(cls, system: System, runs: int) -> Self:
         noted = system.n + len(system.equations.conditions) + len(system.equations.peaks)
         first, last, low, integral = np.full((4, runs, system.n), np.nan)
-        high, crest = np.full((2, runs, noted), np.nan)
-        return cls(first, last, low, high, crest, integral)
+        high, t_max = np.full((2, runs, noted), np.nan)
+        return cls(first, last, low, high, t_max, integral)
 
     def only(self, rows: Ints) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -62,12 +66,12 @@ class Summary:
 
     def extend(self, rows: Ints, later: Self, now: Floats, system: System) -> None:
         """Take in the next stretch, which began `now`."""
-        high, crest = self.high[rows], self.crest[rows]
+        high, t_max = self.high[rows], self.t_max[rows]
         units = np.abs(high)
         units[:, np.flatnonzero(system.logged)] = 1.0
-        still_rising = np.isclose(crest, now[:, None], rtol=TIE**2, atol=0)
+        still_rising = np.isclose(t_max, now[:, None], rtol=TIE**2, atol=0)
         higher = later.high > high + np.where(still_rising, 0.0, TIE * units)
-        self.crest[rows] = np.where(higher, later.crest, crest)
+        self.t_max[rows] = np.where(higher, later.t_max, t_max)
         self.high[rows] = np.where(_met(high, system), high, np.maximum(high, later.high))
         self.low[rows], self.last[rows] = np.minimum(self.low[rows], later.low), later.last
         self.integral[rows] += later.integral
@@ -80,29 +84,29 @@ def _met(high: Floats, system: System) -> Mask:
 
 
 @dataclass(frozen=True)
-class Course(Recorded):
+class Solution(Recorded):
     """`fate` is what cut a run short, or 0."""
 
     z: Floats
     """The coordinates by time, run and state; NaN after a run has ended."""
-    windows: list[Summary]
+    windows: list[WindowStatistics]
     """One for each window, and last that of the whole course if it goes on to the end."""
 
 
-class Walk:
-    """Runs that are followed stretch by stretch. The last `tallies` of their states are tallies."""
+class WindowIntegrator:
+    """Integrates runs segment by segment. Their last `accumulators` states are quadratures."""
 
-    def __init__(self, batch: Batch, tallies: int, means: bool) -> None:
+    def __init__(self, batch: Batch, accumulators: int, means: bool) -> None:
         self.batch, self.means, system = batch, means, batch.system
-        self.tallies = np.arange(system.n) >= system.n - tallies
-        batch.ceiling[self.tallies | system.left_out] = np.inf
+        self.accumulators = np.arange(system.n) >= system.n - accumulators
+        batch.ceiling[self.accumulators | system.left_out] = np.inf
         if not system.forcing.switches and system.usually_conserves:
             batch.conserve(
-                system.totals(batch.parameters, np.where(self.tallies, -np.inf, batch.z))
+                system.totals(batch.parameters, np.where(self.accumulators, -np.inf, batch.z))
             )
-        if batch.diary:
+        if batch.event_state:
             batch.pass_the_present(batch.everyone)
-        self.alive: Mask = (batch.stop <= Stop.STALLED) & ~np.isnan(batch.z).any(axis=1)
+        self.alive: Mask = (batch.stop <= ReturnCode.STALLED) & ~np.isnan(batch.z).any(axis=1)
 
     def skip_to(self, end: float | Floats) -> None:
         arrived = self.batch.advance_to(np.flatnonzero(self.alive), end)
@@ -116,31 +120,31 @@ class Walk:
         change = b.system.rates(z + np.nan_to_num(nudge), b.q[rows], b.t[rows]) - b.rates(rows)
         return np.fmax(ROUNDING_SCALE * duration * np.abs(change), NO_SCALE)
 
-    def stretch(self, rows: Ints, end: float | Floats) -> Summary:
+    def segment(self, rows: Ints, end: float | Floats) -> WindowStatistics:
         """Watch some runs up to a time."""
-        b, tallies, began = (
+        b, accumulators, began = (
             self.batch,
-            np.ix_(rows, np.flatnonzero(self.tallies)),
+            np.ix_(rows, np.flatnonzero(self.accumulators)),
             self.batch.t[rows],
         )
-        b.z[tallies] = 0.0
-        if self.tallies.any():
-            b.scale[tallies] = self._least_scales(rows, end)[:, self.tallies]
-        b.anchor[rows] = b.low[rows] = b.high[rows] = b.z[rows]
-        b.crest[rows], b.integral[rows] = began[:, None], 0.0
-        if b.diary and len(b.diary.noted):
-            b.diary.turn_the_page(rows, began)
+        b.z[accumulators] = 0.0
+        if self.accumulators.any():
+            b.scale[accumulators] = self._least_scales(rows, end)[:, self.accumulators]
+        b.origin[rows] = b.low[rows] = b.high[rows] = b.z[rows]
+        b.t_max[rows], b.integral[rows] = began[:, None], 0.0
+        if b.event_state and len(b.event_state.noted):
+            b.event_state.reset_maxima(rows, began)
             b.pass_the_present(rows)
         arrived = np.zeros(len(b.t), bool)
-        arrived[b.advance_to(rows, end, Watch(extremes=True, means=self.means))] = True
+        arrived[b.advance_to(rows, end, MonitorFlags(extremes=True, means=self.means))] = True
         self.alive[rows] = arrived[rows]
-        high, crest = b.high[rows], b.crest[rows]
-        if b.diary:
-            peaks, times = b.diary.peaks(rows)
-            high, crest = np.c_[high, peaks], np.c_[crest, times]
-        integral = b.integral[rows] + b.system.sizes(b.anchor[rows]) * (b.t[rows] - began)[:, None]
-        integral = np.where(self.tallies, b.z[rows], integral)
-        found = Summary(b.anchor[rows], b.z[rows], b.low[rows], high, crest, integral)
+        high, t_max = b.high[rows], b.t_max[rows]
+        if b.event_state:
+            peaks, times = b.event_state.peaks(rows)
+            high, t_max = np.c_[high, peaks], np.c_[t_max, times]
+        integral = b.integral[rows] + b.system.sizes(b.origin[rows]) * (b.t[rows] - began)[:, None]
+        integral = np.where(self.accumulators, b.z[rows], integral)
+        found = WindowStatistics(b.origin[rows], b.z[rows], b.low[rows], high, t_max, integral)
         if (ended := ~arrived[rows]).any():
             found.last[ended] = found.low[ended] = integral[ended] = np.nan
             high[ended[:, None] & ~_met(high, b.system)] = np.nan
@@ -149,35 +153,37 @@ class Walk:
     def stops(self) -> Ints:
         """`TIME` for the runs that are alive."""
         stop = self.batch.stop.astype(int)
-        stop[stop <= Stop.RETURNED] = Stop.STEPS
-        stop[self.alive] = Stop.TIME
+        stop[stop <= ReturnCode.RETURNED] = ReturnCode.STEPS
+        stop[self.alive] = ReturnCode.TIME
         return stop
 
 
 def fates_of(stops: Ints) -> Ints:
-    named = [stops == stop for stop in (Stop.TIME, *FATES)]
+    named = [stops == stop for stop in (ReturnCode.TIME, *FATES)]
     return np.select(named, [0, *FATES.values()], Fate.STALLED).astype(np.int8)
 
 
-Onward = Callable[[Walk, Ints, Summary], None]
+Onward = Callable[[WindowIntegrator, Ints, WindowStatistics], None]
 """Takes a walk of these runs on to their ends, and extends the summary of their whole course."""
 
 
-def _summarise(walk: Walk, windows: Sequence[Window], end: float) -> list[Summary]:
-    batch = walk.batch
-    summaries = [Summary.blank(batch.system, len(batch.t)) for _ in windows]
+def _summarise(
+    integrator: WindowIntegrator, windows: Sequence[Window], end: float
+) -> list[WindowStatistics]:
+    batch = integrator.batch
+    summaries = [WindowStatistics.blank(batch.system, len(batch.t)) for _ in windows]
     edges = np.unique([edge for window in windows for edge in window if edge < np.inf] + [end])
     if len(windows):
-        walk.skip_to(edges[0])
+        integrator.skip_to(edges[0])
     # A window that opens at the last edge still needs its first entry.
     for begin, stop in zip(edges, [*edges[1:], edges[-1]], strict=True):
         within = [
             k for k, (a, b) in enumerate(windows) if a <= begin < b and (a == begin or begin < stop)
         ]
         if not within:
-            walk.skip_to(stop)
+            integrator.skip_to(stop)
             continue
-        found = walk.stretch(rows := np.flatnonzero(walk.alive), stop)
+        found = integrator.segment(rows := np.flatnonzero(integrator.alive), stop)
         for k in within:
             if windows[k][0] == begin:
                 summaries[k].put(rows, found)
@@ -186,7 +192,7 @@ def _summarise(walk: Walk, windows: Sequence[Window], end: float) -> list[Summar
     return summaries
 
 
-def course(
+def solve(
     system: System,
     parameters: Floats,
     z: Floats,
@@ -195,10 +201,10 @@ def course(
     times: Sequence[float] = (),
     windows: Sequence[Window] = (),
     *,
-    tallies: int = 0,
+    accumulators: int = 0,
     means: bool = False,
     onward: Onward | None = None,
-) -> Course:
+) -> Solution:
     """The runs at the rising times, and their summaries. With `onward`, they go on to their ends.
 
     Only with `means` do the summaries hold the integrals of the sizes.
@@ -209,21 +215,23 @@ def course(
         longest = min(settings.max_step, (last - start) / FEWEST_STEPS)
         settings = settings.model_copy(update={"max_step": longest})
     samples = np.empty((len(times), *z.shape))
-    summaries = [Summary.blank(system, runs) for _ in windows]
-    found = Course(np.zeros(runs, np.int8), np.empty(z.shape, bool), samples, summaries)
+    summaries = [WindowStatistics.blank(system, runs) for _ in windows]
+    found = Solution(np.zeros(runs, np.int8), np.empty(z.shape, bool), samples, summaries)
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         starts = form.converted(z[rows], system.logged)
-        walk = Walk(Batch(form, parameters[rows], starts, settings, start, times), tallies, means)
-        own = _summarise(walk, windows, last)
+        integrator = WindowIntegrator(
+            Batch(form, parameters[rows], starts, settings, start, times), accumulators, means
+        )
+        own = _summarise(integrator, windows, last)
         if onward:
-            onward(walk, rows, own[-1])
+            onward(integrator, rows, own[-1])
         for whole, part in zip(summaries, own, strict=True):
             whole.put(rows, part)
-        if walk.batch.diary:
-            samples[:, rows] = walk.batch.diary.samples.transpose(1, 0, 2)
-        found.fate[rows], found.logged[rows] = fates_of(stops := walk.stops()), form.logged
-        return stops, walk.batch.crossing
+        if integrator.batch.event_state:
+            samples[:, rows] = integrator.batch.event_state.samples.transpose(1, 0, 2)
+        found.fate[rows], found.logged[rows] = fates_of(stops := integrator.stops()), form.logged
+        return stops, integrator.batch.crossing
 
     with np.errstate(all="ignore"):
         rows = np.arange(runs)

@@ -8,10 +8,10 @@ The methods and their continuous extensions follow Hairer, Nørsett and Wanner's
 import numpy as np
 
 from omnisa.dynamics.integration.conservation import damp_across_totals
-from omnisa.dynamics.integration.workspace import END, SLOPE, Lanes, T, Z, part
+from omnisa.dynamics.integration.workspace import END, SLOPE, T, Workspace, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.linalg import factor, substitute
-from omnisa.dynamics.kernels.packs import Pack, Packs, call, log, packs, spread, sqrt, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, broadcast, call, log, packs, sqrt, where
 from omnisa.util.arrays import Floats, Mask
 
 
@@ -24,7 +24,7 @@ def _weighted(k: Packs, weights: Floats, count: int, i: int) -> Pack:
 
 
 @inner
-def _set_curve(w: Lanes, i: int, a: Pack, b: Pack, c: Pack) -> None:
+def _set_curve(w: Workspace, i: int, a: Pack, b: Pack, c: Pack) -> None:
     """From the form `s*(delta + (1 - s)*(a + s*(b + (1 - s)*c)))`."""
     curve = packs(w.curve)
     curve[0, i], curve[1, i] = packs(w.delta)[i] + a, b + c - a
@@ -58,7 +58,7 @@ _BULGE = np.array(
 
 
 @inner
-def dormand_prince(rates: int, w: Lanes, h: Pack, width: int) -> None:
+def dormand_prince(rates: int, w: Workspace, h: Pack, width: int) -> None:
     state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
     z, delta, error = part(state, Z), packs(w.delta), packs(w.error)
     for s in range(END):
@@ -72,7 +72,7 @@ def dormand_prince(rates: int, w: Lanes, h: Pack, width: int) -> None:
 
 
 @inner
-def dormand_prince_curve(w: Lanes, h: Pack) -> None:
+def dormand_prince_curve(w: Workspace, h: Pack) -> None:
     k, delta = packs(w.k), packs(w.delta)
     for i in range(len(delta)):
         a = h * k[0, i] - delta[i]
@@ -139,7 +139,7 @@ _PROBE, _CLOCK = 1e-5, 1e-15
 
 @inner
 def _rodas_matrix(
-    kernels: tuple[int, int], logged: Mask, plain: Packs, w: Lanes, h: Pack, width: int
+    kernels: tuple[int, int], logged: Mask, plain: Packs, w: Workspace, h: Pack, width: int
 ) -> None:
     """Factor the step's matrix, and leave the rates' change with time in `w.error`."""
     state, k, clock, trend = packs(w.state), packs(w.k), packs(w.clock), packs(w.error)
@@ -162,7 +162,7 @@ def _rodas_matrix(
 def rodas(
     kernels: tuple[int, int],
     flags: tuple[Mask, Mask],
-    w: Lanes,
+    w: Workspace,
     h: Pack,
     tolerance: float,
     width: int,
@@ -176,27 +176,27 @@ def rodas(
     state, k, clock, trial = packs(w.state), packs(w.k), packs(w.clock), packs(w.trial)
     z, delta, error, u = part(state, Z), packs(w.delta), packs(w.error), packs(w.vectors)
     logged, mixing = flags
-    plain, stretch, n = packs(w.curve)[0], packs(w.curve)[1], len(z)
+    plain, segment, n = packs(w.curve)[0], packs(w.curve)[1], len(z)
     for i in range(n):
         slow = (abs(h * part(state, SLOPE)[i]) < _SLOW * tolerance**0.25) & (z[i] > -np.inf)
-        plain[i], stretch[i] = where(slow, 1, 0) if mixing[i] else spread(0), spread(1)
+        plain[i], segment[i] = where(slow, 1, 0) if mixing[i] else broadcast(0), broadcast(1)
     _rodas_matrix(kernels, logged, plain, w, h, width)
     for s in range(END):
         for i in range(n):
-            earlier = _weighted(u, _COUPLING[s], s, i) / h if s else spread(0)
-            u[s, i] = stretch[i] * k[s, i] + _TIME_WEIGHTS[s] * error[i] + earlier
+            earlier = _weighted(u, _COUPLING[s], s, i) / h if s else broadcast(0)
+            u[s, i] = segment[i] * k[s, i] + _TIME_WEIGHTS[s] * error[i] + earlier
         substitute(packs(w.matrix), u[END], u[s])
         for i in range(n):
             delta[i] = _weighted(u, _STATE_WEIGHTS[s], s + 1, i)
             if mixing[i]:
-                stretch[i] = where(plain[i] > 0, 1 + delta[i], 1)
-                delta[i] = where(plain[i] > 0, log(stretch[i]), delta[i])
+                segment[i] = where(plain[i] > 0, 1 + delta[i], 1)
+                delta[i] = where(plain[i] > 0, log(segment[i]), delta[i])
             trial[i] = z[i] + delta[i]
         clock[0] = state[T] + _NODES[s] * h
         call(kernels[0], clock, trial, w.q, k[s + 1], width)
     for i in range(n):
-        error[i], gain, root = u[END - 1, i] / stretch[i], stretch[i] - 1, sqrt(stretch[i])
+        error[i], gain, root = u[END - 1, i] / segment[i], segment[i] - 1, sqrt(segment[i])
         # The logarithm's own bend, by its series.
         bend, twist = gain * gain / 2, -gain * gain * gain / 3
         a, b = _weighted(u, _BENDS[0], END - 1, i), _weighted(u, _BENDS[1], END - 1, i)
-        _set_curve(w, i, a / root + bend + twist, b / root + twist, spread(0))
+        _set_curve(w, i, a / root + bend + twist, b / root + twist, broadcast(0))

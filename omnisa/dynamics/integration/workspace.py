@@ -13,15 +13,17 @@ from omnisa.util.arrays import Floats, Ints
 # A run has these numbers...
 T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES, WORST_ERROR = range(NUMBERS := 8)
 # ...and then these vectors, with an entry for each state. `Batch` says what each one is.
-Z, SCALE, ERROR, SLOPE, WEIGHT, ANCHOR, HEADING, LOW, HIGH, CREST, CHANGE, INTEGRAL = range(12)
+Z, SCALE, ERROR, SLOPE, WEIGHT, ORIGIN, SECTION_NORMAL, LOW, HIGH, T_MAX, CHANGE, INTEGRAL = range(
+    12
+)
 VECTORS = INTEGRAL + 1
 
 STAGES = 7
-"""The rates that a step leaves in `Lanes.k`. The first is at its start, the last at its end."""
+"""The rates that a step leaves in `Workspace.k`. The first is at its start, the last at its end."""
 END = STAGES - 1
 
 
-class Stop(IntEnum):
+class ReturnCode(IntEnum):
     """Why a stretch of integration ended."""
 
     STEPS = 0
@@ -33,7 +35,7 @@ class Stop(IntEnum):
     """A state that is followed in log size is going below 0."""
     SLIDING = 6
     """The steps chatter across a threshold in the rates."""
-    PILED = 7
+    ZENO = 7
     """An event fires again and again, with no time between."""
 
 
@@ -43,7 +45,7 @@ INSTANT = 1e-14
 rounding cannot put them on its wrong side."""
 
 
-class Lanes(NamedTuple):
+class Workspace(NamedTuple):
     """The lanes' copy of the runs that they hold, and room for a step."""
 
     held: Ints
@@ -64,9 +66,9 @@ class Lanes(NamedTuple):
     vectors: Floats
 
 
-def allocate(n: int, constants: int, totals: int) -> Lanes:
+def allocate(n: int, constants: int, totals: int) -> Workspace:
     q = lanes(constants + totals * (n + 1))
-    return Lanes(
+    return Workspace(
         held=np.zeros(LANES, np.int64),
         state=lanes(NUMBERS + VECTORS * n),
         q=q,

@@ -103,7 +103,7 @@ def step_past_zero(system: System, z: Floats, q: Floats, t: Floats, moment: Floa
         shift = np.where(system.logged, moment[:, None] * system.rates(z, q, later), 0.0)
         crossing |= (z == -np.inf) & ((shift == -np.inf) | (emptied & (shift == np.inf)))
         drained = _running_out(system, z, q, later, (z > -np.inf) & (shift < -FLOOD) & ~touched)
-        flooded = system.fed & (shift > FLOOD) & ~crossing.any(axis=1, keepdims=True)
+        flooded = system.has_inflow & (shift > FLOOD) & ~crossing.any(axis=1, keepdims=True)
         if not (drained | flooded).any():
             break
         new = np.where(drained, -np.inf, z)
@@ -126,14 +126,14 @@ def cancelling(
     `slopes` is the Jacobian in relative changes, and `speed` each run's fastest true rate.
     """
     ruined = np.abs(slopes).sum(axis=2) > CANCELLATION * speed[:, None]
-    if len(rows := np.flatnonzero((system.fed & (z == -np.inf)).any(axis=1))):
+    if len(rows := np.flatnonzero((system.has_inflow & (z == -np.inf)).any(axis=1))):
         nudge = NUDGE * np.cos(np.arange(system.n)) * np.where(system.logged, 1.0, np.abs(z[rows]))
         below, now, above = (
             np.isinf(system.rates(z[rows] + side * np.nan_to_num(nudge), q[rows], t[rows]))
             for side in (-1, 0, 1)
         )
         ruined[rows] |= (below | above) & ~now
-    return ruined & system.fed & system.logged
+    return ruined & system.has_inflow & system.logged
 
 
 def exploding(system: System, z: Floats, rates: Floats, moment: Floats) -> Mask:

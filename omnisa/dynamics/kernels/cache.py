@@ -107,7 +107,7 @@ def _in_turn(key: str) -> Iterator[None]:
         lock.release()
 
 
-class Compiled(Generic[P, R]):
+class CachedFunction(Generic[P, R]):
     """A function that Python calls. It is compiled once for all models, and kept on disk.
 
     numba's cache files are in a private folder, which is filled from one checked entry.
@@ -153,8 +153,8 @@ class Compiled(Generic[P, R]):
         return cast(R, self.dispatcher(*args, **kwargs))
 
 
-def compiled(function: Callable[P, R]) -> Compiled[P, R]:
-    return Compiled(function)
+def compiled(function: Callable[P, R]) -> CachedFunction[P, R]:
+    return CachedFunction(function)
 
 
 def inner(function: F) -> F:

@@ -18,11 +18,11 @@ from omnisa.dynamics.kernels import cache, symbols
 from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.kernels.web import write_web
-from omnisa.dynamics.structure.event_functions import Agenda
+from omnisa.dynamics.structure.event_functions import EventFunctions
 from omnisa.dynamics.structure.program import Program
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate
 from omnisa.equations.algebra import TIME
-from omnisa.equations.ode import Feeding
+from omnisa.equations.ode import BioenergeticRates
 
 _NAMES = ("first", "second")
 _LARGEST_GROWTH = 1e100
@@ -58,28 +58,30 @@ def _write_rates(program: Program, with_jacobian: bool, body: Body) -> None:
         _write_rate(body, program, i, with_jacobian)
 
 
-def _write_signals(agenda: Agenda, body: Body) -> None:
+def _write_signals(event_functions: EventFunctions, body: Body) -> None:
     """The values, then the slopes. Those of the coordinates and the time follow their values."""
-    n, count = len(agenda.jumps), len(agenda.signals)
+    n, count = len(event_functions.jumps), len(event_functions.signals)
     body.seeds = {coordinate(i): {0: body.value(coordinate(n + i))} for i in range(n)}
     body.seeds[TIME] = {0: body.value(BESIDE_TIME)}
-    for k, signal in enumerate(agenda.signals):
+    for k, signal in enumerate(event_functions.signals):
         body.store(k, body.value(signal))
         body.store(count + k, body.slopes(signal).get(0, body.zero))
 
 
-def _write_jumps(agenda: Agenda, body: Body) -> None:
-    for i, jump in enumerate(agenda.jumps):
+def _write_jumps(event_functions: EventFunctions, body: Body) -> None:
+    for i, jump in enumerate(event_functions.jumps):
         body.store(i, body.value(jump))
 
 
 class WebProgram(NamedTuple):
-    web: Feeding
+    web: BioenergeticRates
     plain: tuple[int, ...]
     """The states that are not in log size."""
 
 
-def _writers(program: Program | Agenda | WebProgram) -> list[Callable[[ir.IRBuilder], None]]:
+def _writers(
+    program: Program | EventFunctions | WebProgram,
+) -> list[Callable[[ir.IRBuilder], None]]:
     if isinstance(program, WebProgram):
         return [functools.partial(write_web, *program, slopes) for slopes in (False, True)]
     if isinstance(program, Program):
@@ -95,7 +97,7 @@ def _writers(program: Program | Agenda | WebProgram) -> list[Callable[[ir.IRBuil
     return [functools.partial(with_body, write) for write in writers]
 
 
-def _module(program: Program | Agenda | WebProgram) -> ir.Module:
+def _module(program: Program | EventFunctions | WebProgram) -> ir.Module:
     module, array = ir.Module(), ir.DoubleType().as_pointer()
     module.triple = llvm.get_process_triple()
     signature = ir.FunctionType(ir.VoidType(), [array] * 4 + [ir.IntType(64)])
@@ -116,7 +118,7 @@ def _target() -> llvm.TargetMachine:
 class MachineCode:
     """A program's two kernels, loaded. Their addresses hold while this object lives."""
 
-    def __init__(self, program: Program | Agenda | WebProgram) -> None:
+    def __init__(self, program: Program | EventFunctions | WebProgram) -> None:
         self._source = source = str(_module(program))
         with global_compiler_lock:  # numba shares LLVM's context, which is not thread-safe
             symbols.make_known()

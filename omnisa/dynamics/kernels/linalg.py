@@ -1,7 +1,7 @@
 """Linear algebra on matrices, one in each lane."""
 
 from omnisa.dynamics.kernels.cache import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, bits, spread, sqrt, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, bitmask, broadcast, sqrt, where
 
 PANEL = 4
 SQUARINGS = 36
@@ -13,13 +13,13 @@ SHRUNK, GROWN = 0.3, 1e10
 @inner
 def _pivot(a: Packs, k: int) -> Pack:
     """Bring the largest entry of column k up to the diagonal. Returns the row that it was in."""
-    n, best, largest = len(a), spread(k), abs(a[k, k])
+    n, best, largest = len(a), broadcast(k), abs(a[k, k])
     for i in range(k + 1, n):
         larger = abs(a[i, k]) > largest
         best, largest = where(larger, i, best), where(larger, abs(a[i, k]), largest)
     for i in range(k + 1, n):
         swap = best == i
-        for j in range(n if bits(swap) else 0):
+        for j in range(n if bitmask(swap) else 0):
             a[k, j], a[i, j] = where(swap, a[i, j], a[k, j]), where(swap, a[k, j], a[i, j])
     return best
 
@@ -66,7 +66,7 @@ def substitute(lu: Packs, pivots: Packs, b: Packs) -> None:
     n = len(lu)
     for k in range(n):
         x = b[k]
-        for i in range(k + 1, n if bits(pivots[k] > k) else 0):
+        for i in range(k + 1, n if bitmask(pivots[k] > k) else 0):
             swap = pivots[k] == i
             x, b[i] = where(swap, b[i], x), where(swap, x, b[i])
         for j in range(k):
@@ -89,7 +89,7 @@ def dot(u: Packs, v: Packs) -> Pack:
 
 @inner
 def norm(a: Packs) -> Pack:
-    total = spread(0)
+    total = broadcast(0)
     for i in range(len(a)):
         total += dot(a[i], a[i])
     return sqrt(total)
@@ -107,7 +107,7 @@ def lyapunov(jacobian: Packs, p: Packs, room: Packs, pivots: Packs) -> Pack:
     shift = 0.5 * norm(jacobian) / n**0.5
     for i in range(n):
         for j in range(n):
-            p[i, j] = spread(1.0 if i == j else 0.0)
+            p[i, j] = broadcast(1.0 if i == j else 0.0)
             transposed[j, i] = shift * p[i, j] + jacobian[i, j]
             a[i, j] = shift * p[i, j] - jacobian[i, j]
     factor(a, pivots)
@@ -118,7 +118,7 @@ def lyapunov(jacobian: Packs, p: Packs, room: Packs, pivots: Packs) -> Pack:
         size = norm(transposed)
         stable |= busy & (size < SHRUNK)
         busy &= (size >= SHRUNK) & (size < GROWN)
-        if not bits(busy):
+        if not bitmask(busy):
             break
         for i in range(n):
             for j in range(n):

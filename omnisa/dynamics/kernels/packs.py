@@ -144,12 +144,12 @@ sqrt = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(lambda a: a.intrinsic("sqrt
 exp = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(Vector.exp))
 log = _operation(_NUMBERS, (_NUMBERS,), _arithmetic(Vector.log))
 rough_power = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(Vector.rough_power))
-spread = _operation(_NUMBERS, (_NUMBERS,), lambda builder, a: a)
+broadcast = _operation(_NUMBERS, (_NUMBERS,), lambda builder, a: a)
 # Both give their second argument if either is NaN.
-least = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(lambda a, b: a.choose("<", b, a, b)))
-most = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(lambda a, b: a.choose(">", b, a, b)))
+minimum = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(lambda a, b: a.choose("<", b, a, b)))
+maximum = _operation(_NUMBERS, (_NUMBERS,) * 2, _arithmetic(lambda a, b: a.choose(">", b, a, b)))
 where = _operation(_NUMBERS, (_FLAGS, _NUMBERS, _NUMBERS), ir.IRBuilder.select)
-bits = _operation(
+bitmask = _operation(
     types.int64,
     (_FLAGS,),
     lambda builder, a: builder.zext(builder.bitcast(a, ir.IntType(LANES)), ir.IntType(64)),

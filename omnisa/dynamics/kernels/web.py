@@ -1,4 +1,4 @@
-"""The kernels of a `Feeding`: loops over its links, so that a large web needs no more code."""
+"""The kernels of `BioenergeticRates`: loops over the links, so a large web needs no more code."""
 
 import contextlib
 import hashlib
@@ -14,7 +14,7 @@ from numba.core import cgutils
 from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.structure.logs import BOTTOM
-from omnisa.equations.ode import Feeding
+from omnisa.equations.ode import BioenergeticRates
 
 _INDEX = ir.IntType(64)
 WIDE, NARROW = 8, 4
@@ -47,7 +47,12 @@ class _Writer:
     """In the comments, B is a size, U is B**h, and D is the denominator of a consumer's intake."""
 
     def __init__(
-        self, builder: ir.IRBuilder, web: Feeding, plain: Sequence[int], lanes: int, group: ir.Value
+        self,
+        builder: ir.IRBuilder,
+        web: BioenergeticRates,
+        plain: Sequence[int],
+        lanes: int,
+        group: ir.Value,
     ) -> None:
         """It writes the code for one group of so many lanes."""
         self.builder, self.web, self.n, self.plain = builder, web, web.size, plain
@@ -58,7 +63,7 @@ class _Writer:
         )
         self.zero = Vector(builder, ir.Constant(kind, None))
         self.h, self.alpha, self.omnivory = q[0], q[1], q[2]
-        self.of = {name: q.at(3 + k * self.n) for k, name in enumerate(Feeding.OF_EACH)}
+        self.of = {name: q.at(3 + k * self.n) for k, name in enumerate(BioenergeticRates.OF_EACH)}
         consumers, self.resources, self.weights, self.omnivorous = map(
             np.array, zip(*web.links, strict=True)
         )
@@ -206,7 +211,7 @@ class _Writer:
 
 
 def write_web(
-    web: Feeding, plain: Sequence[int], with_jacobian: bool, builder: ir.IRBuilder
+    web: BioenergeticRates, plain: Sequence[int], with_jacobian: bool, builder: ir.IRBuilder
 ) -> None:
     width = builder.function.args[4]
     with builder.if_else(builder.icmp_signed("<=", width, _INDEX(NARROW))) as (few, many):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.equilibria import roots
 from omnisa.dynamics.structure.totals import LATE
 from omnisa.dynamics.systems.system import UNEVEN, System
@@ -14,18 +14,23 @@ NUDGE = 1e-5
 """The stated accuracy of an equilibrium. A threshold that is nearer may be what holds it."""
 
 
-class AtRest:
+class Linearisation:
     """States with an inflow are plain here, so that a group of them that is lost keeps its
     eigenvalues. Tallies are left out, as if they were absent."""
 
     def __init__(self, system: System, parameters: Floats, initial: Floats) -> None:
         self.left_out = system.left_out
-        self.system, self.parameters = system.with_plain(system.fed | self.left_out), parameters
+        self.system, self.parameters = (
+            system.with_plain(system.has_inflow | self.left_out),
+            parameters,
+        )
         self.q = self.system.constants(parameters)
         self.start = np.where(self.left_out, -np.inf, self.system.coordinates(initial))
 
-    def point_of(self, ending: Ending) -> Floats:
-        return np.where(self.left_out, -np.inf, self.system.converted(ending.z, ending.logged))
+    def point_of(self, attractors: Attractors) -> Floats:
+        return np.where(
+            self.left_out, -np.inf, self.system.converted(attractors.z, attractors.logged)
+        )
 
     def jacobian(self, z: Floats, rows: Ints) -> Floats:
         return self.system.jacobian(z, self.q[rows], np.full(len(z), LATE))

@@ -6,10 +6,10 @@ have moved a few times nearer or further. It needs no Jacobian, and so holds acr
 
 import numpy as np
 
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.criteria.aperiodic import PARTS
-from omnisa.dynamics.attractors.ending import Ending
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.matrices import spectrum
 from omnisa.dynamics.systems.system import UNEVEN, System
 from omnisa.equations.algebra import TIME, evaluate
@@ -120,30 +120,36 @@ class _Neighbours:
 
 
 def exponents(
-    system: System, parameters: Floats, ending: Ending, settings: Settings, period: Floats
+    system: System, parameters: Floats, attractors: Attractors, settings: Settings, period: Floats
 ) -> Floats:
     """NaN for a run at rest without seasons, whose exponent is its leading eigenvalue's."""
     found, year = np.full(len(period), np.nan), system.seasons(parameters)
-    rests, irregular = ending.fate == Fate.EQUILIBRIUM, ending.fate == Fate.IRREGULAR
+    rests, irregular = attractors.fate == Fate.EQUILIBRIUM, attractors.fate == Fate.IRREGULAR
     period = np.where(rests & year.periodic, year.year, period)
-    time = np.where(irregular, PARTS / 2 * ending.span, np.where(rests, YEARS * year.year, 0.0))
-    for form, settled in ending.by_form(system):
+    time = np.where(irregular, PARTS / 2 * attractors.span, np.where(rests, YEARS * year.year, 0.0))
+    for form, settled in attractors.by_form(system):
         for repeats in (True, False):
             rows = settled[
                 (period[settled] > 0) if repeats else ~(period > 0)[settled] & (time[settled] > 0)
             ]
             if len(rows):
                 near = _Neighbours(
-                    form, parameters[rows], ending.point(form, rows), ending.t[rows], settings
+                    form,
+                    parameters[rows],
+                    attractors.point(form, rows),
+                    attractors.t[rows],
+                    settings,
                 )
                 found[rows] = (
                     near.floquet(period[rows]) if repeats else near.mean_growth(time[rows])
                 )
     # A shift along a cycle of the run's own neither grows nor shrinks.
-    found[(ending.fate == Fate.CYCLE) & system.forcing.steady] = 0.0
+    found[(attractors.fate == Fate.CYCLE) & system.forcing.steady] = 0.0
     # The neighbours lack the species that are lost, which would add their invasion rates.
-    lost = (ending.z == -np.inf) & (ending.growth < 0) & ~system.left_out
-    invasion = np.where(lost, ending.growth, -np.inf).max(axis=1)
+    lost = (attractors.z == -np.inf) & (attractors.growth < 0) & ~system.left_out
+    invasion = np.where(lost, attractors.growth, -np.inf).max(axis=1)
     return np.where(
-        (ending.z == -np.inf).all(axis=1) & ~np.isnan(found), invasion, np.maximum(found, invasion)
+        (attractors.z == -np.inf).all(axis=1) & ~np.isnan(found),
+        invasion,
+        np.maximum(found, invasion),
     )

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.monitors import LEAST_SWING
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.monitors import MIN_AMPLITUDE
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.dynamics.structure.seasons import SPANS
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
@@ -23,45 +23,53 @@ _DIVISORS = [k for k in range(2 * SPANS[-1], 1, -1) if 2 * SPANS[-1] % k == 0]
 def _laps(batch: Batch, span: Floats) -> Floats:
     """How many periods the span of an unforced run holds, by its first return to where it is."""
     batch.until[:], batch.weight[:] = batch.t + span / 2 * (1 + SAME), 1.0
-    batch.stretch(batch.everyone, batch.settings.most_steps, SAME)
+    batch.segment(batch.everyone, batch.settings.most_steps, SAME)
     laps = span / batch.duration(batch.everyone)
-    whole = (batch.stop == Stop.RETURNED) & (np.abs(laps / laps.round() - 1) < SAME)
+    whole = (batch.stop == ReturnCode.RETURNED) & (np.abs(laps / laps.round() - 1) < SAME)
     return np.where(whole, laps.round(), 1.0)
 
 
-def _laps_in_seasons(batch: Batch, ending: Ending) -> Floats:
+def _laps_in_seasons(batch: Batch, attractors: Attractors) -> Floats:
     """Likewise under forcing, where only whole years, or halves of them, can be periods."""
     start, began, speed = batch.z.copy(), batch.t.copy(), batch.rates(batch.everyone)
-    allowed = SAME * (np.nan_to_num(ending.high - ending.low, posinf=1) + LEAST_SWING * batch.scale)
+    allowed = SAME * (
+        np.nan_to_num(attractors.high - attractors.low, posinf=1) + MIN_AMPLITUDE * batch.scale
+    )
     # The square of a wave repeats after half a year.
-    years = np.rint(ending.span / batch.seasons.year) * (1 if batch.system.equations.events else 2)
+    years = np.rint(attractors.span / batch.seasons.year) * (
+        1 if batch.system.equations.events else 2
+    )
     laps = np.ones(len(start))
     for k in _DIVISORS:
         if len(tried := np.flatnonzero(batch.seasons.periodic & (years % k == 0) & (laps == 1))):
-            rows = batch.advance_to(tried, began + ending.span / k)
+            rows = batch.advance_to(tried, began + attractors.span / k)
             gap = np.abs(batch.z[rows] - start[rows])
             turn = np.abs(batch.rates(rows) - speed[rows]) - np.sqrt(SAME) * np.abs(speed[rows])
-            differs = (gap > allowed[rows]) | (turn * (ending.span[rows, None] / k) > allowed[rows])
+            differs = (gap > allowed[rows]) | (
+                turn * (attractors.span[rows, None] / k) > allowed[rows]
+            )
             laps[rows[~(differs & (start[rows] > -np.inf)).any(axis=1)]] = k
     return laps
 
 
-def _least(batch: Batch, ending: Ending) -> Floats:
+def _least(batch: Batch, attractors: Attractors) -> Floats:
     if not batch.system.forcing.steady:
-        return ending.span / _laps_in_seasons(batch, ending)
-    batch.advance_to(batch.everyone, batch.t + PHASE * ending.span)
-    return ending.span / _laps(batch, ending.span)
+        return attractors.span / _laps_in_seasons(batch, attractors)
+    batch.advance_to(batch.everyone, batch.t + PHASE * attractors.span)
+    return attractors.span / _laps(batch, attractors.span)
 
 
-def periods(system: System, parameters: Floats, ending: Ending, settings: Settings) -> Floats:
+def periods(
+    system: System, parameters: Floats, attractors: Attractors, settings: Settings
+) -> Floats:
     """NaN for a run that is on no cycle."""
     found = np.full(len(parameters), np.nan)
-    for form, rows in ending.by_form(system):
-        if len(rows := rows[ending.fate[rows] == Fate.CYCLE]):
+    for form, rows in attractors.by_form(system):
+        if len(rows := rows[attractors.fate[rows] == Fate.CYCLE]):
             batch = Batch(
-                form, parameters[rows], ending.point(form, rows), settings, ending.t[rows]
+                form, parameters[rows], attractors.point(form, rows), settings, attractors.t[rows]
             )
-            batch.scale[:] = np.fmax(batch.scale, ending.scale[rows])
+            batch.scale[:] = np.fmax(batch.scale, attractors.scale[rows])
             with np.errstate(all="ignore"):
-                found[rows] = _least(batch, ending.only(rows))
+                found[rows] = _least(batch, attractors.only(rows))
     return found

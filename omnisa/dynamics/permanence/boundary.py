@@ -101,15 +101,15 @@ class Boundary:
         near = np.log(NEAR_START * system.typical) + UNEVEN * np.arange(system.n)
         for start in (np.where(face, near, -np.inf), scattered(system, face, 1, *FAR_START)[0]):
             z = np.broadcast_to(start, (len(rows), system.n))
-            ending = settle(system, self.parameters[rows], z, self.settings)
-            self.unbounded[rows] |= ending.fate == Fate.DIVERGED
-            self.unsolved[rows] |= ending.fate > Fate.DIVERGED
+            attractors = settle(system, self.parameters[rows], z, self.settings)
+            self.unbounded[rows] |= attractors.fate == Fate.DIVERGED
+            self.unsolved[rows] |= attractors.fate > Fate.DIVERGED
             # An orbit that loses a resident, or drifts to the edge, belongs to a smaller face.
-            whole = ending.low[:, face].min(axis=1) > -np.inf
-            resting = whole & (ending.fate == Fate.EQUILIBRIUM)
-            self._add_equilibria(face, rows[resting], ending.z[resting])
-            rates = np.where(face, 0.0, ending.growth)
-            error = ending.doubt + np.abs(ending.growth[:, face]).max(axis=1)
+            whole = attractors.low[:, face].min(axis=1) > -np.inf
+            resting = whole & (attractors.fate == Fate.EQUILIBRIUM)
+            self._add_equilibria(face, rows[resting], attractors.z[resting])
+            rates = np.where(face, 0.0, attractors.growth)
+            error = attractors.doubt + np.abs(attractors.growth[:, face]).max(axis=1)
             known_rates = np.isfinite(rates.sum(axis=1) + error)
             self.unsolved[rows] |= whole & ~known_rates
             new = whole & ~resting & known_rates
@@ -120,7 +120,7 @@ class Boundary:
             if new.any():
                 columns = new[new], rates[new], new[new], error[new], 0 * error[new]
                 self.states.append(State(face, *(self._spread(rows[new], c) for c in columns)))
-            centres.append(np.where(whole[:, None], np.log(ending.mean), start))
+            centres.append(np.where(whole[:, None], np.log(attractors.mean), start))
         return np.array(centres)
 
     def _unbalanced(self, face: Mask) -> Mask:

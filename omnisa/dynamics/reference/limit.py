@@ -18,7 +18,7 @@ REPEATS = 1e-4
 CHEAP_WINDOWS = 10
 """While windows take few steps, this many must agree: slow states then get time to show."""
 SLOWEST = 1e-14  # of the fastest rate at the start: a slower drift may be only rounding
-RARE, VERY_RARE = 25.0, 300.0
+NEGLIGIBLE_DEPTH, LOST_DEPTH = 25.0, 300.0
 """Depths below a state's highest log size. From the second, any steady fall is a loss."""
 PARTS = 8
 """A window is cut into this many, to see a trend; chance orders them once in 20,000 times."""
@@ -85,16 +85,16 @@ def _lost(windows: Sequence[_Window], logged: Mask, impatient: bool = False) -> 
     """The rare states that fall at a steady rate, or as a power of the time."""
     highs = np.array([window.high for window in windows])
     depth, (earlier, fall) = highs.max(axis=0) - highs[-1], -np.diff(highs[-3:], axis=0)
-    exponential = (fall > DOUBLED * earlier) | (impatient | (depth > VERY_RARE)) & (fall > earlier)
+    exponential = (fall > DOUBLED * earlier) | (impatient | (depth > LOST_DEPTH)) & (fall > earlier)
     algebraic = (fall < 2) & (fall > UNDIMINISHED * earlier)
-    return logged & (depth > RARE) & (earlier > 0) & (exponential | algebraic)
+    return logged & (depth > NEGLIGIBLE_DEPTH) & (earlier > 0) & (exponential | algebraic)
 
 
 def _unbounded(windows: Sequence[_Window], path: Path) -> Mask:
     """The tallies that grow for ever."""
     earlier, rise = np.abs(np.diff([window.mean for window in windows[-3:]], axis=0))
     grows = (rise > GROWING * earlier) & (rise > LEAST_RISE * np.abs(windows[-1].mean))
-    return grows & path.tallies if grows.any() else grows
+    return grows & path.accumulators if grows.any() else grows
 
 
 def _creeps(windows: Sequence[_Window], least: Floats) -> Mask:

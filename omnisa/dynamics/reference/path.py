@@ -9,11 +9,11 @@ import numpy as np
 from scipy.integrate import Radau, odeint
 from scipy.optimize import brentq
 
+from omnisa.dynamics.reference.accumulators import accumulators
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.events import SAME_TIME, Events
 from omnisa.dynamics.reference.forcing import Forcing
 from omnisa.dynamics.reference.rates import LARGEST_RATE, SHALLOW, Function, Rates
-from omnisa.dynamics.reference.tallies import tallies
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.quiet import no_warnings
 
@@ -133,8 +133,8 @@ class Path:
         return np.where(self.signed, NOISE * self.peak, 0.0)
 
     @property
-    def tallies(self) -> Mask:
-        return tallies(self.rates, self.events.equations, self.t, self.sizes)
+    def accumulators(self) -> Mask:
+        return accumulators(self.rates, self.events.equations, self.t, self.sizes)
 
     @property
     def end(self) -> Piece:
@@ -267,7 +267,7 @@ class Path:
         self.crawls = self.crawls + 1 if crawls and self.t < stop else 0
         if self.crawls > MOST_CRAWLS:
             raise Ended("unsettled")
-        if (beyond := self.peak > self.ceiling).any() and (beyond & ~self.tallies).any():
+        if (beyond := self.peak > self.ceiling).any() and (beyond & ~self.accumulators).any():
             raise Ended("diverged")
         if self.stalls > MOST_STALLS or not np.isfinite(self.z).all():
             huge = (np.abs(self.sizes) > np.sqrt(self.ceiling)).any()

@@ -15,7 +15,7 @@ from sympy import Expr
 
 from omnisa.dynamics.reference.web import WebRates
 from omnisa.equations.algebra import TIME, Exp, Lookup
-from omnisa.equations.ode import Equations, Feeding
+from omnisa.equations.ode import BioenergeticRates, Equations
 from omnisa.util.arrays import Floats, Mask
 
 SHALLOW = -100.0
@@ -186,7 +186,7 @@ class Rates:
         self.function: Callable[[float, list[float], list[float]], list[float]]
         if callable(self.given):
             self.function = self._in_python
-        elif isinstance(self.given, Feeding):
+        elif isinstance(self.given, BioenergeticRates):
             web = WebRates(self.given, dict(zip(equations.parameters, parameters, strict=True)))
             self.function = lambda _, sizes, __: web(np.array(sizes)).tolist()
         else:

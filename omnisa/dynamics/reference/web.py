@@ -1,4 +1,4 @@
-"""The rates of a food web, by the formula of `Feeding`, as products of matrices.
+"""The rates of a food web, by the formula of `BioenergeticRates`, as products of matrices.
 
 Written out, the rates of a large web would take minutes to prepare.
 """
@@ -6,14 +6,14 @@ Written out, the rates of a large web would take minutes to prepare.
 import numpy as np
 
 from omnisa.equations.algebra import evaluate_all
-from omnisa.equations.ode import Feeding
+from omnisa.equations.ode import BioenergeticRates
 from omnisa.util.arrays import Floats
 
 
 class WebRates:
     """One run's rates, as a function of the sizes."""
 
-    def __init__(self, web: Feeding, parameters: dict[str, float]) -> None:
+    def __init__(self, web: BioenergeticRates, parameters: dict[str, float]) -> None:
         h, alpha, omnivory, *constants = map(float, evaluate_all(web.constants, parameters))
         of = dict(zip(web.OF_EACH, np.reshape(constants, (-1, web.size)), strict=True))
         weights = np.zeros((web.size, web.size))

@@ -40,7 +40,7 @@ class Signal(IntEnum):
 
 
 @dataclass(frozen=True)
-class Agenda:
+class EventFunctions:
     signals: tuple[Expr, ...]
     """One for each event, each condition and each peak, and last the break."""
     kinds: tuple[Signal, ...]
@@ -70,8 +70,8 @@ def _by_event(cases: Sequence[tuple[int, Expr]], otherwise: Expr) -> Expr:
     return otherwise
 
 
-def write_agenda(equations: Equations, logged: Sequence[bool]) -> Agenda:
-    renamed, in_logs = in_solver_names(equations), InLogs(logged, careful=True)
+def write_event_functions(equations: Equations, logged: Sequence[bool]) -> EventFunctions:
+    renamed, in_logs = in_solver_names(equations), InLogs(logged, underflow_safe=True)
     signals = [
         (_next_time(event), Signal.DUE) if event.when is None else (event.when, Signal.TRIGGER)
         for event in equations.events
@@ -89,7 +89,7 @@ def write_agenda(equations: Equations, logged: Sequence[bool]) -> Agenda:
             cases[i].append((k, (in_logs.log_of if logged[i] else in_logs.plain)(renamed(size))))
     jumps = [_by_event(own, coordinate(i)) for i, own in enumerate(cases)]
     constants = Constants(len(logged))
-    return Agenda(
+    return EventFunctions(
         tuple(constants.hoist(in_logs.plain(signal)) for signal in watched),
         (*kinds, Signal.BREAK),
         tuple(map(constants.hoist, jumps)),

@@ -66,12 +66,12 @@ def _gate(weight: Expr) -> Expr:
 class InLogs:
     """Rewrites in the coordinates. The size of a logged state stays, for `exp` of its coordinate.
 
-    Unless it is `careful`, it leaves a few forms as they are, for speed: they give NaN where they
+    Unless `underflow_safe`, it leaves a few forms as they are, for speed: they give NaN where they
     would underflow. The run then stalls, and is solved again with care.
     """
 
-    def __init__(self, logged: Sequence[bool], careful: bool) -> None:
-        self.careful = careful
+    def __init__(self, logged: Sequence[bool], underflow_safe: bool) -> None:
+        self.underflow_safe = underflow_safe
         self.signed = {size(i): coordinate(i) for i, log in enumerate(logged) if not log}
         self.logs = {size(i): Maximum(coordinate(i), BOTTOM) for i, log in enumerate(logged) if log}
         self.plain, self.scaled = functools.cache(self._plain), functools.cache(self._scaled)
@@ -95,12 +95,16 @@ class InLogs:
 
     def _is_delicate_power(self, node: Expr) -> bool:
         whole = node.is_Pow and node.exp.is_Integer and node.exp > 0
-        return node.is_Pow and not whole and self.scaled(node.base, self.careful).exponent != 0
+        return (
+            node.is_Pow and not whole and self.scaled(node.base, self.underflow_safe).exponent != 0
+        )
 
     def _is_ratio(self, node: Expr) -> bool:
         """Whether a product divides by something that can vanish."""
         powers = filter(self._is_delicate_power, sympy.Mul.make_args(node))
-        return any(power.exp < 0 if power.exp.is_Number else self.careful for power in powers)
+        return any(
+            power.exp < 0 if power.exp.is_Number else self.underflow_safe for power in powers
+        )
 
     def _plain(self, node: Expr) -> Expr:
         if node.is_Atom:
@@ -116,8 +120,8 @@ class InLogs:
         return node.func(*map(self.plain, node.args))
 
     def _log(self, argument: Expr) -> Expr:
-        weight, exponent = self.scaled(argument, self.careful)
-        if argument.is_Add and self.careful:
+        weight, exponent = self.scaled(argument, self.underflow_safe)
+        if argument.is_Add and self.underflow_safe:
             return self.log_of(argument)
         if argument.is_Add and exponent != 0:
             total = self.plain(argument)
@@ -140,7 +144,7 @@ class InLogs:
             return Scaled(weight, exponent)
         if node.is_Pow:
             divides = node.exp.is_Number and node.exp < 0
-            weight, exponent = self.scaled(node.base, self.careful if divides else exact)
+            weight, exponent = self.scaled(node.base, self.underflow_safe if divides else exact)
             power = self.plain(node.exp)
             return Scaled(S.One if weight == 1 else weight**power, exponent * power)
         if node.is_Add:

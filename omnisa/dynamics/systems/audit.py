@@ -62,8 +62,8 @@ def audit(system: System, parameters: Floats) -> None:
         return
     parameters = np.resize(parameters, (POINTS, parameters.shape[1]))
     t = equations.start + LAST_TIME ** random.random(POINTS) - 1
-    crossed = system.with_plain(system.following(system.fed))
-    for form in (system, crossed) if (system.fed & system.logged).any() else (system,):
+    crossed = system.with_plain(system.following(system.has_inflow))
+    for form in (system, crossed) if (system.has_inflow & system.logged).any() else (system,):
         sizes = _trial_sizes(form, random)
         for run, i in np.argwhere(misread(form, t, sizes, parameters)):
             names, values = (

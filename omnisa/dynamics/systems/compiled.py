@@ -30,7 +30,7 @@ _code_of = functools.lru_cache(maxsize=64)(MachineCode)
 """A model at other values has the same program."""
 
 
-class Compiled(System):
+class CompiledSystem(System):
     depth = 1e5  # enough for a power of 0.001, and shallow enough to leave ten digits
 
     def __init__(self, equations: Equations, rates: Sequence[Expr]) -> None:
@@ -40,10 +40,14 @@ class Compiled(System):
         self.parts = list(map(per_capita, rates, sizes, self.typical))
         self.logged = ~self.following(~self.logged)
         parts = list(zip(self.parts, sizes, strict=True))
-        self.fed = np.array([p.inflow != 0 and not vanishes_with(p.inflow, x) for p, x in parts])
-        self.can_vanish = ~self.fed & ~np.array([grows_as_log(p.growth, x) for p, x in parts])
+        self.has_inflow = np.array(
+            [p.inflow != 0 and not vanishes_with(p.inflow, x) for p, x in parts]
+        )
+        self.can_vanish = ~self.has_inflow & ~np.array(
+            [grows_as_log(p.growth, x) for p, x in parts]
+        )
         acting = set().union(*map(sizes_in, rates))
-        self.tallies = np.array([x not in acting for x in sizes])
+        self.accumulators = np.array([x not in acting for x in sizes])
         self._take_in_events(rates)
         self.has_breaks = next_break(rates).has(TIME)
         self.plain_rates = with_open_gates(rates, self.forcing.steady)
@@ -54,7 +58,7 @@ class Compiled(System):
         timeless = not (equations.events or any(rate.has(TIME) for rate in rates))
         self.lotka_volterra = bool(self.logged.all()) and timeless and all(linear)
         self.can_ramp = any(isinstance(k, Less | LessEqual) and sizes_in(k) for k in kinks)
-        self._ramped: list[Compiled] = []
+        self._ramped: list[CompiledSystem] = []
         self._code: dict[tuple[bytes, bool], tuple[Program, MachineCode]] = {}
 
     def with_ramps(self) -> System:
@@ -64,7 +68,7 @@ class Compiled(System):
                     zip(map(sympy.Symbol, self.equations.states), self.typical, strict=True)
                 )
                 rates = [with_ramps(rate, typical) for rate in self.given]
-                self._ramped.append(Compiled(self.equations, rates))
+                self._ramped.append(CompiledSystem(self.equations, rates))
         ramped = self._ramped[0].with_plain(~self.logged)
         return ramped if self.keeps_totals else ramped.without_guesses()
 
@@ -80,12 +84,14 @@ class Compiled(System):
     @property
     def _compiled(self) -> tuple[Program, MachineCode]:
         """On first use, and once for all the variants that agree."""
-        key = self.logged.tobytes(), self.careful
+        key = self.logged.tobytes(), self.underflow_safe
         with self._lock:
             if key not in self._code:
                 logged = self.logged.tolist()
                 try:
-                    program = write_program(self.expressions, self.parts, logged, self.careful)
+                    program = write_program(
+                        self.expressions, self.parts, logged, self.underflow_safe
+                    )
                     self._code[key] = program, _code_of(program)
                 except RecursionError:
                     raise InputError(

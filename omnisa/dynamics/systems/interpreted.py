@@ -24,7 +24,7 @@ TRIAL_TIMES, LAST_TRIAL = np.geomspace(1e-5, 1, 48), 1e4
 """The parts of a run's time at which inflows are looked for; and that time, if it has no end."""
 
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
-RARE, VANISHED, HUGE = 1e-100, 1e-50, 1e100
+TRACE_SIZE, VANISHED, HUGE = 1e-100, 1e-50, 1e100
 """Trial sizes. A rate below the second, at a size of the first, vanishes with that size."""
 POINTS, LOG_SPREAD = 64, 7.0
 """Of the sizes around the typical ones at which a state must act on nothing to be a tally."""
@@ -53,26 +53,28 @@ def _lanes(address: int, rows: int) -> Floats:
     return np.ctypeslib.as_array((ctypes.c_double * LANES * rows).from_address(address or 0)).T
 
 
-class Interpreted(System):
+class InterpretedSystem(System):
     depth = -FLOOR / 2
 
     def __init__(self, equations: Equations, function: RateFunction) -> None:
         super().__init__(equations)
         self.function = function
         self.errors: dict[int, BaseException] = {}
-        self._watches: dict[int, interrupts.Watch] = {}
+        self._watches: dict[int, interrupts.MonitorFlags] = {}
         self._callbacks: dict[bytes, list[Any]] = {}
         with np.errstate(all="ignore"):
             # One that starts at 0 is most likely waiting for an inflow, which trials can miss.
-            self.fed = self._has_inflow() | (np.array(equations.initial) == 0)
-            self.tallies = np.zeros(self.n, bool) if function.timed else self._acts_on_nothing()
-        self.can_vanish = ~self.fed
+            self.has_inflow = self._has_inflow() | (np.array(equations.initial) == 0)
+            self.accumulators = (
+                np.zeros(self.n, bool) if function.timed else self._acts_on_nothing()
+            )
+        self.can_vanish = ~self.has_inflow
         self._take_in_events([TIME] if function.timed else [])
         self.plain_rates = self._plain_rates
 
     def without_guesses(self) -> Self:
         other = super().without_guesses()
-        other.fed, other.can_vanish = np.ones(self.n, bool), np.zeros(self.n, bool)
+        other.has_inflow, other.can_vanish = np.ones(self.n, bool), np.zeros(self.n, bool)
         return other
 
     def _trial(self, t: float, value: float) -> Floats:
@@ -85,7 +87,7 @@ class Interpreted(System):
         start, until = self.equations.start, self.function.until
         later = TRIAL_TIMES * (until - start if until < np.inf else LAST_TRIAL)
         times = [start, *(start + later if self.function.timed else ())]
-        limits = [self._trial(t, RARE).diagonal() for t in times]
+        limits = [self._trial(t, TRACE_SIZE).diagonal() for t in times]
         return np.asarray(~(np.abs(limits) < VANISHED).all(axis=0))
 
     def _acts_on_nothing(self) -> Mask:

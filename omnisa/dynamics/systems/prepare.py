@@ -3,11 +3,11 @@
 import functools
 import threading
 
-from omnisa.dynamics.systems.compiled import Compiled
-from omnisa.dynamics.systems.interpreted import Interpreted
+from omnisa.dynamics.systems.compiled import CompiledSystem
+from omnisa.dynamics.systems.interpreted import InterpretedSystem
 from omnisa.dynamics.systems.system import System
 from omnisa.dynamics.systems.web import WebSystem
-from omnisa.equations.ode import Equations, Feeding
+from omnisa.equations.ode import BioenergeticRates, Equations
 
 _lock = threading.Lock()
 
@@ -15,10 +15,10 @@ _lock = threading.Lock()
 @functools.lru_cache(maxsize=64)
 def _prepare(equations: Equations) -> System:
     if callable(equations.rates):
-        return Interpreted(equations, equations.rates)
-    if isinstance(equations.rates, Feeding):
+        return InterpretedSystem(equations, equations.rates)
+    if isinstance(equations.rates, BioenergeticRates):
         return WebSystem(equations, equations.rates)
-    return Compiled(equations, equations.rates)
+    return CompiledSystem(equations, equations.rates)
 
 
 def prepare(equations: Equations) -> System:

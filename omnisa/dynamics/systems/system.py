@@ -15,7 +15,7 @@ from omnisa.dynamics.kernels.codegen import MachineCode
 from omnisa.dynamics.kernels.packs import lanes
 from omnisa.dynamics.kernels.rows import apply
 from omnisa.dynamics.matrices import among
-from omnisa.dynamics.structure.event_functions import Agenda, write_agenda
+from omnisa.dynamics.structure.event_functions import EventFunctions, write_event_functions
 from omnisa.dynamics.structure.forcing import Forcing, read_forcing
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.structure.symbols import in_solver_names, parameter, size, vanishes_with
@@ -43,11 +43,11 @@ class System:
     """
 
     forcing: Forcing
-    fed: Mask
+    has_inflow: Mask
     """The states that may have an inflow. The others stay absent once they are."""
     can_vanish: Mask
     """The states that Newton's method may drop: not those with an inflow, or Gompertz growth."""
-    tallies: Mask
+    accumulators: Mask
     """The states that act on nothing."""
     plain_rates: PlainRates
     lotka_volterra = False
@@ -66,7 +66,7 @@ class System:
     """A fall in log size after which only the limit of a rate is left."""
 
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.careful = equations, False
+        self.equations, self.underflow_safe = equations, False
         self.logged: Mask = np.array(equations.initial) >= 0
         self.n = len(equations.states)
         self.counted = np.array(equations.counted)
@@ -74,7 +74,7 @@ class System:
         self.triggered = any(event.when is not None for event in equations.events)
         # The variants of a system are shallow copies of it, and so share these.
         self._lock = threading.RLock()
-        self._agendas: dict[bytes, tuple[Agenda, MachineCode]] = {}
+        self._event_code: dict[bytes, tuple[EventFunctions, MachineCode]] = {}
 
     def _take_in_events(self, rates: Sequence[sympy.Expr]) -> None:
         """Set `forcing`, and correct what has been read from the rates alone."""
@@ -87,11 +87,11 @@ class System:
         )
         acting = [renamed(event.when) for event in equations.events if event.when is not None]
         for i, new in (change for event in equations.events for change in event.changes):
-            self.fed[i] |= not vanishes_with(new := renamed(new), size(i))
+            self.has_inflow[i] |= not vanishes_with(new := renamed(new), size(i))
             acting.append(new - size(i))
             self.logged[i] &= not (new.is_zero and self._has_supply(i))
-        self.can_vanish &= ~self.fed
-        self.tallies &= [not any(term.has(size(i)) for term in acting) for i in range(self.n)]
+        self.can_vanish &= ~self.has_inflow
+        self.accumulators &= [not any(term.has(size(i)) for term in acting) for i in range(self.n)]
 
     def _has_supply(self, i: int) -> bool:
         """Whether state i changes when all sizes are 0. It then has no deep troughs to follow, and
@@ -103,12 +103,12 @@ class System:
         return bool(np.any(np.abs(rates[:, i]) > 0))
 
     @property
-    def agenda(self) -> tuple[Agenda, MachineCode]:
+    def event_functions(self) -> tuple[EventFunctions, MachineCode]:
         with self._lock:
-            if (key := self.logged.tobytes()) not in self._agendas:
-                agenda = write_agenda(self.equations, self.logged.tolist())
-                self._agendas[key] = agenda, MachineCode(agenda)
-            return self._agendas[key]
+            if (key := self.logged.tobytes()) not in self._event_code:
+                event_functions = write_event_functions(self.equations, self.logged.tolist())
+                self._event_code[key] = event_functions, MachineCode(event_functions)
+            return self._event_code[key]
 
     @property
     def kernels(self) -> tuple[int, int]:
@@ -121,10 +121,10 @@ class System:
         other.logged = self.logged & ~states
         return other
 
-    def with_care(self) -> Self:
+    def with_underflow_guard(self) -> Self:
         """The same system, slower but safe from underflow."""
         other = copy.copy(self)
-        other.careful = True
+        other.underflow_safe = True
         return other
 
     def without_guesses(self) -> Self:
@@ -151,7 +151,7 @@ class System:
     @property
     def left_out(self) -> Mask:
         """The tallies, unless there is nothing else. They take no part in an attractor."""
-        return self.tallies & (not self.tallies.all())
+        return self.accumulators & (not self.accumulators.all())
 
     @property
     def takes_short_cuts(self) -> bool:
@@ -222,7 +222,7 @@ class System:
 
     def totals(self, parameters: Floats, z: Floats, also: Mask | bool = False) -> Floats:
         """Those that each run keeps once its switches are past: see `find_totals`."""
-        takes_part = (z > -np.inf) | (self.fed & self.logged) | also
+        takes_part = (z > -np.inf) | (self.has_inflow & self.logged) | also
         sizes = np.where(takes_part, self.sizes(z), 0.0)
         rows = self._may_be_singular(parameters, takes_part) | has_shares(sizes)
         rows &= self.keeps_totals

@@ -5,7 +5,7 @@ import numpy as np
 from omnisa.dynamics.kernels.codegen import MachineCode, WebProgram
 from omnisa.dynamics.structure.symbols import in_solver_names
 from omnisa.dynamics.systems.system import System, evaluate_rows
-from omnisa.equations.ode import Equations, Feeding
+from omnisa.equations.ode import BioenergeticRates, Equations
 from omnisa.util.arrays import Floats, Mask
 
 
@@ -14,11 +14,11 @@ class WebSystem(System):
     may_jump = may_bend = False
     dissipates = True
 
-    def __init__(self, equations: Equations, web: Feeding) -> None:
+    def __init__(self, equations: Equations, web: BioenergeticRates) -> None:
         super().__init__(equations)
         self.web, self.formulas = web, list(map(in_solver_names(equations), web.constants))
-        self.fed = np.isin(np.arange(self.n), web.supplies)
-        self.can_vanish, self.tallies = ~self.fed, np.zeros(self.n, bool)
+        self.has_inflow = np.isin(np.arange(self.n), web.supplies)
+        self.can_vanish, self.accumulators = ~self.has_inflow, np.zeros(self.n, bool)
         self._take_in_events([])
         self._code: dict[tuple[int, ...], MachineCode] = {}
 

@@ -20,7 +20,7 @@ class Lap(NamedTuple):
 
     duration: Floats
     drift: Floats
-    swing: Floats
+    amplitude: Floats
 
 
 def _distance_left(rates: PlainRates, claim: Claim, lap: Lap, drift: Floats, quiet: Mask) -> Floats:
@@ -40,10 +40,10 @@ def is_drifting(rates: PlainRates, claim: Claim, lap: Lap, closure: float, accur
     A state that hardly swings passes if the rates or events hold it within `accuracy` of its place.
     """
     present = claim.judged & (claim.unit > 0)
-    excess = np.where(present, np.fmax(lap.drift - closure * lap.swing, 0), 0.0)
+    excess = np.where(present, np.fmax(lap.drift - closure * lap.amplitude, 0), 0.0)
     drifting: Mask = np.any(excess > 0, axis=1)
     if len(rows := np.flatnonzero(drifting)):
-        quiet = (present & (lap.swing < accuracy) | (excess > 0))[rows]
+        quiet = (present & (lap.amplitude < accuracy) | (excess > 0))[rows]
         lap = Lap(*(field[rows] for field in lap))
         left = _distance_left(rates, claim.only(rows), lap, excess[rows], quiet)
         drifting[rows] = np.any((left > accuracy) & (excess[rows] > 0), axis=1)

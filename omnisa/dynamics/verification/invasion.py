@@ -7,7 +7,7 @@ from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.plain import PlainRates
 from omnisa.util.arrays import Floats, Mask
 
-RARE = 1e-60  # the size at which the commonest lost species is tried
+INVADER_SIZE = 1e-60  # the size at which the commonest lost species is tried
 LOG_RANGE = 200.0  # of the others below it, so that the product of two sizes is still a float
 NEUTRAL = 1e-9  # of its slopes: a growth rate that finite differences cannot tell from 0
 LADDER = 10.0 ** -np.arange(3, 16, 2)  # parts of a typical size, down to where 1 + x is 1
@@ -43,10 +43,10 @@ def can_invade(rates: PlainRates, claim: Claim, typical: Floats) -> Mask:
     if not claim.lost.any():
         return np.zeros(len(claim.t), bool)
     shares = _proportions(claim)
-    change = rates(claim.t, claim.sizes + RARE * shares, claim.parameters)
+    change = rates(claim.t, claim.sizes + INVADER_SIZE * shares, claim.parameters)
     invades: Mask = np.any(claim.lost & (change > 0), axis=1)
     if len(rows := np.flatnonzero(invades)):
-        invades[rows] = _invasion_rate(rates, claim.only(rows), RARE * shares[rows]) > 0
+        invades[rows] = _invasion_rate(rates, claim.only(rows), INVADER_SIZE * shares[rows]) > 0
     if len(rows := np.flatnonzero(invades)):
         # A loss such as 1 - exp(-x) rounds to 0 in the depths, but shows its limit on the way.
         claim, shares = claim.only(rows), shares[rows]

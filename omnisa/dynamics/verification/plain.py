@@ -12,7 +12,7 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from omnisa.equations import algebra
-from omnisa.equations.ode import Equations, Feeding, RateFunction
+from omnisa.equations.ode import BioenergeticRates, Equations, RateFunction
 from omnisa.util.arrays import Floats
 
 DIFFERENCE_STEP = 3e-6  # relative; near the best for central differences, and wider than a ramp
@@ -108,9 +108,9 @@ class _Formulas(PlainRates):
 
 
 class _Web(PlainRates):
-    """The formula in `Feeding`, with matrices of the links' weights by resource and consumer."""
+    """The formula of `BioenergeticRates`, with matrices of weights by resource and consumer."""
 
-    def __init__(self, equations: Equations, web: Feeding) -> None:
+    def __init__(self, equations: Equations, web: BioenergeticRates) -> None:
         super().__init__(equations)
         self.web, self.weights = web, np.zeros((2, web.size, web.size))
         for consumer, resource, weight, omnivorous in web.links:
@@ -123,7 +123,13 @@ class _Web(PlainRates):
         constants = algebra.evaluate_all(self.web.constants, values)
         table = _side_by_side(constants, (len(p), len(constants)))
         h, alpha, omnivory, each = np.hsplit(table, [1, 2, 3])
-        of = dict(zip(Feeding.OF_EACH, np.hsplit(each, len(Feeding.OF_EACH)), strict=True))
+        of = dict(
+            zip(
+                BioenergeticRates.OF_EACH,
+                np.hsplit(each, len(BioenergeticRates.OF_EACH)),
+                strict=True,
+            )
+        )
 
         def over_links(amounts: Floats, weights: Floats) -> Floats:
             return amounts @ weights[0] + omnivory * (amounts @ weights[1])
@@ -167,6 +173,6 @@ class _Function(PlainRates):
 def plain_rates(equations: Equations) -> PlainRates:
     if callable(equations.rates):
         return _Function(equations, equations.rates)
-    if isinstance(equations.rates, Feeding):
+    if isinstance(equations.rates, BioenergeticRates):
         return _Web(equations, equations.rates)
     return _Formulas(equations, equations.rates)

@@ -1,7 +1,7 @@
 """The allometric (bioenergetic) model of a food web: rates that follow from body masses.
 
 The scaled form is that of Yodzis and Innes (1992) and Brose et al. (2006); the one with temperature
-is that of Binzer et al. (2016). Both are cases of `Feeding`, whose factors they state here.
+is that of Binzer et al. (2016). Both are cases of `BioenergeticRates`, with the factors below.
 """
 
 from typing import Any, NamedTuple
@@ -84,7 +84,7 @@ INTERFERENCE_ENERGY = -0.65
 
 
 class Species(NamedTuple):
-    """Formulas of the parameters. The names are those of `Feeding`."""
+    """Formulas of the parameters. The names are those of `BioenergeticRates`."""
 
     growth: str = "0"
     capacity: str = "1"

@@ -83,7 +83,7 @@ def shares(findings: Sequence[Finding], kinds: Sequence[str]) -> Figure:
 def effects_of_omnivory(findings: Sequence[Finding]) -> Figure:
     rows, several = {}, len({finding.subject.name for finding in findings}) > 1
     for names in map(Names, findings[:MOST_ROWS]):
-        verbs, place = omnivory.VERBS[names.finding.measure.family], f" in {names.model}"
+        verbs, place = omnivory.VERBS[names.finding.spec.family], f" in {names.model}"
         found = omnivory.effects(names.finding)
         row = {verb: found.get(k, 0.0) for k, verb in enumerate(verbs) if verb}
         rows[omnivory.affected(names) + (place if several else "")] = row
@@ -99,9 +99,9 @@ def ranks(findings: Sequence[Finding], comparison: pd.DataFrame) -> Figure:
     axes, labels = figure.subplots(), members([finding for finding, _ in tables])
     for k, (_, rows) in enumerate(tables):
         ours, theirs = (rows[key].abs().rank(ascending=False) for key in ("estimate", "reference"))
-        aside = 0.12 * (k - (len(tables) - 1) / 2)  # so that equal ranks do not hide each other
+        auxiliary = 0.12 * (k - (len(tables) - 1) / 2)  # so that equal ranks do not hide each other
         axes.plot(
-            ours + aside, theirs, style.MARKERS[k], markersize=4.5, label=short(labels[k], 46)
+            ours + auxiliary, theirs, style.MARKERS[k], markersize=4.5, label=short(labels[k], 46)
         )
     axes.axline((1, 1), slope=1, color=GREY, linestyle="--", linewidth=1, zorder=0)
     axes.locator_params(integer=True, nbins=6)

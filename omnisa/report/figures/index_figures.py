@@ -242,19 +242,19 @@ def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None
     )
     axes.fill_between(times, low, high, color=GREY, alpha=0.5, linewidth=0, label="90% of runs")
     axes.plot(times, median, color=INK, label="median")
-    if observed := series[0].subject.observed.get(series[0].measure.state or ""):
+    if observed := series[0].subject.observed.get(series[0].spec.state or ""):
         look = {"color": style.COLOURS[5], "markersize": 3.5, "linestyle": "none", "marker": "o"}
         axes.plot(*np.transpose(observed), label="observed", **look)
     if np.nanmin(low) > 0 and np.nanmax(high) > WIDE_RANGE * np.nanmin(median):
         style.log_axis(axes.yaxis)
-    axes.set(ylabel=style.wrapped(Names(series[0]).on_axis(series[0].measure.series or ""), 22, 2))
+    axes.set(ylabel=style.wrapped(Names(series[0]).on_axis(series[0].spec.series or ""), 22, 2))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
 
 
 @styled
 def over_time(series: Sequence[Finding]) -> Figure:
     figure = canvas(Names(series[0]).heading(series=True), 5.4)
-    (runs, axes), times = figure.subplots(2, sharex=True), [f.measure.time or 0.0 for f in series]
+    (runs, axes), times = figure.subplots(2, sharex=True), [f.spec.time or 0.0 for f in series]
     _band(runs, times, series)
     known = [finding for finding in series if finding.estimate]
     peaks = pd.concat([finding.ranking["estimate"].abs() for finding in known], axis=1).max(axis=1)
@@ -265,7 +265,7 @@ def over_time(series: Sequence[Finding]) -> Figure:
     _lines(axes, times, pd.concat(tables), known[0])
     for text, marker, constant in (("no variance", "x", True), ("undefined", "+", False)):
         if gaps := [
-            f.measure.time or 0.0 for f in series if not f.estimate and f.constant == constant
+            f.spec.time or 0.0 for f in series if not f.estimate and f.constant == constant
         ]:
             axes.plot(gaps, np.zeros(len(gaps)), marker, color=INK, label=text)
     if known[0].headline == "prcc":

@@ -56,11 +56,11 @@ def _noise(names: Names, share: float, error: float) -> str:
 def cautions(names: Names) -> Iterator[str]:
     finding = names.finding
     yield from solver_checks.cautions(names)
-    if finding.measure.caution:
-        yield finding.measure.caution
+    if finding.spec.caution:
+        yield finding.spec.caution
     if idle := finding.subject.unreached:
         yield f"The model makes no use of {listed(idle)}, so this study says nothing about that."
-    if hidden := finding.measure.hidden:
+    if hidden := finding.spec.hidden:
         yield (
             f"Morris's grid hides the effect of {listed(hidden)}: steps between random points "
             'change the output far more than its own. Use other `levels`, or the method "sobol".'
@@ -72,12 +72,12 @@ def cautions(names: Names) -> Iterator[str]:
             f"The inputs are correlated in rank: {_pairs(pairs)}. So S1, δ and PAWN credit each "
             "with the effects of those that it goes with."
         )
-    if finding.measure.randomness:
-        yield _noise(names, *finding.measure.randomness)
+    if finding.spec.randomness:
+        yield _noise(names, *finding.spec.randomness)
     moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
-    if moving and finding.measure.caution_on_cycles:
+    if moving and finding.spec.caution_on_cycles:
         share = percent(moving / finding.values.size)
-        yield f"{finding.measure.caution_on_cycles} Here {share} of the runs do not rest."
+        yield f"{finding.spec.caution_on_cycles} Here {share} of the runs do not rest."
     if finding.undefined:
         yield from _gaps(names)
     if finding.constant:
@@ -85,10 +85,11 @@ def cautions(names: Names) -> Iterator[str]:
         varies = np.nanmax(finding.values) > np.nanmin(finding.values)
         close = ", to within numerical error" if varies else ""
         yield f"{names.output} is constant at {value:.6g}{close}, so it has no indices."
-    if finding.carriers:
+    if finding.dominant_runs:
         yield (
-            f"A few runs ({finding.carriers}) carry half the variance of {names.output}, so its "
-            'indices and intervals are fragile. Use more samples, or transform = "log" or "rank".'
+            f"A few runs ({finding.dominant_runs}) carry half the variance of {names.output}, so "
+            'its indices and intervals are fragile. Use more samples, or transform = "log" or '
+            '"rank".'
         )
     if finding.too_rough:
         yield (

@@ -133,7 +133,7 @@ class Names(Terms):
         if name not in outputs and name.endswith("_defined"):
             return f"whether {self.column(name.removesuffix('_defined'))} has a value"
         like = (m for key, m in outputs.items() if name in (key, m.series))
-        return self.built_in(name, next((measure.family for measure in like), ""))
+        return self.built_in(name, next((spec.family for spec in like), ""))
 
     @property
     def output(self) -> str:
@@ -150,11 +150,11 @@ class Names(Terms):
         return (self.for_readers and subject.title) or subject.name
 
     def heading(self, series: bool = False) -> str:
-        measure = self.finding.measure
-        output = self.column(measure.series or "") if series else self.output
-        if measure.transform:
-            output = f"{measure.transform}({output})"
-        built_in = self.for_readers and (" " in output or output == measure.family)
+        spec = self.finding.spec
+        output = self.column(spec.series or "") if series else self.output
+        if spec.transform:
+            output = f"{spec.transform}({output})"
+        built_in = self.for_readers and (" " in output or output == spec.family)
         return f"{capital(output) if built_in else output} in {self.model}"
 
 

@@ -23,7 +23,7 @@ def effects(finding: Finding) -> dict[int, float]:
 
     A response that is reversed is counted as that, whatever its size.
     """
-    y, family = finding.values[~np.isnan(finding.values)], finding.measure.family
+    y, family = finding.values[~np.isnan(finding.values)], finding.spec.family
     if family not in VERBS or not y.size:
         return {}
     change = y if family == "kappa" else y - 1
@@ -34,16 +34,16 @@ def effects(finding: Finding) -> dict[int, float]:
 
 def affected(names: Names) -> str:
     finding = names.finding
-    if finding.measure.family == "kappa":
+    if finding.spec.family == "kappa":
         return "the cascade"
-    state = finding.output.removeprefix(f"{finding.measure.family}_")
+    state = finding.output.removeprefix(f"{finding.spec.family}_")
     return f"the response of {names.state(state) if state in finding.subject.states else state}"
 
 
 def in_words(names: Names) -> Iterator[str]:
     if found := effects(finding := names.finding):
         verbs, runs = (
-            VERBS[finding.measure.family],
+            VERBS[finding.spec.family],
             "the runs with a value" if finding.undefined else "the runs",
         )
         (first, share), *others = found.items()

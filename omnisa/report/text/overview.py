@@ -30,7 +30,7 @@ AGREEMENT = {
 
 def compared(findings: Sequence[Finding]) -> list[list[Finding]]:
     """The models, for each output that several share; or else the outputs."""
-    known = [f for f in findings if f.estimate and not (f.aside or f.measure.series)]
+    known = [f for f in findings if f.estimate and not (f.auxiliary or f.spec.series)]
     by_output: dict[str, list[Finding]] = {}
     for finding in known:
         by_output.setdefault(finding.output, []).append(finding)
@@ -252,7 +252,7 @@ def overview(
     findings: Sequence[Finding], comparison: pd.DataFrame, for_readers: bool = True
 ) -> list[str]:
     """Nothing, for a study with one answer."""
-    shown = [f for f in findings if not (f.aside or f.measure.series)]
+    shown = [f for f in findings if not (f.auxiliary or f.spec.series)]
     said = list(_agreement(shown, comparison, for_readers))
     several = len({finding.subject.name for finding in shown}) > 1
     for names in (Names(f, for_readers) for f in on_omnivory(shown)):

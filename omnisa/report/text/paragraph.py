@@ -9,7 +9,7 @@ from omnisa.methods.control import UNMET_RUNS
 from omnisa.report.text import solver_checks
 from omnisa.report.text.names import Names
 from omnisa.report.text.words import listed
-from omnisa.store.manifest import Record, Subject
+from omnisa.store.manifest import Manifest, Subject
 
 
 def rarity(findings: Sequence[Finding]) -> str:
@@ -39,7 +39,7 @@ def _sampling(subjects: Sequence[Subject]) -> str:
 def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
     """The outputs; and the models, each with its sample."""
     asked = [f for f in findings if f.output in f.subject.outputs]
-    outputs = dict.fromkeys(Names(f).column(f.measure.series or f.output) for f in asked)
+    outputs = dict.fromkeys(Names(f).column(f.spec.series or f.output) for f in asked)
     models = dict.fromkeys(
         f"{Names(f).model} ({f.method.samples:,} {f.method.unit}, {f.values.size:,} runs)"
         for f in findings
@@ -47,37 +47,39 @@ def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
     return listed(list(outputs)), listed(list(models))
 
 
-def methods(record: Record, findings: Sequence[Finding]) -> str:
+def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
     """A paragraph to paste into a paper."""
-    method, versions = record.subjects[0].method, dict(record.versions)
+    method, versions = manifest.subjects[0].method, dict(manifest.versions)
     outputs, models = _studied(findings)
     said = [
         f"We analysed the global sensitivity of {outputs} in {models} with omnisa "
-        f"{versions.pop('omnisa')}, seed {record.seed}.",
-        _sampling(record.subjects),
-        *dict.fromkeys(subject.method.account() for subject in record.subjects),
+        f"{versions.pop('omnisa')}, seed {manifest.seed}.",
+        _sampling(manifest.subjects),
+        *dict.fromkeys(subject.method.account() for subject in manifest.subjects),
         f"The {100 * method.confidence:g}% intervals come from {method.account_of_intervals()}.",
     ]
-    if any(getattr(subject.method, "estimator", "") == "polynomial" for subject in record.subjects):
+    if any(
+        getattr(subject.method, "estimator", "") == "polynomial" for subject in manifest.subjects
+    ):
         said.append(
             f"Each limit was moved out by {UNMET_RUNS:g}/runs, and the upper one of a total index "
             "by the largest term of any one base point, for rare large residuals."
         )
-    if any(subject.check.runs for subject in record.subjects) or any(
+    if any(subject.check.runs for subject in manifest.subjects) or any(
         f.sample.regimes for f in findings
     ):
         said.append(
             "Each run was integrated adaptively (Dormand-Prince, or Rosenbrock where stiff; "
-            f"tolerance {record.subjects[0].solver.tolerance:g}), in log sizes for populations."
+            f"tolerance {manifest.subjects[0].solver.tolerance:g}), in log sizes for populations."
         )
     if any(finding.sample.regimes for finding in findings):
         said.append(
             "It was followed until it settled. Equilibria were refined by Newton's method and "
             "checked for stability; cycles were averaged over whole periods."
         )
-    if any(subject.events for subject in record.subjects):
+    if any(subject.events for subject in manifest.subjects):
         said.append("Events were located within the steps, to the accuracy of the integration.")
-    if agreement := solver_checks.agreement(record.subjects):
+    if agreement := solver_checks.agreement(manifest.subjects):
         said.append(agreement)
     if any(finding.conditional for finding in findings):
         said.append(
@@ -93,8 +95,8 @@ def methods(record: Record, findings: Sequence[Finding]) -> str:
     if any(f.estimate and f.undefined and not f.has_few_gaps for f in findings):
         said.append("Blocks of the design that held an undefined run were dropped whole.")
     said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
-    if record.other_versions:
+    if manifest.other_versions:
         said.append(
-            f"Runs that were stored earlier were made with {listed(record.other_versions)}."
+            f"Runs that were stored earlier were made with {listed(manifest.other_versions)}."
         )
     return " ".join(said)

@@ -70,7 +70,7 @@ def _values(names: Names) -> Iterator[str]:
     if np.isin(y, (0, 1)).all():
         whether = output.startswith("whether ")
         holds = output.removeprefix("whether ") if whether else f"{output} is 1"
-        holds = capital(holds) if finding.measure.family and names.for_readers else holds
+        holds = capital(holds) if finding.spec.family and names.for_readers else holds
         yield f"{holds} in {percent(y.mean())} of {runs}."
     else:
         quantiles = np.quantile(y, [0.05, 0.5, 0.95])
@@ -133,7 +133,7 @@ def _fixable(names: Names) -> Iterator[str]:
             cost = cost.replace("at most under", "under")
             who = listed(list(map(names.parameter, free.index)))
             yield f"{who} can be fixed: that loses {cost} of the variance."
-        elif not finding.measure.randomness and len(bounds) == len(finding.ranking):
+        elif not finding.spec.randomness and len(bounds) == len(finding.ranking):
             yield "No parameter can be fixed without losing over 1% of the variance."
 
 
@@ -186,14 +186,14 @@ def over_time(series: Sequence[Finding], for_readers: bool = False) -> list[str]
     leaders: list[tuple[str, float]] = []
     for finding in series:
         if finding.estimate and (not leaders or leaders[-1][0] != finding.ranking.index[0]):
-            leaders.append((finding.ranking.index[0], finding.measure.time or 0.0))
+            leaders.append((finding.ranking.index[0], finding.spec.time or 0.0))
     kind = next((finding.finest for finding in series if finding.estimate), "")
     names = Names(series[0], for_readers)
     turns = listed([f"{names.factor(kind, who)} from t = {t:g}" for who, t in leaders])
     said = [f"The lead goes to {turns}."] if leaders else []
     states = {finding.verdict.split(":")[0]: None for finding in series}
     for state in states:
-        times = [f"{f.measure.time:g}" for f in series if f.verdict.split(":")[0] == state]
+        times = [f"{f.spec.time:g}" for f in series if f.verdict.split(":")[0] == state]
         when = "every time" if len(times) == len(series) else f"t = {listed(times)}"
         said.append(f"{'No variance' if state == 'constant' else state.capitalize()} at {when}.")
     return said
@@ -203,8 +203,8 @@ def in_series(findings: Sequence[Finding]) -> list[list[Finding]]:
     """The findings of outputs with `times`, a list for each output."""
     series: dict[Any, list[Finding]] = {}
     for finding in findings:
-        if finding.measure.series:
-            series.setdefault((finding.subject.name, finding.measure.series), []).append(finding)
+        if finding.spec.series:
+            series.setdefault((finding.subject.name, finding.spec.series), []).append(finding)
     return list(series.values())
 
 
@@ -219,8 +219,8 @@ def answers(
     findings: Sequence[Finding], comparison: pd.DataFrame, for_readers: bool = True
 ) -> Iterator[Answer]:
     """One for each output, and one for each series."""
-    findings = [finding for finding in findings if not finding.aside]
-    for names in (Names(f, for_readers) for f in findings if not f.measure.series):
+    findings = [finding for finding in findings if not finding.auxiliary]
+    for names in (Names(f, for_readers) for f in findings if not f.spec.series):
         said = [*answer(names), *beside_reference(names, comparison)]
         yield Answer(names.heading(), names.finding, said, list(cautions(names)))
     for series in in_series(findings):
@@ -232,7 +232,7 @@ def answers(
 
 def warnings(findings: Sequence[Finding]) -> Iterator[str]:
     """What must not wait until someone opens the report."""
-    shown = (f for f in findings if not (f.aside or (f.constant and f.measure.series)))
+    shown = (f for f in findings if not (f.auxiliary or (f.constant and f.spec.series)))
     notes = ((f.subject.name, " ".join(cautions(Names(f, for_readers=False)))) for f in shown)
     said = list(dict.fromkeys(f"{model}: {note}" for model, note in notes if note))
     yield from said[:MOST_WARNINGS]

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 
 from omnisa.errors import some
 from omnisa.report.text.names import Names
-from omnisa.store.manifest import Check, Mismatch, Record, Subject
+from omnisa.store.manifest import Check, Manifest, Mismatch, Subject
 
 MOST_RUNS_NAMED, MOST_OUTPUTS_NAMED = 5, 8
 
 
-def outdated(record: Record) -> str:
+def outdated(manifest: Manifest) -> str:
     return (
-        f"These runs are from omnisa {record.versions['omnisa']}, whose solver has since been "
+        f"These runs are from omnisa {manifest.versions['omnisa']}, whose solver has since been "
         "corrected: on some models it was wrong without notice. Run the study again to be sure."
     )
 
@@ -71,8 +71,8 @@ def _outputs(subjects: Sequence[Subject], compared: bool) -> str:
     counts: dict[tuple[str, str], int] = Counter()
     for subject in subjects:
         counts[subject.name, "regime"] += subject.check.by_scipy("regime")
-        for name, measure in subject.outputs.items():
-            counts[subject.name, measure.series or name] += subject.check.by_scipy(name)
+        for name, spec in subject.outputs.items():
+            counts[subject.name, spec.series or name] += subject.check.by_scipy(name)
     confirmed = dict.fromkeys(name for (_, name), count in counts.items() if count)
     lacking = dict.fromkeys(
         f"{name} of {model}" if name in confirmed else name

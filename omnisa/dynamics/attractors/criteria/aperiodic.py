@@ -12,14 +12,14 @@ Can be wrong: for chaos that ends after the stretch. How long such a transient l
 import numpy as np
 
 from omnisa.dynamics.attractors.extinction import lost_in_motion
-from omnisa.dynamics.attractors.history import DEEP, RARE
+from omnisa.dynamics.attractors.history import DEEP, RARE_LOG_DEPTH
+from omnisa.dynamics.attractors.search_state import MOTIONLESS, Averages, SearchState
 from omnisa.dynamics.attractors.shortcuts.coarse_pass import SLACK
 from omnisa.dynamics.attractors.shortcuts.slow_drift import move_towards_refuges
-from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Averages, Verdicts
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.monitors import LEAST_ORBIT
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Floats, Ints, Mask
 
 STEPS_BEFORE_AVERAGING = 1 / 3
@@ -69,14 +69,14 @@ def steps_between_averages(batch: Batch, budget: int) -> Floats:
 def _go_on(batch: Batch, rows: Ints, steps: int, slack: float = 1.0) -> None:
     """A run at rest would leap to the end of time, so none goes further than an average would."""
     batch.until[rows] = batch.t[rows] + PARTS * batch.duration(rows)
-    batch.stretch(rows, steps, slack=slack)
+    batch.segment(rows, steps, slack=slack)
 
 
-def try_implicit_steps(verdicts: Verdicts, rows: Ints) -> None:
+def try_implicit_steps(search: SearchState, rows: Ints) -> None:
     """Rough steps are near their limit of stability, so after an average most runs seem stiff. In a
     large web a whole stretch of implicit steps would cost seconds, and a few tell if they pay."""
-    batch = verdicts.batch
-    averaged = verdicts.history.next_average[rows] > 0
+    batch = search.batch
+    averaged = search.history.next_average[rows] > 0
     if batch.system.dissipates and len(rows := rows[batch.implicit[rows] & averaged]):
         _go_on(batch, rows, STEPS_ON_TRIAL)
         batch.choose_steppers(rows)
@@ -90,26 +90,26 @@ def _steps_to_average(batch: Batch, rows: Ints) -> Floats:
     return np.minimum(2 * steps, most)
 
 
-def _follow_in_parts(verdicts: Verdicts, rows: Ints) -> tuple[Averages, Mask]:
+def _follow_in_parts(search: SearchState, rows: Ints) -> tuple[Averages, Mask]:
     """The parts' averages, by part and run; and which runs got through them all."""
-    batch = verdicts.batch
-    slack = SLACK if batch.rough else 1
+    batch = search.batch
+    slack = SLACK if batch.coarse else 1
     if batch.system.dissipates:
         _go_on(batch, rows, STEPS_FOR_PACE, slack)
-    pace, year = batch.pace[rows], batch.seasons.year[rows]
-    length = _steps_to_average(batch, rows) / PARTS * pace
+    mean_step, year = batch.mean_step[rows], batch.seasons.year[rows]
+    length = _steps_to_average(batch, rows) / PARTS * mean_step
     length = np.where(year > 0, np.ceil(length / year) * year, length)
     budget = np.zeros(len(batch.t))
-    budget[rows] = np.ceil(SLOW_PART * np.minimum(length / pace, batch.settings.max_steps))
+    budget[rows] = np.ceil(SLOW_PART * np.minimum(length / mean_step, batch.settings.max_steps))
     parts, whole = [], np.isfinite(length) & batch.sound(rows)
     for _ in range(PARTS):
         batch.until[rows[whole]] = (batch.t[rows] + length)[whole]
-        batch.stretch(rows[whole], budget, means=True, slack=slack)
-        verdicts.history.note_turns(batch, rows[whole])
-        whole &= batch.stop[rows] == Stop.TIME
+        batch.segment(rows[whole], budget, means=True, slack=slack)
+        search.history.note_turns(batch, rows[whole])
+        whole &= batch.stop[rows] == ReturnCode.TIME
         # Rough steps are near their limit of stability in any case.
         batch.choose_steppers(rows[whole & (batch.implicit[rows] | (slack == 1))])
-        parts.append(Averages.of_latest_stretch(batch, rows))
+        parts.append(Averages.of_latest_segment(batch, rows))
     return Averages(*map(np.array, zip(*parts, strict=True))), whole
 
 
@@ -125,7 +125,7 @@ def _dying_away(parts: Averages) -> Mask:
     thirds = np.split(np.stack([parts.low, parts.high], axis=1)[PARTS % 3 :], 3)
     first, middle, last = (np.array([x[:, 0].min(axis=0), x[:, 1].max(axis=0)]) for x in thirds)
     early, late = np.abs(middle - first), np.abs(last - middle)
-    common = last[1] > last[1].max(axis=1, keepdims=True) - RARE
+    common = last[1] > last[1].max(axis=1, keepdims=True) - RARE_LOG_DEPTH
     widest = np.where(common, last[1] - last[0], 0.0).max(axis=1, keepdims=True)
     allowed = np.minimum(LEFT_TO_DRIFT, SWING_LEFT_TO_DRIFT * widest)
     small = (late**2 <= allowed * (early - late)) & (early < allowed)
@@ -141,16 +141,16 @@ def _falling(parts: Averages, growth: Floats) -> Mask:
 
 def _stationary(batch: Batch, rows: Ints, parts: Averages) -> tuple[Mask, Mask]:
     """By run and state: whether it has no trend, and whether its mean is still vague."""
-    scale, logged, swings = batch.scale[rows], batch.system.logged, parts.high - parts.low
+    scale, logged, amplitudes = batch.scale[rows], batch.system.logged, parts.high - parts.low
     noise = MOTIONLESS * batch.settings.tolerance * scale
-    usual = np.median(swings, axis=0)
+    usual = np.median(amplitudes, axis=0)
     least = LEAST_DRIFT * np.minimum(usual, scale) + noise
     size = np.where(logged, parts.mean.mean(axis=0), np.abs(parts.mean).max(axis=0) + usual)
     trends = _trends(parts.low, least) | _trends(parts.high, least)
     trends |= _trends(parts.mean, least * np.where(logged, size, 1.0))
-    if batch.rough:
+    if batch.coarse:
         trends &= ~_dying_away(parts)
-    latest, widest = swings[-2:].max(axis=0), swings.max(axis=0)
+    latest, widest = amplitudes[-2:].max(axis=0), amplitudes.max(axis=0)
     ended = (latest < np.maximum(DWINDLED * usual, DWINDLED**3 * widest)) & (widest > noise)
     # A species that has begun to die out lies far below all its earlier troughs.
     ended |= parts.high[-1] < parts.low[: PARTS // 2].min(axis=0) - noise
@@ -170,20 +170,22 @@ def _together(parts: Averages, counted: Mask) -> Averages:
 def _wandering(parts: Averages) -> Mask:
     """The species that reach the depths, and are not surely on their way back."""
     error = parts.growth.std(axis=0) / np.sqrt(PARTS)
-    return (parts.low.min(axis=0) < -RARE) & (parts.growth.mean(axis=0) < SURE_DECLINE * error)
+    return (parts.low.min(axis=0) < -RARE_LOG_DEPTH) & (
+        parts.growth.mean(axis=0) < SURE_DECLINE * error
+    )
 
 
 def _give_up_means(
-    verdicts: Verdicts, rows: Ints, parts: Averages, unsettled: Mask, lost: Mask
+    search: SearchState, rows: Ints, parts: Averages, unsettled: Mask, lost: Mask
 ) -> None:
     """A species that bursts now and then, or wanders in the depths, would take minutes to get a
     steady mean. The lowest sizes are known well enough without."""
-    low, high, batch = parts.low.min(axis=0), parts.high.max(axis=0), verdicts.batch
+    low, high, batch = parts.low.min(axis=0), parts.high.max(axis=0), search.batch
     plunges = (unsettled & (high - low > DEEP)).any(axis=1)
     patience = np.where(plunges, STEPS_WITH_PLUNGES, 1) * batch.settings.max_steps
     given_up = unsettled.any(axis=1) & (batch.steps[rows] > patience)
-    verdicts.finish(rows[given_up], Fate.INTERMITTENT)
-    verdicts.ending.low[rows[given_up]] = np.where(lost, -np.inf, low)[given_up]
+    search.finish(rows[given_up], Fate.INTERMITTENT)
+    search.attractors.low[rows[given_up]] = np.where(lost, -np.inf, low)[given_up]
 
 
 def _damp(batch: Batch, rows: Ints, budget: int) -> None:
@@ -191,40 +193,40 @@ def _damp(batch: Batch, rows: Ints, budget: int) -> None:
     _go_on(batch, rows, budget)
 
 
-def find_irregular(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, history = verdicts.batch, verdicts.history
+def find_irregular(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, history = search.batch, search.history
     dissipates, max_steps = batch.system.dissipates, batch.settings.max_steps
-    leaving = history.kicked[rows] & (batch.swing(rows) < FRAGILE_SWING).all(axis=1)
+    leaving = history.kicked[rows] & (batch.amplitude(rows) < FRAGILE_SWING).all(axis=1)
     first = np.where(dissipates & ~leaving, STEPS_BEFORE_ROUGH, STEPS_BEFORE_AVERAGING) * max_steps
     if not len(rows := rows[batch.steps[rows] >= np.maximum(first, history.next_average[rows])]):
         return
     rare = history.rare(batch, rows)
     long_enough = batch.steps[rows] >= ROUGH_AVERAGE * max_steps
-    parts, whole = _follow_in_parts(verdicts, rows)
+    parts, whole = _follow_in_parts(search, rows)
     history.note(batch, rows)
     history.next_average[rows] = batch.steps[rows] + steps_between_averages(batch, budget)[rows]
     averages = _together(parts, batch.system.counted)
-    lost = lost_in_motion(verdicts, rows, _falling(parts, averages.growth), averages.growth)
+    lost = lost_in_motion(search, rows, _falling(parts, averages.growth), averages.growth)
     level, unsteady = _stationary(batch, rows, parts)
     done, vague = whole & (level | lost).all(axis=1), (unsteady & ~lost).any(axis=1)
     if dissipates:
-        move_towards_refuges(verdicts, rows, parts.high, ~level & ~lost & whole[:, None])
+        move_towards_refuges(search, rows, parts.high, ~level & ~lost & whole[:, None])
         done &= long_enough
         tired = batch.steps[rows] > max_steps
         known = whole & (level | lost | _wandering(parts) & tired[:, None]).all(axis=1)
-        _give_up_means(verdicts, rows, parts, (unsteady | ~level) & ~lost & known[:, None], lost)
+        _give_up_means(search, rows, parts, (unsteady | ~level) & ~lost & known[:, None], lost)
     else:  # without a species that has only now become rare, the orbit may yet close
         done &= ~(lost & ~rare).any(axis=1)
     done &= ~vague
     if batch.system.forcing.steady:
         # The errors of explicit steps can keep a focus swinging, and implicit steps end that.
-        faint = ((batch.swing(rows) < LEAST_ORBIT) | lost).all(axis=1)
+        faint = ((batch.amplitude(rows) < LEAST_ORBIT) | lost).all(axis=1)
         done &= ~faint
         _damp(batch, rows[faint & whole], budget)
-    verdicts.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
+    search.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
-    verdicts.ending.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]
+    search.attractors.doubt[rows[done]] = np.abs(late - early).max(axis=1)[done]
     one_way = (parts.growth > 0).all(axis=0) | (parts.growth < 0).all(axis=0)
     change = np.abs((parts.growth * parts.span[..., None]).sum(axis=0))
-    verdicts.ending.drift[rows] = np.where(one_way, change, 0.0)
-    verdicts.ending.lap[rows] = parts.span.sum(axis=0)
+    search.attractors.drift[rows] = np.where(one_way, change, 0.0)
+    search.attractors.lap[rows] = parts.span.sum(axis=0)

@@ -8,8 +8,8 @@ Can be wrong: as `cycle` can. A cycle of 11 or 13 years is not tried, and so is 
 import numpy as np
 
 from omnisa.dynamics.attractors.criteria.repetition import allowed_gap, extremes, record_repeating
-from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.attractors.search_state import SearchState
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Ints
 
 NEARLY = 1000
@@ -18,9 +18,9 @@ STEPS_NEAR_A_CYCLE = 4
 """...so it may take this many times `max_steps` before it is averaged as irregular."""
 
 
-def find_seasonal_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, history = verdicts.batch, verdicts.history
-    if not len(rows := rows[batch.seasons.periodic[rows] & (batch.stop[rows] == Stop.TIME)]):
+def find_seasonal_cycles(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, history = search.batch, search.history
+    if not len(rows := rows[batch.seasons.periodic[rows] & (batch.stop[rows] == ReturnCode.TIME)]):
         return
     first = batch.shift(rows)
     gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
@@ -30,6 +30,6 @@ def find_seasonal_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     history.next_average[near] = np.maximum(history.next_average[near], postponed)
     rows, first, before = rows[closes], first[closes], extremes(batch, rows[closes])
     batch.until[rows] = batch.t[rows] + batch.duration(rows)
-    batch.stretch(rows, 4 * budget, means=True)
-    whole = batch.stop[rows] == Stop.TIME
-    record_repeating(verdicts, rows[whole], first[whole], before[whole])
+    batch.segment(rows, 4 * budget, means=True)
+    whole = batch.stop[rows] == ReturnCode.TIME
+    record_repeating(search, rows[whole], first[whole], before[whole])

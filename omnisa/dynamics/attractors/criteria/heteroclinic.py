@@ -9,8 +9,8 @@ Can be wrong: for a true cycle with troughs that deep in two species. The deepes
 
 import numpy as np
 
-from omnisa.dynamics.attractors.history import DEEP, RARE
-from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.attractors.history import DEEP, RARE_LOG_DEPTH
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.fates import Fate
 from omnisa.util.arrays import Ints
 
@@ -24,27 +24,29 @@ STEPS_BEFORE_TURNS = 1 / 4
 """As a part of `max_steps`. By then, a run that spirals out to a deep cycle has reached it."""
 
 
-def _find_lengthening_turns(verdicts: Verdicts, rows: Ints) -> None:
-    batch, history = verdicts.batch, verdicts.history
+def _find_lengthening_turns(search: SearchState, rows: Ints) -> None:
+    batch, history = search.batch, search.history
     history.note_turns(batch, rows)
-    if not batch.rough:
+    if not batch.coarse:
         rows = rows[batch.steps[rows] > STEPS_BEFORE_TURNS * batch.settings.max_steps]
     rows = rows[(history.comebacks[rows] >= TURNS).sum(axis=1) > 1]
-    verdicts.finish(rows, Fate.HETEROCLINIC)
+    search.finish(rows, Fate.HETEROCLINIC)
     low = history.bottom_of_turns[rows]
-    verdicts.ending.low[rows] = np.where(low < history.top[rows] - DEEP, -np.inf, low)
+    search.attractors.low[rows] = np.where(low < history.top[rows] - DEEP, -np.inf, low)
 
 
-def find_heteroclinic(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, history = verdicts.batch, verdicts.history
-    _find_lengthening_turns(verdicts, rows)
-    rows = rows[verdicts.open[rows]]
+def find_heteroclinic(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, history = search.batch, search.history
+    _find_lengthening_turns(search, rows)
+    rows = rows[search.open[rows]]
     top, low = history.top[rows], batch.low[rows]
     low = np.where(batch.system.logged & (low > -np.inf), low, np.inf)
-    came_back = (history.bottom[rows] < top - VAST) & (batch.high[rows] > top - RARE)
-    history.revived[rows] |= came_back | ((low < top - VAST) & (batch.z[rows] > top - RARE))
+    came_back = (history.bottom[rows] < top - VAST) & (batch.high[rows] > top - RARE_LOG_DEPTH)
+    history.revived[rows] |= came_back | (
+        (low < top - VAST) & (batch.z[rows] > top - RARE_LOG_DEPTH)
+    )
     history.bottom[rows] = np.minimum(history.bottom[rows], low)
     rows = rows[history.revived[rows].sum(axis=1) > 1]
-    verdicts.finish(rows, Fate.HETEROCLINIC)
+    search.finish(rows, Fate.HETEROCLINIC)
     sinking = history.bottom[rows] < history.top[rows] - TAKES_PART
-    verdicts.ending.low[rows] = np.where(sinking, -np.inf, batch.low[rows])
+    search.attractors.low[rows] = np.where(sinking, -np.inf, batch.low[rows])

@@ -16,9 +16,9 @@ from omnisa.dynamics.attractors.criteria.repetition import (
     extremes,
     record_repeating,
 )
-from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.attractors.search_state import SearchState
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Floats, Ints, Mask
 
 OVERTIME = 1.01
@@ -45,16 +45,16 @@ def _keeps_time(batch: Batch, rows: Ints, before: Floats) -> Mask:
     return agrees & (period > SHORTEST_UNDER_FORCING * batch.seasons.year[rows])
 
 
-def find_cycles(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch = verdicts.batch
-    if not len(rows := rows[batch.stop[rows] == Stop.RETURNED]):
+def find_cycles(search: SearchState, rows: Ints, budget: int) -> None:
+    batch = search.batch
+    if not len(rows := rows[batch.stop[rows] == ReturnCode.RETURNED]):
         return
     duration, shift, before = batch.duration(rows), batch.shift(rows), extremes(batch, rows)
     batch.until[rows] = batch.t[rows] + OVERTIME * duration
-    batch.stretch(rows, 2 * budget, closure(batch), means=True)
+    batch.segment(rows, 2 * budget, closure(batch), means=True)
     laps = duration / batch.duration(rows)
     again = np.abs(laps / laps.round() - 1) < REMAINING * closure(batch)
-    again &= batch.stop[rows] == Stop.RETURNED
+    again &= batch.stop[rows] == ReturnCode.RETURNED
     if not batch.system.forcing.steady:
         again &= _keeps_time(batch, rows, before)
-    record_repeating(verdicts, rows[again], (shift / laps.round()[:, None])[again], before[again])
+    record_repeating(search, rows[again], (shift / laps.round()[:, None])[again], before[again])

@@ -7,10 +7,10 @@ geometric series, and its sum must be small too.
 import numpy as np
 
 from omnisa.dynamics.attractors.extinction import lost_in_motion
-from omnisa.dynamics.attractors.verdicts import Averages, Verdicts
+from omnisa.dynamics.attractors.search_state import Averages, SearchState
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.monitors import LEAST_SWING
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.monitors import MIN_AMPLITUDE
 from omnisa.util.arrays import Floats, Ints, Mask
 
 CLOSURE = 1000
@@ -28,8 +28,8 @@ def closure(batch: Batch) -> float:
 
 
 def allowed_gap(batch: Batch, rows: Ints) -> Floats:
-    least = LEAST_SWING if batch.system.forcing.steady else LEAST_FORCED_SWING
-    return closure(batch) * (batch.swing(rows) + least)
+    least = MIN_AMPLITUDE if batch.system.forcing.steady else LEAST_FORCED_SWING
+    return closure(batch) * (batch.amplitude(rows) + least)
 
 
 def extremes(batch: Batch, rows: Ints) -> Floats:
@@ -37,23 +37,25 @@ def extremes(batch: Batch, rows: Ints) -> Floats:
     return np.stack([batch.low[rows], batch.high[rows]], axis=1)
 
 
-def record_repeating(verdicts: Verdicts, rows: Ints, first: Floats, before: Floats) -> None:
+def record_repeating(search: SearchState, rows: Ints, first: Floats, before: Floats) -> None:
     """Judge the latest lap, which was watched for means.
 
     `first` is each state's shift in the lap before it, and `before` are that lap's `extremes`.
     """
-    batch = verdicts.batch
+    batch = search.batch
     # On a spiral the swing changes, even for a state that the Poincaré section holds in place.
     moves = np.abs(extremes(batch, rows) - before).max(axis=1)
-    verdicts.ending.drift[rows] = np.fmax(np.abs(batch.change[rows]), moves)
-    verdicts.ending.lap[rows] = batch.duration(rows)
+    search.attractors.drift[rows] = np.fmax(np.abs(batch.change[rows]), moves)
+    search.attractors.lap[rows] = batch.duration(rows)
     second, allowed = batch.shift(rows), allowed_gap(batch, rows)
     steps = (batch.steps - batch.steps_before)[rows, None]
-    noise = batch.settings.tolerance * (NOISE + NOISE_PER_STEP * steps) * (1 + batch.swing(rows))
+    noise = (
+        batch.settings.tolerance * (NOISE + NOISE_PER_STEP * steps) * (1 + batch.amplitude(rows))
+    )
     shrinks = np.abs(second) < np.abs(first)
     summable = shrinks & (second**2 <= REMAINING * allowed * (np.abs(first - second) - noise))
     arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= noise))
-    lost = lost_in_motion(verdicts, rows, (first < -noise) & (second < -noise), batch.trend(rows))
+    lost = lost_in_motion(search, rows, (first < -noise) & (second < -noise), batch.trend(rows))
     done = (arrived | lost).all(axis=1)
-    averages = Averages.of_latest_stretch(batch, rows[done])
-    verdicts.record_averages(rows[done], Fate.CYCLE, averages, lost[done])
+    averages = Averages.of_latest_segment(batch, rows[done])
+    search.record_averages(rows[done], Fate.CYCLE, averages, lost[done])

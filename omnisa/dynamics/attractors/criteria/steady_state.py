@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.dynamics.attractors.extinction import MOST_RELIEF, lost_in_motion, sets_off_events, sunk
-from omnisa.dynamics.attractors.verdicts import MOTIONLESS, Verdicts
+from omnisa.dynamics.attractors.search_state import MOTIONLESS, SearchState
 from omnisa.dynamics.equilibria.newton import find_roots
 from omnisa.dynamics.equilibria.roots import eigenvalues_at, fastest, off_balance
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import FIRST_STEP, FOREVER
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.batch import FIRST_STEP, FOREVER
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.dynamics.matrices import among
 from omnisa.util.arrays import Floats, Ints, Mask
 
@@ -48,53 +48,51 @@ class _Rest(NamedTuple):
     at_a_root: Mask
 
 
-def _still(verdicts: Verdicts, rows: Ints) -> Mask:
-    batch = verdicts.batch
-    return batch.swing(rows) < max(STILL * batch.settings.tolerance, ALWAYS_STILL)
+def _still(search: SearchState, rows: Ints) -> Mask:
+    batch = search.batch
+    return batch.amplitude(rows) < max(STILL * batch.settings.tolerance, ALWAYS_STILL)
 
 
-def time_to_wait(verdicts: Verdicts, rows: Ints) -> Floats:
-    batch, history = verdicts.batch, verdicts.history
+def time_to_wait(search: SearchState, rows: Ints) -> Floats:
+    batch, history = search.batch, search.history
     # Lost species sink all the while, and far down their ratios have few digits left.
     sinking = history.rare(batch, rows).any(axis=1) & (batch.t[rows] != history.origin[rows])
     wait = AGES * np.abs(batch.t[rows]) + np.where(sinking, 0, STEPS) * batch.h[rows]
     if batch.system.forcing.steady:
         return wait
     # With a limit on its step, a run at rest could never outlast its own age.
-    still = (_still(verdicts, rows) | history.rare(batch, rows)).all(axis=1) & (
-        batch.steps[rows] > 0
-    )
+    still = (_still(search, rows) | history.rare(batch, rows)).all(axis=1) & (batch.steps[rows] > 0)
     enough = AGES * np.abs(history.origin[rows]) + STEPS * batch.max_step[rows]
     return np.where(still, np.minimum(wait, enough), wait) + YEARS * batch.seasons.year[rows]
 
 
-def _polished(verdicts: Verdicts, rows: Ints, z: Floats) -> tuple[Floats, Mask]:
+def _polished(search: SearchState, rows: Ints, z: Floats) -> tuple[Floats, Mask]:
     """The root, and whether Newton's method finds one right here. On a continuum it does not."""
-    batch = verdicts.batch
+    batch = search.batch
     roots = find_roots(batch, rows, z, POLISHING_STEPS, drop=False)
     near = np.abs(roots - z) <= MOTIONLESS * batch.settings.tolerance * batch.scale[rows]
     found = np.all(near | (z == -np.inf), axis=1)
     return np.where(found[:, None] & near, roots, z), found
 
 
-def _at_rest(verdicts: Verdicts, rows: Ints, falling: Mask) -> _Rest:
+def _at_rest(search: SearchState, rows: Ints, falling: Mask) -> _Rest:
     """For runs in which only the `falling` species move."""
-    batch, system = verdicts.batch, verdicts.batch.system
+    batch, system = search.batch, search.batch.system
     given, z = (batch.q[rows], batch.t[rows]), np.where(falling, -np.inf, batch.z[rows])
     # A plain state that is still halving, below the tolerance, is on its way to 0.
     z = np.where(~system.logged & (np.abs(z) <= np.abs(batch.change[rows])), 0.0, z)
     if not system.forcing.steady:
-        lost = lost_in_motion(verdicts, rows, falling, batch.trend(rows))
+        lost = lost_in_motion(search, rows, falling, batch.trend(rows))
         rests = np.all(lost == falling, axis=1)
         return _Rest(rests, z, batch.trend(rows), np.zeros(len(rows), bool))
-    (z, at_a_root), now = _polished(verdicts, rows, z), batch.rates(rows)
+    (z, at_a_root), now = _polished(search, rows, z), batch.rates(rows)
     deep = sunk(system, np.where(falling, batch.z[rows], z), falling, now)
     growth, slopes = system.rates(deep, *given), np.abs(system.jacobian(deep, *given)).sum(axis=2)
     # A limit of 0 is a decline as a power of the time.
     lost = (growth <= NO_GROWTH * slopes) & ((now < 0) | (growth >= -NO_GROWTH * slopes))
     # Where states exchange quickly, the rate at an instant is mostly error, but its mean is not.
     trend, rounding = batch.trend(rows), EPSILON * slopes * np.abs(deep)
-    fading = system.fed & ~lost & (growth - now <= rounding - MOST_RELIEF * trend)
+    fading = system.has_inflow & ~lost & (growth - now <= rounding - MOST_RELIEF * trend)
     lost, growth = lost | fading, np.where(fading, trend, growth)
     lost &= ~sets_off_events(batch, rows, deep)[:, None]
     # A state may only seem still beside a far faster one.
@@ -102,18 +100,18 @@ def _at_rest(verdicts: Verdicts, rows: Ints, falling: Mask) -> _Rest:
     return _Rest(np.all(np.where(falling, lost, balanced), axis=1), z, growth, at_a_root)
 
 
-def _leave_foci(verdicts: Verdicts, rows: Ints, eigenvalues: np.ndarray) -> None:
+def _leave_foci(search: SearchState, rows: Ints, eigenvalues: np.ndarray) -> None:
     """Implicit steps damp any swing that has sunk below the tolerance, even if it later grows.
 
     All ways out of an unstable focus lead to the same place, so the run gets a push. Those out of a
     saddle do not, and neither is a run pushed that has never moved.
     """
-    batch, history = verdicts.batch, verdicts.history
+    batch, history = search.batch, search.history
     growing = eigenvalues.real > 0
     focus = (growing.sum(axis=1) == 2) & (~growing | (eigenvalues.imag != 0)).all(axis=1)
     moved = (np.abs(batch.z[rows] - history.start[rows]) > KICK * batch.scale[rows]).any(axis=1)
     pushed = focus & moved & ~history.kicked[rows]
-    verdicts.finish(rows[~pushed], Fate.BALANCED)
+    search.finish(rows[~pushed], Fate.UNSTABLE_EQUILIBRIUM)
     rows, z = rows[pushed], batch.z[rows[pushed]]
     jacobian = among(batch.system.jacobian(z, batch.q[rows], batch.t[rows]), z > -np.inf, 0.0)
     for row, values, vectors in zip(rows, *np.linalg.eig(jacobian), strict=True):
@@ -122,31 +120,31 @@ def _leave_foci(verdicts: Verdicts, rows: Ints, eigenvalues: np.ndarray) -> None
         batch.move(row[None], KICK * way / np.abs(way / batch.scale[row]).max())
         batch.h[row], batch.implicit[row] = FIRST_STEP / abs(values[k]), False
         batch.max_step[row] = min(batch.max_step[row], TURN_IN_A_STEP / abs(values[k]))
-    batch.stop[rows] = Stop.STEPS
+    batch.stop[rows] = ReturnCode.STEPS
     history.kicked[rows] = True
 
 
-def _end_of_time(verdicts: Verdicts, rows: Ints) -> None:
+def _end_of_time(search: SearchState, rows: Ints) -> None:
     """A size that grows as the logarithm of the time reaches no ceiling, and never rests."""
-    batch = verdicts.batch
+    batch = search.batch
     rows = rows[batch.t[rows] > FOREVER]
     outwards = np.where(batch.system.logged, 1.0, np.sign(batch.z[rows])) * batch.change[rows] > 0
-    grows = np.any(outwards & ~_still(verdicts, rows), axis=1)
-    verdicts.finish(rows[grows], Fate.DIVERGED)
+    grows = np.any(outwards & ~_still(search, rows), axis=1)
+    search.finish(rows[grows], Fate.DIVERGED)
 
 
-def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, system = verdicts.batch, verdicts.batch.system
-    _end_of_time(verdicts, rows)
-    waited, age = batch.stop[rows] == Stop.TIME, np.abs(batch.began[rows])
+def find_rest(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, system = search.batch, search.batch.system
+    _end_of_time(search, rows)
+    waited, age = batch.stop[rows] == ReturnCode.TIME, np.abs(batch.began[rows])
     if system.forcing.steady:
         waited |= (age > 0) & (batch.duration(rows) > FEWER_AGES * age)
-    rows = rows[waited & ~batch.seasons.periodic[rows] & verdicts.open[rows]]
-    still = _still(verdicts, rows)
-    falling = ~still & (batch.change[rows] < 0) & verdicts.history.rare(batch, rows)
+    rows = rows[waited & ~batch.seasons.periodic[rows] & search.open[rows]]
+    still = _still(search, rows)
+    falling = ~still & (batch.change[rows] < 0) & search.history.rare(batch, rows)
     if not (quiet := (still | falling).all(axis=1)).any():
         return
-    rests, z, growth, at_a_root = _at_rest(verdicts, rows[quiet], falling[quiet])
+    rests, z, growth, at_a_root = _at_rest(search, rows[quiet], falling[quiet])
     rows, z, growth = rows[quiet][rests], z[rests], growth[rests]
     eigenvalues = eigenvalues_at(system, z, batch.q[rows], batch.t[rows], batch.totals[rows])
     # In a stiff system, a spiral may grow far more slowly than the fastest mode decays.
@@ -154,6 +152,6 @@ def find_rest(verdicts: Verdicts, rows: Ints, budget: int) -> None:
     grows = eigenvalues.real > np.maximum(error[:, None], UNSTABLE * np.abs(eigenvalues))
     unstable = grows.any(axis=1) & (not system.forcing.seasonal)
     if unstable.any():
-        _leave_foci(verdicts, rows[unstable], eigenvalues[unstable])
+        _leave_foci(search, rows[unstable], eigenvalues[unstable])
     growth = np.where(z == -np.inf, growth, 0.0)
-    verdicts.record_equilibria(rows[~unstable], z[~unstable], growth[~unstable])
+    search.record_equilibria(rows[~unstable], z[~unstable], growth[~unstable])

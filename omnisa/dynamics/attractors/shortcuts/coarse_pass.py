@@ -10,10 +10,10 @@ Can be wrong: if a rate jumps, for the Jacobian does not show how paths part the
     take no first pass.
 """
 
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria
-from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.monitors import Watch
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.monitors import MonitorFlags
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Ints
@@ -32,17 +32,17 @@ def applies(system: System, settings: Settings) -> bool:
     return settings.shortcuts and system.takes_short_cuts and not system.may_jump
 
 
-def rough_round(verdicts: Verdicts, rows: Ints, steps: int) -> Ints:
+def rough_round(search: SearchState, rows: Ints, steps: int) -> Ints:
     """Take some steps, and test. Return the runs that are open, and whose errors are small."""
-    batch = verdicts.batch
+    batch = search.batch
     if not len(rows):
         return rows
-    batch.advance(rows, steps, SLACK * batch.settings.tolerance, Watch(errors=True))
-    rows = rows[(batch.stop[rows] <= Stop.TIME) & (batch.worst_error[rows] < LARGEST_ERROR)]
-    find_equilibria(verdicts, rows, steps)
-    return rows[verdicts.open[rows]]
+    batch.advance(rows, steps, SLACK * batch.settings.tolerance, MonitorFlags(errors=True))
+    rows = rows[(batch.stop[rows] <= ReturnCode.TIME) & (batch.worst_error[rows] < LARGEST_ERROR)]
+    find_equilibria(search, rows, steps)
+    return rows[search.open[rows]]
 
 
-def first_pass(verdicts: Verdicts, rows: Ints) -> None:
+def first_pass(search: SearchState, rows: Ints) -> None:
     for steps in ROUNDS:
-        rows = rough_round(verdicts, rows, steps)
+        rows = rough_round(search, rows, steps)

@@ -6,8 +6,8 @@ long. If it reaches no verdict, the run itself goes on as if nothing had been tr
 Concludes, evidence, can be wrong: as for `first_pass`.
 """
 
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.attractors.shortcuts import coarse_pass
-from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.util.arrays import Ints
 
 ROUNDS, STEPS = 7, 48
@@ -18,16 +18,16 @@ PAUSE = 3
 """After a trial has failed, the next waits for stretches this many times as long."""
 
 
-def hurry_stiff_runs(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, history = verdicts.batch, verdicts.history
+def coarse_stiff_pass(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, history = search.batch, search.history
     if not coarse_pass.applies(batch.system, batch.settings):
         return
-    if not len(rows := rows[batch.implicit[rows] & (budget >= history.next_hurry[rows])]):
+    if not len(rows := rows[batch.implicit[rows] & (budget >= history.next_stiff_pass[rows])]):
         return
-    history.next_hurry[rows] = PAUSE * budget
-    trial = verdicts.trial(rows)
+    history.next_stiff_pass[rows] = PAUSE * budget
+    trial = search.trial(rows)
     left, origin = trial.batch.everyone, trial.history.origin
     for _ in range(ROUNDS):
         trial.batch.until[:] = origin + AGES * (trial.batch.t - origin)
         left = coarse_pass.rough_round(trial, left, STEPS)
-    verdicts.adopt(rows, trial)
+    search.adopt(rows, trial)

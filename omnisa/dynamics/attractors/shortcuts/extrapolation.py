@@ -17,11 +17,11 @@ import numpy as np
 from omnisa.dynamics.attractors.criteria.limit_cycle import find_cycles
 from omnisa.dynamics.attractors.criteria.repetition import NOISE, allowed_gap, closure
 from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.attractors.shortcuts.focus import record_foci
-from omnisa.dynamics.attractors.verdicts import Verdicts
-from omnisa.dynamics.integration.integrator import FOREVER, Batch
-from omnisa.dynamics.integration.monitors import LEAST_SWING
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.batch import FOREVER, Batch
+from omnisa.dynamics.integration.monitors import MIN_AMPLITUDE
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Floats, Ints, Mask
 
 LONGEST = 0.15
@@ -49,11 +49,11 @@ class _Strides:
 
     def __init__(self, runs: int, n: int) -> None:
         self.start, self.shift_at_start, self.shift = np.full((3, runs, n), np.nan)
-        self.swing, self.change, self.period = np.full((3, runs), np.nan)
+        self.amplitude, self.change, self.period = np.full((3, runs), np.nan)
         self.laps, self.setbacks = np.full(runs, FIRST_STRIDE / GROWTH), np.zeros(runs)
 
     def forget_laps(self, rows: Ints) -> None:
-        self.shift[rows] = self.swing[rows] = self.change[rows] = self.period[rows] = np.nan
+        self.shift[rows] = self.amplitude[rows] = self.change[rows] = self.period[rows] = np.nan
 
     def take_back(self, batch: Batch, rows: Ints) -> None:
         """Undo the latest stride, unless it has been found sound."""
@@ -66,38 +66,38 @@ def _length(vectors: Floats) -> Floats:
     return np.sqrt(np.einsum("ri,ri->r", vectors, vectors))
 
 
-def _fallen(trial: Verdicts, rows: Ints) -> Floats:
+def _fallen(trial: SearchState, rows: Ints) -> Floats:
     """How far each declining species has fallen; else 0. Unlike a state on a shrinking spiral, it
     has fallen further than it swings."""
     batch = trial.batch
     fallen = np.where(batch.system.logged, trial.history.top[rows] - batch.high[rows], 0.0)
-    return np.where((batch.shift(rows) < 0) & (fallen > batch.swing(rows) + 1), fallen, 0.0)
+    return np.where((batch.shift(rows) < 0) & (fallen > batch.amplitude(rows) + 1), fallen, 0.0)
 
 
-def _lap(trial: Verdicts, rows: Ints, budget: int, s: _Strides) -> Ints:
+def _lap(trial: SearchState, rows: Ints, budget: int, s: _Strides) -> Ints:
     """Go round once. Return the runs that came back.
 
     A declining species is left out of the Poincaré section, where it would shift the others' phase.
     Shifts on two sections cannot be compared, so the latest stride is then taken again.
     """
     batch = trial.batch
-    batch.stretch(rows, budget, LONGEST)
+    batch.segment(rows, budget, LONGEST)
     trial.history.top[rows] = np.maximum(trial.history.top[rows], batch.high[rows])
-    rows = rows[batch.stop[rows] == Stop.RETURNED]
+    rows = rows[batch.stop[rows] == ReturnCode.RETURNED]
     leaving = (_fallen(trial, rows) > 0) & (batch.weight[rows] > 0)
     leaving &= (batch.weight[rows] * ~leaving).any(axis=1, keepdims=True)
     if len(anew := rows[leaving.any(axis=1)]):
         batch.weight[rows] *= ~leaving
         s.take_back(batch, anew)
-        batch.stretch(anew, budget, LONGEST)
-    return rows[batch.stop[rows] == Stop.RETURNED]
+        batch.segment(anew, budget, LONGEST)
+    return rows[batch.stop[rows] == ReturnCode.RETURNED]
 
 
-def _reach(trial: Verdicts, rows: Ints) -> Floats:
+def _reach(trial: SearchState, rows: Ints) -> Floats:
     """How far each state may stride. A slow one hardly swings, and may go by the widest."""
-    swing = trial.batch.swing(rows) + LEAST_SWING
-    widest = np.minimum((swing * trial.batch.weight[rows]).max(axis=1, keepdims=True), 1.0)
-    return np.maximum(LONGEST * np.maximum(swing, widest), FURTHER_DOWN * _fallen(trial, rows))
+    amplitude = trial.batch.amplitude(rows) + MIN_AMPLITUDE
+    widest = np.minimum((amplitude * trial.batch.weight[rows]).max(axis=1, keepdims=True), 1.0)
+    return np.maximum(LONGEST * np.maximum(amplitude, widest), FURTHER_DOWN * _fallen(trial, rows))
 
 
 def _went_as_foreseen(before: Floats, after: Floats, noise: Floats) -> Mask:
@@ -107,12 +107,15 @@ def _went_as_foreseen(before: Floats, after: Floats, noise: Floats) -> Mask:
     return np.isnan(along) | (gradual & (turn <= MOST_TURN * _length(before) + noise))
 
 
-def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
+def _stride(trial: SearchState, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     """Judge the latest lap, and stride if it allows. Return who goes on, and who has arrived."""
     batch = trial.batch
     lost = lost_in_motion(trial, rows, batch.shift(rows) < 0, batch.trend(rows))
-    shift, swing = np.where(lost, 0.0, batch.shift(rows)), _length(batch.swing(rows) * ~lost)
-    noise = NOISE / 2 * batch.settings.tolerance * (1 + swing)
+    shift, amplitude = (
+        np.where(lost, 0.0, batch.shift(rows)),
+        _length(batch.amplitude(rows) * ~lost),
+    )
+    noise = NOISE / 2 * batch.settings.tolerance * (1 + amplitude)
     before, at_start = s.shift[rows] * ~lost, s.shift_at_start[rows] * ~lost
     change = np.maximum(_length(shift - before) - noise, 0)
     offer = AIM * _length(shift) / change
@@ -121,9 +124,9 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     arrived = (np.abs(shift) <= least).all(axis=1) & ~np.isnan(change)
     ready = (offer >= most) | (change > DYING_DOWN * s.change[rows]) | arrived
     sound = ready & _went_as_foreseen(at_start, shift, noise)
-    record_foci(trial, rows[sound], lost[sound], np.log(swing / s.swing[rows])[sound])
+    record_foci(trial, rows[sound], lost[sound], np.log(amplitude / s.amplitude[rows])[sound])
     s.setbacks[rows] += np.abs(batch.duration(rows) / s.period[rows] - 1) > SAME_PERIOD
-    s.shift[rows], s.swing[rows], s.change[rows] = shift, swing, change
+    s.shift[rows], s.amplitude[rows], s.change[rows] = shift, amplitude, change
     s.period[rows] = batch.duration(rows)
 
     laps = np.minimum(offer, most)
@@ -143,7 +146,7 @@ def _stride(trial: Verdicts, rows: Ints, s: _Strides) -> tuple[Ints, Ints]:
     return rows[goes_on & ~arrived], rows[trial.open[rows] & arrived]
 
 
-def _follow(trial: Verdicts, budget: int) -> None:
+def _follow(trial: SearchState, budget: int) -> None:
     batch = trial.batch
     rows, arrived = batch.everyone, batch.everyone[:0]
     batch.until[:] = FOREVER
@@ -154,24 +157,24 @@ def _follow(trial: Verdicts, budget: int) -> None:
         rows, more = _stride(trial, rows, strides)
         arrived = np.r_[arrived, more]
     trial.history.note(batch, arrived)
-    batch.stretch(arrived, budget, closure(batch))
+    batch.segment(arrived, budget, closure(batch))
     find_cycles(trial, arrived, budget)
 
 
 def _swinging(batch: Batch, rows: Ints) -> Mask:
     """Whether some state turned back in the latest stretch."""
-    return np.any(np.abs(batch.shift(rows)) < 0.5 * batch.swing(rows), axis=1)
+    return np.any(np.abs(batch.shift(rows)) < 0.5 * batch.amplitude(rows), axis=1)
 
 
-def stride_along_spirals(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, history = verdicts.batch, verdicts.history
+def extrapolate_spirals(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, history = search.batch, search.history
     system = batch.system
     # Its drifts have many paces, and rough steps cover them as cheaply: see `irregular`.
     if system.dissipates or not (batch.settings.shortcuts and system.takes_short_cuts):
         return
-    rows = rows[budget >= history.next_strides[rows]]
-    history.next_strides[rows] = PAUSE * budget
+    rows = rows[budget >= history.next_extrapolation[rows]]
+    history.next_extrapolation[rows] = PAUSE * budget
     if not len(rows := rows[_swinging(batch, rows)]):
         return
-    _follow(trial := verdicts.trial(rows), budget)
-    verdicts.adopt(rows, trial)
+    _follow(trial := search.trial(rows), budget)
+    search.adopt(rows, trial)

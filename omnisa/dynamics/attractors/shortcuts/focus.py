@@ -13,8 +13,8 @@ import numpy as np
 
 from omnisa.dynamics.attractors.criteria.repetition import allowed_gap
 from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.attractors.shortcuts.trapped_root import propose_roots
-from omnisa.dynamics.attractors.verdicts import Verdicts
 from omnisa.dynamics.equilibria.roots import eigenvalues_at
 from omnisa.util.arrays import Floats, Ints, Mask
 
@@ -35,9 +35,9 @@ class _Foci(NamedTuple):
     """The real part of the slowest swing's eigenvalue; NaN unless the run is around that root."""
 
 
-def _around(verdicts: Verdicts, rows: Ints, lost: Mask) -> _Foci:
-    batch = verdicts.batch
-    roots, gone = propose_roots(verdicts, rows), lost | (batch.z[rows] == -np.inf)
+def _around(search: SearchState, rows: Ints, lost: Mask) -> _Foci:
+    batch = search.batch
+    roots, gone = propose_roots(search, rows), lost | (batch.z[rows] == -np.inf)
     # The swing is about the root, and no slower drift is left beside it.
     middle, width = (batch.low[rows] + batch.high[rows]) / 2, batch.high[rows] - batch.low[rows]
     centred = np.abs(roots - middle) <= SAME_DAMPING * width + allowed_gap(batch, rows)
@@ -45,47 +45,53 @@ def _around(verdicts: Verdicts, rows: Ints, lost: Mask) -> _Foci:
     eigenvalues = eigenvalues_at(batch.system, roots, *given, batch.totals[rows])
     decay = np.where(eigenvalues.imag > 0, eigenvalues.real, -np.inf).max(axis=1)
     growth = np.where(gone, batch.trend(rows), 0.0)
-    growth = np.where(gone & ~batch.system.fed, batch.system.rates(roots, *given), growth)
+    growth = np.where(gone & ~batch.system.has_inflow, batch.system.rates(roots, *given), growth)
     sound = np.where(gone, roots == -np.inf, centred) & (~lost | (growth < 0))
     stable = (eigenvalues.real < 0).all(axis=1) & (decay > -np.inf)
     return _Foci(roots, growth, np.where(sound.all(axis=1) & stable, decay, np.nan))
 
 
-def _damped_linearly(swing: Floats, rate: Floats, foci: _Foci) -> Mask:
-    return (swing < SMALL_SWING) & (np.abs(rate / foci.decay - 1) < SAME_DAMPING)
+def _damped_linearly(amplitude: Floats, rate: Floats, foci: _Foci) -> Mask:
+    return (amplitude < SMALL_SWING) & (np.abs(rate / foci.decay - 1) < SAME_DAMPING)
 
 
-def _widest(verdicts: Verdicts, rows: Ints, lost: Mask) -> Floats:
-    return np.where(lost, 0.0, verdicts.batch.swing(rows)).max(axis=1)
+def _widest(search: SearchState, rows: Ints, lost: Mask) -> Floats:
+    return np.where(lost, 0.0, search.batch.amplitude(rows)).max(axis=1)
 
 
-def record_foci(verdicts: Verdicts, rows: Ints, lost: Mask, damping: Floats) -> None:
+def record_foci(search: SearchState, rows: Ints, lost: Mask, damping: Floats) -> None:
     """`damping` is the logarithm of each run's swing in its latest lap over that a lap before."""
-    swing = _widest(verdicts, rows, lost)
-    if (tried := (swing < SMALL_SWING) & (damping < 0)).any():
-        rows, rate = rows[tried], damping[tried] / verdicts.batch.duration(rows[tried])
-        bound = _damped_linearly(swing[tried], rate, foci := _around(verdicts, rows, lost[tried]))
-        verdicts.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])
+    amplitude = _widest(search, rows, lost)
+    if (tried := (amplitude < SMALL_SWING) & (damping < 0)).any():
+        rows, rate = rows[tried], damping[tried] / search.batch.duration(rows[tried])
+        bound = _damped_linearly(amplitude[tried], rate, foci := _around(search, rows, lost[tried]))
+        search.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])
 
 
-def find_foci(verdicts: Verdicts, rows: Ints, budget: int) -> None:
+def find_foci(search: SearchState, rows: Ints, budget: int) -> None:
     """From one stretch to the next. A shrinking swing is widest at the start of each."""
-    batch, history = verdicts.batch, verdicts.history
+    batch, history = search.batch, search.history
     rows = rows[batch.steps[rows] > SLOW]
     if not (len(rows) and batch.settings.shortcuts and batch.system.takes_short_cuts):
         return
-    lost = lost_in_motion(verdicts, rows, batch.shift(rows) < 0, batch.trend(rows))
-    swing, before = _widest(verdicts, rows, lost), history.last_swing[rows]
+    lost = lost_in_motion(search, rows, batch.shift(rows) < 0, batch.trend(rows))
+    amplitude, before = _widest(search, rows, lost), history.last_amplitude[rows]
     time, earlier = batch.began[rows] - history.last_start[rows], history.last_cubic[rows]
-    history.last_swing[rows], history.last_start[rows] = swing, batch.began[rows]
+    history.last_amplitude[rows], history.last_start[rows] = amplitude, batch.began[rows]
     history.last_cubic[rows] = np.nan
-    if not (tried := (swing < before) & (swing < MODERATE_SWING)).any():
+    if not (tried := (amplitude < before) & (amplitude < MODERATE_SWING)).any():
         return
-    rows, swing, before, time, earlier = (x[tried] for x in (rows, swing, before, time, earlier))
-    foci = _around(verdicts, rows, lost[tried])
+    rows, amplitude, before, time, earlier = (
+        x[tried] for x in (rows, amplitude, before, time, earlier)
+    )
+    foci = _around(search, rows, lost[tried])
     # The normal form, solved for its a.
     faded = np.exp(2 * foci.decay * time)
-    history.last_cubic[rows] = cubic = foci.decay * (faded / swing**2 - 1 / before**2) / (faded - 1)
-    normal = (cubic > 0) & (np.abs(cubic / earlier - 1) < SAME_CUBIC) & (swing < SHRUNK * before)
-    bound = normal | _damped_linearly(swing, np.log(swing / before) / time, foci)
-    verdicts.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])
+    history.last_cubic[rows] = cubic = (
+        foci.decay * (faded / amplitude**2 - 1 / before**2) / (faded - 1)
+    )
+    normal = (
+        (cubic > 0) & (np.abs(cubic / earlier - 1) < SAME_CUBIC) & (amplitude < SHRUNK * before)
+    )
+    bound = normal | _damped_linearly(amplitude, np.log(amplitude / before) / time, foci)
+    search.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])

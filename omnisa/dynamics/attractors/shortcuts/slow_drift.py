@@ -11,23 +11,23 @@ Can be wrong: it cannot make a species common. It shifts the time at which one c
 
 import numpy as np
 
-from omnisa.dynamics.attractors.history import RARE
-from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.util.arrays import Floats, Ints, Mask
 
 LONGEST = 4.0
 """Of a move, in log size."""
 
 
-def move_towards_refuges(verdicts: Verdicts, rows: Ints, highs: Floats, drifting: Mask) -> None:
+def move_towards_refuges(search: SearchState, rows: Ints, highs: Floats, drifting: Mask) -> None:
     """`highs` are those of stretches of equal length, by stretch, run and species."""
-    batch = verdicts.batch
+    batch = search.batch
     if not (batch.settings.shortcuts and batch.system.takes_short_cuts):
         return
     first, middle, last = (x.max(axis=0) for x in np.split(highs[len(highs) % 3 :], 3))
     slowing = (last - middle) / (middle - first)
     # The rest of a geometric series.
     move = np.clip((last - middle) * slowing / (1 - slowing), -LONGEST, LONGEST)
-    stays_rare = highs.max(axis=0) + np.maximum(move, 0) < verdicts.history.top[rows] - RARE
+    stays_rare = highs.max(axis=0) + np.maximum(move, 0) < search.history.top[rows] - RARE_LOG_DEPTH
     one_way = (np.diff(np.maximum(highs[::2], highs[1::2]), axis=0) * move > 0).all(axis=0)
     batch.z[rows] += np.where(drifting & stays_rare & one_way & (slowing < 1), move, 0.0)

@@ -10,10 +10,10 @@ Can be wrong: the flow is tried at some points only. A feature of the rates that
 import numpy as np
 
 from omnisa.dynamics.attractors.extinction import sunk
-from omnisa.dynamics.attractors.verdicts import Verdicts
+from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.equilibria.newton import find_roots
 from omnisa.dynamics.equilibria.trapping_region import trapped
-from omnisa.dynamics.integration.integrator import MANY_STATES, Batch
+from omnisa.dynamics.integration.batch import MANY_STATES, Batch
 from omnisa.util.arrays import Floats, Ints, Mask
 
 RADIUS = 0.3
@@ -28,22 +28,22 @@ LONG_DECLINE = 3.0
 """A state's rate of decline times the run's age. For one that levels off, this tends to 0."""
 
 
-def _without_fading_groups(verdicts: Verdicts, rows: Ints) -> Floats:
+def _without_fading_groups(search: SearchState, rows: Ints) -> Floats:
     """States that feed one another can only be dropped together: Newton's method cannot see it."""
-    batch, system = verdicts.batch, verdicts.batch.system
+    batch, system = search.batch, search.batch.system
     z, q, t = batch.z[rows], batch.q[rows], batch.t[rows]
-    if not (system.fed & system.logged).any():
+    if not (system.has_inflow & system.logged).any():
         return z
-    age = (t - verdicts.history.origin[rows])[:, None]
+    age = (t - search.history.origin[rows])[:, None]
     fading = system.logged & (batch.rates(rows) * age < -LONG_DECLINE)
-    while (fed := fading & np.isinf(system.rates(np.where(fading, -np.inf, z), q, t))).any():
-        fading &= ~fed
+    while (has_inflow := fading & np.isinf(system.rates(np.where(fading, -np.inf, z), q, t))).any():
+        fading &= ~has_inflow
     return np.where(fading, -np.inf, z)
 
 
-def propose_roots(verdicts: Verdicts, rows: Ints) -> Floats:
-    starts = _without_fading_groups(verdicts, rows)
-    return find_roots(verdicts.batch, rows, starts, ITERATIONS, drop=True)
+def propose_roots(search: SearchState, rows: Ints) -> Floats:
+    starts = _without_fading_groups(search, rows)
+    return find_roots(search.batch, rows, starts, ITERATIONS, drop=True)
 
 
 def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[Mask, Floats]:
@@ -55,30 +55,30 @@ def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[
     # The tangent shows a species that would do better in smaller numbers, or with a rival gone.
     slopes = np.where(dropped[:, None], system.jacobian(z, q, t), 0.0)
     relief = np.where(
-        system.fed, np.minimum(slopes.sum(axis=2), 0), np.minimum(slopes, 0).sum(axis=2)
+        system.has_inflow, np.minimum(slopes.sum(axis=2), 0), np.minimum(slopes, 0).sum(axis=2)
     )
     falls = (~dropped | ((limit < 0) & (now - relief < 0))).all(axis=1)
     # Where only the ratio of two rare species counts, the limit depends on the path.
-    several = (dropped & ~system.fed).any(axis=1) & (dropped.sum(axis=1) > 1)
+    several = (dropped & ~system.has_inflow).any(axis=1) & (dropped.sum(axis=1) > 1)
     settled = system.has_limit(z[several], dropped[several], q[several], t[several])
-    falls[several] &= (settled | (dropped & system.fed)[several]).all(axis=1)
+    falls[several] &= (settled | (dropped & system.has_inflow)[several]).all(axis=1)
     return falls, limit
 
 
-def find_equilibria(verdicts: Verdicts, rows: Ints, budget: int) -> None:
-    batch, system = verdicts.batch, verdicts.batch.system
+def find_equilibria(search: SearchState, rows: Ints, budget: int) -> None:
+    batch, system = search.batch, search.batch.system
     if not (len(rows) and batch.settings.shortcuts and system.takes_short_cuts):
         return None
     radius = (
         RADIUS_WITH_JUMPS if system.may_jump else RADIUS_WITH_CORNERS if system.may_bend else RADIUS
     )
     radius = min(radius, RADIUS_OF_MANY) if system.n > MANY_STATES else radius
-    roots = propose_roots(verdicts, rows)
+    roots = propose_roots(search, rows)
     near = (np.abs(batch.z[rows] - roots) <= radius * batch.scale[rows]) | (roots == -np.inf)
     rows, roots = rows[near.all(axis=1)], roots[near.all(axis=1)]
     bound = trapped(batch, rows, roots)
     rows, roots = rows[bound], roots[bound]
     if not (absent := roots == -np.inf).any():
-        return verdicts.record_equilibria(rows, roots, 0.0)
+        return search.record_equilibria(rows, roots, 0.0)
     bound, growth = _stay_lost(batch, rows, roots, absent & (batch.z[rows] > -np.inf))
-    return verdicts.record_equilibria(rows[bound], roots[bound], np.where(absent, growth, 0)[bound])
+    return search.record_equilibria(rows[bound], roots[bound], np.where(absent, growth, 0)[bound])

@@ -12,7 +12,7 @@ from omnisa.dynamics.integration.events.locate import (
     NOWHERE,
     ROOT_PRECISION,
     WITHIN,
-    Lookout,
+    EventWorkspace,
     instant,
     read,
     read_here,
@@ -21,19 +21,28 @@ from omnisa.dynamics.integration.events.locate import (
 from omnisa.dynamics.integration.events.record import note_reading, note_step
 from omnisa.dynamics.integration.monitors import note_extreme
 from omnisa.dynamics.integration.workspace import (
-    ANCHOR,
     CHANGE,
+    ORIGIN,
     RUNNING,
     SCALE,
     H,
-    Lanes,
-    Stop,
+    ReturnCode,
     T,
+    Workspace,
     Z,
     part,
 )
 from omnisa.dynamics.kernels.cache import inner
-from omnisa.dynamics.kernels.packs import Pack, bits, call, least, most, packs, spread, where
+from omnisa.dynamics.kernels.packs import (
+    Pack,
+    bitmask,
+    broadcast,
+    call,
+    maximum,
+    minimum,
+    packs,
+    where,
+)
 from omnisa.dynamics.structure.event_functions import Signal
 from omnisa.util.arrays import Mask
 
@@ -50,31 +59,33 @@ NEXT_STEP = 0.4
 
 
 @inner
-def look_along(w: Lanes, o: Lookout, h: Pack, accepted: Pack, width: int) -> tuple[Pack, Pack]:
+def locate_events(
+    w: Workspace, o: EventWorkspace, h: Pack, accepted: Pack, width: int
+) -> tuple[Pack, Pack]:
     """End each step at its first trigger, and note what lies before that.
 
     Returns the steps' lengths, and the part of each at which it was cut, or -1.
     """
-    readings, armed, first = packs(o.readings), packs(o.flags)[ARMED], spread(NOWHERE)
-    read(w, o, h, spread(0), readings[AT_START], width)
-    read(w, o, h, spread(1), readings[AT_END], width)
+    readings, armed, first = packs(o.readings), packs(o.flags)[ARMED], broadcast(NOWHERE)
+    read(w, o, h, broadcast(0), readings[AT_START], width)
+    read(w, o, h, broadcast(1), readings[AT_END], width)
     for k in range(len(o.kinds)):
         if o.kinds[k] == Signal.TRIGGER.value:
             s, armed[k] = rise(w, o, h, k, accepted, width)
-            first = least(s, first)
-    cut, first = first < NOWHERE, least(first + ROOT_PRECISION, 1)
-    if bits(cut):
+            first = minimum(s, first)
+    cut, first = first < NOWHERE, minimum(first + ROOT_PRECISION, 1)
+    if bitmask(cut):
         h = shorten(w, h, cut, first)
-        read(w, o, h, spread(0), readings[AT_START], width)
-        read(w, o, h, spread(1), readings[AT_END], width)
+        read(w, o, h, broadcast(0), readings[AT_START], width)
+        read(w, o, h, broadcast(1), readings[AT_END], width)
     note_step(w, o, h, accepted, width)
     return h, where(cut, first, -1)
 
 
 @inner
-def _next_event(o: Lookout, here: Pack, cut_at: Pack) -> Pack:
+def _next_event(o: EventWorkspace, here: Pack, cut_at: Pack) -> Pack:
     """The place of the first event that is due at the reading `WITHIN`, or -1."""
-    marks, flags, readings, first = packs(o.marks), packs(o.flags), packs(o.readings), spread(-1)
+    marks, flags, readings, first = packs(o.marks), packs(o.flags), packs(o.readings), broadcast(-1)
     for k in range(len(o.kinds) - 1, -1, -1):
         now, due = readings[WITHIN, k], flags[PENDING, k] > 0
         if o.kinds[k] == Signal.DUE.value:
@@ -89,7 +100,7 @@ def _next_event(o: Lookout, here: Pack, cut_at: Pack) -> Pack:
 
 
 @inner
-def _fire(w: Lanes, o: Lookout, event: Pack, width: int) -> Pack:
+def _fire(w: Workspace, o: EventWorkspace, event: Pack, width: int) -> Pack:
     """Apply each lane's event. Returns whether it has only just fired."""
     state, marks, clock, new = packs(w.state), packs(o.marks), packs(o.clock), packs(w.trial)
     z, change, piled = part(state, Z), part(state, CHANGE), event < -1
@@ -97,9 +108,9 @@ def _fire(w: Lanes, o: Lookout, event: Pack, width: int) -> Pack:
     call(o.kernels[1], clock, z, o.q, new, width)
     for i in range(len(z)):
         shift = where(
-            least(z[i], new[i]) > -np.inf,
+            minimum(z[i], new[i]) > -np.inf,
             change[i] + new[i] - z[i],
-            new[i] - part(state, ANCHOR)[i],
+            new[i] - part(state, ORIGIN)[i],
         )
         change[i] = where(new[i] == z[i], change[i], where(shift >= -np.inf, shift, 0))
         z[i] = new[i]
@@ -110,23 +121,23 @@ def _fire(w: Lanes, o: Lookout, event: Pack, width: int) -> Pack:
             interval = state[T] - marks[MARKS + k]
             piled |= fired & (interval <= PILE * abs(state[T]))
             marks[MARKS + k] = where(fired, state[T], marks[MARKS + k])
-            state[H] = where(fired, least(NEXT_STEP * interval, state[H]), state[H])
+            state[H] = where(fired, minimum(NEXT_STEP * interval, state[H]), state[H])
     return piled
 
 
 @inner
-def is_at_break(w: Lanes, o: Lookout) -> Pack:
+def is_at_break(w: Workspace, o: EventWorkspace) -> Pack:
     due = packs(o.marks)[BREAK]
     return due - packs(w.state)[T] <= 2 * instant(due)
 
 
 @inner
 def pass_instant(
-    rates: int, logged: Mask, w: Lanes, o: Lookout, here: Pack, cut_at: Pack, width: int
+    rates: int, logged: Mask, w: Workspace, o: EventWorkspace, here: Pack, cut_at: Pack, width: int
 ) -> Pack:
     """Fire the events that are due, in their order, and any that those set off.
 
-    Returns the `Stop` of each run that this ends, else `RUNNING`.
+    Returns the `ReturnCode` of each run that this ends, else `RUNNING`.
     """
     state, marks, flags, readings = (
         packs(w.state),
@@ -134,19 +145,19 @@ def pass_instant(
         packs(o.flags),
         packs(o.readings),
     )
-    z, scale, stop = part(state, Z), part(state, SCALE), spread(RUNNING)
+    z, scale, stop = part(state, Z), part(state, SCALE), broadcast(RUNNING)
     read_here(w, o, readings[AT_START], width)
     for k in range(len(o.kinds)):
         was_true = (readings[AT_START, k] > 0) & ~(flags[ARMED, k] <= cut_at)
-        flags[WAS_TRUE, k], flags[PENDING, k] = where(was_true, 1, 0), spread(0)
-    after = most(marks[BREAK], state[T])
+        flags[WAS_TRUE, k], flags[PENDING, k] = where(was_true, 1, 0), broadcast(0)
+    after = maximum(marks[BREAK], state[T])
     state[T] = where(here & is_at_break(w, o), after + instant(after), state[T])
     while True:
         read_here(w, o, readings[WITHIN], width)
         event = _next_event(o, here & (stop == RUNNING), cut_at)
-        if not bits(event >= 0):
+        if not bitmask(event >= 0):
             break
-        stop = where(_fire(w, o, event, width), Stop.PILED.value, stop)
+        stop = where(_fire(w, o, event, width), ReturnCode.ZENO.value, stop)
     marks[BREAK] = where(here, readings[WITHIN, len(o.kinds) - 1], marks[BREAK])
     note_reading(w, o, readings[WITHIN], state[T], here)
     take_new_totals(w, logged, here)
@@ -154,7 +165,7 @@ def pass_instant(
     for i in range(len(z)):
         packs(w.k)[0, i] = where(here, packs(w.error)[i], packs(w.k)[0, i])
         if not logged[i]:
-            scale[i] = where(z[i] > -np.inf, most(abs(z[i]), scale[i]), scale[i])
+            scale[i] = where(z[i] > -np.inf, maximum(abs(z[i]), scale[i]), scale[i])
         note_extreme(w, i, z[i], state[T], here)
-        stop = where(here & ~(z[i] < np.inf), Stop.STALLED.value, stop)
+        stop = where(here & ~(z[i] < np.inf), ReturnCode.STALLED.value, stop)
     return stop

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.dynamics.integration.dense_output import at, curve_of, slope_at
-from omnisa.dynamics.integration.workspace import INSTANT, Lanes, T, Z, part
+from omnisa.dynamics.integration.workspace import INSTANT, T, Workspace, Z, part
 from omnisa.dynamics.kernels.cache import inner
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,
     Packs,
-    bits,
+    bitmask,
+    broadcast,
     call,
     lanes,
-    least,
-    most,
+    maximum,
+    minimum,
     packs,
-    spread,
     where,
 )
 from omnisa.util.arrays import Floats, Ints
@@ -33,7 +33,7 @@ SECANTS, MOST_ITERATIONS = 8, 100
 """A smooth signal takes fewer than the first. After them, every other iteration is a bisection."""
 
 
-class Lookout(NamedTuple):
+class EventWorkspace(NamedTuple):
     """What the integrator needs for an agenda: the runs' tables, and room in the lanes."""
 
     kernels: tuple[int, int]
@@ -53,17 +53,17 @@ class Lookout(NamedTuple):
     lane: Floats
 
 
-def make_lookout(
+def allocate_events(
     kernels: tuple[int, int],
     kinds: Ints,
     tables: tuple[Floats, Floats],
     times: Floats,
     samples: Floats,
-) -> Lookout:
+) -> EventWorkspace:
     marks, q = (lanes(table.shape[1]) for table in tables)
     (lane := lanes(1))[0] = np.arange(LANES)
     room = lanes(2), lanes(2 * samples.shape[2]), lanes(READINGS, 2 * len(kinds))
-    return Lookout(
+    return EventWorkspace(
         kernels, kinds, tables, times, samples, marks, q, *room, lanes(3, len(kinds)), lane
     )
 
@@ -74,7 +74,7 @@ def instant(t: Pack) -> Pack:
 
 
 @inner
-def read_here(w: Lanes, o: Lookout, into: Packs, width: int) -> None:
+def read_here(w: Workspace, o: EventWorkspace, into: Packs, width: int) -> None:
     """The values at the runs' present states."""
     state, point = packs(w.state), packs(o.point)
     for i in range(len(point) // 2):
@@ -83,7 +83,7 @@ def read_here(w: Lanes, o: Lookout, into: Packs, width: int) -> None:
 
 
 @inner
-def read(w: Lanes, o: Lookout, h: Pack, s: Pack, into: Packs, width: int) -> None:
+def read(w: Workspace, o: EventWorkspace, h: Pack, s: Pack, into: Packs, width: int) -> None:
     """The values and slopes after the part s of the step."""
     state, point, clock = packs(w.state), packs(o.point), packs(o.clock)
     z = part(state, Z)
@@ -100,8 +100,8 @@ Bracket = tuple[Pack, Pack, Pack, Pack]
 
 @inner
 def _root(
-    w: Lanes,
-    o: Lookout,
+    w: Workspace,
+    o: EventWorkspace,
     h: Pack,
     column: int,
     bracket: Bracket,
@@ -114,7 +114,7 @@ def _root(
     older, s, at_older, value = bracket
     for iteration in range(MOST_ITERATIONS):
         guess = s - value * (s - older) / (value - at_older)
-        guess = least(most(guess, low + precision), high - precision)
+        guess = minimum(maximum(guess, low + precision), high - precision)
         usable = (guess > low) & (guess < high) & (abs(value - at_older) > 0)
         if iteration > SECANTS and iteration % 2:
             usable = usable & ~usable
@@ -124,45 +124,54 @@ def _root(
         past = ((value > 0) & (at_high > 0)) | (~(value > 0) & ~(at_high > 0))
         low, high = where(busy & ~past, s, low), where(busy & past, s, high)
         busy &= high - low > 2 * precision
-        if not bits(busy):
+        if not bitmask(busy):
             break
     return high
 
 
 @inner
-def turn(w: Lanes, o: Lookout, h: Pack, k: int, turns: Pack, width: int) -> tuple[Pack, Pack]:
+def turn(
+    w: Workspace, o: EventWorkspace, h: Pack, k: int, turns: Pack, width: int
+) -> tuple[Pack, Pack]:
     """Where a signal turns, given that its slope changes sign; and its value there."""
     readings, column = packs(o.readings), len(o.kinds) + k
-    bracket = spread(0), spread(1), readings[AT_START, column], readings[AT_END, column]
+    bracket = broadcast(0), broadcast(1), readings[AT_START, column], readings[AT_END, column]
     return _root(w, o, h, column, bracket, turns, TURN_PRECISION, width), readings[WITHIN, k]
 
 
 @inner
-def reach(o: Lookout, k: int) -> tuple[Pack, Pack]:
+def reach(o: EventWorkspace, k: int) -> tuple[Pack, Pack]:
     """How low and how high a signal might get if it turns in the step: at most, by its slopes."""
     readings, count = packs(o.readings), len(o.kinds)
     first, last = readings[AT_START, k], readings[AT_END, k]
     rise, arrival = readings[AT_START, count + k], readings[AT_END, count + k]
     ahead, behind = first + 2 * rise, last - 2 * arrival
-    lowest = where((rise < 0) & (arrival > 0), least(ahead, behind), np.inf)
-    return lowest, where((rise > 0) & (arrival < 0), most(ahead, behind), -np.inf)
+    lowest = where((rise < 0) & (arrival > 0), minimum(ahead, behind), np.inf)
+    return lowest, where((rise > 0) & (arrival < 0), maximum(ahead, behind), -np.inf)
 
 
 @inner
-def rise(w: Lanes, o: Lookout, h: Pack, k: int, wanted: Pack, width: int) -> tuple[Pack, Pack]:
+def rise(
+    w: Workspace, o: EventWorkspace, h: Pack, k: int, wanted: Pack, width: int
+) -> tuple[Pack, Pack]:
     """Where in the step a signal rises above 0, and since where it was not; else `NOWHERE`.
 
     It may do so and return within the one step.
     """
     readings, (lowest, highest) = packs(o.readings), reach(o, k)
-    low, high, at_low, at_high = spread(0), spread(1), readings[AT_START, k], readings[AT_END, k]
+    low, high, at_low, at_high = (
+        broadcast(0),
+        broadcast(1),
+        readings[AT_START, k],
+        readings[AT_END, k],
+    )
     hump = wanted & (at_low <= 0) & (at_high <= 0) & (highest > 0)
     dip = wanted & (at_low > 0) & (at_high > 0) & (lowest <= 0)
-    if bits(hump | dip):
+    if bitmask(hump | dip):
         s, value = turn(w, o, h, k, hump | dip, width)
         low, at_low = where(dip, s, low), where(dip, value, at_low)
         high, at_high = where(hump, s, high), where(hump, value, at_high)
     rises = wanted & (at_low <= 0) & (at_high > 0)
-    if bits(rises):
+    if bitmask(rises):
         high = _root(w, o, h, k, (low, high, at_low, at_high), rises, ROOT_PRECISION, width)
     return where(rises, high, NOWHERE), where(rises, low, NOWHERE)

@@ -9,20 +9,20 @@ from omnisa.dynamics.integration.events.locate import (
     NEXT_SAMPLE,
     NOWHERE,
     SAMPLED,
-    Lookout,
+    EventWorkspace,
     reach,
     rise,
     turn,
 )
 from omnisa.dynamics.integration.monitors import TIE, raised
-from omnisa.dynamics.integration.workspace import NUMBERS, Lanes, T
+from omnisa.dynamics.integration.workspace import NUMBERS, T, Workspace
 from omnisa.dynamics.kernels.cache import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, bits, packs, spread, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, bitmask, broadcast, packs, where
 from omnisa.dynamics.structure.event_functions import Signal
 
 
 @inner
-def _note(w: Lanes, o: Lookout, k: int, value: Pack, t: Pack, here: Pack) -> None:
+def _note(w: Workspace, o: EventWorkspace, k: int, value: Pack, t: Pack, here: Pack) -> None:
     """A condition counts as 1 or 0, so its first time is that of its peak. A NaN stays."""
     marks, time, top = packs(o.marks), MARKS + k, MARKS + len(o.kinds) + k
     lacking = here & ~(value >= -np.inf)
@@ -35,14 +35,14 @@ def _note(w: Lanes, o: Lookout, k: int, value: Pack, t: Pack, here: Pack) -> Non
 
 
 @inner
-def note_reading(w: Lanes, o: Lookout, reading: Packs, t: Pack, here: Pack) -> None:
+def note_reading(w: Workspace, o: EventWorkspace, reading: Packs, t: Pack, here: Pack) -> None:
     for k in range(len(o.kinds) - 1):
         if o.kinds[k] != Signal.DUE.value:
             _note(w, o, k, reading[k], t, here)
 
 
 @inner
-def note_step(w: Lanes, o: Lookout, h: Pack, accepted: Pack, width: int) -> None:
+def note_step(w: Workspace, o: EventWorkspace, h: Pack, accepted: Pack, width: int) -> None:
     """With the readings at both ends of the step."""
     readings, marks, t = packs(o.readings), packs(o.marks), packs(w.state)[T]
     note_reading(w, o, readings[AT_START], t, accepted)
@@ -50,19 +50,19 @@ def note_step(w: Lanes, o: Lookout, h: Pack, accepted: Pack, width: int) -> None
         top = marks[MARKS + len(o.kinds) + k]
         if o.kinds[k] == Signal.CONDITION.value:
             s, _ = rise(w, o, h, k, accepted & (top < 1), width)
-            _note(w, o, k, spread(1), t + s * h, s < NOWHERE)
+            _note(w, o, k, broadcast(1), t + s * h, s < NOWHERE)
         elif o.kinds[k] == Signal.PEAK.value:
             turns = accepted & (reach(o, k)[1] > top)
-            if bits(turns):
+            if bitmask(turns):
                 s, value = turn(w, o, h, k, turns, width)
                 _note(w, o, k, value, t + s * h, turns)
     note_reading(w, o, readings[AT_END], t + h, accepted)
 
 
 @inner
-def sample(w: Lanes, o: Lookout, h: Pack, until: Pack, width: int) -> None:
+def sample(w: Workspace, o: EventWorkspace, h: Pack, until: Pack, width: int) -> None:
     """Keep the states at the wanted times up to `until`: along the step, or as now if h is 0."""
-    if not bits(packs(o.marks)[NEXT_SAMPLE] <= until):
+    if not bitmask(packs(o.marks)[NEXT_SAMPLE] <= until):
         return
     packs(o.clock)[0], packs(o.clock)[1] = until, h
     for lane in range(width):

@@ -10,8 +10,8 @@ from omnisa.dynamics.integration.events.locate import (
     BREAK,
     MARKS,
     NEXT_SAMPLE,
-    Lookout,
-    make_lookout,
+    EventWorkspace,
+    allocate_events,
 )
 from omnisa.dynamics.integration.workspace import INSTANT
 from omnisa.dynamics.kernels.packs import lanes
@@ -27,13 +27,16 @@ def just_after(t: Floats | float) -> Floats:
     return t + INSTANT * np.abs(t) + np.finfo(float).tiny
 
 
-class Diary:
+class EventState:
     def __init__(
         self, system: System, parameters: Floats, t: Floats, times: Sequence[float]
     ) -> None:
-        agenda, self.code = system.agenda
-        self.kinds, self.times = np.array(agenda.kinds, np.int64), np.array([*times, np.inf])
-        self.q = evaluate_rows(agenda.constants, parameters)
+        event_functions, self.code = system.event_functions
+        self.kinds, self.times = (
+            np.array(event_functions.kinds, np.int64),
+            np.array([*times, np.inf]),
+        )
+        self.q = evaluate_rows(event_functions.constants, parameters)
         self.samples = np.full((len(t), len(times), system.n), np.nan)
         self.marks = np.full((len(t), MARKS + 2 * len(self.kinds)), -NEVER)
         self.marks[:, :MARKS], self.marks[:, NEXT_SAMPLE] = 0, self.times[0]
@@ -42,7 +45,7 @@ class Diary:
         self.marks[:, MARKS + due] = self.read(everyone, np.zeros((len(t), system.n)), before)[
             :, due
         ]
-        self.turn_the_page(everyone, t)
+        self.reset_maxima(everyone, t)
 
     @property
     def noted(self) -> Ints:
@@ -53,7 +56,7 @@ class Diary:
     def needs_reading(self) -> bool:
         return not np.isin(self.kinds, [Signal.DUE, Signal.BREAK]).all()
 
-    def turn_the_page(self, rows: Ints, t: Floats) -> None:
+    def reset_maxima(self, rows: Ints, t: Floats) -> None:
         """Note peaks anew, from a reading at the present time."""
         self.marks[np.ix_(rows, MARKS + len(self.kinds) + self.noted)] = -NEVER
         self.marks[rows, BREAK] = t
@@ -86,6 +89,6 @@ class Diary:
         other.q, other.samples, other.marks = self.q[rows], self.samples[rows], self.marks[rows]
         return other
 
-    def lookout(self) -> Lookout:
+    def workspace(self) -> EventWorkspace:
         tables = self.marks, self.q
-        return make_lookout(self.code.addresses, self.kinds, tables, self.times, self.samples)
+        return allocate_events(self.code.addresses, self.kinds, tables, self.times, self.samples)

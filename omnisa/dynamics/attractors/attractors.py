@@ -12,7 +12,7 @@ from omnisa.util.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
-class Ending(Recorded):
+class Attractors(Recorded):
     """One row for each run; NaN for a run that diverged or failed."""
 
     t: Floats

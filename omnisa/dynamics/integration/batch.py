@@ -7,16 +7,16 @@ from typing import Self
 import numpy as np
 
 from omnisa.dynamics.integration import effort
-from omnisa.dynamics.integration.events.state import Diary
+from omnisa.dynamics.integration.events.state import EventState
 from omnisa.dynamics.integration.integrate import ORDER, advance
-from omnisa.dynamics.integration.monitors import Watch
+from omnisa.dynamics.integration.monitors import MonitorFlags
 from omnisa.dynamics.integration.workspace import (
     INSTANT,
     NUMBERS,
     VECTORS,
     WEIGHT,
-    Lanes,
-    Stop,
+    ReturnCode,
+    Workspace,
     allocate,
 )
 from omnisa.dynamics.integration.zeros import cancelling, exploding, first_scales, step_past_zero
@@ -51,7 +51,7 @@ JUST_AFTER = 1e-9
 PROJECTIONS = 4
 """Steps of Newton's method. They take a total that is off by a tenth to the level of rounding."""
 
-_BLIND = Watch()
+_BLIND = MonitorFlags()
 
 
 class Batch:
@@ -74,16 +74,18 @@ class Batch:
         self.table = np.zeros((runs, NUMBERS + WEIGHT * n))
         self.notes = np.zeros((runs, (VECTORS - WEIGHT) * n))
         self._name_columns()
-        self.implicit = np.full(runs, system.careful)
+        self.implicit = np.full(runs, system.underflow_safe)
         self.crossing = np.zeros(z.shape, bool)
         """The states on whose account a run has stopped as `CROSSED`, or has stalled at 0."""
         self.began, self.steps_before = np.zeros(runs), np.zeros(runs)
         """The time and the count of steps at the start of the latest stretch."""
-        self.pace, self.last_stall = np.zeros(runs), np.full(runs, -np.inf)
+        self.mean_step, self.last_stall = np.zeros(runs), np.full(runs, -np.inf)
         """The mean length of the steps in the latest `advance`; the time of the latest stall."""
         self.switches, self.seasons = system.switches(parameters), system.seasons(parameters)
         self.z[:], self.t[:], self.until[:] = z, t, FOREVER
-        self.diary = Diary(system, parameters, self.t, times) if times or system.eventful else None
+        self.event_state = (
+            EventState(system, parameters, self.t, times) if times or system.eventful else None
+        )
         self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
         self.scale[:] = 1.0 if system.logged.all() else first_scales(system, z, self.q, self.t)
         self.ceiling = system.coordinates(np.full(n, DIVERGENCE * system.typical.max(initial=1)))
@@ -91,9 +93,9 @@ class Batch:
         speed = sum(np.where(z > -np.inf, speeds, 0.0).T, np.zeros(runs))
         self.h[:] = FIRST_STEP / np.where((speed > 1e-9) & (speed < np.inf), speed, UNKNOWN_SPEED)
         # Steps would stall at once where an inflow waits, but only after many tries.
-        self.stop[np.isinf(speeds).any(axis=1)] = Stop.STALLED
+        self.stop[np.isinf(speeds).any(axis=1)] = ReturnCode.STALLED
         self.first_step = self.h.copy()
-        self.h[self.stop == Stop.STALLED] *= settings.tolerance
+        self.h[self.stop == ReturnCode.STALLED] *= settings.tolerance
 
     def _name_columns(self) -> None:
         self.totals = self.q[:, self.q.shape[1] - self._count * (self.system.n + 1) :].reshape(
@@ -110,8 +112,8 @@ class Batch:
         # close. The crest is the time of the high. The integral is of each size less its value at
         # the anchor, and `squares` is that of their total, squared.
         notes = np.hsplit(self.notes, VECTORS - WEIGHT)
-        self.weight, self.anchor, self.heading, self.low, self.high = notes[:-3]
-        self.crest, self.change, self.integral = notes[-3:]
+        self.weight, self.origin, self.section_normal, self.low, self.high = notes[:-3]
+        self.t_max, self.change, self.integral = notes[-3:]
 
     def copy(self, rows: Ints) -> Self:
         """These runs alone, to be moved on without moving the originals."""
@@ -119,7 +121,7 @@ class Batch:
         by_run = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         vars(other).update({name: x[rows] for name, x in by_run.items() if name != "ceiling"})
         other.seasons = Seasons._make(column[rows] for column in self.seasons)
-        other.diary = self.diary and self.diary.only(rows)
+        other.event_state = self.event_state and self.event_state.only(rows)
         other._name_columns()
         return other
 
@@ -140,7 +142,7 @@ class Batch:
             way = np.linalg.pinv(normals / lengths[..., None]) @ (excess / lengths)[..., None]
             self.z[rows] -= way[..., 0] * self.scale[rows]
 
-    def lanes(self) -> Lanes:
+    def lanes(self) -> Workspace:
         _, count, width = self.totals.shape
         return allocate(self.system.n, self.q.shape[1] - count * width, count)
 
@@ -155,33 +157,35 @@ class Batch:
         return self.system.rates(self.z[rows], self.q[rows], self.t[rows])
 
     def advance(
-        self, rows: Ints, budget: Floats | int, tolerance: float, watch: Watch = _BLIND
+        self, rows: Ints, budget: Floats | int, tolerance: float, watch: MonitorFlags = _BLIND
     ) -> None:
         """Take up to `budget` steps with each run. Its `stop` then says why it took no more."""
         limit, began, steps_before = self.steps + budget, self.t[rows], self.steps[rows]
-        waiting = self.stop[rows] == Stop.STALLED
+        waiting = self.stop[rows] == ReturnCode.STALLED
         going = np.r_[rows[~waiting], self._unstall(rows[waiting])]
         while len(going):
             self.stop[going] = limit[going]
             self._integrate(going, tolerance, watch)
-            going = self._unstall(going[self.stop[going] == Stop.STALLED])
-            going = going[(self.stop[going] == Stop.STEPS) & (self.steps[going] < limit[going])]
+            going = self._unstall(going[self.stop[going] == ReturnCode.STALLED])
+            going = going[
+                (self.stop[going] == ReturnCode.STEPS) & (self.steps[going] < limit[going])
+            ]
             watch = watch._replace(anew=False)
-        if self.diary:
-            self.stop[rows[self.diary.blind(rows)]] = Stop.STALLED
+        if self.event_state:
+            self.stop[rows[self.event_state.blind(rows)]] = ReturnCode.STALLED
         steps = self.steps[rows] - steps_before
-        self.pace[rows] = (self.t[rows] - began) / np.maximum(steps, 1)
+        self.mean_step[rows] = (self.t[rows] - began) / np.maximum(steps, 1)
         effort.spend(steps.sum())
 
-    def _integrate(self, rows: Ints, tolerance: float, watch: Watch) -> None:
+    def _integrate(self, rows: Ints, tolerance: float, watch: MonitorFlags) -> None:
         system, tables = self.system, (self.table, self.notes, self.q)
-        mixing = system.logged & system.fed.any()
-        flags = system.logged, mixing, system.counted, self.ceiling, ~system.fed
-        if diary := self.diary:
-            watch = watch._replace(signals=diary.needs_reading)
+        mixing = system.logged & system.has_inflow.any()
+        flags = system.logged, mixing, system.counted, self.ceiling, ~system.has_inflow
+        if event_state := self.event_state:
+            watch = watch._replace(signals=event_state.needs_reading)
         for implicit in (False, True):
             if len(some := rows[self.implicit[rows] == implicit]):
-                room = self.lanes(), diary.lookout() if diary else None
+                room = self.lanes(), event_state.workspace() if event_state else None
                 with system.calling():
                     advance(system.kernels, flags, tables, some, *room, implicit, tolerance, watch)
 
@@ -197,25 +201,31 @@ class Batch:
         crossing |= system.logged & np.isnan(self.z[rows])  # an event has taken it below 0
         # A jump in the rates is passed too, but not stall after stall.
         passes = clear & (touched.any(axis=1) | (t - self.last_stall[rows] > APART * moment))
-        reasons = [Stop.DIVERGED, Stop.CROSSED, Stop.STEPS]
-        self.stop[rows] = np.select([explodes, crossing.any(axis=1), passes], reasons, Stop.STALLED)
-        stuck = (self.stop[rows] == Stop.STALLED)[:, None] & (self.z[rows] == -np.inf) & system.fed
+        reasons = [ReturnCode.DIVERGED, ReturnCode.CROSSED, ReturnCode.STEPS]
+        self.stop[rows] = np.select(
+            [explodes, crossing.any(axis=1), passes], reasons, ReturnCode.STALLED
+        )
+        stuck = (
+            (self.stop[rows] == ReturnCode.STALLED)[:, None]
+            & (self.z[rows] == -np.inf)
+            & system.has_inflow
+        )
         self.crossing[rows], self.last_stall[rows] = crossing | stuck & system.logged, t
-        on = self.stop[rows] == Stop.STEPS
+        on = self.stop[rows] == ReturnCode.STEPS
         self._jump(rows[on], z[on], touched[on], moment[on])
         return rows[on]
 
     def _jump(self, rows: Ints, z: Floats, touched: Mask, moment: Floats) -> None:
-        change = np.where(touched, z - self.anchor[rows], self.change[rows] + z - self.z[rows])
+        change = np.where(touched, z - self.origin[rows], self.change[rows] + z - self.z[rows])
         self.change[rows] = np.where(np.isnan(change), self.change[rows] * ~touched, change)
         self.low[rows] = np.minimum(self.low[rows], z)
         self.high[rows] = np.maximum(self.high[rows], z)
         self.z[rows], self.h[rows] = z, moment * self.settings.tolerance ** (1 / ORDER)
         self.t[rows] = np.minimum(self.t[rows] + moment, self.until[rows])
-        self.stop[rows[self.t[rows] == self.until[rows]]] = Stop.TIME
+        self.stop[rows[self.t[rows] == self.until[rows]]] = ReturnCode.TIME
 
     @property
-    def rough(self) -> bool:
+    def coarse(self) -> bool:
         """Whether averages may be taken at a loose tolerance, which is a short cut."""
         return self.system.dissipates and self.settings.shortcuts
 
@@ -238,23 +248,25 @@ class Batch:
             return
         system, z, q, t = self.system, self.z[rows], self.q[rows], self.t[rows]
         jacobian = among(system.jacobian(z, q, t), z > -np.inf, 0.0)
-        pace, fastest = self.pace[rows], self._fastest_decay(rows, jacobian)
+        mean_step, fastest = self.mean_step[rows], self._fastest_decay(rows, jacobian)
         step = np.minimum(self.h[rows], self.max_step[rows])
-        stays = ~(np.maximum(step, pace) * fastest < WORTH_IT * self.implicit_cost)
+        stays = ~(np.maximum(step, mean_step) * fastest < WORTH_IT * self.implicit_cost)
         becomes = step * fastest > STIFF
-        self.implicit[rows] = np.where(self.implicit[rows], stays, becomes) | self.system.careful
-        if not (system.can_ramp or (system.fed & system.logged).any()):
+        self.implicit[rows] = (
+            np.where(self.implicit[rows], stays, becomes) | self.system.underflow_safe
+        )
+        if not (system.can_ramp or (system.has_inflow & system.logged).any()):
             return
         speed = np.where(z > -np.inf, np.abs(self.rates(rows)) / self.scale[rows], 0.0).max(axis=1)
         speed = np.max([speed, fastest, 1 / self.max_step[rows]], axis=0)
         if system.can_ramp:
-            pointless = pace * speed < CHATTER
-            self.stop[rows[pointless & (self.stop[rows] == Stop.STEPS)]] = Stop.SLIDING
+            pointless = mean_step * speed < CHATTER
+            self.stop[rows[pointless & (self.stop[rows] == ReturnCode.STEPS)]] = ReturnCode.SLIDING
         ruined = cancelling(system, z, q, t, jacobian * self.scale[rows, None], speed)
         chosen = ruined.any(axis=1) & self.sound(rows)
-        self.stop[rows[chosen]], self.crossing[rows[chosen]] = Stop.CROSSED, ruined[chosen]
+        self.stop[rows[chosen]], self.crossing[rows[chosen]] = ReturnCode.CROSSED, ruined[chosen]
 
-    def stretch(
+    def segment(
         self,
         rows: Ints,
         budget: Floats | int,
@@ -266,7 +278,10 @@ class Batch:
         if len(rows):
             self.began[rows], self.steps_before[rows] = self.t[rows], self.steps[rows]
             self.advance(
-                rows, budget, slack * self.settings.tolerance, Watch(True, True, means, closure)
+                rows,
+                budget,
+                slack * self.settings.tolerance,
+                MonitorFlags(True, True, means, closure),
             )
 
     def duration(self, rows: Ints) -> Floats:
@@ -281,16 +296,16 @@ class Batch:
         """The coordinates' changes, as parts of their scales; 0 for a state that is absent."""
         return np.where(self.z[rows] > -np.inf, self.change[rows] / self.scale[rows], 0.0)
 
-    def swing(self, rows: Ints) -> Floats:
+    def amplitude(self, rows: Ints) -> Floats:
         """Their ranges, likewise; 1 for a state that was absent for only a part of the time."""
-        swing = (self.high[rows] - self.low[rows]) / self.scale[rows]
-        return np.where(self.low[rows] > -np.inf, swing, self.high[rows] > -np.inf)
+        amplitude = (self.high[rows] - self.low[rows]) / self.scale[rows]
+        return np.where(self.low[rows] > -np.inf, amplitude, self.high[rows] > -np.inf)
 
     def sound(self, rows: Ints) -> Mask:
         """Whether each run can go on."""
-        return self.stop[rows] <= Stop.RETURNED
+        return self.stop[rows] <= ReturnCode.RETURNED
 
-    def advance_to(self, rows: Ints, end: float | Floats, watch: Watch = _BLIND) -> Ints:
+    def advance_to(self, rows: Ints, end: float | Floats, watch: MonitorFlags = _BLIND) -> Ints:
         """Integrate to a time. Return the runs that got there."""
         self.until[rows], budget = np.broadcast_to(end, self.t.shape)[rows], ROUND_OF_STEPS
         limit = self.steps + self.settings.most_steps
@@ -301,7 +316,7 @@ class Batch:
         pending = rows
         while len(pending := pending[ahead(pending)]):
             self.advance(pending, budget, self.settings.tolerance, watch)
-            self.choose_steppers(pending[self.stop[pending] == Stop.STEPS])
+            self.choose_steppers(pending[self.stop[pending] == ReturnCode.STEPS])
             pending = pending[self.sound(pending) & (self.steps[pending] < limit[pending])]
             budget = min(2 * budget, LONGEST_ROUND)
         # A run may be waiting for an inflow to be let in, if it has had no need to move.
@@ -311,9 +326,9 @@ class Batch:
 
     def pass_the_present(self, rows: Ints) -> None:
         """Fire the events that are due now, and note what the diary wants of this instant."""
-        waiting = self.stop[rows] == Stop.STALLED
+        waiting = self.stop[rows] == ReturnCode.STALLED
         self.until[rows], self.stop[rows], h = self.t[rows], self.steps[rows] + 1, self.h[rows]
         self._integrate(rows, self.settings.tolerance, _BLIND)
         self.h[rows] = h
-        self.stop[rows[waiting & self.sound(rows)]] = Stop.STALLED
+        self.stop[rows[waiting & self.sound(rows)]] = ReturnCode.STALLED
         self._unstall(rows[np.isnan(self.z[rows]).any(axis=1)])

@@ -5,7 +5,7 @@ from sympy import Expr
 
 from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
 from omnisa.checks.expected.extremes import accuracy_of_peaks
-from omnisa.checks.expected.solution import Solution
+from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.tolerances import DOUBTS
 from omnisa.dynamics.reference.events import SAME_TIME
 from omnisa.dynamics.reference.grid import Grid
@@ -16,22 +16,22 @@ OWN_ERROR = 1e-8  # of a size on SciPy's path; what a formula owes to it is nois
 TAIL = 1e-4  # of an integral: if the second half of the run adds less, it has converged
 
 
-def _along(output: OfFormula, solution: Solution) -> tuple[Floats, Estimate]:
+def _along(output: OfFormula, solution: ReferenceSolution) -> tuple[Floats, Estimate]:
     """The times and the formula's values, in the window or until the run has settled."""
     if output.window:
         grid = solution.during(output.window)
         sizes = solution.on_the_way(grid.sizes)
     else:
         grid = solution.approach
-        sizes = _with_errors(solution, grid, solution.way_accuracy)
+        sizes = _with_errors(solution, grid, solution.trajectory_accuracy)
     return grid.t, solution.formula(output.expression(solution.model), grid.t, sizes)
 
 
-def _with_errors(solution: Solution, grid: Grid, accuracy: float) -> Estimate:
+def _with_errors(solution: ReferenceSolution, grid: Grid, accuracy: float) -> Estimate:
     return Estimate(grid.sizes, accuracy * np.abs(grid.sizes) + solution.path.noise)
 
 
-def _reads_endless_tally(output: OfFormula, solution: Solution) -> bool:
+def _reads_endless_accumulator(output: OfFormula, solution: ReferenceSolution) -> bool:
     states = solution.states_in(output.expression(solution.model))
     return not output.window and bool(np.isinf(solution.limit.mean[states]).any())
 
@@ -50,10 +50,10 @@ def _integral(t: Floats, y: Estimate) -> Estimate:
     return estimate(np.trapezoid(y.value, t), error)
 
 
-def _mean_on_attractor(formula: Expr, solution: Solution) -> Estimate:
+def _mean_on_attractor(formula: Expr, solution: ReferenceSolution) -> Estimate:
     lost, means = solution.limit.lost, []
     for grid in solution.attractor:
-        sizes = solution.in_the_end(np.where(lost, 0.0, grid.sizes), solution.way_accuracy)
+        sizes = solution.in_the_end(np.where(lost, 0.0, grid.sizes), solution.trajectory_accuracy)
         y = solution.formula(formula, grid.t, sizes)
         means.append(grid.mean(y.value))
     error = _integral(grid.t, y).error / np.ptp(grid.t) + DOUBTS * abs(means[1] - means[0])
@@ -61,8 +61,8 @@ def _mean_on_attractor(formula: Expr, solution: Solution) -> Estimate:
     return estimate(means[1], error) if np.isfinite(error) else UNKNOWN
 
 
-def mean(output: Mean, solution: Solution) -> Columns:
-    if _reads_endless_tally(output, solution):
+def mean(output: Mean, solution: ReferenceSolution) -> Columns:
+    if _reads_endless_accumulator(output, solution):
         return {}
     if not output.window:
         return {"": _mean_on_attractor(output.expression(solution.model), solution)}
@@ -70,7 +70,7 @@ def mean(output: Mean, solution: Solution) -> Columns:
     return {"": estimate(*np.divide(total, output.window[1] - output.window[0]))}
 
 
-def integral(output: Integral, solution: Solution) -> Columns:
+def integral(output: Integral, solution: ReferenceSolution) -> Columns:
     t, y = _along(output, solution)
     if output.window:
         return {"": _integral(t, y)}
@@ -89,9 +89,9 @@ def integral(output: Integral, solution: Solution) -> Columns:
     return {"": estimate(total.value, total.error + DOUBTS * tail)}
 
 
-def highest(output: Highest, solution: Solution) -> Columns:
+def highest(output: Highest, solution: ReferenceSolution) -> Columns:
     _, y = _along(output, solution)
-    if _reads_endless_tally(output, solution) or not np.isfinite(y.value).all():
+    if _reads_endless_accumulator(output, solution) or not np.isfinite(y.value).all():
         return {}
     top = between((y.value - y.error).max(), (y.value + y.error).max())
     error = top.error + accuracy_of_peaks(solution, output.window) * np.ptp(y.value)
@@ -100,19 +100,21 @@ def highest(output: Highest, solution: Solution) -> Columns:
     return {"": UNKNOWN if still_rising else estimate(top.value, error)}
 
 
-def _may_come_later(output: FirstTime, solution: Solution) -> bool:
+def _may_come_later(output: FirstTime, solution: ReferenceSolution) -> bool:
     """Whether a condition that has not held so far may yet hold, after SciPy has stopped."""
     if output.window:
         return False
     in_the_end = solution.evaluate(output.expression(solution.model), np.inf, solution.limit.mean)
-    return solution.irregular or _reads_endless_tally(output, solution) or bool(in_the_end > 0)
+    return (
+        solution.irregular or _reads_endless_accumulator(output, solution) or bool(in_the_end > 0)
+    )
 
 
-def first_time(output: FirstTime, solution: Solution) -> Columns:
+def first_time(output: FirstTime, solution: ReferenceSolution) -> Columns:
     t, margin = _along(output, solution)
     maybe, surely = (np.flatnonzero(margin.value + sign * margin.error > 0) for sign in (1, -1))
     if not len(surely):
         return {"": UNKNOWN if len(maybe) or _may_come_later(output, solution) else NO_VALUE}
     time = between(t[max(maybe[0] - 1, 0)], t[surely[0]])
-    drift = solution.way_accuracy * (time.value - t[0]) + SAME_TIME * abs(time.value)
+    drift = solution.trajectory_accuracy * (time.value - t[0]) + SAME_TIME * abs(time.value)
     return {"": estimate(time.value, time.error + drift)}

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from omnisa.dynamics.attractors.ending import Ending
+from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.history import History
 from omnisa.dynamics.fates import Fate
-from omnisa.dynamics.integration.integrator import Batch
-from omnisa.dynamics.integration.workspace import Stop
+from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Floats, Ints, Mask
 
 ROUNDING = 1e-14
@@ -17,12 +17,12 @@ ROUNDING = 1e-14
 MOTIONLESS = 100
 """In tolerances: the swing of a run that chatters along a threshold, or rests under seasons."""
 
-FaultFinder = Callable[[Floats, Ending], Ints]
+FaultFinder = Callable[[Floats, Attractors], Ints]
 """From runs' parameters and endings to the `Fate` that refutes each verdict, or 0."""
 
 
 class Averages(NamedTuple):
-    """Of a stretch of time. The fields are those of `Ending`."""
+    """Of a stretch of time. The fields are those of `Attractors`."""
 
     mean: Floats
     low: Floats
@@ -32,71 +32,75 @@ class Averages(NamedTuple):
     span: Floats
 
     @classmethod
-    def of_latest_stretch(cls, batch: Batch, rows: Ints) -> Self:
+    def of_latest_segment(cls, batch: Batch, rows: Ints) -> Self:
         duration = batch.duration(rows)
         excess = batch.integral[rows] / duration[:, None]
         total = excess[:, batch.system.counted].sum(axis=1)
         spread = np.sqrt(np.maximum(batch.squares[rows] / duration - total**2, 0.0))
-        mean = batch.system.sizes(batch.anchor[rows]) + excess
+        mean = batch.system.sizes(batch.origin[rows]) + excess
         return cls(mean, batch.low[rows], batch.high[rows], batch.trend(rows), spread, duration)
 
     def only(self, chosen: Mask) -> Self:
         return type(self)(*(field[chosen] for field in self))
 
 
-class Verdicts:
+class SearchState:
     def __init__(self, batch: Batch, history: History) -> None:
         self.batch, self.history = batch, history
-        self.ending = Ending.blank(batch.system, len(batch.everyone))
+        self.attractors = Attractors.blank(batch.system, len(batch.everyone))
         self.open = np.ones(len(batch.everyone), bool)
 
     def undecided(self, rows: Ints) -> Ints:
         """The runs that are still open. Any that has diverged or stalled is recorded first."""
         rows = rows[self.open[rows]]
         stop = self.batch.stop[rows]
-        self.finish(rows[stop == Stop.DIVERGED], Fate.DIVERGED)
-        self.finish(rows[stop > Stop.DIVERGED], Fate.STALLED)
-        self.finish(rows[stop == Stop.PILED], Fate.PILED_UP)
+        self.finish(rows[stop == ReturnCode.DIVERGED], Fate.DIVERGED)
+        self.finish(rows[stop > ReturnCode.DIVERGED], Fate.STALLED)
+        self.finish(rows[stop == ReturnCode.ZENO], Fate.ZENO)
         return rows[self.open[rows]]
 
-    def trial(self, rows: Ints) -> "Verdicts":
+    def trial(self, rows: Ints) -> "SearchState":
         """A copy of these runs, for a short cut to work on."""
-        return Verdicts(self.batch.copy(rows), self.history.only(rows))
+        return SearchState(self.batch.copy(rows), self.history.only(rows))
 
-    def adopt(self, rows: Ints, trial: "Verdicts") -> None:
+    def adopt(self, rows: Ints, trial: "SearchState") -> None:
         """Take over the equilibria and the cycles that the trial of these runs has found."""
-        done = np.flatnonzero(trial.ending.fate <= Fate.CYCLE)
-        self.ending.adopt(rows[done], trial.ending, done)
+        done = np.flatnonzero(trial.attractors.fate <= Fate.CYCLE)
+        self.attractors.adopt(rows[done], trial.attractors, done)
         self.open[rows[done]] = False
 
     def finish(self, rows: Ints, fate: Fate) -> None:
-        ending, batch = self.ending, self.batch
-        ending.fate[rows], ending.t[rows], self.open[rows] = fate, batch.t[rows], False
-        ending.last[rows], ending.scale[rows] = batch.z[rows], batch.scale[rows]
+        attractors, batch = self.attractors, self.batch
+        attractors.fate[rows], attractors.t[rows], self.open[rows] = fate, batch.t[rows], False
+        attractors.last[rows], attractors.scale[rows] = batch.z[rows], batch.scale[rows]
 
     def reopen_refuted(self, rows: Ints, faults_of: FaultFinder) -> None:
         """Set aside those of the runs' verdicts that fail their test."""
         if len(rows := rows[~self.open[rows]]):
-            faults = faults_of(self.batch.parameters[rows], self.ending.only(rows))
-            self.ending.fail(refuted := rows[faults > 0], faults[faults > 0])
+            faults = faults_of(self.batch.parameters[rows], self.attractors.only(rows))
+            self.attractors.fail(refuted := rows[faults > 0], faults[faults > 0])
             self.open[refuted] = True
 
     def record_equilibria(self, rows: Ints, z: Floats, growth: Floats | float) -> None:
-        ending, system = self.ending, self.batch.system
+        attractors, system = self.attractors, self.batch.system
         self.finish(rows, Fate.EQUILIBRIUM)
         if not system.logged.all():
             z = np.where(~system.logged & (np.abs(z) < ROUNDING * self.batch.scale[rows]), 0.0, z)
-        ending.z[rows] = ending.low[rows] = ending.high[rows] = z
-        ending.mean[rows], ending.spread[rows], ending.growth[rows] = system.sizes(z), 0.0, growth
+        attractors.z[rows] = attractors.low[rows] = attractors.high[rows] = z
+        attractors.mean[rows], attractors.spread[rows], attractors.growth[rows] = (
+            system.sizes(z),
+            0.0,
+            growth,
+        )
 
     def record_averages(self, rows: Ints, fate: Fate, averages: Averages, lost: Mask) -> None:
         """A run that did not move, but for its lost species, is at an equilibrium."""
-        batch, ending = self.batch, self.ending
+        batch, attractors = self.batch, self.attractors
         self.finish(rows, fate)
         z, low, high = (np.where(lost, -np.inf, x) for x in (batch.z[rows], *averages[1:3]))
-        ending.z[rows], ending.low[rows], ending.high[rows] = z, low, high
-        ending.mean[rows] = np.where(lost, 0.0, averages.mean)
-        ending.growth[rows], ending.spread[rows], ending.span[rows] = averages[3:]
+        attractors.z[rows], attractors.low[rows], attractors.high[rows] = z, low, high
+        attractors.mean[rows] = np.where(lost, 0.0, averages.mean)
+        attractors.growth[rows], attractors.spread[rows], attractors.span[rows] = averages[3:]
         moves = high - low > MOTIONLESS * batch.settings.tolerance * batch.scale[rows]
         still = ~moves.any(axis=1)
         self.record_equilibria(

@@ -11,7 +11,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import omnisa
-from omnisa.dynamics.integration.integrator import Batch
+from omnisa.dynamics.integration.batch import Batch
 
 SIR = model({"S": "-b*S*I", "I": "b*S*I - g*I"}, [0.99, 0.01], b=[0.3, 0.9], g=0.25)
 LOGISTIC = model({"N": "r*N*(1 - N/10)"}, r=[0.5, 2])

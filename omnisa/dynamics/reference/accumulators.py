@@ -33,7 +33,7 @@ def _unfelt(rates: Rates, t: float, sizes: Floats) -> Mask:
     return ~np.array(felt)
 
 
-def tallies(rates: Rates, equations: Equations, t: float, sizes: Floats) -> Mask:
+def accumulators(rates: Rates, equations: Equations, t: float, sizes: Floats) -> Mask:
     """By state. If no state acts on anything, none counts as a tally."""
     found = _unnamed(equations) & (True if rates.formulas else _unfelt(rates, t, sizes))
     return found & (not found.all())
