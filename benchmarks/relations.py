@@ -29,8 +29,8 @@ from widened import widened
 
 import omnisa
 from omnisa.checks.tolerances import ACCURACY, NUDGES, by_chance
-from omnisa.dynamics.integration import effort
 from omnisa.equations.solver_settings import Settings
+from omnisa.util import effort
 
 CLEAN_ROWS = 5000  # in succession, which end the search
 ROWS = 250  # of one model; compiling its forms costs more than solving this many

@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from omnisa.errors import InputError, RunError
     from omnisa.models.model import Model
     from omnisa.models.registry import list_models, load_model, register
     from omnisa.problem.problem import Problem
     from omnisa.problem.study import Study, load_study
+    from omnisa.util.errors import InputError, RunError
     from omnisa.workflows.compare import check
     from omnisa.workflows.evaluate import evaluate, simulate, sweep
     from omnisa.workflows.external import analyze, sample
@@ -44,7 +44,7 @@ __all__ = [
 ]
 _HOMES = {
     "workflows.compare": ("check",),
-    "errors": ("InputError", "RunError"),
+    "util.errors": ("InputError", "RunError"),
     "workflows.given_data": ("analyze_runs",),
     "workflows.evaluate": ("evaluate", "simulate", "sweep"),
     "models.model": ("Model",),

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from omnisa.cli import app
-from omnisa.errors import log
+from omnisa.util.errors import log
 
 # As the command does. The workers start later, and each has one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

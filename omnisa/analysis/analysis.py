@@ -8,9 +8,9 @@ import pandas as pd
 from omnisa.analysis import tables
 from omnisa.analysis.comparison import compare
 from omnisa.analysis.findings import Finding, find
-from omnisa.errors import unknown
 from omnisa.store.manifest import Manifest
 from omnisa.store.sample import Sample
+from omnisa.util.errors import unknown
 
 
 class Analysis:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from omnisa.analysis.estimated import IndexEstimates
-from omnisa.errors import InputError, some
 from omnisa.store.manifest import Mismatch, OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.caching import once
+from omnisa.util.errors import InputError, some
 
 RUNS_PER_OUTLIER, FEWEST_FOR_CARRIERS = 1000, 100
 """One run in so many is "a few". Among fewer runs than the second, any two may stand out."""

@@ -23,11 +23,11 @@ from omnisa.checks.tolerances import (
     nudged,
     widened,
 )
-from omnisa.dynamics.integration import effort
 from omnisa.parallel.dispatch import Work, Workers
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import Check, Mismatch, Subject
 from omnisa.store.sample import Sample, join_tables
+from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
 
 SHARE = 0.1

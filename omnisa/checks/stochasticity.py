@@ -5,12 +5,12 @@ import functools
 import numpy as np
 import pandas as pd
 
-from omnisa.errors import log
 from omnisa.parallel.dispatch import Work, Workers
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import OutputSpec, Subject
 from omnisa.store.sample import Sample, join_tables
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import log
 
 SAME = 1e-9
 """As a part of an output's size. Sums that are taken in another order differ by less."""

@@ -17,8 +17,8 @@ from typer import Argument, Option
 
 import omnisa
 from omnisa.cli import options as given
-from omnisa.errors import InputError, RunError, in_users_code, log
 from omnisa.report.encoding import SPELLED_OUT
+from omnisa.util.errors import InputError, RunError, in_users_code, log
 
 app = typer.Typer(
     help="Global sensitivity analysis of food-web models. Try: omnisa run barreto",

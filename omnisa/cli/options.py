@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from omnisa.errors import InputError
+from omnisa.util.errors import InputError
 
 Study = Annotated[str, Argument(help="A study file, or the name of a bundled study.")]
 Model = Annotated[str, Argument(help="A model's name, file.toml, file.py:name, or a TOML table.")]

@@ -18,11 +18,11 @@ from omnisa.ensemble.save_at import SaveAt
 from omnisa.ensemble.trajectories import Trajectories
 from omnisa.equations.algebra import names_in
 from omnisa.equations.ode import Equations
-from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.models.python.calls import Called
 from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.caching import once
+from omnisa.util.errors import InputError
 
 T = TypeVar("T")
 Reasons = dict[str, Mask]

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field
 from sympy import Expr
 
-from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
+from omnisa.util.errors import InputError
 
 Span = tuple[float, float]
 MAX_TIMES = 10_000

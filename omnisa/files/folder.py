@@ -11,7 +11,7 @@ from pathlib import Path
 import filelock
 import pandas as pd
 
-from omnisa.errors import InputError, log
+from omnisa.util.errors import InputError, log
 
 Files = Mapping[str, bytes]
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from omnisa.errors import InputError, unknown
+from omnisa.util.errors import InputError, unknown
 
 T = TypeVar("T", bound=BaseModel)
 FEW = 3

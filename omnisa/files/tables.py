@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.errors import InputError, at, log, unknown
 from omnisa.files.numbers import Marks, is_number
 from omnisa.files.text import decode, read_bytes
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import InputError, at, log, unknown
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, log, unknown
+from omnisa.util.errors import InputError, log, unknown
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.errors import InputError, some
 from omnisa.files.schema import Number, Positive, Schema, Whole
 from omnisa.methods import copula
 from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
+from omnisa.util.errors import InputError, some
 
 Kind = Literal["parameter", "type", "level"]
 Indices = dict[tuple[str, str], Floats]

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from omnisa.errors import InputError, some, unknown
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, some, unknown
 
 Correlation = tuple[str, str, float]
 LEAST_EIGENVALUE = 1e-9

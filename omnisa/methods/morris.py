@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from omnisa.errors import InputError
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Design, Factors, Indices, Method
 from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import InputError
 
 _PAGE = 16
 """Trajectories are drawn this many at a time, so that any of them can be drawn alone."""

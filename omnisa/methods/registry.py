@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from omnisa.errors import InputError, unknown
 from omnisa.files.schema import family, validate
 from omnisa.methods.base import Method
+from omnisa.util.errors import InputError, unknown
 
 
 @functools.cache

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from omnisa.errors import InputError
 from omnisa.methods import control
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Kind, Method
 from omnisa.methods.dependent import DependentSobol
 from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints, Mask
+from omnisa.util.errors import InputError
 
 ROWS_LIKE_A = 5
 """In a mean, B counts as one row more for every so many rows that are close to A."""

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import special
 
-from omnisa.errors import InputError, unknown
 from omnisa.files.schema import Number, Positive, Schema, Whole, validate
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, unknown
 
 TAIL = 1e-6
 """The part at each open end of a distribution that its extent leaves out."""

@@ -9,10 +9,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from sympy import Expr
 
 from omnisa.equations import algebra, ode
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Schema
 from omnisa.models import formula
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, at, unknown
 
 MAX_TIMES = 10_000
 

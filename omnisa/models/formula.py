@@ -11,7 +11,7 @@ from sympy import Expr
 
 from omnisa.equations import algebra
 from omnisa.equations.algebra import Equal, Less, LessEqual, Where
-from omnisa.errors import InputError, at, unknown
+from omnisa.util.errors import InputError, at, unknown
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 60

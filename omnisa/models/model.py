@@ -18,7 +18,6 @@ from omnisa.equations.algebra import Lookup
 from omnisa.equations.ode import BioenergeticRates, Equations, formulas_of
 from omnisa.equations.ode import Event as Jump
 from omnisa.equations.solver_settings import Settings
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.folder import Folder
 from omnisa.files.schema import Entry, Number, Schema, validate
 from omnisa.models import formula
@@ -35,6 +34,7 @@ from omnisa.models.series import Series, read_series
 from omnisa.models.states import State, initial_formulas, initial_sizes
 from omnisa.models.vectors import changes_by_entry, with_entries
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, at, unknown
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000

@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, at, log, unknown
 from omnisa.files.numbers import is_number
 from omnisa.files.schema import validate
 from omnisa.files.tables import MISSING, NOTES, Table, read_rows, read_table
 from omnisa.models.distributions import FIELDS
 from omnisa.models.parameters import Parameter
+from omnisa.util.errors import InputError, at, log, unknown
 
 _SALIB = {
     "unif": ("uniform", "low high"),

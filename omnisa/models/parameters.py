@@ -8,10 +8,10 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny, model_validator
 
-from omnisa.errors import InputError, unknown
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models.distributions import FIELDS, Distribution, is_frozen, read_distribution
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import InputError, unknown
 
 CORNERS, RANDOM_ROWS = 128, 64
 _NAMED_DOMAINS = {"positive": "(0, inf)", "nonnegative": "[0, inf)", "fraction": "[0, 1]"}

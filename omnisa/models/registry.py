@@ -8,7 +8,6 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import validate
 from omnisa.files.text import parse_toml, read_toml
 from omnisa.models.model import Model
@@ -18,6 +17,7 @@ from omnisa.models.python.loading import load_object
 from omnisa.models.series import read_series
 from omnisa.models.webs.reading import read_web
 from omnisa.util import catalogue
+from omnisa.util.errors import InputError, at, unknown
 
 Family = Callable[..., Model]
 """Builds a model from options, all of which have defaults."""

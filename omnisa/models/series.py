@@ -10,9 +10,9 @@ from pydantic import Field, model_validator
 from sympy import Expr
 
 from omnisa.equations import algebra
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Number, Positive, Schema
 from omnisa.files.tables import TIME_COLUMNS, as_table
+from omnisa.util.errors import InputError, at, unknown
 
 MAX_ROWS = 10**6
 _OF_A_TABLE = ("table", "time", "column")

@@ -8,11 +8,11 @@ from pydantic import Field
 from sympy import Expr
 
 from omnisa.equations.algebra import TIME, evaluate, names_in
-from omnisa.errors import InputError, at
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models import formula
 from omnisa.models.parameters import EVERYWHERE, Domain, Interval, Parameter, Range, around, corners
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, at
 
 
 class State(Schema):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.errors import InputError, at, log
 from omnisa.models.distributions import Distribution, is_frozen
 from omnisa.models.parameters import Parameter, is_percentage
 from omnisa.models.python.containers import Shape, entry_names
+from omnisa.util.errors import InputError, at, log
 
 _SHAPED = ("value", "initial", "low", "high", "mean", "median")
 """The keys whose shape is that of the whole."""

@@ -12,10 +12,10 @@ from omnisa.ensemble.ensemble import Ensemble, Reasons, failures
 from omnisa.ensemble.save_at import SaveAt, Span
 from omnisa.ensemble.trajectories import Found
 from omnisa.equations import algebra
-from omnisa.errors import InputError
 from omnisa.files.schema import Schema
 from omnisa.models.model import Model
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import InputError
 
 Transform = Literal["log", "rank"]
 

@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp
 
+from omnisa.ensemble.coexistence import absences, coexistence
 from omnisa.ensemble.ensemble import Ensemble
-from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, first, needs_omnivory
-from omnisa.outputs.coexistence import absences, coexistence
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError
 
 
 def _log_basal_size(runs: Ensemble) -> Floats:

@@ -12,7 +12,6 @@ from omnisa.dynamics.structure.symbols import is_linear
 from omnisa.ensemble.ensemble import Ensemble, failures
 from omnisa.ensemble.save_at import MAX_TIMES, SaveAt
 from omnisa.equations import algebra
-from omnisa.errors import InputError
 from omnisa.files.schema import Number, Whole
 from omnisa.models import formula
 from omnisa.models.model import Model
@@ -24,6 +23,7 @@ from omnisa.models.python.spying import series_misuse
 from omnisa.outputs.base import Column, Output, during, first
 from omnisa.outputs.sizes import OfSizes
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import InputError
 
 
 class Formula(OfSizes):

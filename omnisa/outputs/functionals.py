@@ -11,12 +11,12 @@ from omnisa.dynamics.fates import Fate
 from omnisa.ensemble.ensemble import Ensemble, failures
 from omnisa.ensemble.save_at import SaveAt, Window
 from omnisa.ensemble.trajectories import Found
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Number
 from omnisa.files.tables import NOTES, TIME_COLUMNS, as_table
 from omnisa.models import formula
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during
+from omnisa.util.errors import InputError, at, unknown
 
 
 class OfFormula(Output):

@@ -10,9 +10,9 @@ from omnisa.dynamics.permanence.boundary import Boundary, faces
 from omnisa.dynamics.permanence.invasion import Verdict, judge
 from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations.solver_settings import FINEST
-from omnisa.errors import InputError
 from omnisa.outputs.base import Column, Output
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import InputError
 
 MAX_SPECIES = 10
 _SINGULAR = "not_applicable: a growth rate has no finite value where a species is absent"

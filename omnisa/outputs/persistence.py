@@ -10,11 +10,11 @@ from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
 from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
 from omnisa.ensemble.ensemble import Ensemble, Reasons, failures
 from omnisa.ensemble.save_at import SaveAt, Window
-from omnisa.errors import InputError
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import InputError
 
 
 class Persistence(Output):

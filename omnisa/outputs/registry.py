@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import family, validate
 from omnisa.files.text import parse_toml
 from omnisa.models.model import Model
@@ -15,6 +14,7 @@ from omnisa.models.python.loading import load_object
 from omnisa.outputs.base import Output
 from omnisa.outputs.custom import Formula, Python, Returned
 from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean, Misfit, read_observations
+from omnisa.util.errors import InputError, at, unknown
 
 _OWN: dict[str, type[Output]] = {
     "formula": Formula,

@@ -9,10 +9,10 @@ from scipy.special import entr
 
 from omnisa.ensemble.ensemble import Ensemble, failures
 from omnisa.ensemble.save_at import SaveAt, Times, Window
-from omnisa.errors import InputError
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, during, first
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError
 
 
 class OfSizes(Output):

@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from omnisa.dynamics.matrices import among
+from omnisa.ensemble.coexistence import Coexistence, absences, coexistence
 from omnisa.ensemble.ensemble import Ensemble
-from omnisa.errors import at, unknown
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
 from omnisa.outputs.base import Column, Output, first, needs_omnivory
-from omnisa.outputs.coexistence import Coexistence, absences, coexistence
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import at, unknown
 
 OF_LARGEST, OF_A_ROOT = 1e-12, 1e-13
 """Rounding: as a part of a run's largest response, and of each equilibrium in a difference."""

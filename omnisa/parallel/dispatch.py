@@ -13,9 +13,9 @@ import joblib
 from rich import progress
 from rich.console import Console
 
-from omnisa.errors import InputError
 from omnisa.parallel.forks import Forks, can_fork
 from omnisa.parallel.pools import Cluster, Compute, Done, Pool, Processes, closing, timed
+from omnisa.util.errors import InputError
 
 T = TypeVar("T")
 _SECONDS = 1.5

@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from omnisa.errors import InputError
 from omnisa.models.python.loading import imported_by, is_users, users_modules
+from omnisa.util.errors import InputError
 
 _OF_THE_IMPORT = ("__builtins__", "__loader__", "__spec__", "__path__")
 _lock = threading.Lock()

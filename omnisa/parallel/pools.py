@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 from joblib.externals import loky
 
-from omnisa.errors import InputError, RunError, log
 from omnisa.parallel.pickling import pack, unpack
 from omnisa.store.fingerprint import own_code
 from omnisa.util import crash_log
+from omnisa.util.errors import InputError, RunError, log
 
 Compute = Callable[[int, int], Any]
 IDLE_SECONDS = 300

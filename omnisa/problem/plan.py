@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from omnisa.ensemble.save_at import SaveAt
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.numbers import is_number
 from omnisa.methods import copula
 from omnisa.methods.base import Factors, Method
@@ -27,6 +26,7 @@ from omnisa.problem.unused_parameters import unreached
 from omnisa.store.fingerprint import fingerprint, own_code
 from omnisa.store.manifest import Manifest, OutputSpec, Subject, factors_of
 from omnisa.store.memory import bytes_needed, check_room
+from omnisa.util.errors import InputError, at, unknown
 
 MAX_RUNS = 10**9
 MAX_VARIED = 7000

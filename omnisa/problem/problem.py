@@ -17,7 +17,6 @@ from omnisa.dynamics.systems.audit import POINTS, audit
 from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations import algebra
 from omnisa.equations.solver_settings import Settings
-from omnisa.errors import InputError, at, log, unknown
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model
 from omnisa.models.python.reading import raise_own_error
@@ -26,6 +25,7 @@ from omnisa.outputs.base import Output
 from omnisa.outputs.persistence import Persistence
 from omnisa.outputs.registry import load_output
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import InputError, at, log, unknown
 
 MOST_FOLLOWED = 4
 """Of the failed runs in one chunk."""

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.tables import read_table
 from omnisa.store.manifest import Reference, Subject
+from omnisa.util.errors import InputError, at, unknown
 
 _OF_VARIANCE = ("S1", "ST", "S2")
 _OF_MORRIS = ("mu", "mu_star", "sigma")

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, PrivateAttr
 
 from omnisa.equations.solver_settings import Settings
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Entry, Number, Whole, validate
 from omnisa.files.text import read_toml
 from omnisa.methods.base import Kind, Method
@@ -15,6 +14,7 @@ from omnisa.methods.registry import AnyMethod, load_method
 from omnisa.outputs.base import Transform
 from omnisa.store.manifest import Replay
 from omnisa.util.catalogue import studies
+from omnisa.util.errors import InputError, at, unknown
 
 _FIRST_SAMPLES = 512
 """Where the doubling starts, for a study that gives a precision and no samples."""

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 from omnisa.equations import algebra
 from omnisa.equations.ode import BioenergeticRates
-from omnisa.errors import InputError, log, some
 from omnisa.models.model import Model
 from omnisa.models.parameters import random_rows
 from omnisa.models.python.functions import Function, codes_in, name_of
 from omnisa.models.python.signatures import MISFITS, Signature, read_signature
 from omnisa.problem.problem import Problem
+from omnisa.util.errors import InputError, log, some
 
 
 def _signature(model: Model) -> Signature | None:

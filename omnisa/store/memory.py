@@ -5,8 +5,8 @@ from pathlib import Path
 
 import psutil
 
-from omnisa.errors import InputError
 from omnisa.methods.base import Factors, Method
+from omnisa.util.errors import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 BYTES_OF_AN_OUTPUT, BYTES_OF_A_RUN, BYTES_OF_A_COORDINATE = 20, 70, 24

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from omnisa.errors import InputError, at, log
 from omnisa.files.folder import write_atomically
 from omnisa.files.schema import validate
 from omnisa.store.manifest import FORMAT, Manifest, Subject, migrate
 from omnisa.store.sample import Sample
+from omnisa.util.errors import InputError, at, log
 
 
 def _damage(content: bytes) -> str:

@@ -12,7 +12,6 @@ import pandas as pd
 from omnisa.checks.against_scipy import compare
 from omnisa.checks.outcome import Judgement, judge
 from omnisa.dynamics.reference.run import STEPS
-from omnisa.errors import InputError, at
 from omnisa.files.text import read_toml
 from omnisa.models.model import Model
 from omnisa.parallel.dispatch import Work, Workers
@@ -21,6 +20,7 @@ from omnisa.problem.problem import Problem
 from omnisa.problem.study import Study, load_study
 from omnisa.util.arrays import Floats
 from omnisa.util.catalogue import studies
+from omnisa.util.errors import InputError, at
 
 MAX_ROWS = 10**6
 LONG_RUN = ("size", "min_size", "max_size")

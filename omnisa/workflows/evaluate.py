@@ -15,7 +15,6 @@ from omnisa.dynamics.integration.events.state import just_after
 from omnisa.dynamics.integration.solve import solve
 from omnisa.dynamics.systems.audit import POINTS
 from omnisa.ensemble.ensemble import Ensemble
-from omnisa.errors import InputError, RunError, at, log, unknown
 from omnisa.files.tables import read_table
 from omnisa.models.model import Model
 from omnisa.models.python.reading import raise_own_error
@@ -26,6 +25,7 @@ from omnisa.problem.unused_parameters import unreached
 from omnisa.store.memory import check_room
 from omnisa.store.sample import join_tables
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, RunError, at, log, unknown
 
 LABELS = ("run", "id")
 """Columns of input rows that are passed on as they are."""

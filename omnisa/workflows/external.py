@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omnisa.errors import InputError, at, some
 from omnisa.files.folder import Folder, to_csv
 from omnisa.files.tables import MISSING, Table, read_table
 from omnisa.methods.base import Design
@@ -22,6 +21,7 @@ from omnisa.store.manifest import OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.store.store import Store
 from omnisa.util.arrays import Ints
+from omnisa.util.errors import InputError, at, some
 from omnisa.workflows.result import Result
 
 _DESIGN = "design.json"

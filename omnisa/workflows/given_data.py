@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omnisa.errors import InputError, log, some, unknown
 from omnisa.files.numbers import is_number
 from omnisa.files.schema import validate
 from omnisa.files.tables import MISSING, Table, as_table, read_rows
@@ -24,6 +23,7 @@ from omnisa.store.fingerprint import fingerprint
 from omnisa.store.manifest import OutputSpec, Subject, factors_of
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError, log, some, unknown
 from omnisa.workflows.external import results_in
 from omnisa.workflows.result import Result
 

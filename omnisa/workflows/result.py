@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from omnisa.analysis.analysis import Analysis
-from omnisa.errors import log, unknown
 from omnisa.files.folder import Folder, to_csv
 from omnisa.parallel.dispatch import Workers
 from omnisa.report.text import sentences, solver_checks
 from omnisa.store.store import Store
+from omnisa.util.errors import log, unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,6 @@ from omnisa.checks.numerical_error import with_noise
 from omnisa.checks.refinement import self_check
 from omnisa.checks.scipy_check import scipy_check
 from omnisa.checks.stochasticity import still_hold, warn_of_noise, with_randomness
-from omnisa.errors import log
 from omnisa.files.folder import Folder
 from omnisa.methods.base import Design, Factors, Method
 from omnisa.methods.morris import Morris
@@ -26,6 +25,7 @@ from omnisa.store.manifest import Check, Manifest, Subject
 from omnisa.store.memory import bytes_needed, room
 from omnisa.store.sample import Sample
 from omnisa.store.store import Chunks, Store
+from omnisa.util.errors import log
 from omnisa.workflows.result import FILES, Result
 
 

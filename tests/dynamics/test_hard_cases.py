@@ -8,7 +8,7 @@ from pytest import approx
 
 import omnisa
 from omnisa.dynamics.attractors import search
-from omnisa.dynamics.integration import effort
+from omnisa.util import effort
 
 CASES = DATA / "hard-cases"
 VALUES = pd.read_csv(CASES / "values.csv", dtype=str, keep_default_na=False)

@@ -8,11 +8,11 @@ from pytest import approx
 
 import omnisa
 from omnisa.dynamics.equilibria import trapping_region
-from omnisa.dynamics.integration import effort
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations import algebra
 from omnisa.models.webs.niche import Niche
 from omnisa.problem.plan import plan
+from omnisa.util import effort
 
 WEBS = {web["name"]: web for web in reference("allometric")["webs"]}
 CASES = [(name, case) for name, web in WEBS.items() for case in web["cases"]]

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.dynamics.integration import effort
 from omnisa.dynamics.integration.events.state import EventState
 from omnisa.dynamics.integration.integrate import ORDER, advance
 from omnisa.dynamics.integration.monitors import MonitorFlags
@@ -24,6 +23,7 @@ from omnisa.dynamics.matrices import among, spectral_radius, spectrum
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
+from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
 
 FOREVER = 1e100

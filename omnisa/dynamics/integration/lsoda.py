@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.dynamics.integration import effort
 from omnisa.equations.ode import Equations
 from omnisa.equations.solver_settings import Settings
-from omnisa.util import interrupts
+from omnisa.util import effort, interrupts
 from omnisa.util.arrays import Floats
 from omnisa.util.quiet import no_warnings
 

@@ -12,7 +12,7 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-from omnisa.errors import log
+from omnisa.util.errors import log
 
 
 @functools.cache

@@ -4,8 +4,8 @@ import numpy as np
 
 from omnisa.dynamics.systems.system import System
 from omnisa.dynamics.verification.plain import plain_rates
-from omnisa.errors import RunError
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import RunError
 
 NOISE = 1e-9  # relative error put on each operation: ten times that of the rewriting's series
 NOISE_TRIALS = 4  # so many are never all small by chance

@@ -23,8 +23,8 @@ from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
 from omnisa.equations.algebra import TIME, Absolute, Less, LessEqual, Maximum, Remainder, Step
 from omnisa.equations.ode import Equations
-from omnisa.errors import InputError
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import InputError
 
 _code_of = functools.lru_cache(maxsize=64)(MachineCode)
 """A model at other values has the same program."""

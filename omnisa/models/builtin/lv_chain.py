@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Schema, Whole, validate
 from omnisa.models.model import MAX_STATES, Model
+from omnisa.util.errors import InputError, at, unknown
 
 
 class Options(Schema):

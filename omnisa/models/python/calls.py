@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omnisa.errors import InputError, at, unknown
 from omnisa.models.python.containers import Layout, named
 from omnisa.models.python.functions import Function, failure, name_of, noting
 from omnisa.models.python.signatures import Form, first_that_works, read_signature
 from omnisa.util import interrupts
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.errors import InputError, at, unknown
 
 CLOCKS = ("t", "time", "times")
 """The names of a result that holds the times of the others."""

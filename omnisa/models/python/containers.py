@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from omnisa.errors import unknown
 from omnisa.util.caching import once
+from omnisa.util.errors import unknown
 
 Shape = tuple[int, ...]
 

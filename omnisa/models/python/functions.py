@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.errors import CALLED_WITH, RunError
 from omnisa.util import crash_log
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import CALLED_WITH, RunError
 
 Function = Callable[..., Any]
 ON_REQUEST = 'To count such runs as failed and go on, give the model on_error = "count".'

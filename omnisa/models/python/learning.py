@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.errors import InputError
 from omnisa.models.python import order
 from omnisa.models.python.functions import name_of, noting
 from omnisa.models.python.rhs import RightHandSide, Style
 from omnisa.models.python.signatures import MISFITS, can_be_plain, first_that_works
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError
 
 Point = tuple[float, Floats, Floats]
 """The time, the sizes, and the values of the parameters and the series."""

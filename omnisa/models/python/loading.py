@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, RunError, at, unknown
 from omnisa.files.text import decode, read_bytes
 from omnisa.models.python.functions import codes_in
+from omnisa.util.errors import InputError, RunError, at, unknown
 
 _INSTALLED: list[str | Path] = [
     *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),

@@ -15,7 +15,6 @@ from sympy import Expr
 
 from omnisa.equations import algebra
 from omnisa.equations.ode import Forgiven, ForOdeint
-from omnisa.errors import InputError
 from omnisa.models.python.containers import Layout, named
 from omnisa.models.python.functions import Function, name_of, noting
 from omnisa.models.python.signatures import (
@@ -24,6 +23,7 @@ from omnisa.models.python.signatures import (
     read_signature,
 )
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError
 
 OneRun = Callable[[float, Floats], Any]
 RUNS_KEPT = 256

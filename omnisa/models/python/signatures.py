@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from omnisa.errors import at, unknown
 from omnisa.models.python.containers import Keyed, Layout, named
 from omnisa.models.python.functions import Function, name_of
+from omnisa.util.errors import at, unknown
 
 T = TypeVar("T")
 Form = Callable[[Any], tuple[Sequence[Any], dict[str, Any]]]

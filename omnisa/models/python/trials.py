@@ -8,10 +8,10 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.equations import algebra
-from omnisa.errors import InputError
 from omnisa.models.python.functions import name_of
 from omnisa.models.python.rhs import RightHandSide
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.errors import InputError
 
 CANDIDATES, USUAL, MOST_TRIED = 512, 12, 200
 """Random points; the first few, which are near the initial sizes; and the most that are called."""

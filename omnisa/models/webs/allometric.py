@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omnisa.errors import InputError, log, some
 from omnisa.models.webs.draft import Draft
 from omnisa.models.webs.web import Kind, Web
+from omnisa.util.errors import InputError, log, some
 
 INITIAL = 0.5
 """The middle of the range from which EcologicalNetworksDynamics.jl draws its starts."""

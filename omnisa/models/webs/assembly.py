@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.errors import InputError, at, log, some
 from omnisa.models.model import MAX_STATES
 from omnisa.models.webs import names
 from omnisa.models.webs.links import Links
 from omnisa.models.webs.web import Kind, Node, Web
+from omnisa.util.errors import InputError, at, log, some
 
 MOSTLY = 0.75
 """If this part of the consumers is lighter than its prey, the web is likely upside down."""

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.errors import InputError, log, some
 from omnisa.files.numbers import is_number
 from omnisa.files.tables import MISSING, Row, Table, as_table, read_rows, read_table
 from omnisa.files.text import decode, read_bytes
 from omnisa.models.webs.names import plain
 from omnisa.models.webs.nodes import node_in, words
 from omnisa.models.webs.web import Node
+from omnisa.util.errors import InputError, log, some
 
 GRAPH_FILES = (".net", ".paj", ".graphml")
 _ROLES = (

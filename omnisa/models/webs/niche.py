@@ -4,10 +4,10 @@ import numpy as np
 import scipy  # its parts load on first use
 from pydantic import Field
 
-from omnisa.errors import InputError
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models.model import MAX_STATES
 from omnisa.models.webs.web import Web
+from omnisa.util.errors import InputError
 
 OFF_BY, MOST_DRAWS = 0.1, 10_000
 """The part by which a web's connectance may miss the one that is asked for; and the tries."""

@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from omnisa.errors import InputError, at, log, unknown
 from omnisa.files.tables import MISSING, Table, as_table, read_table
 from omnisa.models.webs.names import plain
 from omnisa.models.webs.web import Kind, Node
+from omnisa.util.errors import InputError, at, log, unknown
 
 GRAMS = {"g": 1.0, "kg": 1e3, "mg": 1e-3, "ug": 1e-6, "µg": 1e-6, "μg": 1e-6, "ng": 1e-9}
 NO_MASS = -999

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from omnisa.errors import InputError, at, unknown
 from omnisa.files.schema import Positive, Schema, validate
 from omnisa.models.model import Model
 from omnisa.models.webs import allometric, feeding, generic
@@ -14,6 +13,7 @@ from omnisa.models.webs.links import read_links
 from omnisa.models.webs.niche import Niche
 from omnisa.models.webs.nodes import read_nodes
 from omnisa.models.webs.web import Kind, Web
+from omnisa.util.errors import InputError, at, unknown
 
 _ALLOMETRIC = {
     "allometric": allometric.Allometric,

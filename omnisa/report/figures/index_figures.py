@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from omnisa.analysis.findings import Finding
-from omnisa.errors import InputError
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, GREY, INK, ORANGE, canvas, framed, short, styled
 from omnisa.report.text.names import Names
 from omnisa.report.text.words import name_of
 from omnisa.util.arrays import Floats
+from omnisa.util.errors import InputError
 
 MOST_BARS, MOST_DESCRIBED_BARS = 20, 8
 BESIDE = {"ST": "S1", "delta": "S1", "S1_full": "ST_independent"}

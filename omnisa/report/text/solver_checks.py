@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from omnisa.errors import some
 from omnisa.report.text.names import Names
 from omnisa.store.manifest import Check, Manifest, Mismatch, Subject
+from omnisa.util.errors import some
 
 MOST_RUNS_NAMED, MOST_OUTPUTS_NAMED = 5, 8
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from omnisa.analysis.estimated import CONDITIONAL
 from omnisa.analysis.findings import Finding
-from omnisa.errors import some
+from omnisa.util.errors import some
 
 NAMES = {"mu_star": "μ*", "mu": "μ", "sigma": "σ", "delta": "δ", "pawn": "PAWN"}
 NAMES |= {"shapley": "Shapley effect", "regional": "distance", CONDITIONAL: "conditional PAWN"}

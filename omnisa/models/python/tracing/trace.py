@@ -14,7 +14,6 @@ import sympy
 from sympy import Expr
 
 from omnisa.equations import algebra
-from omnisa.errors import InputError
 from omnisa.models.formula import check_size
 from omnisa.models.python.rhs import RightHandSide, Style
 from omnisa.models.python.tracing import paths
@@ -25,6 +24,7 @@ from omnisa.models.python.tracing.paths import MARK, Untraceable, own_line
 from omnisa.models.python.tracing.tables import OffTable
 from omnisa.models.python.tracing.terms import Term, expression_of
 from omnisa.models.python.tracing.twins import Twins
+from omnisa.util.errors import InputError
 
 
 class Traced(NamedTuple):
