@@ -213,7 +213,7 @@ def _in_python(model: omnisa.Model, path: Path, head: str) -> omnisa.Model:
 def compiled_python(model: omnisa.Model, rng: random.Random, folder: Path) -> Form:
     """The rates are a Python function, which omnisa reads and compiles."""
     written = _in_python(model, folder / f"{model.name}_compiled.py", COMPILED)
-    assert not callable(written.equations.rates), written.reading.notice
+    assert not callable(written.equations.rates), written.kind.notice
     return Form(written)
 
 

@@ -25,7 +25,11 @@ class LogForm:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         runs = self.runs(problem.values(np.full((1, len(problem.names)), 0.5)))
-        states, program, self.start = range(runs.system.n), runs.system.program, runs.start[0]
+        states, program, self.start = (
+            range(runs.system.n),
+            runs.system.program,
+            runs.system.coordinates(runs.initial[0]),
+        )
         self.z = [symbols.coordinate(i) for i in states]
         self.q = [symbols.constant(j) for j in range(len(program.constants))]
         sizes = {symbols.size(i): sympy.exp(z) for i, z in enumerate(self.z)}

@@ -119,7 +119,11 @@ def compare(species: int) -> dict[str, Any]:
     values = problem.values(np.random.default_rng(0).random((count, len(problem.names))))
     seconds, table = timed(problem.solve, problem.names, values)
     runs = Ensemble(problem.model, problem.inputs(problem.names, values))
-    web, start, q = runs.system.web, runs.start[0], runs.system.constants(runs.parameters)
+    web, start, q = (
+        runs.system.web,
+        runs.system.coordinates(runs.initial[0]),
+        runs.system.constants(runs.parameters),
+    )
     row = {"species": species, "links": len(web.links), "ready, s": ready}
     row |= {"ms a run": 1e3 * seconds / count}
     row |= {kind: (table["regime"] == kind).sum() for kind in ("cycle", "irregular", "failed")}

@@ -18,6 +18,7 @@ from omnisa.store.manifest import Mismatch, OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
+from omnisa.util.failures import Failure, has_code
 
 CONDITIONAL = "pawn_conditional"
 _FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16
@@ -166,7 +167,7 @@ class IndexEstimates:
     @property
     def bracketed(self) -> bool:
         """Whether this is a verdict whose only gaps are undecided runs."""
-        return bool(self.counts) and all(reason.startswith("undecided") for reason in self.counts)
+        return bool(self.counts) and all(has_code(why, Failure.UNDECIDED) for why in self.counts)
 
     @property
     def table(self) -> pd.DataFrame:

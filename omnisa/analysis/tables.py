@@ -11,9 +11,8 @@ from omnisa.analysis.findings import Finding
 from omnisa.analysis.intervals import COLUMNS
 from omnisa.store.manifest import Mismatch, Subject
 from omnisa.store.sample import Sample
+from omnisa.util.failures import FAULTS, has_code
 
-FAULTS = ("failed", "diverged", "not_a_number", "infinite")
-"""The reasons that mark a run that went wrong, not an output that has no meaning there."""
 _QUANTILES = {"min": 0, "q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "max": 1}
 
 
@@ -124,7 +123,7 @@ def failed(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFra
         taken = np.zeros(len(sample.table), bool)
         for name in subject.outputs:
             reasons = sample.table[f"{name}_reason"]
-            faults = [reason for reason in reasons.cat.categories if reason.startswith(FAULTS)]
+            faults = [reason for reason in reasons.cat.categories if has_code(reason, FAULTS)]
             if len(rows := np.flatnonzero(reasons.isin(faults) & ~taken)):
                 taken[rows] = True
                 known = {"model": subject.name, "run": rows + 1, "output": name}

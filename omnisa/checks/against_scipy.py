@@ -18,16 +18,12 @@ from omnisa.equations.solver_settings import Settings
 from omnisa.outputs.functionals import FirstTime, OfFormula
 from omnisa.problem.problem import Problem
 from omnisa.util.arrays import Floats
+from omnisa.util.failures import REFUSALS, has_code
 
 UNDERFLOW = 1e-290  # values below this are all the same
 SECOND_LOOK = 4  # a run that SciPy cut short, and that differs, is followed this many times as long
 NUDGED_WORK = 2  # a nudged run may take this many times the steps of the run itself
 UNLIKE_TIMES = 1.4  # runs that settle this many times later took at least one more stretch
-REFUSALS = (
-    *("failed", "undecided", "heteroclinic", "intermittent"),
-    *("no_jacobian", "on_a_switch", "ill_conditioned", "too_stiff", "unstable:"),
-)
-"""The reasons by which omnisa declines to give a value. Any other says that there is none."""
 ANSWERS = (*ACCURACY, "diverged")
 
 
@@ -112,7 +108,7 @@ def _transient_chaos(problem: Problem, run: Run) -> bool:
     """Whether omnisa's run settles at a time that hangs on rounding. SciPy may not wait as long."""
     starts = np.r_[run.initial[None], nudged(run.initial[None])[:, 0]]
     inputs = np.c_[np.tile(run.parameters, (len(starts), 1)), starts]
-    times = Ensemble(problem.model.with_solver(problem.model.solver.strict()), inputs).suffix.t
+    times = Ensemble(problem.model.with_solver(problem.model.solver.strict()), inputs).attractors.t
     return bool(times.max() > UNLIKE_TIMES * times.min())
 
 
@@ -150,7 +146,7 @@ def compare(
         name: stated[name]
         for name in stated.index
         if f"{name}_reason" in stated
-        and not str(stated[f"{name}_reason"]).startswith(REFUSALS)
+        and not has_code(stated[f"{name}_reason"], REFUSALS)
         and harmless.get(name) != np.inf
     }
     formulas = [one.expression(model) for one in problem.outputs if isinstance(one, OfFormula)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from omnisa.checks.against_scipy import Comparison
+from omnisa.util.failures import Failure, has_code
 
 
 class Outcome(StrEnum):
@@ -36,7 +37,7 @@ def judge(stated: pd.Series, comparison: Comparison) -> Judgement:
         for one in comparison.differences
     ]
     reasons = stated[stated.index.str.endswith("_reason")].dropna().astype(str)
-    found += [Judgement(Outcome.NO_ANSWER, why) for why in reasons if why.startswith("failed")]
+    found += [Judgement(Outcome.NO_ANSWER, why) for why in reasons if has_code(why, Failure.FAILED)]
     if comparison.obstacle:
         found.append(Judgement(Outcome.UNCHECKED, f"it is {comparison.obstacle} there"))
     elif not comparison.compared:

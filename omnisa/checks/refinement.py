@@ -29,6 +29,7 @@ from omnisa.store.manifest import Check, Mismatch, Subject
 from omnisa.store.sample import Sample, join_tables
 from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
+from omnisa.util.failures import UNANSWERED, has_code
 
 SHARE = 0.1
 """Of the study's own steps: what the check spends, once it has its least number of runs."""
@@ -36,7 +37,6 @@ LEAST = 20
 OF_EACH_REGIME, MOST_EXTREMES = 3, 64
 PILOT_SHARE, LARGEST_PILOT = 0.01, 1024
 """This part of the runs, but no more than this many, show how many steps the study took."""
-NO_ANSWER = ("failed", "undecided")
 
 
 class Checked(NamedTuple):
@@ -64,7 +64,7 @@ def _solve(tasks: Sequence[tuple[Problem, Floats]], workers: Workers) -> list[_S
     return [
         _Solved(join_tables([part.table for part in parts]), sum(part.steps for part in parts))
         if parts
-        else _Solved(problem.at_defaults[0].iloc[:0], 0.0)
+        else _Solved(problem.solve([], np.empty((0, 0))), 0.0)
         for (problem, _), parts in zip(tasks, workers.in_order(works), strict=True)
     ]
 
@@ -188,7 +188,7 @@ def _kind(table: pd.DataFrame) -> np.ndarray:
 
 def _unanswered(table: pd.DataFrame, name: str) -> Mask:
     reasons = table[f"{name}_reason"]
-    return reasons.isin([r for r in reasons.cat.categories if r.startswith(NO_ANSWER)]).to_numpy()
+    return reasons.isin([r for r in reasons.cat.categories if has_code(r, UNANSWERED)]).to_numpy()
 
 
 def self_check(

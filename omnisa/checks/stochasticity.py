@@ -55,9 +55,11 @@ def _spread(subject: Subject, sample: Sample) -> Ints:
 
 
 def warn_of_noise(subject: Subject, problem: Problem) -> None:
-    """Before any work. The defaults have been run already."""
-    first = problem.at_defaults[0][list(subject.outputs)].to_numpy()
-    again = problem.solve([], np.empty((FIRST_LOOK, 0)))[list(subject.outputs)].to_numpy()
+    """Before any work, run the defaults a few times, and warn if the results differ."""
+    first, again = (
+        problem.solve([], np.empty((count, 0)))[list(subject.outputs)].to_numpy()
+        for count in (1, FIRST_LOOK)
+    )
     if _gaps(again, first.repeat(FIRST_LOOK, axis=0)).any():
         log.warning(
             f"{subject.name} gives two answers for one input. Some runs will be made twice, to "

@@ -19,6 +19,7 @@ import omnisa
 from omnisa.cli import options as given
 from omnisa.report.encoding import SPELLED_OUT
 from omnisa.util.errors import InputError, RunError, in_users_code, log
+from omnisa.util.failures import Failure, has_code
 
 app = typer.Typer(
     help="Global sensitivity analysis of food-web models. Try: omnisa run barreto",
@@ -57,7 +58,7 @@ def _conclude(result: "omnisa.Result", folder: Path) -> None:
     if agreement := solver_checks.agreement(result._manifest.subjects):
         print(f"\n{agreement}")
     print(f"\nReport: {folder / 'report.html'}")
-    if count := result.failed["reason"].str.startswith("failed").sum():
+    if count := sum(has_code(label, Failure.FAILED) for label in result.failed["reason"]):
         runs = "1 run" if count == 1 else f"{count:,} runs"
         raise RunError(f"the solver failed in {runs}; see {folder / 'failed.csv'}.")
     if result.summary["disagree"].any():

@@ -1,4 +1,4 @@
-"""What can become of a run."""
+"""What can become of a run: the type of its attractor, or the way in which it failed."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -6,9 +6,13 @@ from enum import IntEnum
 import numpy as np
 
 from omnisa.util.arrays import Floats, Ints, Mask
+from omnisa.util.columns import Reasons
+from omnisa.util.failures import Failure
 
 
 class Fate(IntEnum):
+    """The outcome of one run. Those up to `IRREGULAR` have means; those from `STALLED` failed."""
+
     EQUILIBRIUM = 0
     CYCLE = 1
     IRREGULAR = 2
@@ -28,49 +32,55 @@ class Fate(IntEnum):
     NOT_AN_ACCUMULATOR = 15
 
 
-REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
-REASONS = {
-    Fate.HETEROCLINIC: "heteroclinic: the species take ever longer turns, so means have no limit",
-    Fate.INTERMITTENT: "intermittent: a species has no steady mean yet; raise max_steps",
-    Fate.DIVERGED: "diverged",
-    Fate.STALLED: "failed: the rates have no finite value, or change too abruptly",
-    Fate.UNSTABLE_EQUILIBRIUM: (
-        "failed: the run rests on an unstable equilibrium; start it elsewhere"
-    ),
-    Fate.OUT_OF_STEPS: "failed: out of steps; raise max_steps under [solver]",
-    Fate.ZENO: "failed: events pile up without end; let each move the run off its condition",
-    Fate.NOT_AT_REST: "failed: the run seems to rest, but its rates do not vanish; give `times`",
-    Fate.NOT_LOST: "failed: a species seems lost, but could grow again; give `times`",
-    Fate.DRIFTING: "failed: a state drifts too slowly to be followed to its end; give `times`",
-    Fate.BEYOND_PRECISION: "failed: the rates differ too widely for double precision to decide",
-    Fate.INCONSISTENT: "failed: two computations of the run disagree; lower the tolerance",
-    Fate.NOT_AN_ACCUMULATOR: (
-        "failed: a state that seemed to act on nothing does act; write it as a formula"
-    ),
+_WHY_FAILED = {
+    Fate.STALLED: "the rates have no finite value, or change too abruptly",
+    Fate.UNSTABLE_EQUILIBRIUM: "the run rests on an unstable equilibrium; start it elsewhere",
+    Fate.OUT_OF_STEPS: "out of steps; raise max_steps under [solver]",
+    Fate.ZENO: "events pile up without end; let each move the run off its condition",
+    Fate.NOT_AT_REST: "the run seems to rest, but its rates do not vanish; give `times`",
+    Fate.NOT_LOST: "a species seems lost, but could grow again; give `times`",
+    Fate.DRIFTING: "a state drifts too slowly to be followed to its end; give `times`",
+    Fate.BEYOND_PRECISION: "the rates differ too widely for double precision to decide",
+    Fate.INCONSISTENT: "two computations of the run disagree; lower the tolerance",
+    Fate.NOT_AN_ACCUMULATOR: "a state that seemed to act on nothing does; write it as a formula",
 }
-_REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, *[4] * (len(Fate) - Fate.STALLED)], np.int8)
-WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)
-"""Irregular runs of which only the lowest sizes are known."""
+REASONS = {
+    Fate.HETEROCLINIC: Failure.HETEROCLINIC.because(
+        "the species take ever longer turns, so means have no limit"
+    ),
+    Fate.INTERMITTENT: Failure.INTERMITTENT.because(
+        "a species has no steady mean yet; raise max_steps"
+    ),
+    Fate.DIVERGED: Failure.DIVERGED,
+} | {fate: Failure.FAILED.because(text) for fate, text in _WHY_FAILED.items()}
+REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
+_REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, *[4] * len(_WHY_FAILED)], np.int8)
+WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)  # only their lowest sizes are known
+
+
+def failures(fate: Ints) -> Reasons:
+    """The reasons why runs with these fates have no value."""
+    return {reason: fate == which for which, reason in REASONS.items()}
 
 
 @dataclass(frozen=True)
 class Recorded:
-    """A record of runs, each in the coordinates that it was solved in."""
+    """A result for many runs, each in the coordinates in which it was solved."""
 
     fate: Ints
-    logged: Mask
-    """By run and state."""
+    logged: Mask  # (runs, states): whether the coordinate is the log of the size
 
     @property
     def regime(self) -> Ints:
-        """Each run's place in `REGIMES`."""
+        """Each run's index in `REGIMES`."""
         return _REGIME_OF_FATE[self.fate]
 
     def sizes(self, z: Floats) -> Floats:
+        """The sizes at the coordinates z."""
         with np.errstate(over="ignore"):
             return np.where(self.logged, np.exp(z), z)
 
     def log_sizes(self, z: Floats) -> Floats:
-        """A trough of 1e-400 is below any float, and still no extinction."""
+        """The log sizes at z. A trough of 1e-400 is below any float, and still no extinction."""
         with np.errstate(all="ignore"):
             return np.where(self.logged, z, np.log(np.maximum(z, 0)))

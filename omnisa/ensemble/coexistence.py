@@ -5,49 +5,50 @@ from typing import NamedTuple
 import numpy as np
 
 from omnisa.dynamics.equilibria import roots
-from omnisa.dynamics.fates import Fate
-from omnisa.ensemble.ensemble import Ensemble, Reasons
+from omnisa.dynamics.fates import Fate, failures
+from omnisa.ensemble.ensemble import Ensemble
 from omnisa.models.parameters import Interval
-from omnisa.outputs.base import first
 from omnisa.util.arrays import Floats, Ints, Mask
+from omnisa.util.columns import Reasons, first
+from omnisa.util.failures import Failure, has_code
 
-# The kinds of root, from the worst to the best.
-_NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)
-ROUNDING = 1e-13
-"""Of an eigenvalue, as a part of the largest."""
-SCATTERED = 12, -3, 2
-"""Further starts for Newton's method: their number, and their range in log size."""
+_NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)  # kinds of root, the worst first
+_UNSTABLE = {"unstable_saddle": _SADDLE, "unstable_oscillatory": _OSCILLATORY, "neutral": _NEUTRAL}
+ZERO_REAL_PART = 1e-13  # of the largest eigenvalue: what rounding leaves of a real part of 0
+EXTRA_STARTS = 12  # of Newton's method, beside the run's own start and its mean
+START_RANGE = -3, 2  # of those starts, in log size about the typical sizes
 
 
 class Coexistence(NamedTuple):
+    """Each run's interior equilibrium, as coordinates and as sizes; NaN where there is none."""
+
     z: Floats
     sizes: Floats
     reasons: Reasons
 
     def named(self, system: str) -> Reasons:
-        """The reasons in brief, for a system that serves for comparison."""
+        """The reasons in brief, such as `chain_unstable`, where this serves for comparison."""
         briefs = []
         for reason, rows in self.reasons.items():
-            if not reason.startswith("failed"):
-                unstable = reason.startswith(("unstable", "neutral"))
-                reason = f"{system}_{'unstable' if unstable else 'infeasible'}"
-            briefs.append({reason: rows})
+            brief = f"{system}_{'unstable' if reason in _UNSTABLE else 'infeasible'}"
+            briefs.append({reason if has_code(reason, Failure.FAILED) else brief: rows})
         return first(*briefs)
 
 
 def _kinds(runs: Ensemble, z: Floats, rows: Ints) -> Ints:
-    linearisation = runs.linearisation
-    system, present = linearisation.system, linearisation.start[rows] != -np.inf
+    """Classify the roots z of these runs by their feasibility and their eigenvalues."""
+    linear = runs.linearisation
+    system, present = linear.system, linear.start[rows] != -np.inf
     sizes, inside = system.sizes(z), np.isfinite(z) | ~present
     for i, state in enumerate(runs.model.states.values()):
-        if linearisation.left_out[i]:
+        if linear.left_out[i]:
             continue
         if state.species and not system.logged[i]:
             inside[:, i] &= sizes[:, i] > 0
         inside[:, i] &= Interval.read(state.domain).holds(sizes[:, i]) | (sizes[:, i] == 0)
     kinds, found = np.full(len(z), _NONE), inside.all(axis=1)
-    eigenvalues = linearisation.eigenvalues(z[found], rows[found])
-    doubt = ROUNDING * roots.fastest(eigenvalues)[:, None]
+    eigenvalues = linear.eigenvalues(z[found], rows[found])
+    doubt = ZERO_REAL_PART * roots.fastest(eigenvalues)[:, None]
     unstable = (eigenvalues.real > doubt).sum(axis=1)
     tests = [(eigenvalues.real < -doubt).all(axis=1), unstable == 0, unstable % 2 == 0]
     kinds[found] = np.select(tests, [_STABLE, _NEUTRAL, _OSCILLATORY], _SADDLE)
@@ -55,35 +56,31 @@ def _kinds(runs: Ensemble, z: Floats, rows: Ints) -> Ints:
 
 
 def _search(runs: Ensemble, present: Mask) -> tuple[Floats, Ints]:
-    """The equilibrium that the run reaches; failing that, the best that Newton's method finds."""
-    linearisation, attractors, system = (
-        runs.linearisation,
-        runs.attractors,
-        runs.linearisation.system,
-    )
-    point = linearisation.point_of(attractors)
-    reached = (attractors.fate == Fate.EQUILIBRIUM) & ~linearisation.off_balance(point)
+    """The equilibrium that each run reaches; failing that, the best that Newton's method finds."""
+    linear, attractors, system = runs.linearisation, runs.attractors, runs.linearisation.system
+    point = linear.point_of(attractors)
+    reached = (attractors.fate == Fate.EQUILIBRIUM) & ~linear.off_balance(point)
     z = np.where(reached[:, None], point, np.nan)
     kinds = _kinds(runs, z, np.arange(len(runs)))
     # Events might keep a run from any root that it has not reached.
     if len(rows := np.flatnonzero(kinds < _STABLE)) and not system.triggered:
         centre = system.coordinates(attractors.mean[rows])
-        start, totals = linearisation.start[rows], linearisation.totals(point[rows], rows)
+        start, totals = linear.start[rows], linear.totals(point[rows], rows)
         centre = np.where(np.isfinite(centre) & present[rows], centre, start)
-        starts = [centre, start, *roots.scattered(system, present[rows], *SCATTERED)]
-        for root in roots.newton_roots(system, runs.parameters[rows], np.array(starts), totals):
+        extra = roots.scattered(system, present[rows], EXTRA_STARTS, *START_RANGE)
+        starts = np.array([centre, start, *extra])
+        for root in roots.newton_roots(system, runs.parameters[rows], starts, totals):
             kind = _kinds(runs, root, rows)
             better = kind > kinds[rows]
             z[rows[better]], kinds[rows[better]] = root[better], kind[better]
     return z, kinds
 
 
-def _losses(runs: Ensemble, rows: Ints) -> Reasons:
-    """For runs without an equilibrium: the lowest species that is lost."""
-    some = runs.only(rows) if runs.system.lotka_volterra else runs
-    picked = slice(None) if runs.system.lotka_volterra else rows
+def _extinctions(runs: Ensemble, rows: Ints) -> Reasons:
+    """For these runs, which have no interior equilibrium: the first species that each loses."""
+    some, picked = (runs.only(rows), slice(None)) if runs.system.lotka_volterra else (runs, rows)
     lost = (some.attractors.z == -np.inf) & (some.linearisation.start > -np.inf)
-    found = dict(some.failures)
+    found = failures(some.attractors.fate)
     for i, (name, state) in enumerate(runs.model.states.items()):
         if state.species:
             found[f"{state.label or name}_extinct"] = lost[:, i]
@@ -92,7 +89,7 @@ def _losses(runs: Ensemble, rows: Ints) -> Reasons:
 
 
 def absences(runs: Ensemble) -> Reasons:
-    """The species that start at 0, and so never come."""
+    """The runs in which a species starts at 0 and has no inflow, by species."""
     return {
         f"{state.label or name}_absent": (runs.initial[:, i] == 0) & ~runs.system.has_inflow[i]
         for i, (name, state) in enumerate(runs.model.states.items())
@@ -100,26 +97,25 @@ def absences(runs: Ensemble) -> Reasons:
     }
 
 
+def is_found_by_integration(runs: Ensemble) -> bool:
+    """Whether `coexistence` needs the attractors. Lotka-Volterra equations need linear algebra."""
+    return runs.system.forcing.steady and not runs.system.lotka_volterra
+
+
 def coexistence(runs: Ensemble) -> Coexistence:
-    system, present = runs.linearisation.system, runs.linearisation.start != -np.inf
+    """Find each run's stable equilibrium of all the species, or the reason why it has none."""
+    linear = runs.linearisation
+    system, present = linear.system, linear.start != -np.inf
     if not system.forcing.steady:
         missing = np.full(present.shape, np.nan)
         return Coexistence(missing, missing, {"forced": np.ones(len(runs), bool)})
     if system.lotka_volterra:
-        z, continuum = roots.linear_roots(
-            *roots.coefficients(system, runs.linearisation.q), present
-        )
+        z, continuum = roots.linear_roots(*roots.coefficients(system, linear.q), present)
         kinds = np.where(continuum, _NEUTRAL, _kinds(runs, z, np.arange(len(runs))))
     else:
         z, kinds = _search(runs, present)
     z[kinds != _STABLE] = np.nan
-    reasons = {
-        "unstable_saddle": kinds == _SADDLE,
-        "unstable_oscillatory": kinds == _OSCILLATORY,
-        "neutral": kinds == _NEUTRAL,
-        **(_losses(runs, np.flatnonzero(kinds == _NONE)) if (kinds == _NONE).any() else {}),
-        "no_interior_equilibrium": kinds == _NONE,
-    }
-    return Coexistence(
-        z, np.where(runs.linearisation.left_out, np.nan, system.sizes(z)), first(reasons)
-    )
+    reasons = {reason: kinds == kind for reason, kind in _UNSTABLE.items()}
+    if (none := kinds == _NONE).any():
+        reasons |= _extinctions(runs, np.flatnonzero(none)) | {"no_interior_equilibrium": none}
+    return Coexistence(z, np.where(linear.left_out, np.nan, system.sizes(z)), first(reasons))

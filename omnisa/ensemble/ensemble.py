@@ -1,4 +1,4 @@
-"""A batch of runs of one model. It solves each thing once, for all the outputs that need it."""
+"""The ensemble: rows of inputs, and each result for them, solved once for all the outputs."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -8,32 +8,30 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.dynamics.attractors.attractors import Attractors
-from omnisa.dynamics.attractors.settle import settle
-from omnisa.dynamics.fates import REASONS, Fate
-from omnisa.dynamics.measures.improper_integral import improper_integral
+from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.measures.linearisation import Linearisation
-from omnisa.dynamics.systems.prepare import prepare
+from omnisa.dynamics.solvers import solver_for
+from omnisa.dynamics.solvers.base import Found, Solver
+from omnisa.dynamics.solvers.trajectories import Trajectories
 from omnisa.dynamics.systems.system import System
-from omnisa.ensemble.save_at import SaveAt
-from omnisa.ensemble.trajectories import Trajectories
 from omnisa.equations.algebra import names_in
 from omnisa.equations.ode import Equations
+from omnisa.equations.save_at import SaveAt
 from omnisa.models.model import Model
 from omnisa.models.python.calls import Called
-from omnisa.util.arrays import Floats, Ints, Mask
+from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
 from omnisa.util.errors import InputError
 
 T = TypeVar("T")
-Reasons = dict[str, Mask]
-"""Why values are missing, and in which runs. Where several apply, the first one counts."""
-
-
-def failures(fate: Ints) -> Reasons:
-    return {reason: fate == which for which, reason in REASONS.items()}
 
 
 class Ensemble:
+    """Runs of one model. `inputs` has a row for each run, and a column for each of `model.inputs`.
+
+    `save_at` is all that the outputs will ask of the trajectories. `equations` replace the model's.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -41,7 +39,6 @@ class Ensemble:
         save_at: SaveAt | None = None,
         equations: Equations | None = None,
     ) -> None:
-        """The inputs have a row for each run, and a column for each of `model.inputs`."""
         self.model, self.inputs, self._equations = model, inputs, equations
         self.save_at = save_at or SaveAt()
         self.parameters, self.initial = np.hsplit(inputs, [len(model.parameters)])
@@ -51,7 +48,7 @@ class Ensemble:
         return len(self.inputs)
 
     def shared(self, compute: Callable[..., T], *options: Any) -> T:
-        """`compute(runs, *options)`, which is called only once."""
+        """The result of `compute(runs, *options)`, which is called only once."""
         if (compute, options) not in self._shared:
             self._shared[compute, options] = compute(self, *options)
         return self._shared[compute, options]
@@ -60,30 +57,35 @@ class Ensemble:
         return type(self)(self.model, self.inputs[rows], equations=self._equations)
 
     def with_values(self, values: Mapping[str, float]) -> Self:
+        """The same runs, with these inputs set in all of them."""
         inputs = self.inputs.copy()
         for name, value in values.items():
             inputs[:, list(self.model.inputs).index(name)] = value
         return type(self)(self.model, inputs, equations=self._equations)
 
-    def with_death(self, state: int, rate: float) -> Self:
-        return type(self)(
-            self.model, self.inputs, equations=self.model.equations.with_death(state, rate)
-        )
+    def with_equations(self, equations: Equations) -> Self:
+        return type(self)(self.model, self.inputs, equations=equations)
+
+    def with_accumulator(self, integrand: Expr) -> Self:
+        """The same runs, with a last state that integrates the formula from 0."""
+        equations = self.solver.equations.with_accumulators([integrand])
+        return type(self)(self.model, np.c_[self.inputs, np.zeros(len(self))], equations=equations)
 
     @once
     def without_omnivory(self) -> Self:
         return self.with_values(self.model.without_omnivory)
 
     @once
+    def solver(self) -> Solver:
+        return solver_for(self._equations or self.model.equations, self.model.solver)
+
+    @property
     def system(self) -> System:
-        return prepare(self._equations or self.model.equations)
+        """The equations, with what has been read of their structure. Asking solves nothing."""
+        return self.solver.system
 
-    @once
-    def start(self) -> Floats:
-        return self.system.coordinates(self.initial)
-
-    @once
-    def attractors(self) -> Attractors:
+    def check_long_run(self) -> None:
+        """Raise an `InputError` if the runs cannot be followed to their attractors."""
         self.model.check_until(np.inf)
         if self.system.forcing.unknown and not self.model.solver.transient:
             raise InputError(
@@ -92,67 +94,44 @@ class Ensemble:
                 "steady or periodic, and `max_step` below its briefest event; or ask for `times` "
                 "or a `window`."
             )
-        return settle(self.system, self.parameters, self.start, self.model.solver)
-
-    @property
-    def settled(self) -> bool:
-        """Whether any output has needed the runs' endings."""
-        return "attractors" in vars(self)
 
     @once
-    def failures(self) -> Reasons:
-        return failures(self.attractors.fate)
-
-    def failures_of(self, states: Mask | int) -> Reasons:
-        """Those, and the runs in which one of these states is a tally that never stops."""
-        endless = np.isinf(self.attractors.mean[:, states]).reshape(len(self), -1).any(axis=1)
-        return failures(np.where(endless, Fate.DIVERGED, self.attractors.fate))
+    def attractors(self) -> Attractors:
+        self.check_long_run()
+        return self.solver.settle(self.parameters, self.initial)
 
     @once
     def linearisation(self) -> Linearisation:
         return Linearisation(self.system, self.parameters, self.initial)
 
     def trajectories(self, save_at: SaveAt) -> Trajectories:
-        """What is wanted here is found in one pass with all that was wanted from the outset."""
+        """The trajectories with these records, from the integration that serves all the outputs."""
         return self.shared(Ensemble._trajectories, self.save_at | save_at)
 
     def _trajectories(self, save_at: SaveAt) -> Trajectories:
-        given = self.system.equations, (self.parameters, self.initial), self.model.solver
-        return Trajectories(
-            *given, save_at, functools.partial(self.shared, Ensemble._attractors_of)
-        )
+        settle = functools.partial(self.shared, Ensemble._attractors_of)
+        return Trajectories(self.solver, self.parameters, self.initial, save_at, settle)
 
     def _attractors_of(self, equations: Equations) -> Attractors:
-        if equations == self.system.equations:
-            return self.attractors
-        return Ensemble(self.model, self.inputs, equations=equations).attractors
+        same = equations == self.solver.equations
+        return (self if same else self.with_equations(equations)).attractors
 
-    def totals_of(self, formula: Expr) -> tuple[Floats, Ints]:
-        """The formula, added up from the start until each run has settled; and the runs' fates."""
-        equations = self.system.equations.with_accumulators([formula])
-        more = Ensemble(self.model, np.c_[self.inputs, np.zeros(len(self))], equations=equations)
-        if names_in(formula) & set(np.compress(self.system.left_out, self.system.equations.states)):
-            given = more.system, more.parameters, more.start, self.model.solver
-            return improper_integral(*given, self.attractors)
-        return more.attractors.mean[:, -1], more.attractors.fate
+    def reads_accumulator(self, formula: Expr) -> bool:
+        """Whether the formula holds a state that takes no part in the attractor."""
+        accumulators = np.compress(self.system.left_out, self.solver.equations.states)
+        return bool(names_in(formula) & set(accumulators))
 
-    @once
-    def _called(self) -> Called:
-        return self.model.call(self.inputs)
-
-    @property
-    def raised(self) -> Reasons:
-        """The runs in which a model that is a function raised an exception."""
-        return self._called.failures
+    def total(self, integrand: Expr) -> Found:
+        """The integral of the formula from the start, over all time."""
+        if self.reads_accumulator(integrand):
+            given = self.parameters, self.initial, self.attractors
+            values, fate = self.solver.improper_integral(*given, integrand)
+        else:
+            ends = self.with_accumulator(integrand).attractors
+            values, fate = ends.mean[:, -1], ends.fate
+        return values, np.where(np.isinf(values), Fate.DIVERGED, fate)
 
     @once
-    def returned(self) -> dict[str, Floats]:
-        """The results of such a model."""
-        model, results, missing = self.model, self._called.columns, np.full(len(self), np.nan)
-        if extra := results.keys() - {*model.returns, "y"}:
-            raise InputError(
-                f"{model.name} returns {min(extra)!r} in some runs, but not at the middle of the "
-                "ranges. Return the same names and times in every run, with None or NaN for a "
-                "missing value."
-            )
-        return {name: results.get(name, missing) for name in model.returns}
+    def called(self) -> Called:
+        """For a model that is a plain function: its results by name, and the runs that raised."""
+        return self.model.kind.call(self.inputs)

@@ -262,5 +262,13 @@ def written_size(expression: Expr) -> int:
     return sizes[expression]
 
 
+def is_linear(expression: Expr, symbols: frozenset[sympy.Symbol]) -> bool:
+    """Whether the expression is a sum of multiples of the symbols, and a constant."""
+    varying = [argument for argument in expression.args if argument.free_symbols & symbols]
+    if varying and not (expression.is_Add or (expression.is_Mul and len(varying) == 1)):
+        return False
+    return all(is_linear(argument, symbols) for argument in varying)
+
+
 def names_in(*expressions: Expr) -> set[str]:
     return {symbol.name for symbol in nodes_in(expressions, sympy.Symbol)}

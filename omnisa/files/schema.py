@@ -1,5 +1,6 @@
 """The base of everything that is read from TOML, and its errors in plain words."""
 
+import functools
 import pkgutil
 from collections.abc import Mapping
 from importlib import import_module
@@ -11,8 +12,12 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from omnisa.util.errors import InputError, unknown
 
 T = TypeVar("T", bound=BaseModel)
-FEW = 3
-"""A list with a greater limit than this has no set length."""
+LONGEST_TUPLE = 3  # a list with a greater limit than this has no set length
+_users_classes: list[type] = []  # in the order of definition, so that an edited class wins
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("omnisa.")
 
 
 def _no_flag(value: Any) -> Any:
@@ -30,6 +35,11 @@ class Schema(BaseModel):
     """A frozen table of named fields that refuses any other key."""
 
     model_config = ConfigDict(frozen=True, defer_build=True, coerce_numbers_to_str=True)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not is_built_in(cls):
+            _users_classes.append(cls)
 
     @classmethod
     def expand(cls, given: Any) -> Any:
@@ -56,15 +66,19 @@ class Entry(Schema):
             raise explain(error) from None
 
 
+@functools.cache
+def _import_all(package: str) -> None:
+    for module in pkgutil.iter_modules(import_module(package).__path__):
+        import_module(f"{package}.{module.name}")
+
+
 def family(base: type[T]) -> list[type[T]]:
-    """All the subclasses in the base's folder, so that adding one takes only its own file."""
-    package = import_module(base.__module__.rpartition(".")[0])
-    for module in pkgutil.iter_modules(package.__path__):
-        import_module(f"{package.__name__}.{module.name}")
+    """All the subclasses so far: those in the base's folder, then users' own, the newest last."""
+    _import_all(base.__module__.rpartition(".")[0])
     found = [base]
     for kind in found:
-        found += kind.__subclasses__()
-    return found
+        found += filter(is_built_in, kind.__subclasses__())
+    return found + [kind for kind in _users_classes if issubclass(kind, base)]
 
 
 def explain(error: ValidationError) -> InputError:
@@ -75,7 +89,7 @@ def explain(error: ValidationError) -> InputError:
         message = str(first["ctx"]["error"])
     elif first["type"] == "missing":
         message = "this key is missing; add it."
-    elif first["type"] == "too_long" and first["ctx"]["max_length"] > FEW:
+    elif first["type"] == "too_long" and first["ctx"]["max_length"] > LONGEST_TUPLE:
         count, most = len(first["input"]), first["ctx"]["max_length"]
         message = f"there are {count:,}, and the limit is {most:,}. Use fewer."
     else:

@@ -1,6 +1,6 @@
-"""Finding a method by its name. The classes in this folder register by being here."""
+"""Finding a method by its name. Every subclass of `Method` registers by being defined."""
 
-import functools
+import inspect
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -11,9 +11,9 @@ from omnisa.methods.base import Method
 from omnisa.util.errors import InputError, unknown
 
 
-@functools.cache
 def methods() -> dict[str, type[Method]]:
-    names = {kind: kind.model_fields["name"] for kind in family(Method)}
+    named = (kind for kind in family(Method) if "name" in inspect.get_annotations(kind))
+    names = {kind: kind.model_fields["name"] for kind in named}
     return {field.default: kind for kind, field in names.items() if not field.is_required()}
 
 

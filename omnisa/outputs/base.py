@@ -1,118 +1,111 @@
-"""What an output is."""
+"""The base class of the outputs."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-import pandas as pd
+from pydantic import AfterValidator
 
-from omnisa.dynamics.fates import Fate
-from omnisa.ensemble.ensemble import Ensemble, Reasons, failures
-from omnisa.ensemble.save_at import SaveAt, Span
-from omnisa.ensemble.trajectories import Found
+from omnisa.ensemble import Ensemble, Fate, Found, failures
 from omnisa.equations import algebra
-from omnisa.files.schema import Schema
+from omnisa.equations.save_at import SaveAt, Span
+from omnisa.files.schema import Number, Schema
 from omnisa.models.model import Model
-from omnisa.util.arrays import Floats, Mask
+from omnisa.util.columns import Column
 from omnisa.util.errors import InputError
 
+__all__ = ["Column", "Output", "Transform", "Window", "during", "needs_omnivory"]
+
+
+def _forwards(window: Span) -> Span:
+    if not window[0] < window[1]:
+        raise InputError(f"[{window[0]:g}, {window[1]:g}] should run forwards: [first, last].")
+    return window
+
+
 Transform = Literal["log", "rank"]
-
-
-@dataclass(frozen=True)
-class Column:
-    values: Floats
-    reasons: Reasons = field(default_factory=dict)
-
-    def resolved(self) -> tuple[Floats, pd.Categorical]:
-        """Finite values or NaN; and for each NaN, its reason."""
-        last = {"not_a_number": np.isnan(self.values), "infinite": np.isinf(self.values)}
-        reasons = {key: rows for key, rows in first(self.reasons, last).items() if rows.any()}
-        codes = np.full(len(self.values), -1, np.int16)
-        for code, rows in reversed(list(enumerate(reasons.values()))):
-            codes[rows] = code
-        labels = pd.Categorical.from_codes(codes, pd.Index(list(reasons), dtype=str))
-        return np.where(codes < 0, self.values, np.nan), labels
-
-
-def first(*several: Reasons) -> Reasons:
-    """Merge reasons, so that each run keeps the earliest that applies to it."""
-    merged: Reasons = {}
-    taken: Mask | np.bool_ = np.False_
-    for reasons in several:
-        for reason, rows in reasons.items():
-            merged[reason] = merged.get(reason, np.False_) | (rows & ~taken)
-            taken = taken | rows
-    return merged
+Window = Annotated[tuple[Number, Number], AfterValidator(_forwards)]
 
 
 class Output(Schema):
-    """A subclass lists the names that it answers to in `meanings`; its fields are its options."""
+    """A quantity that is computed for each run. Its fields are its options in a study file.
 
-    meanings: ClassVar[Mapping[str, str]] = {}
-    per_state: ClassVar[bool] = False
-    """If so, `name_state` asks for one state's column alone."""
-    of_species: ClassVar[bool] = True
+    A subclass lists its names in `meanings`, and implements `compute`. The other methods declare
+    what it gives and needs, so that a study is planned without solving anything.
+    """
+
+    meanings: ClassVar[Mapping[str, str]] = {}  # each name that it answers to, and its definition
+    per_state: ClassVar[bool] = False  # if so, `name_state` asks for one state's column alone
+    of_species: ClassVar[bool] = True  # if so, it is refused for a model without species
 
     name: str
-    label: str = ""
-    """The column's name, if it is not to be the output's."""
+    label: str = ""  # the column's name, if it is not to be the output's
     transform: Transform | None = None
 
-    def meaning(self) -> str:
-        return next(text for name, text in self.meanings.items() if self.family(name))
+    @property
+    def family(self) -> str:
+        """The longest key of `meanings` with which the name starts; "" for a user's own output."""
+        known = (name for name in self.meanings if f"{self.name}_".startswith(f"{name}_"))
+        return max(known, key=len, default="")
 
-    def family(self, name: str) -> bool:
-        """Whether this is the longest of the class's names that the output's name starts with."""
-        return name == max(
-            (n for n in self.meanings if f"{self.name}_".startswith(f"{n}_")), key=len
-        )
+    def meaning(self) -> str:
+        return self.meanings[self.family]
+
+    def suffixes(self, model: Model) -> list[str]:
+        """What each of its columns adds to its name; "" for a single column."""
+        return [suffix for suffix, _ in self.chosen_states(model)] if self.per_state else [""]
+
+    def save_at(self, model: Model) -> SaveAt:
+        """What it needs recorded along the trajectories."""
+        return SaveAt()
+
+    def needs_attractors(self, runs: Ensemble) -> bool:
+        """Whether it follows the runs until they settle. The table then has a column `regime`."""
+        return bool(runs.model.states) and self.save_at(runs.model).until == np.inf
+
+    def reads(self, model: Model) -> set[str]:
+        """The names that it uses itself, and not through the model."""
+        return algebra.names_in(*self.save_at(model).formulas)
 
     def check(self, model: Model) -> None:
         """Raise an `InputError` if the output cannot apply to the model."""
         if self.of_species and not model.species:
             raise InputError(f"{model.name} has no species, which this output is about.")
 
-    def save_at(self, model: Model) -> SaveAt:
-        """What it needs to know of the runs' way through time."""
-        return SaveAt()
-
-    def reads(self, model: Model) -> set[str]:
-        """The names that it uses itself, and not through the model."""
-        return algebra.names_in(*self.save_at(model).formulas)
+    def check_equations(self, runs: Ensemble) -> None:
+        """Raise an `InputError` if the structure of the model's equations rules the output out."""
+        if self.needs_attractors(runs):
+            runs.check_long_run()
 
     def caution(self, runs: Ensemble) -> str:
-        """What users must be told about it, judged on one run."""
+        """A warning for the user, judged on one run; "" if there is none."""
         return ""
 
     def caution_on_cycles(self, model: Model) -> str:
-        """What they must be told if some runs do not come to rest."""
+        """A warning that applies only if some runs do not come to rest."""
         return ""
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
-        """The columns, each under the ending that its name gets; "" for the only one."""
+        """The columns, each under its suffix."""
         raise NotImplementedError
 
     def chosen_states(self, model: Model) -> Iterator[tuple[str, int]]:
-        """The ending of each column of a per-state output, and its state's index."""
-        family = next(filter(self.family, self.meanings))
+        """The suffix of each column of a per-state output, and its state's index."""
+        family = self.family
         for i, state in enumerate(model.states):
             if self.name in (family, f"{family}_{state}"):
                 yield f"_{state}" if self.name == family else "", i
 
     def by_state(self, runs: Ensemble, found: Found) -> dict[str, Column]:
-        """An infinite value is that of a tally which never stops."""
+        """The chosen columns of values of shape (runs, states). An infinite one has diverged."""
         values, fate = found
-        return {
-            suffix: Column(
-                values[:, i], failures(np.where(np.isinf(values[:, i]), Fate.DIVERGED, fate))
-            )
-            for suffix, i in self.chosen_states(runs.model)
-        }
+        fates = np.where(np.isinf(values), Fate.DIVERGED, fate[:, None])
+        chosen = self.chosen_states(runs.model)
+        return {suffix: Column(values[:, i], failures(fates[:, i])) for suffix, i in chosen}
 
 
 def during(window: Span | None, otherwise: str) -> str:
+    """A window in words."""
     return "from t = {:g} to {:g}".format(*window) if window else otherwise
 
 

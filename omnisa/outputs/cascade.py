@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp
 
-from omnisa.ensemble.coexistence import absences, coexistence
-from omnisa.ensemble.ensemble import Ensemble
+from omnisa.ensemble import Ensemble
+from omnisa.ensemble.coexistence import absences, coexistence, is_found_by_integration
 from omnisa.models.model import Model
-from omnisa.outputs.base import Column, Output, first, needs_omnivory
+from omnisa.outputs.base import Output, needs_omnivory
 from omnisa.util.arrays import Floats
+from omnisa.util.columns import Column, first
 from omnisa.util.errors import InputError
 
 
@@ -31,6 +32,9 @@ class Cascade(Output):
             raise InputError(f"{model.name} needs two or more species for a cascade.")
         if self.name == "kappa":
             needs_omnivory(model)
+
+    def needs_attractors(self, runs: Ensemble) -> bool:
+        return is_found_by_integration(runs)
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         if self.name == "kappa":

@@ -8,10 +8,9 @@ import numpy as np
 from pydantic import Field, model_validator
 from sympy import Expr, Symbol
 
-from omnisa.dynamics.structure.symbols import is_linear
-from omnisa.ensemble.ensemble import Ensemble, failures
-from omnisa.ensemble.save_at import MAX_TIMES, SaveAt
+from omnisa.ensemble import Ensemble, failures
 from omnisa.equations import algebra
+from omnisa.equations.save_at import SaveAt
 from omnisa.files.schema import Number, Whole
 from omnisa.models import formula
 from omnisa.models.model import Model
@@ -20,13 +19,19 @@ from omnisa.models.python.containers import Layout
 from omnisa.models.python.functions import Function, name_of
 from omnisa.models.python.signatures import Signature, read_signature
 from omnisa.models.python.spying import series_misuse
-from omnisa.outputs.base import Column, Output, during, first
-from omnisa.outputs.sizes import OfSizes
+from omnisa.outputs.base import Output, during
+from omnisa.outputs.sizes import MAX_TIMES, OfSizes
 from omnisa.util.arrays import Floats, Mask
+from omnisa.util.columns import Column, first
 from omnisa.util.errors import InputError
+from omnisa.util.failures import Failure
+
+Count = Annotated[Whole, Field(ge=2, le=10 * MAX_TIMES)]
 
 
 class Formula(OfSizes):
+    """A formula of the sizes and parameters. Where `where` is false, the reason is `otherwise`."""
+
     formula: str
     where: str | None = None
     otherwise: str = "undefined"
@@ -38,7 +43,7 @@ class Formula(OfSizes):
 
     def caution_on_cycles(self, model: Model) -> str:
         states = frozenset(map(Symbol, model.states))
-        if self.times or self.window or is_linear(self._expressions(model)[0], states):
+        if self.times or self.window or algebra.is_linear(self._expressions(model)[0], states):
             return ""
         return (
             f"{self.label or self.name} is a formula of the mean sizes. Where a run does not "
@@ -52,41 +57,40 @@ class Formula(OfSizes):
         return algebra.names_in(*self._expressions(model))
 
     def check(self, model: Model) -> None:
-        if (
-            "t" in algebra.names_in(*self._expressions(model)) - model.inputs.keys()
-            and not self.times
-        ):
+        if "t" in self.reads(model) - model.inputs.keys() and not self.times:
             raise InputError("the formula holds t, so it needs `times`. Or use `mean`.")
         for time in self.times[-1:] if model.states else ():
             model.check_until(time, *self._expressions(model))
 
+    def _reads_states(self, model: Model) -> bool:
+        return bool(self.reads(model) & model.states.keys())
+
+    def needs_attractors(self, runs: Ensemble) -> bool:
+        return self._reads_states(runs.model) and super().needs_attractors(runs)
+
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
-        if (
-            self.times
-            or algebra.names_in(*self._expressions(runs.model)) & runs.model.states.keys()
-        ):
+        if self.times or self._reads_states(runs.model):
             return super().compute(runs)
         return self.of(runs, runs.initial, np.nan)
 
     def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         model = runs.model
         values = {"t": t} | dict(zip(model.inputs, np.c_[runs.parameters, sizes].T, strict=True))
-        values |= runs.returned if model.function else {}
+        values |= runs.called.columns
         value, holds = (
             np.broadcast_to(algebra.evaluate(expression, values), len(runs))
             for expression in self._expressions(model)
         )
-        reasons = {self.otherwise: holds == 0, "not_a_number": np.isnan(holds)}
-        return {"": Column(value, first(runs.raised if model.function else {}, reasons))}
+        reasons = {self.otherwise: holds == 0, Failure.NOT_A_NUMBER: np.isnan(holds)}
+        return {"": Column(value, first(runs.called.failures, reasons))}
 
 
 class Python(OfSizes):
+    """A user's function of the sizes and parameters, or of a whole trajectory."""
+
     function: Function
     vectorised: bool = False
-    trajectory: tuple[Number, Number, Annotated[Whole, Field(ge=2, le=10 * MAX_TIMES)]] | None = (
-        None
-    )
-    """The first time, the last, and how many in all."""
+    trajectory: tuple[Number, Number, Count] | None = None  # first time, last time, and how many
 
     @model_validator(mode="after")
     def _alone(self) -> Self:
@@ -101,7 +105,7 @@ class Python(OfSizes):
         return f"the Python function {name_of(self.function)}{of}"
 
     def _groups(self, model: Model) -> list[list[str]]:
-        return [[*model.states, *model.returns], list(model.parameters)]
+        return [[*model.states, *model.kind.returns], list(model.parameters)]
 
     def _layout(self, model: Model) -> Layout:
         names = [name for group in self._groups(model) for name in group]
@@ -136,10 +140,10 @@ class Python(OfSizes):
         )
         return use and (
             f"The function {name_of(self.function)} {use}, as if it were a series over time. But "
-            f"it gets one number for each state. {self._mend()}"
+            f"it gets one number for each state. {self._remedy()}"
         )
 
-    def _mend(self) -> str:
+    def _remedy(self) -> str:
         return (
             f'To give it arrays, write {{ name = "{self.name}", function = ..., trajectory = '
             '[0, 200, 801] }; or use an output such as "peak".'
@@ -150,7 +154,7 @@ class Python(OfSizes):
             return self._of_trajectories(runs)
         if runs.model.states:
             return super().compute(runs)
-        return self.of(runs, np.transpose(list(runs.returned.values())), np.nan)
+        return self.of(runs, np.transpose(list(runs.called.columns.values())), np.nan)
 
     def _column(self, called: Called, solved: Mask) -> Column:
         if len(called.columns) > 1:
@@ -183,9 +187,7 @@ class Python(OfSizes):
                     raise
                 raise InputError(caution) from error
         column = self._column(called, solved)
-        return {
-            "": Column(column.values, first(runs.raised if model.function else {}, column.reasons))
-        }
+        return {"": Column(column.values, first(runs.called.failures, column.reasons))}
 
 
 class Returned(Output):
@@ -196,9 +198,10 @@ class Returned(Output):
     def meaning(self) -> str:
         return ""
 
+    def suffixes(self, model: Model) -> list[str]:
+        own = (name for name in model.kind.returns if self.name in (name, name.rpartition("@")[0]))
+        return [name.removeprefix(self.name) for name in own]
+
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
-        return {
-            name.removeprefix(self.name): Column(values, runs.raised)
-            for name, values in runs.returned.items()
-            if self.name in (name, name.rpartition("@")[0])
-        }
+        values, raised = runs.called.columns, runs.called.failures
+        return {end: Column(values[self.name + end], raised) for end in self.suffixes(runs.model)}

@@ -1,14 +1,15 @@
-"""Each state's lowest and highest sizes: on the attractor, in a window, or on the whole way."""
+"""Each state's lowest and highest sizes: on the attractor, in a window, or over the whole run."""
 
 from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 
-from omnisa.ensemble.ensemble import Ensemble
-from omnisa.ensemble.save_at import SaveAt, Window
+from omnisa.ensemble import Ensemble
+from omnisa.equations.save_at import SaveAt
 from omnisa.models.model import Model
-from omnisa.outputs.base import Column, Output, during
+from omnisa.outputs.base import Output, Window, during
+from omnisa.util.columns import Column
 
 NO_PEAK = "no_peak: the highest size is only neared, or comes again and again; give a `window`"
 
@@ -30,7 +31,7 @@ class Extreme(Output):
         return SaveAt.over(self.window) if self.window else SaveAt()
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
-        lowest = self.family("min_size")
+        lowest = self.family == "min_size"
         if self.window:
             trajectories = runs.trajectories(self.save_at(runs.model))
             return self.by_state(
@@ -63,7 +64,7 @@ class Peak(Output):
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         trajectories = runs.trajectories(self.save_at(runs.model))
-        if self.family("peak"):
+        if self.family == "peak":
             return self.by_state(runs, trajectories.peaks(self.window))
         columns = self.by_state(runs, trajectories.peak_times(self.window))
         return {

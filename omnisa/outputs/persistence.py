@@ -1,4 +1,4 @@
-"""Which species stay above a threshold: on the attractor, or over a stretch of the run."""
+"""Which species stay above a threshold: on the attractor, or within a window."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
-from omnisa.dynamics.fates import WITHOUT_MEANS, Fate
-from omnisa.ensemble.ensemble import Ensemble, Reasons, failures
-from omnisa.ensemble.save_at import SaveAt, Window
+from omnisa.ensemble import Ensemble, failures
+from omnisa.equations.save_at import SaveAt
 from omnisa.files.schema import Number
 from omnisa.models.model import Model
-from omnisa.outputs.base import Column, Output, during
+from omnisa.outputs.base import Output, Window, during
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.columns import Column, Reasons
 from omnisa.util.errors import InputError
+from omnisa.util.failures import Failure
 
 
 class Persistence(Output):
@@ -47,17 +47,15 @@ class Persistence(Output):
         return SaveAt.over(self.window) if self.window else SaveAt()
 
     def _lowest(self, runs: Ensemble) -> tuple[Floats, Reasons]:
-        """Each species' lowest log size."""
+        """The lowest log sizes, of shape (runs, species)."""
         if self.window:
             logs, fate = runs.trajectories(self.save_at(runs.model)).log_lows(self.window)
         else:
-            logs, fate = runs.attractors.log_sizes(runs.attractors.low), runs.attractors.fate
+            logs = runs.attractors.log_sizes(runs.attractors.low)
+            depth = 0.0 if self.name == "min_log_size" else self.threshold
+            fate = runs.attractors.fate_of_lows(depth)
         logs = logs[:, runs.system.counted]
-        # An intermittent run shows that a species gets rare, but not how rare.
-        shallow = self.name != "min_log_size" and self.threshold >= np.exp(-RARE_LOG_DEPTH)
-        enough = WITHOUT_MEANS if shallow else [Fate.HETEROCLINIC]
-        reasons = failures(np.where(np.isin(fate, enough), Fate.IRREGULAR, fate))
-        return logs, reasons | {"not_a_number": np.any(np.isnan(logs), axis=1)}
+        return logs, failures(fate) | {Failure.NOT_A_NUMBER: np.any(np.isnan(logs), axis=1)}
 
     def survivors(self, runs: Ensemble) -> Ints:
         """By run and species: 1 if it stays, 0 if it is lost, and -1 if the run does not say."""
@@ -76,9 +74,5 @@ class Persistence(Output):
             levels = [runs.model.states[name].level for name in runs.model.species]
             highest = np.where(stays, np.array(levels, float), -np.inf).max(axis=1)
             return {"": Column(highest, reasons | {"no_species_left": highest == -np.inf})}
-        reductions: dict[str, Any] = {
-            "persistence": np.min,
-            "richness": np.sum,
-            "survival": np.mean,
-        }
-        return {"": Column(reductions[self.name](stays.astype(float), axis=1), reasons)}
+        reduce: Any = {"persistence": np.min, "richness": np.sum, "survival": np.mean}[self.name]
+        return {"": Column(reduce(stays.astype(float), axis=1), reasons)}

@@ -1,7 +1,6 @@
-"""Finding an output by its name. The classes in this folder register by being here."""
+"""Finding an output by its name. Every subclass of `Output` registers by being defined."""
 
 import contextlib
-import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,11 @@ from omnisa.models.python.functions import name_of
 from omnisa.models.python.loading import load_object
 from omnisa.outputs.base import Output
 from omnisa.outputs.custom import Formula, Python, Returned
-from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean, Misfit, read_observations
+from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean
+from omnisa.outputs.misfit import Misfit, read_observations
 from omnisa.util.errors import InputError, at, unknown
 
+# The keys that make an output one of the user's own.
 _OWN: dict[str, type[Output]] = {
     "formula": Formula,
     "function": Python,
@@ -25,25 +26,19 @@ _OWN: dict[str, type[Output]] = {
     "first_time": FirstTime,
     "data": Misfit,
 }
-"""The keys that make an output one of the user's own."""
 
 
-@functools.cache
 def _families() -> dict[str, type[Output]]:
-    return {name: kind for kind in family(Output) for name in kind.meanings}
+    return {name: kind for kind in family(Output) for name in vars(kind).get("meanings", ())}
 
 
 def _kinds(model: Model) -> dict[str, type[Output]]:
-    single = {
-        f"{name}_{state}": kind
-        for name, kind in _families().items()
-        for state in model.states
-        if kind.per_state
-    }
-    own = dict.fromkeys([*model.returned_names, *model.returns], Returned) | dict.fromkeys(
-        model.outputs, Formula
-    )
-    return {**(_families() | single | _families() if model.states else {}), **own}
+    """The class for each name that this model's outputs can have."""
+    families = _families() if model.states else {}
+    per_state = {name: kind for name, kind in families.items() if kind.per_state}
+    single = {f"{name}_{state}": kind for name, kind in per_state.items() for state in model.states}
+    returned = dict.fromkeys([*model.kind.returned_names, *model.kind.returns], Returned)
+    return {**families, **single, **families, **returned, **dict.fromkeys(model.outputs, Formula)}
 
 
 def output_fields(given: Any) -> dict[str, Any]:
@@ -88,7 +83,7 @@ def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
             with at("data"):
                 fields = read_observations(fields, model, folder)
         output = validate(kind, fields)
-        output.save_at(model).check(model)
+        model.check_times(output.save_at(model))
         output.check(model)
     return output
 
@@ -96,7 +91,7 @@ def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
 def applicable(model: Model) -> list[Output]:
     """The outputs that the model can give with their default options."""
     outputs = []
-    for name in [*_families(), *model.outputs, *model.returned_names]:
+    for name in [*_families(), *model.outputs, *model.kind.returned_names]:
         with contextlib.suppress(InputError):
             outputs.append(load_output(name, model))
     return outputs

@@ -1,27 +1,34 @@
 """Functions of the sizes: where the runs end up, or at given times."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import AfterValidator, Field, model_validator
 from scipy.special import entr
 
-from omnisa.ensemble.ensemble import Ensemble, failures
-from omnisa.ensemble.save_at import SaveAt, Times, Window
+from omnisa.ensemble import Ensemble, failures
+from omnisa.equations.save_at import SaveAt
+from omnisa.files.schema import Number
 from omnisa.models.model import Model
-from omnisa.outputs.base import Column, Output, during, first
+from omnisa.outputs.base import Output, Window, during
 from omnisa.util.arrays import Floats
+from omnisa.util.columns import Column, Reasons, first
 from omnisa.util.errors import InputError
+from omnisa.util.failures import Failure
+
+MAX_TIMES = 10_000  # each is an output with indices of its own
+_rising = AfterValidator(lambda times: tuple(sorted(set(times))))
 
 
 class OfSizes(Output):
-    times: Times = ()
+    """A function of the sizes: their means on the attractor or in a window, or those at `times`."""
+
+    times: Annotated[tuple[Number, ...], Field(max_length=MAX_TIMES), _rising] = ()
     window: Window | None = None
-    """Of the mean sizes in it."""
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _times_or_window(self) -> Self:
         if self.times and self.window:
             raise InputError("`times` and `window` exclude each other. Ask twice, with a `label`.")
         return self
@@ -32,19 +39,27 @@ class OfSizes(Output):
     def save_at(self, model: Model) -> SaveAt:
         return SaveAt.over(self.window, means=True) if self.window else SaveAt(times=self.times)
 
+    def suffixes(self, model: Model) -> list[str]:
+        own = super().suffixes(model)
+        return [suffix + when for when in self._whens or [""] for suffix in own]
+
+    @property
+    def _whens(self) -> list[str]:
+        return [f"@{t:.12g}" for t in self.times]
+
     def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
+        """The columns for sizes of shape (runs, states), at the time t; t is NaN for means."""
         raise NotImplementedError
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         if self.times:
             sizes, fates = runs.trajectories(self.save_at(runs.model)).sizes_at(self.times)
-            suffixes = [f"@{t:.12g}" for t in self.times]
-            moments = list(zip(suffixes, self.times, sizes, map(failures, fates), strict=True))
+            moments = list(zip(self._whens, self.times, sizes, map(failures, fates), strict=True))
         elif self.window:
             means, fate = runs.trajectories(self.save_at(runs.model)).means(self.window)
             moments = [("", np.nan, means, failures(fate))]
         else:
-            moments = [("", np.nan, runs.attractors.mean, runs.failures)]
+            moments = [("", np.nan, runs.attractors.mean, failures(runs.attractors.fate))]
         return {
             suffix + when: Column(column.values, first(reasons, column.reasons))
             for when, t, sizes, reasons in moments
@@ -59,7 +74,7 @@ class Size(OfSizes):
 
     def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         return {
-            end: Column(sizes[:, i], {"diverged": np.isinf(sizes[:, i])})
+            end: Column(sizes[:, i], {Failure.DIVERGED: np.isinf(sizes[:, i])})
             for end, i in self.chosen_states(runs.model)
         }
 
@@ -80,7 +95,7 @@ class Diversity(OfSizes):
     def of(self, runs: Ensemble, sizes: Floats, t: float) -> Mapping[str, Column]:
         species = np.ascontiguousarray(sizes.T[runs.system.counted])
         total = sum(species, np.zeros(len(sizes)))
-        endless = {"diverged": np.isinf(total)}
+        endless: Reasons = {Failure.DIVERGED: np.isinf(total)}
         if self.name == "total_size":
             return {"": Column(total, endless)}
         shares = species / total

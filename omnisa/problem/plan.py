@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.ensemble.save_at import SaveAt
+from omnisa.equations.save_at import SaveAt
 from omnisa.files.numbers import is_number
 from omnisa.methods import copula
 from omnisa.methods.base import Factors, Method
@@ -17,13 +17,13 @@ from omnisa.models.model import Model
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import Parameter
 from omnisa.models.registry import load_model
-from omnisa.outputs.functionals import Misfit
+from omnisa.outputs.misfit import Misfit
 from omnisa.outputs.sizes import Size
 from omnisa.problem.problem import Problem
 from omnisa.problem.published_indices import read_reference
 from omnisa.problem.study import Study
 from omnisa.problem.unused_parameters import unreached
-from omnisa.store.fingerprint import fingerprint, own_code
+from omnisa.store.fingerprint import fingerprint, own_code, users_code
 from omnisa.store.manifest import Manifest, OutputSpec, Subject, factors_of
 from omnisa.store.memory import bytes_needed, check_room
 from omnisa.util.errors import InputError, at, unknown
@@ -107,8 +107,8 @@ def _without_words(thing: Any) -> Any:
 
 def _deciding(model: Model) -> dict[str, Any]:
     """Equations that have been traced stand for the function, and all that it used."""
-    traced = model.rhs and not callable(model.reading.rates)
-    return _without_words(model) | ({"rhs": model.reading.rates, "constants": {}} if traced else {})
+    traced = model.rhs and not callable(model.kind.rates)
+    return _without_words(model) | ({"rhs": model.kind.rates, "constants": {}} if traced else {})
 
 
 def correlations_in(
@@ -159,7 +159,14 @@ def describe(
     method, factors = check_design(model, names, method, correlations)
     varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
     resampled = [factors.members(kind) for kind in method.kinds(factors)]
-    design = [method.identity(), names, resampled, seed, factors.correlations]
+    design = [
+        method.identity(),
+        users_code(type(method)),
+        names,
+        resampled,
+        seed,
+        factors.correlations,
+    ]
     return Subject(
         **{key: getattr(model, key) for key in ("name", "title", "description", "citation")},
         states=model.states,
@@ -184,7 +191,7 @@ def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, OutputSpec]
     for output, (caution, on_cycles) in zip(problem.outputs, problem.cautions, strict=True):
         shared = OutputSpec(
             meaning=output.meaning(),
-            family=next(filter(output.family, output.meanings), ""),
+            family=output.family,
             transform=output.transform or study.transform,
             on_the_way=output.save_at(model) != SaveAt(),
             caution=caution,
@@ -206,7 +213,8 @@ def _subject(
     if not problem.columns:
         raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
     outputs = dict(_measures(problem, study))
-    results = [[*map(_without_words, problem.outputs)], list(outputs)]
+    code = [users_code(type(output)) for output in problem.outputs]
+    results = [[*map(_without_words, problem.outputs)], code, list(outputs)]
     given = problem.model, problem.names, method, study.seed, correlations, results
     tables = [output.data for output in problem.outputs if isinstance(output, Misfit)]
     observed = {state: rows for data in tables for state, rows in data.items()}
@@ -217,6 +225,7 @@ def _subject(
         surviving=problem.persistence.criterion() if problem.persistence else "",
         observed=observed,
         unreached=idle,
+        solved_by=problem.solved_by,
     )
 
 
@@ -244,7 +253,7 @@ def plan(study: Study) -> tuple[Manifest, list[Problem]]:
             for model, vary in models_of(study)
         ]
         for problem in problems:
-            problem.audit_corners()
+            problem.check_ranges()
         if any(problem.model.loops for problem in problems):
             study = study.for_costly_runs()
         varied = {name for problem in problems for name in problem.names}

@@ -3,7 +3,7 @@
 import copy
 import functools
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,30 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omnisa.dynamics.fates import REASONS, REGIMES, Fate
-from omnisa.dynamics.kernels.packs import LANES
-from omnisa.dynamics.systems.audit import POINTS, audit
-from omnisa.ensemble.ensemble import Ensemble
+from omnisa.ensemble import REASONS, REGIMES, Ensemble, Fate
 from omnisa.equations import algebra
 from omnisa.equations.solver_settings import Settings
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model
-from omnisa.models.python.reading import raise_own_error
 from omnisa.models.registry import load_model
 from omnisa.outputs.base import Output
 from omnisa.outputs.persistence import Persistence
 from omnisa.outputs.registry import load_output
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.columns import Column
 from omnisa.util.errors import InputError, at, log, unknown
 
-MOST_FOLLOWED = 4
-"""Of the failed runs in one chunk."""
-JACOBIAN_ENTRIES, WEB_RUNS = 2**24, 2**13
-"""In one chunk. A few arrays of the first size, at 130 MB each, are held at a time."""
-FIRST_RUNS = 16 * LANES
-"""Of compiled code. Fewer would spend most of their time in Python."""
-EDGE = 1e-9
-"""How far within the unit cube a corner is taken, since some distributions have no ends."""
+MAX_REPLAYED = 4  # of a chunk's stalled runs: those that are run again for the user's exception
+MAX_FUNCTION_RUNS = 2**24  # in one call of a model that is a plain function
+AUDITED_ROWS = 96  # of parameters, at which the compiled rates are held to the plain ones
+CORNER = 1e-9  # how far within the unit cube a corner is, since some distributions have no ends
+NO_RUNS = Column(np.empty(0))
 
 
 def ranges_of(model: Model, vary: Sequence[str] | None) -> dict[str, Distribution]:
@@ -77,27 +71,51 @@ class Problem:
         self.ranges = ranges_of(self.model, vary)
         self.names = list(self.ranges)
         listed = outputs if isinstance(outputs, list | tuple) else [outputs]
-        if not (listed := listed or self.model.returned_names):
+        if not (listed := listed or self.model.kind.returned_names):
             raise InputError('name the outputs, as in outputs = ["shannon"].')
         self.outputs = [load_output(output, self.model, folder) for output in listed]
-        save_at = [output.save_at(self.model) for output in self.outputs]
-        self.save_at = functools.reduce(operator.or_, save_at)
+        requests = [output.save_at(self.model) for output in self.outputs]
+        self.save_at = functools.reduce(operator.or_, requests)
         if self.model.rhs:
-            self.model = self.model.anew(until=max(one.until for one in save_at))
-            if notice := self.model.reading.notice:
-                log.warning(notice)
+            self.model = self.model.anew(until=max(one.until for one in requests))
+        if notice := self.model.kind.notice:
+            log.warning(notice)
+        self.columns = self._declared_columns()
 
-    def audit(self, names: Sequence[str], values: Floats) -> None:
-        """Raise a `RunError` unless the compiled rates are the plain ones, for these inputs."""
+    def _declared_columns(self) -> dict[str, Output]:
+        """The name of each numeric column, and the output that it comes from."""
+        columns, taken = {}, {*self.model.inputs, "run", "regime"}
+        for output in self.outputs:
+            for suffix in output.suffixes(self.model):
+                if (name := (output.label or output.name) + suffix) in taken:
+                    raise InputError(
+                        f"two columns would be named {name!r}. Give the output another, as in "
+                        f'{{ name = "{output.name}", label = "{output.name}_2" }}.'
+                    )
+                columns[name] = output
+                taken |= {name, f"{name}_reason"}
+        return columns
+
+    @property
+    def _at_defaults(self) -> Ensemble:
+        return self.runs([], np.empty((1, 0)))
+
+    def check(self, names: Sequence[str], values: Floats) -> None:
+        """Before any work: check the outputs against the equations, and audit the compiled rates.
+
+        The rates are tried at no more than `AUDITED_ROWS` of these rows.
+        """
+        for output in self.outputs:
+            output.check_equations(self._at_defaults)
         if self.model.states and len(values):
-            runs = self.runs(names, values)
-            audit(runs.system, runs.parameters)
+            runs = self.runs(names, values[:: 1 + (len(values) - 1) // AUDITED_ROWS])
+            runs.solver.audit(runs.parameters)
 
-    def audit_corners(self) -> None:
-        """Likewise for corners of the box of the ranges, and for points within it."""
-        unit = np.random.default_rng(0).random((POINTS, len(self.names)))
-        unit[::2] = np.where(unit[::2] < 0.5, EDGE, 1 - EDGE)
-        self.audit(self.names, self.values(unit))
+    def check_ranges(self) -> None:
+        """Call `check` for corners of the box of the ranges, and for points within it."""
+        unit = np.random.default_rng(0).random((AUDITED_ROWS, len(self.names)))
+        unit[::2] = np.where(unit[::2] < 0.5, CORNER, 1 - CORNER)
+        self.check(self.names, self.values(unit))
 
     def with_solver(self, solver: Settings) -> "Problem":
         other = copy.copy(self)
@@ -129,7 +147,7 @@ class Problem:
         inputs.T[:] = [given.default for given in self.model.inputs.values()]
         inputs[[places[name] for name in names]] = values.T
         columns = dict(zip(self.model.inputs, inputs, strict=True))
-        for state, formula in self.model.initial_formulas.items():
+        for state, formula in self.model.kind.initial_formulas.items():
             if state not in names:
                 columns[state][:] = algebra.evaluate(formula, columns)
         return inputs.T
@@ -140,83 +158,80 @@ class Problem:
     @property
     def width(self) -> int:
         """About how many numbers are held for each run while it is solved."""
-        return (
-            1
-            + len(self.model.inputs)
-            + len(self.model.returns)
-            + len(self.save_at.times) * len(self.model.states)
-        )
+        saved = len(self.save_at.times) * len(self.model.states)
+        return 1 + len(self.model.inputs) + len(self.model.kind.returns) + saved
 
     @property
     def together(self) -> range:
-        """How many runs to solve at once. Compiled, a pack of runs costs no more than one; and a
-        web's few slow runs need thousands of others to bring them company."""
-        most = max(JACOBIAN_ENTRIES // max(len(self.model.states), 1) ** 2, LANES)
-        least = WEB_RUNS if self.model.loops else FIRST_RUNS if self.compiled else 1
-        return range(min(least, most), most)
+        """The numbers of runs that are solved efficiently in one call."""
+        if not self.model.states:
+            return range(1, MAX_FUNCTION_RUNS)
+        sizes = self._at_defaults.solver.batch_sizes
+        return range(1, sizes.stop) if self.has_functions and not self.model.loops else sizes
+
+    @property
+    def solved_by(self) -> str:
+        """The solver's method in words; "" for a model without equations."""
+        return self._at_defaults.solver.description if self.model.states else ""
 
     @cached_property
     def cautions(self) -> list[tuple[str, str]]:
-        """By output: what users must be told in any case, and what if some runs do not rest."""
-        runs = self.runs([], np.empty((1, 0)))
+        """By output: a warning that always applies, and one that does if some runs do not rest."""
+        runs = self._at_defaults
         return [(one.caution(runs), one.caution_on_cycles(self.model)) for one in self.outputs]
 
+    @cached_property
+    def has_regime(self) -> bool:
+        """Whether the runs are followed to their attractors."""
+        return any(output.needs_attractors(self._at_defaults) for output in self.outputs)
+
+    @cached_property
+    def persistence(self) -> Persistence | None:
+        """The output that says which species of a food web survive, if that costs no solving."""
+        if not any(self.model.states[name].level for name in self.model.species):
+            return None
+        usual = Persistence(name="survival") if self.has_regime else None
+        return next((one for one in self.outputs if isinstance(one, Persistence)), usual)
+
     def solve(self, names: Sequence[str], values: Floats) -> pd.DataFrame:
-        """The outputs, then their reasons; and the regime, if the runs were followed to the end."""
-        return self._solve(self.runs(names, values))[0]
+        """The outputs, the regime if there is one, and the reasons; with a row for each run."""
+        return self._solve(self.runs(names, values))
 
     def solve_with_survivors(
         self, names: Sequence[str], values: Floats
     ) -> tuple[pd.DataFrame, Ints | None]:
-        table, _ = self._solve(runs := self.runs(names, values))
+        table = self._solve(runs := self.runs(names, values))
         return table, self.persistence.survivors(runs) if self.persistence else None
 
-    @cached_property
-    def persistence(self) -> Persistence | None:
-        """What says which species of a food web survive, where that takes no further solving."""
-        if not any(self.model.states[name].level for name in self.model.species):
-            return None
-        usual = Persistence(name="survival") if "regime" in self.at_defaults[0] else None
-        return next((one for one in self.outputs if isinstance(one, Persistence)), usual)
+    def _computed(self, output: Output, runs: Ensemble) -> dict[str, Column]:
+        suffixes, stem = output.suffixes(self.model), output.label or output.name
+        with np.errstate(all="ignore"):
+            found = output.compute(runs) if len(runs) else dict.fromkeys(suffixes, NO_RUNS)
+        if found.keys() != set(suffixes):
+            raise InputError(
+                f"output {output.name} has the columns {list(found)}, but declares {suffixes}. "
+                f"List them in {type(output).__name__}.suffixes."
+            )
+        return {stem + suffix: found[suffix] for suffix in suffixes}
 
-    @cached_property
-    def at_defaults(self) -> tuple[pd.DataFrame, dict[str, Output]]:
-        return self._solve(self.runs([], np.empty((1, 0))))
-
-    @property
-    def columns(self) -> dict[str, Output]:
-        """The name of each numeric column, and the output that it comes from."""
-        return self.at_defaults[1]
-
-    def _solve(self, runs: Ensemble) -> tuple[pd.DataFrame, dict[str, Output]]:
+    def _solve(self, runs: Ensemble) -> pd.DataFrame:
         table: dict[str, Any] = {}
         reasons: dict[str, pd.Categorical] = {}
-        sources = {}
-        with np.errstate(all="ignore"):
-            for output in self.outputs:
-                if output.name == "regime":
-                    table["regime"] = None  # keeps the place that was asked for
-                for suffix, column in output.compute(runs).items():
-                    name = (output.label or output.name) + suffix
-                    if name in (*table, *reasons, *self.model.inputs, "run", "regime"):
-                        raise InputError(
-                            f"two columns would be named {name!r}. Give the output another, as in "
-                            f'{{ name = "{output.name}", label = "{output.name}_2" }}.'
-                        )
-                    table[name], reasons[f"{name}_reason"] = column.resolved()
-                    sources[name] = output
-        if self.model.reading.can_raise:
-            self._raise_own_error(runs, reasons.values())
-        if runs.settled:
-            table["regime"] = pd.Categorical.from_codes(runs.attractors.regime, pd.Index(REGIMES))
-        return pd.DataFrame(table | reasons, copy=False), sources
-
-    def _raise_own_error(self, runs: Ensemble, reasons: Iterable[pd.Categorical]) -> None:
-        """Where the function would raise an exception, its compiled rates only have no value."""
-        stalled = np.any([one == REASONS[Fate.STALLED] for one in reasons], axis=0)
-        for row in np.flatnonzero(stalled)[:MOST_FOLLOWED]:
-            rhs, span = self.model.right_hand_side, self.model.span
-            raise_own_error(rhs, span, runs.initial[row], runs.parameters[row])
+        for output in self.outputs:
+            if output.name == "regime":
+                table["regime"] = None  # keeps the place that was asked for
+            for name, column in self._computed(output, runs).items():
+                table[name], reasons[f"{name}_reason"] = column.resolved()
+        if self.model.rhs:
+            # Where the function would raise an exception, its compiled rates only have no value.
+            stalled = np.any([why == REASONS[Fate.STALLED] for why in reasons.values()], axis=0)
+            for row in np.flatnonzero(stalled)[:MAX_REPLAYED]:
+                self.model.kind.raise_own_error(runs.initial[row], runs.parameters[row])
+        if self.has_regime:
+            with np.errstate(all="ignore"):
+                codes = runs.attractors.regime if len(runs) else np.empty(0, np.int8)
+            table["regime"] = pd.Categorical.from_codes(codes, pd.Index(REGIMES))
+        return pd.DataFrame(table | reasons, copy=False)
 
     @property
     def has_functions(self) -> bool:
@@ -226,4 +241,4 @@ class Problem:
     @property
     def compiled(self) -> bool:
         """Whether the work is done in machine code, so that threads can share it."""
-        return not (self.has_functions or callable(self.model.reading.rates))
+        return not (self.has_functions or callable(self.model.kind.rates))

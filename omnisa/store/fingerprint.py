@@ -15,6 +15,7 @@ import numpy as np
 import sympy
 
 from omnisa.equations.algebra import Lookup
+from omnisa.files.schema import Schema, is_built_in
 from omnisa.models.python.functions import codes_in
 from omnisa.models.python.loading import imported_by, is_users, is_users_file
 from omnisa.models.python.tracing.memory import read
@@ -22,6 +23,8 @@ from omnisa.models.python.tracing.memory import read
 DECIDING = (
     "equations/*.py",
     "problem/problem.py",
+    "util/columns.py",
+    "util/failures.py",
     "ensemble/*.py",
     "dynamics/**/*.py",
     "methods/*.py",
@@ -64,6 +67,12 @@ def _class_parts(kind: type) -> list[Any]:
     if home and kind.__module__ != "__main__" and not is_users(home):
         return [kind.__name__]
     return [kind.__name__, kind.__bases__, _members(kind)]
+
+
+def users_code(kind: type) -> list[Any]:
+    """The members that a user's subclass adds to omnisa's own class, wherever it is installed."""
+    added = (one for one in kind.__mro__ if issubclass(one, Schema) and not is_built_in(one))
+    return [_members(one) for one in added]
 
 
 def _parts(thing: Any) -> list[Any] | None:

@@ -103,6 +103,7 @@ class Subject(Schema):
     fixed: dict[str, Number] = {}
     outputs: dict[str, OutputSpec]
     solver: Settings = Settings()
+    solved_by: str = ""  # the solver's method in words; "" in a store of format 1 or 2
     method: AnyMethod
     fingerprint: str = Field(pattern="^[0-9a-f]+$")
     """Of all that decides the runs; it names their folder in the store."""

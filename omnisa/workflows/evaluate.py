@@ -10,14 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omnisa.dynamics.fates import REASONS, Fate
-from omnisa.dynamics.integration.events.state import just_after
-from omnisa.dynamics.integration.solve import solve
-from omnisa.dynamics.systems.audit import POINTS
-from omnisa.ensemble.ensemble import Ensemble
+from omnisa.ensemble import REASONS, Ensemble, Fate
 from omnisa.files.tables import read_table
 from omnisa.models.model import Model
-from omnisa.models.python.reading import raise_own_error
 from omnisa.models.registry import load_model
 from omnisa.parallel.dispatch import Work, Workers
 from omnisa.problem.problem import Problem
@@ -119,11 +114,11 @@ def evaluate(
         loaded.check(name, column)
     problem = Problem(loaded, outputs)
     unreached(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
-    problem.audit(names, table[:: 1 + len(table) // POINTS])
+    problem.check(names, table)
     compute = functools.partial(_solve, problem, names, table)
     work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled, problem.together)
     (parts,) = Workers(jobs).in_order([work])
-    results = join_tables(parts or [problem.at_defaults[0].iloc[:0]])
+    results = join_tables(parts or [compute(0, 0)])
     moves = "regime" in results and results["regime"].isin(["cycle", "irregular"]).any()
     for always, on_cycles in problem.cautions:
         if caution := always or (moves and on_cycles):
@@ -203,31 +198,13 @@ def simulate(
         )
     model.check_until(until)
     model = model.anew(until)
-    if model.reading.notice:
-        log.warning(model.reading.notice)
-    runs = Ensemble(model, np.array([[given.default for given in model.inputs.values()]]))
-    system, arrivals = runs.system, _arrivals(model, introduce or {}, until)
-    times, starts = np.linspace(begin, until, points), np.unique([begin, *arrivals])
-    z = system.coordinates(np.zeros((1, system.n)))
-    paths: list[Floats] = []
-    for start, stop in zip(starts, [*starts[1:], np.inf], strict=True):
-        z = np.where(arrivals == start, system.coordinates(system.sizes(z) + runs.initial), z)
-        wanted = [*times[(start <= times) & (times < stop)], min(stop, until)]
-        path = solve(
-            system,
-            runs.parameters,
-            z,
-            model.solver,
-            float(just_after(start)) if paths else start,
-            wanted,
-        )
-        if fate := path.fate[0]:
-            if model.reading.can_raise:
-                raise_own_error(
-                    model.right_hand_side, model.span, runs.initial[0], runs.parameters[0]
-                )
-            ended = wanted[int(np.isnan(path.z[:, 0, 0]).argmax())]
-            raise RunError(f"the run ended before t = {ended:g}: {REASONS[Fate(fate)]}.")
-        system, z = system.with_plain(~path.logged[0]), path.z[-1]
-        paths.append(path.sizes(path.z)[:-1, 0])
-    return pd.DataFrame(np.c_[times, np.concatenate(paths)], columns=["t", *model.states])
+    if model.kind.notice:
+        log.warning(model.kind.notice)
+    run = Ensemble(model, np.array([[given.default for given in model.inputs.values()]]))
+    times, arrivals = np.linspace(begin, until, points), _arrivals(model, introduce or {}, until)
+    sizes, fate = run.solver.simulate(run.parameters, run.initial, times, arrivals)
+    if fate:
+        model.kind.raise_own_error(run.initial[0], run.parameters[0])
+        ended = times[np.isnan(sizes[:, 0]).argmax()]
+        raise RunError(f"the run ended before t = {ended:g}: {REASONS[Fate(fate)]}.")
+    return pd.DataFrame(np.c_[times, sizes], columns=["t", *model.states])

@@ -55,7 +55,7 @@ ON_A_CYCLE = ["size", "min_size", "max_size", "period", "variability", {"name": 
 def compared(given, outputs, values, factor=1.0):
     """The columns of one run, and SciPy's verdict on them once they are multiplied."""
     problem = omnisa.Problem(given, outputs, parameters=values)
-    run = problem.at_defaults[0].iloc[0].copy()
+    run = problem.solve([], np.empty((1, 0))).iloc[0].copy()
     run[list(problem.columns)] *= factor
     inputs = problem.inputs([], np.empty((1, 0)))[0]
     return set(problem.columns), compare(problem, inputs, run, scipy_check.STEPS, {})

@@ -67,7 +67,7 @@ def susceptibility(output: Susceptibility, solution: ReferenceSolution) -> Colum
     options = list(model.states).index(output.species or top), output.shift
     if not (response := _response(solution, *options)):
         return {}
-    if output.family("susceptibility"):
+    if output.family == "susceptibility":
         return {suffix: response.at(i) for suffix, i in output.chosen_states(model)}
     if not (chain := _response(solution.with_values(model.without_omnivory), *options)):
         return {}

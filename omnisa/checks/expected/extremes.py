@@ -5,7 +5,7 @@ import numpy as np
 from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
 from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.dynamics.reference.grid import Grid
-from omnisa.ensemble.save_at import Span
+from omnisa.equations.save_at import Span
 from omnisa.outputs.base import Output
 from omnisa.outputs.extremes import Extreme, Peak
 from omnisa.outputs.persistence import Persistence
@@ -39,7 +39,7 @@ def _in_window(solution: ReferenceSolution, grid: Grid, lowest: bool) -> Estimat
 
 
 def extreme(output: Extreme, solution: ReferenceSolution) -> Columns:
-    lowest = output.family("min_size")
+    lowest = output.family == "min_size"
     if output.window:
         grid = solution.during(output.window)
         return _by_state(output, solution, _in_window(solution, grid, lowest))
@@ -78,7 +78,7 @@ def peak(output: Peak, solution: ReferenceSolution) -> Columns:
         noise = solution.on_the_way(0 * high).error
     else:
         noise, high = solution.path.noise, np.where(solution.limit.high == np.inf, np.inf, high)
-    if output.family("peak"):
+    if output.family == "peak":
         error = accuracy_of_peaks(solution, output.window) * np.abs(high) + noise
         return _by_state(output, solution, Estimate(high, np.where(np.isinf(high), 0.0, error)))
 

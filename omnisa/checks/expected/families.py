@@ -10,7 +10,8 @@ from omnisa.outputs.base import Output
 from omnisa.outputs.cascade import Cascade
 from omnisa.outputs.custom import Formula, Python
 from omnisa.outputs.extremes import Extreme, Peak
-from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean, Misfit
+from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean
+from omnisa.outputs.misfit import Misfit
 from omnisa.outputs.persistence import Persistence
 from omnisa.outputs.sizes import Diversity, Size
 from omnisa.outputs.stability import Lyapunov, Period, Reactivity, Resilience, Variability

@@ -12,7 +12,7 @@ from omnisa.dynamics.reference.budget import Ended
 from omnisa.models.formula import parse
 from omnisa.models.python.calls import Called, Calls
 from omnisa.outputs.custom import Formula, Python
-from omnisa.outputs.functionals import Misfit
+from omnisa.outputs.misfit import Misfit
 from omnisa.outputs.sizes import Diversity, OfSizes, Size
 from omnisa.util.arrays import Floats
 

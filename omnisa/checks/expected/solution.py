@@ -15,8 +15,8 @@ from omnisa.dynamics.reference.grid import Grid, at_times, refined
 from omnisa.dynamics.reference.limit import Limit, limit
 from omnisa.dynamics.reference.path import Path, Piece
 from omnisa.dynamics.reference.run import Run
-from omnisa.ensemble.save_at import SaveAt, Span
 from omnisa.equations import algebra
+from omnisa.equations.save_at import SaveAt, Span
 from omnisa.models.model import Model
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.caching import once

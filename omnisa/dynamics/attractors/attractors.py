@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.dynamics.fates import Fate, Recorded
+from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
+from omnisa.dynamics.fates import WITHOUT_MEANS, Fate, Recorded
 from omnisa.dynamics.systems.system import System
 from omnisa.util.arrays import Floats, Ints, Mask
 
@@ -73,6 +74,14 @@ class Attractors(Recorded):
                 system.with_plain(~logged),
                 np.flatnonzero(settled & (self.logged == logged).all(axis=1)),
             )
+
+    def fate_of_lows(self, threshold: float) -> Ints:
+        """The fates, with those runs irregular whose lows can be compared with the threshold.
+
+        An intermittent run shows that a species gets rare, but not how rare.
+        """
+        known = WITHOUT_MEANS if threshold >= np.exp(-RARE_LOG_DEPTH) else [Fate.HETEROCLINIC]
+        return np.where(np.isin(self.fate, known), Fate.IRREGULAR, self.fate)
 
     def point(self, form: System, rows: Ints) -> Floats:
         """The runs' points on their attractors, with the tallies absent."""

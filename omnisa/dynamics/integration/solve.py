@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from omnisa.dynamics.fates import Fate, Recorded
-from omnisa.dynamics.integration import lsoda
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.monitors import TIE, MonitorFlags
 from omnisa.dynamics.integration.retries import attempt_all
@@ -192,6 +191,11 @@ def _summarise(
     return summaries
 
 
+def step_limit(system: System, settings: Settings, duration: float) -> float:
+    """The longest step on the way to a set time."""
+    return min(settings.max_step, duration / FEWEST_STEPS if system.may_surprise else np.inf)
+
+
 def solve(
     system: System,
     parameters: Floats,
@@ -211,8 +215,8 @@ def solve(
     """
     runs, last = len(z), max([start, *times, *(end for _, end in windows)])
     windows = [*windows, (start, np.inf)] if onward else windows
-    if system.may_surprise and last > start and not onward:
-        longest = min(settings.max_step, (last - start) / FEWEST_STEPS)
+    if last > start and not onward:
+        longest = step_limit(system, settings, last - start)
         settings = settings.model_copy(update={"max_step": longest})
     samples = np.empty((len(times), *z.shape))
     summaries = [WindowStatistics.blank(system, runs) for _ in windows]
@@ -234,11 +238,5 @@ def solve(
         return stops, integrator.batch.crossing
 
     with np.errstate(all="ignore"):
-        rows = np.arange(runs)
-        if not windows and last > start and lsoda.applies(system.equations, settings):
-            given = parameters, system.sizes(z), settings, [start, *times]
-            samples[:], found.logged[:] = lsoda.sizes_at(system.equations, *given)[1:], False
-            rows = rows[np.isnan(samples[-1, :, 0])]
-        if len(rows):
-            attempt_all(system, rows, attempt)
+        attempt_all(system, np.arange(runs), attempt)
     return found

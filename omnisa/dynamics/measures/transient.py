@@ -13,6 +13,7 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.retries import attempt_all
 from omnisa.dynamics.integration.solve import WindowIntegrator, WindowStatistics
 from omnisa.dynamics.integration.workspace import ReturnCode
+from omnisa.dynamics.measures.period import PHASE
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -60,6 +61,9 @@ def on_attractor(
             np.maximum(span, batch.seasons.year),
             WindowIntegrator(batch, accumulators, means=True),
         )
+        if form.forcing.steady and (cycles := attractors.fate[rows] == Fate.CYCLE).any():
+            # A cycle may have closed within a spike, which a slight error in its period would cut.
+            integrator.skip_to(batch.t + PHASE * span * cycles)
         summary.put(rows, integrator.segment(batch.everyone, batch.t + spans[rows]))
         return integrator.stops(), batch.crossing
 

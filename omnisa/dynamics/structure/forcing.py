@@ -7,8 +7,17 @@ import sympy
 from sympy import Expr
 
 from omnisa.dynamics.structure.breaks import slope_in_time
-from omnisa.dynamics.structure.symbols import is_linear, sizes_in
-from omnisa.equations.algebra import TIME, Comparison, Exp, Floor, Maximum, Remainder, Tanh
+from omnisa.dynamics.structure.symbols import sizes_in
+from omnisa.equations.algebra import (
+    TIME,
+    Comparison,
+    Exp,
+    Floor,
+    Maximum,
+    Remainder,
+    Tanh,
+    is_linear,
+)
 
 GENTLE_POWER = 8
 """Up to this power, a wave's crests stay wider than the steps that follow the wave itself."""

@@ -54,14 +54,6 @@ def sizes_in(expression: Expr) -> set[Symbol]:
     return {symbol for symbol in expression.free_symbols if symbol.name[0] == "x"}
 
 
-def is_linear(expression: Expr, symbols: frozenset[Symbol]) -> bool:
-    """Whether the expression is a sum of multiples of the symbols, and a constant."""
-    varying = [argument for argument in expression.args if argument.free_symbols & symbols]
-    if varying and not (expression.is_Add or (expression.is_Mul and len(varying) == 1)):
-        return False
-    return all(is_linear(argument, symbols) for argument in varying)
-
-
 def trials(expression: Expr, x: Symbol, value: float) -> Floats:
     """The expression at this value of x, and at random positive values of all else."""
     random = np.random.default_rng(0)

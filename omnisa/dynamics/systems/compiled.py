@@ -14,14 +14,22 @@ from omnisa.dynamics.structure.program import Program, write_program
 from omnisa.dynamics.structure.ramps import with_ramps
 from omnisa.dynamics.structure.symbols import (
     in_solver_names,
-    is_linear,
     size,
     sizes_in,
     vanishes_with,
 )
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
-from omnisa.equations.algebra import TIME, Absolute, Less, LessEqual, Maximum, Remainder, Step
+from omnisa.equations.algebra import (
+    TIME,
+    Absolute,
+    Less,
+    LessEqual,
+    Maximum,
+    Remainder,
+    Step,
+    is_linear,
+)
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError

@@ -60,7 +60,7 @@ class InterpretedSystem(System):
         super().__init__(equations)
         self.function = function
         self.errors: dict[int, BaseException] = {}
-        self._watches: dict[int, interrupts.MonitorFlags] = {}
+        self._watches: dict[int, interrupts.Watch] = {}
         self._callbacks: dict[bytes, list[Any]] = {}
         with np.errstate(all="ignore"):
             # One that starts at 0 is most likely waiting for an inflow, which trials can miss.

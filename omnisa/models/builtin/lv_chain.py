@@ -8,7 +8,8 @@ from typing import Any, Literal
 from pydantic import Field
 
 from omnisa.files.schema import Schema, Whole, validate
-from omnisa.models.model import MAX_STATES, Model
+from omnisa.models.declaration import MAX_STATES
+from omnisa.models.model import Model
 from omnisa.util.errors import InputError, at, unknown
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from omnisa.util import crash_log
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import CALLED_WITH, RunError
+from omnisa.util.failures import Failure
 
 Function = Callable[..., Any]
 ON_REQUEST = 'To count such runs as failed and go on, give the model on_error = "count".'
@@ -33,7 +34,8 @@ def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
 def failure(error: BaseException) -> str:
     """The reason for a run in which the function raised this. Messages would differ by run."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"failed: {type(error).__name__} in line {frame.lineno} of {Path(frame.filename).name}"
+    place = f"line {frame.lineno} of {Path(frame.filename).name}"
+    return Failure.FAILED.because(f"{type(error).__name__} in {place}")
 
 
 def _rows(values: Floats) -> list[list[float]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.models.model import MAX_STATES
+from omnisa.models.declaration import MAX_STATES
 from omnisa.models.webs import names
 from omnisa.models.webs.links import Links
 from omnisa.models.webs.web import Kind, Node, Web

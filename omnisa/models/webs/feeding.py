@@ -1,6 +1,6 @@
 """An allometric web's rates: as formulas, and as a list of links for the solver's loops."""
 
-from omnisa.models.model import Loops
+from omnisa.models.declaration import WebTerms
 from omnisa.models.webs.allometric import Allometric, Species
 from omnisa.models.webs.web import Kind
 
@@ -62,7 +62,7 @@ def rates(draft: Allometric) -> list[str]:
     return found
 
 
-def loops(draft: Allometric) -> Loops:
+def loops(draft: Allometric) -> WebTerms:
     everyone = range(len(draft.x))
     links = [
         (i, j, weight, (j, i) in draft.omnivorous)
@@ -70,7 +70,7 @@ def loops(draft: Allometric) -> Loops:
         for j, weight in draft.weights(i).items()
     ]
     species = [_normalised(draft, i) for i in everyone]
-    return Loops(
+    return WebTerms(
         links=tuple(links),
         supplies=tuple(i for i in everyone if draft.kinds[i] == Kind.DETRITUS),
         producers=tuple(i for i in everyone if draft.kinds[i] == Kind.PRODUCER),

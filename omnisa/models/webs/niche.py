@@ -5,7 +5,7 @@ import scipy  # its parts load on first use
 from pydantic import Field
 
 from omnisa.files.schema import Number, Schema, Whole
-from omnisa.models.model import MAX_STATES
+from omnisa.models.declaration import MAX_STATES
 from omnisa.models.webs.web import Web
 from omnisa.util.errors import InputError
 

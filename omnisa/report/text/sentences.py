@@ -10,11 +10,11 @@ from omnisa.analysis import species
 from omnisa.analysis.comparison import beside
 from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
-from omnisa.analysis.tables import FAULTS
 from omnisa.report.text import omnivory
 from omnisa.report.text.cautions import cautions
 from omnisa.report.text.names import Names, capital
 from omnisa.report.text.words import NEGLIGIBLE, label, listed, name_of, number, percent
+from omnisa.util.failures import FAULTS, has_code
 
 LEADERS = 3
 LEAST_SHARE = 0.005
@@ -238,5 +238,5 @@ def warnings(findings: Sequence[Finding]) -> Iterator[str]:
     yield from said[:MOST_WARNINGS]
     if len(said) > MOST_WARNINGS:
         yield f"{len(said) - MOST_WARNINGS} more outputs have such notes; see the summary."
-    if any(reason.startswith(FAULTS) for finding in findings for reason in finding.counts):
+    if any(has_code(reason, FAULTS) for finding in findings for reason in finding.counts):
         yield "The runs that went wrong are in the table `failed` (failed.csv), with their inputs."

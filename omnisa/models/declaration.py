@@ -1,0 +1,143 @@
+"""The keys of a model file, and what follows from them for every kind of model."""
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from omnisa.equations.solver_settings import Settings
+from omnisa.files.schema import Entry, Number, Schema
+from omnisa.models import formula
+from omnisa.models.events import Event
+from omnisa.models.parameter_tables import read_parameters
+from omnisa.models.parameters import Parameter
+from omnisa.models.python.containers import Layout, Shape
+from omnisa.models.python.functions import Function
+from omnisa.models.series import Series, read_series
+from omnisa.models.states import State
+from omnisa.models.vectors import with_entries
+from omnisa.util.errors import InputError, at
+
+MAX_STATES = 500
+MAX_PARAMETERS = 10_000
+MAX_EVENTS = 1000
+
+
+class DeclaredOutput(Schema):
+    """An output that a model defines. The keys are those of an output's table in a study."""
+
+    formula: str | None = None
+    where: str | None = None
+    otherwise: str | None = None
+    mean: str | None = None
+    integral: str | None = None
+    peak: str | None = None
+    first_time: str | None = None
+    window: tuple[Number, Number] | None = None
+    description: str = ""
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        return {"formula": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _has_one(self) -> Self:
+        if [self.formula, self.mean, self.integral, self.peak, self.first_time].count(None) != 4:
+            raise InputError(
+                "give it one of `formula`, `mean`, `integral`, `peak` and `first_time`."
+            )
+        return self
+
+
+class WebTerms(NamedTuple):
+    """A food web's rates as the fields of `BioenergeticRates`, with its constants as formulas."""
+
+    links: tuple[tuple[int, int, float, bool], ...]
+    producers: tuple[int, ...]
+    supplies: tuple[int, ...]
+    formulas: tuple[str, ...]
+
+
+class Declaration(Entry):
+    """A model as its user stated it. Nothing is parsed or called yet."""
+
+    name: str = Field("model", min_length=1)
+    title: str = ""  # what a report calls it, as in "the 3-level chain"
+    description: str = ""
+    citation: str = ""
+    states: dict[str, State] = Field({}, max_length=MAX_STATES)
+    definitions: dict[str, str] = Field({}, max_length=MAX_PARAMETERS)
+    parameters: Annotated[dict[str, Parameter], BeforeValidator(lambda p: read_parameters(p))] = (
+        Field({}, max_length=MAX_PARAMETERS)
+    )
+    start: Number = 0.0
+    series: Annotated[dict[str, Series], BeforeValidator(lambda given: read_series(given))] = {}
+    events: list[Event] = Field([], max_length=MAX_EVENTS)
+    presets: dict[str, dict[str, Number]] = {}
+    without_omnivory: dict[str, Number] = {}
+    outputs: dict[str, DeclaredOutput] = {}
+    solver: Settings = Settings()
+    permanent: bool = False  # known to be so for all positive parameters, as a Gompertz chain is
+    rhs: Function | None = None
+    function: Function | None = None
+    vectorised: bool = False
+    on_error: Literal["raise", "count"] = "raise"
+    constants: dict[str, Any] = {}  # passed to a function as they are, such as a matrix or a table
+    shapes: dict[str, Shape] = {}  # of the states and parameters that were given as arrays
+    loops: WebTerms | None = Field(None, exclude=True)  # set by the reader of food webs
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or not (given.get("rhs") or given.get("function")):
+            return given
+        with at("parameters"):
+            parameters = read_parameters(given.get("parameters", {}))
+        return with_entries({**given, "parameters": parameters})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names = Counter([*self.states, *self.parameters, *self.definitions, *self.series])
+        for name in names if self.states else ():
+            if names[name] > 1:
+                raise InputError(f"{name!r} is declared twice. Rename one of them.")
+            if name in formula.RESERVED or not (self.rhs or formula.NAME.fullmatch(name)):
+                raise InputError(
+                    f"{name!r} cannot be a name in a formula. Use letters, digits and _, "
+                    f"starting with a letter, and none of {', '.join(formula.RESERVED)}."
+                )
+        for name, parameter in self.parameters.items():
+            if parameter.value is None and parameter.range is None:
+                raise InputError(f"parameters.{name}: give it a `value` or a `range`.")
+        if self.function and (self.states or self.rhs):
+            raise InputError("a `function` has no states. For a right-hand side, use `rhs`.")
+        if (self.events or self.series) and not self.states:
+            raise InputError("events and series need `states`. A `function` must do without.")
+        if self.rhs and not self.states:
+            raise InputError("`rhs` needs `states`, with their initial sizes in the order of y.")
+        return self
+
+    @cached_property
+    def layout(self) -> Layout:
+        """How a Python function gets the parameters."""
+        whole = [name for name, p in self.parameters.items() if p.range and p.range.whole]
+        return Layout(
+            list(self.parameters), self.shapes, self.constants, whole if self.function else ()
+        )
+
+    @cached_property
+    def layout_of_states(self) -> Layout:
+        return Layout(list(self.states), self.shapes)
+
+    @property
+    def species(self) -> list[str]:
+        return [name for name, state in self.states.items() if state.species]
+
+    def on_level(self, top: bool) -> list[str]:
+        """The states on the species' top or lowest level; without levels, the last or first."""
+        levels = [level for name in self.species if (level := self.states[name].level) is not None]
+        if len(levels) < len(self.species) or len(set(levels)) < 2:
+            return self.species[-1:] if top else self.species[:1]
+        level = max(levels) if top else min(levels)
+        return [name for name, state in self.states.items() if state.level == level]

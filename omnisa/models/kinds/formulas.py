@@ -1,0 +1,57 @@
+"""Models whose rates are formulas: written by the user, or built from a food web."""
+
+from functools import cached_property
+
+from sympy import Expr
+
+from omnisa.equations import algebra
+from omnisa.equations.ode import BioenergeticRates
+from omnisa.models import formula
+from omnisa.models.kinds.base import Kind, Rates
+from omnisa.util.errors import InputError, at
+
+
+class Formulas(Kind):
+    """Each state has a `rate`."""
+
+    def validate(self) -> None:
+        self.equations_with(self.rates)
+
+    @property
+    def rates(self) -> Rates:
+        return self.timed_formulas
+
+    @cached_property
+    def timed_formulas(self) -> tuple[Expr, ...]:
+        return tuple(map(self._rate, self.model.states))
+
+    def _rate(self, name: str) -> Expr:
+        text, names = self.model.states[name].rate, self.vocabulary
+        with at(f"states.{name}.rate"):
+            if text is None:
+                raise InputError("this key is missing; add it.")
+            return formula.parse(text, names)
+
+
+class Web(Formulas):
+    """A bioenergetic web. Its rates are slow to parse, so that is put off until one is needed."""
+
+    def validate(self) -> None:
+        _ = self.events
+
+    @cached_property
+    def rates(self) -> BioenergeticRates:
+        model, web = self.model, self.model.loops
+        assert web
+        definitions = formula.needed(model.definitions, web.formulas)
+        names = formula.vocabulary(model.parameters, definitions)
+        parsed = {text: formula.parse(text, names) for text in set(web.formulas)}
+        constants = tuple(parsed[text] for text in web.formulas)
+        return BioenergeticRates(web.links, web.producers, web.supplies, constants, self._written)
+
+    @property
+    def names_used(self) -> set[str]:
+        return algebra.names_in(*self.rates.constants)
+
+    def _written(self) -> tuple[Expr, ...]:
+        return self.timed_formulas
