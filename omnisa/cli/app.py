@@ -292,6 +292,8 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         if isinstance(error, OSError) and in_users_code(error):
             raise
-        mend = ". Mend that, and run the same command again." if isinstance(error, OSError) else ""
-        print(f"Error: {error}{mend}", file=sys.stderr)
+        remedy = (
+            ". Mend that, and run the same command again." if isinstance(error, OSError) else ""
+        )
+        print(f"Error: {error}{remedy}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -12,25 +12,20 @@ from sympy import Expr
 from omnisa.equations.algebra import NEVER, TIME, Less, Maximum, evaluate_all
 from omnisa.util.arrays import Floats
 
-Forgiven = tuple[type[Exception], ...]
-"""The exceptions that only mean that a run's rates have no value."""
-ManyRuns = Callable[[Floats, Floats, Floats, Forgiven], Floats]
-"""From the times, sizes and parameters, with a row for each run, to the rates."""
-ForOdeint = tuple[Callable[..., Any], tuple[Any, ...], bool]
-"""Its `func`, `args` and `tfirst`."""
+Forgiven = tuple[type[Exception], ...]  # exceptions that only mean that the rates have no value
+ManyRuns = Callable[[Floats, Floats, Floats, Forgiven], Floats]  # times, sizes, parameters → rates
+ForOdeint = tuple[Callable[..., Any], tuple[Any, ...], bool]  # odeint's `func`, `args`, `tfirst`
 
 
 @dataclass(frozen=True)
 class RateFunction:
-    """Rates that only Python can give."""
+    """Rates that only Python can give. Arrays have a row for each run."""
 
     rows: ManyRuns
-    until: float
-    """It must not be called at a later time."""
-    timed: bool
-    """Whether it may depend on the time."""
+    until: float  # the function must not be called at a later time
+    timed: bool  # whether it may depend on the time
+    # From one run's parameters to the function as SciPy takes it.
     one_run: Callable[[Floats], AbstractContextManager[ForOdeint]] | None = None
-    """For one run's parameters, the function as SciPy takes it."""
 
     def __call__(
         self, t: Floats, sizes: Floats, parameters: Floats, forgiven: Forgiven = ()
@@ -41,6 +36,8 @@ class RateFunction:
 
 @dataclass(frozen=True)
 class _WithAccumulators:
+    """The rates of a Python function of n states, followed by the values of some formulas."""
+
     rates: ManyRuns
     names: tuple[str, ...]
     n: int
@@ -56,13 +53,10 @@ class _WithAccumulators:
 class Event:
     """A jump in the sizes: at given times, periodically, or as a condition turns true."""
 
-    changes: tuple[tuple[int, Expr], ...]
-    """The place of each state that it sets, and the new size."""
+    changes: tuple[tuple[int, Expr], ...]  # the index of each state that it sets, and the new size
     at: tuple[Expr, ...] = ()
-    every: Expr | None = None
-    """The period; `at` then holds the first time."""
-    when: Expr | None = None
-    """Above 0 where the condition is true."""
+    every: Expr | None = None  # the period; `at` then holds the first time
+    when: Expr | None = None  # above 0 where the condition is true
 
 
 @dataclass(frozen=True)
@@ -82,12 +76,11 @@ class BioenergeticRates(Sequence[Expr]):
         *("gain", "harm", "bulk", "worth", "exposure"),
     )
 
-    links: tuple[tuple[int, int, float, bool], ...]
-    """In the consumers' order: the consumer, the resource, the weight, and if it is omnivorous."""
+    links: tuple[tuple[int, int, float, bool], ...]  # consumer (sorted), resource, w, omnivorous
     producers: tuple[int, ...]
     supplies: tuple[int, ...]
+    # Formulas of the parameters: h, alpha, the factor on omnivorous links, then `OF_EACH` in turn.
     constants: tuple[Expr, ...]
-    """Of the parameters: h, alpha, the factor on omnivorous links, and then `OF_EACH` in turn."""
     written_out: Callable[[], tuple[Expr, ...]] = field(compare=False)
 
     @property
@@ -108,20 +101,16 @@ class Equations:
     rates: Sequence[Expr] | RateFunction
     states: tuple[str, ...]
     parameters: tuple[str, ...]
-    initial: tuple[float, ...]
-    """Typical initial sizes; negative for a state that may start below 0."""
-    defaults: tuple[float, ...]
-    counted: tuple[bool, ...]
-    """The states that make up the total size."""
+    initial: tuple[float, ...]  # typical initial sizes; negative if a state may start below 0
+    defaults: tuple[float, ...]  # of the parameters
+    counted: tuple[bool, ...]  # by state: whether it is a species, and so part of the total size
     start: float = 0.0
     events: tuple[Event, ...] = ()
-    conditions: tuple[Expr, ...] = ()
-    """The solver notes the first time at which each of these is above 0..."""
-    peaks: tuple[Expr, ...] = ()
-    """...and the highest value of each of these."""
+    conditions: tuple[Expr, ...] = ()  # the solver records the first time that each is above 0
+    peaks: tuple[Expr, ...] = ()  # the solver records the highest value of each
 
     def with_accumulators(self, integrands: Sequence[Expr]) -> Self:
-        """The same equations, and a plain state that adds up each of the formulas."""
+        """The same equations, with one more state for each formula: its integral, not logged."""
         if not integrands:
             return self
         n, rates = len(self.states), self.rates
@@ -136,7 +125,7 @@ class Equations:
         return replace(
             self,
             rates=rates,
-            states=(*self.states, *(f"tally {k}" for k in range(len(integrands)))),
+            states=(*self.states, *(f"integral {k}" for k in range(len(integrands)))),
             initial=self.initial + (-1.0,) * len(integrands),
             counted=self.counted + (False,) * len(integrands),
         )
@@ -163,7 +152,7 @@ class Equations:
 
 
 def _comparisons(margin: Expr) -> list[Expr]:
-    """Those that a condition was made of, as its `and`, `or` and `not` became maxima and signs."""
+    """The comparisons within a condition, whose `and`, `or` and `not` are maxima and signs."""
     offset, rest = margin.as_coeff_Add()
     sign, inner = rest.as_coeff_Mul()
     if isinstance(inner, Maximum) and abs(sign) == 1 and abs(offset) < 1 / NEVER:

@@ -1,4 +1,4 @@
-"""From a study to its problems and its record. Every mistake in the study shows here."""
+"""From a study to its problems and its manifest. Every mistake in the study shows here."""
 
 import platform
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -29,8 +29,9 @@ from omnisa.store.memory import bytes_needed, check_room
 from omnisa.util.errors import InputError, at, unknown
 
 MAX_RUNS = 10**9
-MAX_VARIED = 7000
+MAX_VARIED = 7000  # SciPy's Sobol' sequence has 21,201 dimensions, and a design needs up to three
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
+# The fields of models and outputs that change no run.
 _WORDS = {"title", "description", "citation", "label", "transform", "presets", "source"}
 
 
@@ -106,7 +107,7 @@ def _without_words(thing: Any) -> Any:
 
 
 def _deciding(model: Model) -> dict[str, Any]:
-    """Equations that have been traced stand for the function, and all that it used."""
+    """The parts of a model that decide its runs. Traced equations stand for their function."""
     traced = model.rhs and not callable(model.kind.rates)
     return _without_words(model) | ({"rhs": model.kind.rates, "constants": {}} if traced else {})
 
@@ -114,7 +115,7 @@ def _deciding(model: Model) -> dict[str, Any]:
 def correlations_in(
     study: Study, names: Sequence[str], others: Collection[str] = ()
 ) -> list[Correlation]:
-    """Those among one model's varied parameters. The study's other models vary the `others`."""
+    """The correlations among one model's varied parameters. Other models vary the `others`."""
     own = [
         one
         for one in study.correlations
@@ -128,7 +129,7 @@ def correlations_in(
 def check_design(
     model: Model, names: Sequence[str], method: Method, correlations: Sequence[Correlation]
 ) -> tuple[Method, Factors]:
-    """Return the method as it will be used."""
+    """Refuse a design that cannot be run. Return the method as it will be used, and its factors."""
     if not 0 < len(names) <= MAX_VARIED:
         raise InputError(
             f"{model.name} has {len(names)} parameters to vary, and needs 1 to {MAX_VARIED}. "
@@ -186,7 +187,7 @@ def describe(
     )
 
 
-def _measures(problem: Problem, study: Study) -> Iterator[tuple[str, OutputSpec]]:
+def _output_specs(problem: Problem, study: Study) -> Iterator[tuple[str, OutputSpec]]:
     model = problem.model
     for output, (caution, on_cycles) in zip(problem.outputs, problem.cautions, strict=True):
         shared = OutputSpec(
@@ -212,7 +213,7 @@ def _subject(
     check_design(problem.model, problem.names, method, correlations)
     if not problem.columns:
         raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
-    outputs = dict(_measures(problem, study))
+    outputs = dict(_output_specs(problem, study))
     code = [users_code(type(output)) for output in problem.outputs]
     results = [[*map(_without_words, problem.outputs)], code, list(outputs)]
     given = problem.model, problem.names, method, study.seed, correlations, results
@@ -244,7 +245,7 @@ def manifest_of(study: Study, subjects: list[Subject], replays: Sequence[Subject
 
 
 def plan(study: Study) -> tuple[Manifest, list[Problem]]:
-    """The record, and a problem for each of its subjects and then each of its replays."""
+    """The manifest, and a problem for each of its subjects and then each of its replays."""
     with at(study.place):
         if not study.model:
             raise InputError("model: this key is missing. For a simulator, use `omnisa sample`.")

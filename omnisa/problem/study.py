@@ -16,8 +16,7 @@ from omnisa.store.manifest import Replay
 from omnisa.util.catalogue import studies
 from omnisa.util.errors import InputError, at, unknown
 
-_FIRST_SAMPLES = 512
-"""Where the doubling starts, for a study that gives a precision and no samples."""
+_FIRST_SAMPLES = 512  # where the doubling starts, if a study gives a precision and no samples
 
 
 def _listed(given: Any) -> Any:
@@ -46,7 +45,7 @@ class Study(Entry):
 
     @property
     def folder(self) -> Path:
-        """What the study's paths are relative to."""
+        """The folder to which the study's paths are relative."""
         return self._file.parent if self._file else Path()
 
     @property
@@ -54,6 +53,7 @@ class Study(Entry):
         return self._file
 
     def changed(self, samples: int | None, precision: float | None, seed: int | None) -> Self:
+        """The study with those of these options that are given."""
         fields = self.method.model_dump(exclude_unset=True)
         given = {"samples": samples, "precision": precision, "factors": self.factors}
         fields |= {key: value for key, value in given.items() if value is not None}
@@ -66,7 +66,7 @@ class Study(Entry):
         return self.model_copy(update={"method": method, "seed": seed})
 
     def for_costly_runs(self) -> Self:
-        """Unless it says how many, Sobol' indices take only as many samples as they need."""
+        """The study with Sobol' samples taken only as needed, unless it says how many."""
         method, stated = self.method, self.method.model_fields_set
         if method.name != "sobol" or stated & {"samples", "precision", "max_samples"}:
             return self

@@ -20,6 +20,7 @@ from omnisa.models.python.functions import codes_in
 from omnisa.models.python.loading import imported_by, is_users, is_users_file
 from omnisa.models.python.tracing.memory import read
 
+# The source files that can change a run.
 DECIDING = (
     "equations/*.py",
     "problem/problem.py",
@@ -31,7 +32,6 @@ DECIDING = (
     "models/**/*.py",
     "outputs/*.py",
 )
-"""The source files that can change a run."""
 # A comment or a docstring; or else a string, in which a # starts no comment. Parsing all the files
 # with `ast` would add half a second to every command.
 _LONG_STRING = r'"{3}(?s:(?!"{3}).)*"{3}'
@@ -54,7 +54,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
 
 
 def _members(owner: Any) -> dict[str, Any]:
-    """Of a module or a class, without what Python keeps there for itself."""
+    """The members of a module or a class, without those that Python keeps there for itself."""
     return {
         name: member
         for name, member in vars(owner).items()
@@ -76,7 +76,7 @@ def users_code(kind: type) -> list[Any]:
 
 
 def _parts(thing: Any) -> list[Any] | None:
-    """What the thing is made of; None if it is plain data."""
+    """The parts of which an object is made; None for plain data."""
     if isinstance(thing, Mapping):
         return [part for item in thing.items() for part in item]
     if isinstance(thing, list | tuple):
@@ -135,7 +135,7 @@ def own_code() -> str:
 
 
 def fingerprint(thing: Any) -> str:
-    """The same in every process. It follows functions into the globals that they use."""
+    """A digest that is the same in every process. It follows functions into their globals."""
     digest, pending = hashlib.sha256(), [thing]
     seen: dict[Any, tuple[int, Any]] = {}
     while pending:

@@ -1,4 +1,7 @@
-"""A resolved study as plain data. With the runs, it is all that a report needs."""
+"""The manifest: a resolved study as plain data. With the runs, it is all that a report needs.
+
+The names of the fields are those in `study.json`, so they never change.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,33 +18,25 @@ from omnisa.models.parameters import Parameter
 from omnisa.models.states import State
 
 FORMAT = 3
-CORRECTED_SINCE = ("0.1.0", "0.2.0")
-"""The releases whose solver is known to be wrong on some models."""
+CORRECTED_SINCE = ("0.1.0", "0.2.0")  # releases whose solver is known to be wrong on some models
 
 
 class OutputSpec(Schema):
-    """One column of outputs."""
+    """One column of outputs: its definition, and what the checks found out about it."""
 
     meaning: str = ""
-    family: str = ""
-    """The built-in output that it is, without the name of any state."""
+    family: str = ""  # the built-in output that it is, without the name of any state
     transform: Literal["log", "rank"] | None = None
-    series: str | None = None
-    time: Number | None = None
-    """For an output with `times`: its name without the time, and this column's time."""
-    state: str | None = None
-    """The state whose size it is."""
-    on_the_way: bool = False
-    """Whether it comes from the runs' way, and not from their ends alone."""
-    noise: Number = 0.0
-    """The solver's error in it, where that was in question."""
+    series: str | None = None  # for an output with `times`: its name without the time
+    time: Number | None = None  # the time of this column of that series
+    state: str | None = None  # the state whose size it is
+    on_the_way: bool = False  # whether it needs the trajectories, and not the attractors alone
+    noise: Number = 0.0  # the solver's error in it, measured if the output hardly varies
+    # For a stochastic function: the share of the variance that is noise, and its standard error.
     randomness: tuple[Number, Number] | None = None
-    """For a function with noise: the part of the variance that is noise, and its standard error."""
-    hidden: list[str] = []
-    """The parameters whose effect does not show on Morris's grid, but does off it."""
-    caution: str = ""
-    """Why it may not be what was meant."""
-    caution_on_cycles: str = ""
+    hidden: list[str] = []  # the parameters whose effect shows off Morris's grid, but not on it
+    caution: str = ""  # a warning that it may not be what the user meant
+    caution_on_cycles: str = ""  # such a warning for the case that some runs do not rest
 
 
 class Mismatch(Schema):
@@ -56,24 +51,20 @@ class Mismatch(Schema):
 
 
 class ScipyCheck(Schema):
-    """Those of the checked runs that were also solved by SciPy, from the plain equations."""
+    """The counts of the checked runs that SciPy also solved, from the plain equations."""
 
     runs: int
-    unanswered: int
-    """Further runs, which SciPy could not solve within its steps."""
-    compared: dict[str, int]
-    """By output, and for `regime`: the runs in which it was compared."""
+    unanswered: int  # further runs, which SciPy could not solve within its steps
+    compared: dict[str, int]  # by output, and for `regime`: the runs in which it was compared
 
 
 class Check(Schema):
-    """What a study's check of itself found."""
+    """The result of solving some of a study's runs again, with stricter settings."""
 
     runs: int = 0
-    unanswered: int = 0
-    """Further runs, which could not be solved strictly."""
+    unanswered: int = 0  # further runs, which could not be solved strictly
     mismatches: list[Mismatch] = []
-    scipy: ScipyCheck | None = None
-    """None if SciPy was not asked: for a plain function, and in a store of format 1 or 2."""
+    scipy: ScipyCheck | None = None  # None for a plain function, and in a store of format 1 or 2
 
     def by_scipy(self, output: str) -> int:
         return self.scipy.compared.get(output, 0) if self.scipy else 0
@@ -90,26 +81,20 @@ class Subject(Schema):
     definitions: dict[str, str] = {}
     start: Number = 0.0
     events: list[str] = []
-    observed: dict[str, list[tuple[Number, Number]]] = {}
-    """The times and sizes in the data that outputs are compared with, by state."""
-    links: list[tuple[str, str]] = []
-    """From a resource to its consumer."""
-    surviving: str = ""
-    """What counts as a species' survival, if the runs say which survive."""
+    observed: dict[str, list[tuple[Number, Number]]] = {}  # by state: the data's times and sizes
+    links: list[tuple[str, str]] = []  # from a resource to its consumer
+    surviving: str = ""  # the criterion of a species' survival, if the runs say which survive
     varied: dict[str, Parameter]
     correlations: list[tuple[str, str, Number]] = []
-    given: bool = False
-    """Whether the runs were made to no design. The ranges and correlations are then theirs."""
+    given: bool = False  # if so, the runs follow no design, and the ranges are observed ones
     fixed: dict[str, Number] = {}
     outputs: dict[str, OutputSpec]
     solver: Settings = Settings()
     solved_by: str = ""  # the solver's method in words; "" in a store of format 1 or 2
     method: AnyMethod
-    fingerprint: str = Field(pattern="^[0-9a-f]+$")
-    """Of all that decides the runs; it names their folder in the store."""
+    fingerprint: str = Field(pattern="^[0-9a-f]+$")  # of all that decides the runs; their folder
     check: Check = Check()
-    unreached: list[str] = []
-    """The varied parameters that neither the model nor any output uses."""
+    unreached: list[str] = []  # the varied parameters that neither the model nor any output uses
 
     @cached_property
     def factors(self) -> Factors:
@@ -121,6 +106,7 @@ class Subject(Schema):
 
 
 def factors_of(varied: dict[str, Parameter], correlations: Sequence[Correlation] = ()) -> Factors:
+    """The varied parameters as the methods see them, with their groups by type and by level."""
     groups = {}
     for kind in ("type", "level"):
         tags = [getattr(parameter, kind) for parameter in varied.values()]
@@ -148,6 +134,8 @@ class Replay(Schema):
 
 
 class Reference(Schema):
+    """A published index, to be shown beside the study's own."""
+
     model: str = ""
     output: str = ""
     kind: str = "parameter"
@@ -157,12 +145,14 @@ class Reference(Schema):
 
 
 class Manifest(Schema):
+    """The contents of `study.json`."""
+
     format: int = FORMAT
     title: str
     seed: int
     versions: dict[str, str]
+    # By fingerprint: the versions of the software that made the runs which this study reuses.
     earlier_versions: dict[str, list[dict[str, str]]] = {}
-    """By fingerprint: those under which runs were stored that were there before this study."""
     subjects: list[Subject]
     reference: list[Reference] = []
     replay: Replay | None = None
@@ -170,7 +160,7 @@ class Manifest(Schema):
 
     @property
     def other_versions(self) -> list[str]:
-        """Of the software with which some of the runs were made, where it was not the present."""
+        """The software that made some of the runs, where its version is not the present one."""
         found = (v for s in self.subjects for v in self.earlier_versions.get(s.fingerprint, ()))
         other = (f"{k} {x}" for some in found for k, x in some.items() if self.versions.get(k) != x)
         return list(dict.fromkeys(other))
@@ -183,9 +173,9 @@ class Manifest(Schema):
 
 
 def migrate(fields: dict[str, Any]) -> dict[str, Any]:
-    """A stored record of any format, in the present one.
+    """A stored manifest of any format, in the present one.
 
-    Format 3 only adds `scipy` and `solved_by` to the check. Their defaults hold for older stores.
+    Format 3 only adds the fields `scipy` and `solved_by`, whose defaults hold for older stores.
     """
     if fields["format"] == 1:  # its indices stay as they were
         for subject in (*fields["subjects"], *fields.get("replays", ())):

@@ -9,9 +9,10 @@ from omnisa.methods.base import Factors, Method
 from omnisa.util.errors import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-BYTES_OF_AN_OUTPUT, BYTES_OF_A_RUN, BYTES_OF_A_COORDINATE = 20, 70, 24
-"""At the peak, as measured: a column and its reasons stand twice while chunks are joined, and the
-analysis of one output takes several copies of it."""
+# As measured at the peak, when chunks are joined and one output is analysed.
+BYTES_OF_AN_OUTPUT = 20  # for each run: the column and its reasons, twice
+BYTES_OF_A_RUN = 70  # the copies of the output that is being analysed
+BYTES_OF_A_COORDINATE = 24  # of a base point
 
 
 def bytes_needed(method: Method, factors: Factors, outputs: int) -> float:
@@ -21,7 +22,7 @@ def bytes_needed(method: Method, factors: Factors, outputs: int) -> float:
 
 
 def room() -> float:
-    """In bytes: what the machine has, or the less that a container or `ulimit` leaves."""
+    """The bytes that this process may still take, within the limits of a container or `ulimit`."""
     process = psutil.Process()
     limits = [psutil.virtual_memory().total - process.memory_info().rss]
     for path in _CONTAINER_LIMITS:
@@ -32,9 +33,9 @@ def room() -> float:
     return min(limits)
 
 
-def check_room(needed: float, what: str, mend: str) -> None:
+def check_room(needed: float, what: str, remedy: str) -> None:
     if needed > (free := room()):
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are "
-            f"{max(free, 0) / 1e9:,.1f} GB. {mend}"
+            f"{max(free, 0) / 1e9:,.1f} GB. {remedy}"
         )

@@ -29,12 +29,11 @@ def join_tables(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Sample:
-    design: Design
-    """In the parameters' own units."""
-    table: pd.DataFrame
-    """A row for each run, block after block."""
-    survivors: Ints | None = None
-    """Of a food web, by run and species: 1 if it stays, 0 if it is lost, and -1 if not known."""
+    """Consecutive blocks of a design, with their results. Its length is the number of blocks."""
+
+    design: Design  # in the parameters' own units
+    table: pd.DataFrame  # a row for each run, block after block
+    survivors: Ints | None = None  # of a web, (runs, species): 1 stays, 0 is lost, -1 is not known
 
     def __len__(self) -> int:
         return len(self.design.points)

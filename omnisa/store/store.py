@@ -18,7 +18,7 @@ from omnisa.util.errors import InputError, at, log
 
 
 def _damage(content: bytes) -> str:
-    """What proves the archive damaged; "" if nothing. A lack of memory proves nothing."""
+    """The evidence that an archive is damaged; "" if there is none."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if failing := archive.testzip():
@@ -40,8 +40,8 @@ class Chunks:
         self.folder = folder
         self.parts: dict[int, Sample] = {}
 
-    def read(self, blocks: int, mend: bool) -> None:
-        """Take up the folder's chunks below this block. To mend is to set the damaged aside."""
+    def read(self, blocks: int, repair: bool) -> None:
+        """Read the folder's chunks below this block. `repair` sets the damaged ones aside."""
         for path in sorted(self.folder.glob("*.npz")) if self.folder else ():
             if not (name := re.fullmatch(r"(\d{9,})-(\d{9,})", path.stem)):
                 continue
@@ -55,9 +55,9 @@ class Chunks:
             if damage:
                 self.parts.pop(start, None)
                 log.warning(
-                    f"{path} is damaged ({damage}){'; it is computed again' if mend else ''}."
+                    f"{path} is damaged ({damage}){'; it is computed again' if repair else ''}."
                 )
-                if mend:
+                if repair:
                     path.replace(path.with_suffix(".damaged"))
 
     def add(self, start: int, sample: Sample) -> None:
@@ -66,14 +66,15 @@ class Chunks:
             write_atomically(self.folder / name, sample.to_bytes())
         self.parts[start] = sample
 
-    def gaps(self, blocks: int) -> Iterator[range]:
+    def missing_blocks(self, blocks: int) -> Iterator[range]:
+        """The ranges of blocks, below this one, that have not been run."""
         reached = 0
         for start in [*sorted(start for start in self.parts if start < blocks), blocks]:
             if start > reached:
                 yield range(reached, start)
             reached = max(reached, start + len(self.parts.get(start, ())))
 
-    def whole(self, blocks: int) -> Sample:
+    def joined(self, blocks: int) -> Sample:
         """The first blocks, as one sample, which from here on stands in for its parts."""
         starts = sorted(start for start in self.parts if start < blocks)
         # Cut where the next begins: chunks of two stores that were copied together may overlap.
@@ -84,6 +85,8 @@ class Chunks:
 
 
 class Store:
+    """The folder `store` of a study's results: its manifest, and the chunks of its runs."""
+
     def __init__(self, folder: Path, manifest: str = "study.json") -> None:
         self.path = folder / "store"
         self._manifest, self._mark = self.path / manifest, self.path / ".omnisa-store"
@@ -118,8 +121,8 @@ class Store:
     def keep(self, subject: Subject, sample: Sample) -> None:
         """Add those of the sample's blocks that the store lacks."""
         chunks = self.chunks(subject)
-        chunks.read(len(sample), mend=True)
-        for gap in list(chunks.gaps(len(sample))):
+        chunks.read(len(sample), repair=True)
+        for gap in list(chunks.missing_blocks(len(sample))):
             chunks.add(gap.start, sample.part(gap.start, gap.stop))
 
     def earlier_versions(self) -> dict[str, list[dict[str, str]]]:
@@ -152,10 +155,10 @@ class Store:
 
     def sample(self, subject: Subject) -> Sample:
         chunks = self.chunks(subject)
-        chunks.read(subject.blocks, mend=False)
-        if missing := sum(map(len, chunks.gaps(subject.blocks))):
+        chunks.read(subject.blocks, repair=False)
+        if missing := sum(map(len, chunks.missing_blocks(subject.blocks))):
             raise InputError(
                 f"{self.path} lacks {missing:,} of the {subject.blocks:,} blocks of "
                 f"{subject.name}. Run the study into this folder again; it goes on from there."
             )
-        return chunks.whole(subject.blocks)
+        return chunks.joined(subject.blocks)

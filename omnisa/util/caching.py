@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 class once(cached_property[T]):
-    """Without the lock of Python 3.11, which all instances share: threads would take turns."""
+    """A cached property without Python 3.11's lock, for which all threads would have to queue."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         if instance is None:

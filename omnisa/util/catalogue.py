@@ -5,13 +5,15 @@ import tomllib
 from importlib import metadata
 from pathlib import Path
 
-_HERE = Path(__file__).parents[1]
-_STUDIES = next((p for p in (_HERE / "studies", _HERE.parent / "studies") if p.is_dir()), _HERE)
+_PACKAGE = Path(__file__).parents[1]
+_STUDIES = next(
+    (p for p in (_PACKAGE / "studies", _PACKAGE.parent / "studies") if p.is_dir()), _PACKAGE
+)
 
 
 def models() -> dict[str, Path]:
     """A built-in model is a model file, or a module whose `build` takes a family's options."""
-    return {path.stem: path for path in sorted((_HERE / "models/builtin").glob("[!_]*.*"))}
+    return {path.stem: path for path in sorted((_PACKAGE / "models/builtin").glob("[!_]*.*"))}
 
 
 def plugins() -> dict[str, metadata.EntryPoint]:

@@ -1,4 +1,4 @@
-"""What users are told when something is wrong."""
+"""The exceptions, and helpers that word their messages."""
 
 import contextlib
 import difflib
@@ -9,14 +9,14 @@ log = logging.getLogger("omnisa")
 
 
 class InputError(ValueError):
-    """A mistake in a file, a name or a value. The message says where, and how to mend it."""
+    """A mistake in a file, a name or a value. The message says where, and how to fix it."""
 
 
 class RunError(RuntimeError):
     """A run could not finish."""
 
 
-CALLED_WITH = "omnisa called this with"
+CALLED_WITH = "omnisa called this with"  # starts the note on an exception in a user's code
 
 
 def in_users_code(error: BaseException) -> bool:

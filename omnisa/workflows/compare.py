@@ -35,7 +35,7 @@ def _is_study(given: Any) -> bool:
 
 
 def _usual_outputs(model: Model) -> list[Any]:
-    """The long run; or where a series ends before that, the whole of it."""
+    """The outputs to compare by default: the long run, or the sizes until a series ends."""
     ends = [series.times[-1] for series in model.series.values() if not series.repeat]
     return (
         [{"name": "size", "times": np.linspace(model.start, min(ends), 11)[1:].tolist()}]

@@ -22,12 +22,10 @@ from omnisa.store.sample import join_tables
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError, RunError, at, log, unknown
 
-LABELS = ("run", "id")
-"""Columns of input rows that are passed on as they are."""
-MAX_POINTS = 10**7
-BYTES_OF_A_CELL = 24
-"""Of the table of results, at the peak. A size comes with its extremes and their reasons."""
-USUAL_TIME = 500.0
+LABELS = ("run", "id")  # columns of the input rows that are passed on as they are
+MAX_POINTS = 10**7  # of a sweep
+BYTES_OF_A_CELL = 24  # of a sweep's table of results, at the peak
+DEFAULT_DURATION = 500.0  # of a simulation, in the model's unit of time
 
 Values = Mapping[str, float]
 
@@ -191,7 +189,7 @@ def simulate(
     model = _configured(model, preset, values)
     if not model.states:
         raise InputError(f"{model.name} has no states to follow.")
-    begin, until = model.start, model.start + USUAL_TIME if until is None else until
+    begin, until = model.start, model.start + DEFAULT_DURATION if until is None else until
     if not (begin < until < np.inf and 2 <= points <= 10**6):
         raise InputError(
             f"until ({until}) must be above {begin:g}, and points ({points}) from 2 to 1e6."

@@ -25,8 +25,7 @@ from omnisa.util.errors import InputError, at, some
 from omnisa.workflows.result import Result
 
 _DESIGN = "design.json"
-ROUNDED = 5e-3
-"""An input that was saved with three digits is still within this part of itself."""
+INPUT_TOLERANCE = 5e-3  # relative; the error of an input that was saved with three digits
 
 
 def _same_design(store: Store, subject: Subject, drawn: Sample) -> bool:
@@ -110,7 +109,8 @@ def _order(table: Table, count: int) -> Ints:
 def _check_inputs(table: Table, order: Ints, inputs: pd.DataFrame) -> None:
     for name in inputs.columns.intersection(table.header):
         given, drawn = table.numbers(name)[order], inputs[name].to_numpy()
-        if (foreign := np.abs(given - drawn) > ROUNDED * (np.abs(drawn) + np.ptp(drawn))).any():
+        allowed = INPUT_TOLERANCE * (np.abs(drawn) + np.ptp(drawn))
+        if (foreign := np.abs(given - drawn) > allowed).any():
             run = int(foreign.argmax())
             raise InputError(
                 f"{table.place(order[run])}: run {run + 1} has {name} = {given[run]:g}, but the "
@@ -134,7 +134,7 @@ def _outputs(table: Table, subject: Subject) -> dict[str, OutputSpec]:
 
 
 def results_in(table: Table, outputs: Iterable[str], order: Ints) -> pd.DataFrame:
-    """The outputs in this order of the rows, with the reasons for their gaps."""
+    """The outputs in this order of the rows, with the reasons for missing values."""
     columns: dict[str, Any] = {}
     for name in outputs:
         values, said = table.numbers(name)[order], np.full(len(order), "")

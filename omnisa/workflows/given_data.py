@@ -27,12 +27,10 @@ from omnisa.util.errors import InputError, log, some, unknown
 from omnisa.workflows.external import results_in
 from omnisa.workflows.result import Result
 
-LABELS = ("", "run", "id", "index", "unnamed: 0", "...1")
-"""Columns that only count the rows, as people, pandas and R name them."""
-FEW_VALUES = 12
-"""An input with no more is shown as discrete."""
-ERRORS, WEAKEST = 4.0, 0.1
-"""A rank correlation is reported from so many standard errors, and this size."""
+LABELS = ("", "run", "id", "index", "unnamed: 0", "...1")  # columns that only count the rows
+MAX_DISCRETE_VALUES = 12  # an input with no more is shown as discrete
+CORRELATION_ERRORS = 4.0  # a rank correlation is reported from so many standard errors
+MIN_CORRELATION = 0.1  # a weaker one is not reported, however certain
 
 
 def _is_path(given: Any) -> bool:
@@ -40,7 +38,7 @@ def _is_path(given: Any) -> bool:
 
 
 def _table(given: Any, letter: str, known: Sequence[str]) -> Table:
-    """Columns without a header, as in SALib's files, get the `known` names or else x1, x2, ..."""
+    """Read a table. Without a header, as SALib has none, its columns are `known` or x1, x2, ..."""
     if isinstance(given, Mapping | pd.DataFrame):
         return as_table(given, Path(), known)
     if _is_path(given):
@@ -73,13 +71,17 @@ def _inputs(table: Table, outputs: Sequence[str]) -> pd.DataFrame:
 
 def _observed(values: Floats) -> Parameter:
     kinds = np.unique(values)
-    limits = {"values": kinds.tolist()} if len(kinds) <= FEW_VALUES else kinds[[0, -1]].tolist()
+    limits = (
+        {"values": kinds.tolist()} if len(kinds) <= MAX_DISCRETE_VALUES else kinds[[0, -1]].tolist()
+    )
     return validate(Parameter, {"range": limits})
 
 
 def _correlations(inputs: pd.DataFrame) -> list[Correlation]:
     ranks = np.atleast_2d(np.corrcoef(inputs.rank(), rowvar=False))
-    least = max(ERRORS / np.sqrt(families(inputs.to_numpy()).max() + 1), WEAKEST)
+    least = max(
+        CORRELATION_ERRORS / np.sqrt(families(inputs.to_numpy()).max() + 1), MIN_CORRELATION
+    )
     pairs = itertools.combinations(enumerate(inputs), 2)
     found = [(a, b, float(ranks[j, k])) for (j, a), (k, b) in pairs if abs(ranks[j, k]) > least]
     return sorted(found, key=lambda one: -abs(one[2]))

@@ -14,8 +14,8 @@ from omnisa.util.errors import log, unknown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SHOWN = 12
-_ALWAYS = ("indices", "by_parameter", "summary")
+_MAX_SHOWN = 12  # outputs in a result's text
+_ALWAYS = ("indices", "by_parameter", "summary")  # the tables that are written even if empty
 _IF_ANY = ("by_type", "by_level", "by_species", "failed", "disagreements", "comparison")
 FILES = [*(f"{name}.csv" for name in _ALWAYS + _IF_ANY), "report.html", "figures/*.svg"]
 
@@ -72,9 +72,9 @@ class Result(Analysis):
     def __repr__(self) -> str:
         answers = list(sentences.answers(self._findings, self.comparison, for_readers=False))
         lines = [
-            f"{one.title}: {' '.join(one.cautions + one.said)}" for one in answers[:_MOST_SHOWN]
+            f"{one.title}: {' '.join(one.cautions + one.said)}" for one in answers[:_MAX_SHOWN]
         ]
-        if hidden := answers[_MOST_SHOWN:]:
+        if hidden := answers[_MAX_SHOWN:]:
             lines.append(f"The tables have {len(hidden)} more outputs.")
         return "\n\n".join([self._manifest.title, *lines])
 

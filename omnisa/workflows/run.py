@@ -1,4 +1,4 @@
-"""Running a study: what is missing from the store, until the precision is reached."""
+"""Running a study: plan it, run what the store lacks, check the runs, and write the results."""
 
 import contextlib
 import functools
@@ -32,48 +32,41 @@ from omnisa.workflows.result import FILES, Result
 def _compute(
     problem: Problem, method: Method, factors: Factors, seed: int, start: int, stop: int
 ) -> Sample:
+    """Draw and solve the blocks of the design from start to stop. This is one chunk's task."""
     unit, pattern = method.design(factors, seed, start, stop)
     design = Design(problem.values(unit), pattern)
     rows = design.rows().reshape(-1, len(factors))
     return Sample(design, *problem.solve_with_survivors(problem.names, rows))
 
 
-def _fill(
-    subjects: Sequence[Subject],
-    problems: Sequence[Problem],
-    stored: Sequence[Chunks],
-    seed: int,
-    workers: Workers,
+def _run_missing(
+    manifest: Manifest, problems: Sequence[Problem], stored: Sequence[Chunks], workers: Workers
 ) -> list[Sample]:
-    works = []
+    """Run the blocks that are not stored, and return the whole sample of each problem."""
+    subjects, works = manifest.subjects + manifest.replays, []
     for subject, problem, chunks in zip(subjects, problems, stored, strict=True):
-        chunks.read(subject.blocks, mend=True)
-        compute = functools.partial(_compute, problem, subject.method, subject.factors, seed)
-        sizes = subject.method.block_size(subject.factors), problem.width
+        method, factors = subject.method, subject.factors
+        chunks.read(subject.blocks, repair=True)
+        compute = functools.partial(_compute, problem, method, factors, manifest.seed)
+        missing, size = list(chunks.missing_blocks(subject.blocks)), method.block_size(factors)
         works.append(
-            Work(
-                compute,
-                list(chunks.gaps(subject.blocks)),
-                *sizes,
-                problem.compiled,
-                problem.together,
-            )
+            Work(compute, missing, size, problem.width, problem.compiled, problem.together)
         )
     total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
     kept = total - sum(work.left for work in works)
     log.info(f"{total:,} runs" + (f", of which {kept:,} are reused" if kept else ""))
     for index, start, sample in workers.results(works):
         stored[index].add(start, sample)
-    return [chunks.whole(subject.blocks) for chunks, subject in zip(stored, subjects, strict=True)]
+    return [chunks.joined(subject.blocks) for chunks, subject in zip(stored, subjects, strict=True)]
 
 
-def _resumed(
+def _reusable(
     subject: Subject, problem: Problem, store: Store, workers: Workers
 ) -> tuple[Subject, Chunks]:
     """The stored runs that still hold. Any others stay as they are, and new ones go beside them."""
     while True:
         chunks = store.chunks(subject)
-        chunks.read(subject.blocks, mend=True)
+        chunks.read(subject.blocks, repair=True)
         if problem.compiled or not chunks.parts:
             return subject, chunks
         if still_hold(subject, problem, Sample.join(list(chunks.parts.values())), workers):
@@ -82,23 +75,22 @@ def _resumed(
         subject = subject.model_copy(update={"fingerprint": fingerprint(subject.fingerprint)})
 
 
-def _taken_up(
+def _resume(
     manifest: Manifest, problems: Sequence[Problem], store: Store, workers: Workers
 ) -> tuple[Manifest, list[Chunks]]:
+    """Open the stored runs of each problem, and note in the manifest where they came from."""
     pairs = zip(manifest.subjects + manifest.replays, problems, strict=True)
-    subjects, stored = map(
-        list, zip(*(_resumed(*pair, store, workers) for pair in pairs), strict=True)
-    )
-    count = len(manifest.subjects)
+    found = [_reusable(subject, problem, store, workers) for subject, problem in pairs]
+    subjects, count = [subject for subject, _ in found], len(manifest.subjects)
     update = {"subjects": subjects[:count], "replays": subjects[count:]}
-    return manifest.model_copy(
-        update=update | {"earlier_versions": store.earlier_versions()}
-    ), stored
+    manifest = manifest.model_copy(update=update | {"earlier_versions": store.earlier_versions()})
+    return manifest, [chunks for _, chunks in found]
 
 
-def _measured(
+def _diagnosed(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
+    """The subject with what would bias its indices: noise, numerical error and Morris's grid."""
     if problem.has_functions:
         subject = with_randomness(subject, problem, sample, workers)
     subject = with_noise(subject, problem, sample)
@@ -109,14 +101,13 @@ def _measured(
 def _checked(
     manifest: Manifest, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
 ) -> Manifest:
-    """With what the checks find: some runs are solved strictly, and some of those by SciPy."""
-    studied = [
-        one for one in zip(manifest.subjects, problems, samples, strict=False) if one[0].states
-    ]
-    strict, checks = self_check(studied, manifest.seed, workers), {}
+    """The manifest with the results of solving some runs again: strictly, and by SciPy."""
+    studied = zip(manifest.subjects, problems, samples, strict=False)
+    solved = [one for one in studied if one[0].states]
+    strict, checks = self_check(solved, manifest.seed, workers), {}
     tasks = [
         functools.partial(scipy_check, *one, strict[one[0].name].rows, manifest.seed)
-        for one in studied
+        for one in solved
     ]
     for (name, (check, _)), (scipy, found) in zip(strict.items(), workers.each(tasks), strict=True):
         update = {"scipy": scipy, "mismatches": check.mismatches + found}
@@ -128,14 +119,13 @@ def _checked(
 
 
 def _estimate(findings: Sequence[Finding], workers: Workers, *also: Callable[[], object]) -> None:
-    """On all cores, and not one by one as they are asked for."""
-    tasks: list[Callable[[], object]] = [
-        functools.partial(getattr, f, "estimate") for f in findings
-    ]
+    """Compute the findings' cached estimates on all cores, and not one by one when asked for."""
+    tasks = [functools.partial(getattr, finding, "estimate") for finding in findings]
     workers.each([*also, *tasks], in_place=True)
 
 
 def _doubled(subject: Subject, sample: Sample, seed: int, workers: Workers) -> Subject:
+    """The subject with twice the samples, if its precision needs that and its limits allow it."""
     if not (method := subject.method).precision:
         return subject
     _estimate(findings := [f for f in find(subject, sample, seed) if not f.auxiliary], workers)
@@ -148,6 +138,27 @@ def _doubled(subject: Subject, sample: Sample, seed: int, workers: Workers) -> S
         log.warning(f"Twice the sample of {subject.name} would not fit into memory.")
         return subject
     return subject.model_copy(update={"method": doubled})
+
+
+def _sample_to_precision(
+    manifest: Manifest, problems: Sequence[Problem], store: Store | None, workers: Workers
+) -> tuple[Manifest, list[Sample]]:
+    """Run the designs, and double each until its intervals are narrow enough."""
+    stored, seed = [Chunks() for _ in problems], manifest.seed
+    if store:
+        manifest, stored = _resume(manifest, problems, store, workers)
+    while True:
+        if store:
+            store.write(manifest)
+        samples = _run_missing(manifest, problems, stored, workers)
+        subjects = [
+            _doubled(_diagnosed(subject, problem, sample, seed, workers), sample, seed, workers)
+            for subject, problem, sample in zip(manifest.subjects, problems, samples, strict=False)
+        ]
+        enough = [s.blocks for s in subjects] == [s.blocks for s in manifest.subjects]
+        manifest = manifest.model_copy(update={"subjects": subjects})
+        if enough:
+            return manifest, samples
 
 
 def run(
@@ -174,28 +185,13 @@ def run(
     folder = None if out is None else Folder(out)
     store = Store(folder.path) if folder else None
     with folder.locked() if folder else contextlib.nullcontext():
-        stored = [Chunks() for _ in problems]
         if folder and store:
             folder.check(FILES)
             store.claim()
-            manifest, stored = _taken_up(manifest, problems, store, workers)
-        while True:
-            if store:
-                store.write(manifest)
-            done = _fill(
-                manifest.subjects + manifest.replays, problems, stored, manifest.seed, workers
-            )
-            measured = [
-                _measured(*one, manifest.seed, workers)
-                for one in zip(manifest.subjects, problems, done, strict=False)
-            ]
-            pairs = zip(measured, done, strict=False)
-            subjects = [_doubled(*pair, manifest.seed, workers) for pair in pairs]
-            manifest = manifest.model_copy(update={"subjects": subjects})
-            if all(new is old for new, old in zip(subjects, measured, strict=True)):
-                break
-        manifest = _checked(manifest, problems, done, workers)
-        result = Result(manifest, done)
+        manifest, samples_run = _sample_to_precision(manifest, problems, store, workers)
+        manifest = _checked(manifest, problems, samples_run, workers)
+        result = Result(manifest, samples_run)
+        # The report's libraries take a second to import, which the other cores can spend well.
         load_report = functools.partial(import_module, "omnisa.report.page")
         _estimate(result._findings, workers, *([load_report] if folder else []))
         if folder and store:
