@@ -17,8 +17,8 @@ from omnisa.models.model import Model
 from omnisa.models.python.calls import Called, Calls, by_trajectory
 from omnisa.models.python.containers import Layout
 from omnisa.models.python.functions import Function, name_of
+from omnisa.models.python.scalar_misuse import series_misuse
 from omnisa.models.python.signatures import Signature, read_signature
-from omnisa.models.python.spying import series_misuse
 from omnisa.outputs.base import Output, during
 from omnisa.outputs.sizes import MAX_TIMES, OfSizes
 from omnisa.util.arrays import Floats, Mask

@@ -18,7 +18,7 @@ from omnisa.equations.algebra import Lookup
 from omnisa.files.schema import Schema, is_built_in
 from omnisa.models.python.functions import codes_in
 from omnisa.models.python.loading import imported_by, is_users, is_users_file
-from omnisa.models.python.tracing.memory import read
+from omnisa.models.python.tracing.snapshot import read
 
 # The source files that can change a run.
 DECIDING = (

@@ -11,9 +11,9 @@ from omnisa.equations import algebra
 from omnisa.models.declaration import Declaration
 from omnisa.models.kinds.base import Kind, Rates
 from omnisa.models.parameters import random_rows
+from omnisa.models.python.calling_convention import learn
 from omnisa.models.python.calls import Called, Calls
-from omnisa.models.python.learning import learn
-from omnisa.models.python.reading import Reading, raise_own_error, read_rhs
+from omnisa.models.python.compile import Reading, raise_own_error, read_rhs
 from omnisa.models.python.rhs import RightHandSide
 from omnisa.models.python.signatures import MISFITS, Signature, read_signature
 from omnisa.util.arrays import Floats

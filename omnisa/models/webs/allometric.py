@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omnisa.models.webs.draft import Draft
+from omnisa.models.webs.builder import Draft
 from omnisa.models.webs.web import Kind, Web
 from omnisa.util.errors import InputError, log, some
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from omnisa.models.webs.draft import Draft
+from omnisa.models.webs.builder import Draft
 from omnisa.models.webs.web import Web
 
 

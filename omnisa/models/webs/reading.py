@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from omnisa.files.schema import Positive, Schema, validate
 from omnisa.models.model import Model
-from omnisa.models.webs import allometric, feeding, generic
+from omnisa.models.webs import allometric, generic, rates
 from omnisa.models.webs.assembly import assemble
 from omnisa.models.webs.links import read_links
 from omnisa.models.webs.niche import Niche
@@ -59,14 +59,14 @@ def _web(options: _Options, folder: Path) -> tuple[Web, str, str]:
 
 def _allometric(web: Web, options: _Options) -> dict[str, Any]:
     draft = _ALLOMETRIC[options.dynamics](web, options.form == "atnr")
-    states = draft.states(feeding.rates(draft), [allometric.INITIAL] * len(web.species))
+    states = draft.states(rates.rates(draft), [allometric.INITIAL] * len(web.species))
     for state, kind in zip(states.values(), draft.kinds, strict=True):
         state["species"] = kind != Kind.DETRITUS
     living = [name for name, state in states.items() if state["species"] and options.remove_below]
     return {
         "states": states,
         "events": [{"when": f"{x} < {options.remove_below!r}", "set": {x: "0"}} for x in living],
-        "loops": feeding.loops(draft),
+        "loops": rates.loops(draft),
         **{key: getattr(draft, key) for key in ("definitions", "parameters", "without_omnivory")},
     }
 

@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from omnisa.models.python.tracing.paths import Untraceable
 from omnisa.models.python.tracing.tables import item
-from omnisa.models.python.tracing.terms import OPERATIONS, SCALARS, Term, choose
+from omnisa.models.python.tracing.tracers import OPERATIONS, SCALARS, Term, choose
 
 LARGEST_WRITABLE = 250_000
 """A larger array is data. It stays in floats, and so cannot take a term."""

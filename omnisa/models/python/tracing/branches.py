@@ -9,9 +9,9 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.models.python.tracing.arrays import entrywise, has_terms
-from omnisa.models.python.tracing.memory import UNBOUND, Memory
 from omnisa.models.python.tracing.paths import Path, Untraceable, current
-from omnisa.models.python.tracing.terms import SCALARS, Term, choose
+from omnisa.models.python.tracing.snapshot import UNBOUND, Memory
+from omnisa.models.python.tracing.tracers import SCALARS, Term, choose
 
 MOST_PATHS, MOST_PASSES = 256, 20_000
 """Through one piece of code, and in all. Finding that there are more takes about a second."""

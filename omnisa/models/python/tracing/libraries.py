@@ -23,7 +23,7 @@ from omnisa.models.python.tracing.arrays import (
     rounded,
 )
 from omnisa.models.python.tracing.paths import Untraceable
-from omnisa.models.python.tracing.terms import OPERATIONS, Term, choose
+from omnisa.models.python.tracing.tracers import OPERATIONS, Term, choose
 
 
 def _one(x: Any) -> Any:

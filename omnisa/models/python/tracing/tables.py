@@ -9,7 +9,7 @@ import numpy as np
 
 from omnisa.equations import algebra
 from omnisa.models.python.tracing.paths import Untraceable
-from omnisa.models.python.tracing.terms import Term, choose
+from omnisa.models.python.tracing.tracers import Term, choose
 from omnisa.util.arrays import Floats
 
 HIGHEST_DEGREE = 5

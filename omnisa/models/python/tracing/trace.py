@@ -19,11 +19,11 @@ from omnisa.models.python.rhs import RightHandSide, Style
 from omnisa.models.python.tracing import paths
 from omnisa.models.python.tracing.arrays import Array
 from omnisa.models.python.tracing.branches import Outcome, Unlike, folded, outcomes
-from omnisa.models.python.tracing.memory import Memory
+from omnisa.models.python.tracing.copies import Twins
 from omnisa.models.python.tracing.paths import MARK, Untraceable, own_line
+from omnisa.models.python.tracing.snapshot import Memory
 from omnisa.models.python.tracing.tables import OffTable
-from omnisa.models.python.tracing.terms import Term, expression_of
-from omnisa.models.python.tracing.twins import Twins
+from omnisa.models.python.tracing.tracers import Term, expression_of
 from omnisa.util.errors import InputError
 
 

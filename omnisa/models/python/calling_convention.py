@@ -2,15 +2,15 @@
 
 import contextlib
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from omnisa.models.python import order
-from omnisa.models.python.functions import name_of, noting
+from omnisa.models.python.functions import Function, name_of, noting
 from omnisa.models.python.rhs import RightHandSide, Style
-from omnisa.models.python.signatures import MISFITS, can_be_plain, first_that_works
+from omnisa.models.python.signatures import MISFITS, arguments_of, can_be_plain, first_that_works
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError
 
@@ -18,6 +18,31 @@ Point = tuple[float, Floats, Floats]
 """The time, the sizes, and the values of the parameters and the series."""
 CLEAR_LEANING = 2
 """From this, the names of its arguments decide their order where trials cannot."""
+CERTAIN, A_STATE, LIKELY = 4, 3, 2
+"""Weights of evidence: that which needs no trial; a state's own name; a name of the usual kind."""
+_TIME = re.compile(r"(?i)_*(t+s?|t_?\d|t_\w+|tau|tspan|tim\w*|\w+_time|days?|years?|now|)_*")
+_STATE = re.compile(r"(?i)_*(y+s?|[uzn]|states?\w*|vars?|variables|pop\w*|biomass\w*)\d?")
+
+
+def _timeliness(name: str, states: Collection[str]) -> int:
+    if name in states:
+        return -A_STATE
+    if name in ("t", "time"):
+        return 2 * CERTAIN
+    if _TIME.fullmatch(name):
+        return LIKELY
+    return -LIKELY if _STATE.fullmatch(name) else 0
+
+
+def _leaning(rhs: Function, states: Collection[str]) -> int:
+    """By the names: above 0 if the time comes first, and below 0 if it comes second."""
+    names = [a.name for a in arguments_of(rhs) if a.kind <= a.POSITIONAL_OR_KEYWORD]
+    if len(names) < 2:
+        return 0
+    first, second = (_timeliness(name, states) for name in names[:2])
+    # Without a `t`, no two names make it certain.
+    most = 4 * CERTAIN if max(first, second) > CERTAIN else CERTAIN - 1
+    return max(-most, min(first - second, most))
 
 
 def _working(rhs: RightHandSide, time_first: bool, point: Point) -> dict[Style, Floats]:
@@ -59,7 +84,7 @@ def _with_counts(rhs: RightHandSide, time_first: bool, point: Point) -> dict[Sty
 def _choose_order(rhs: RightHandSide, working: Mapping[bool, Style], point: Point) -> bool:
     """Where it runs both ways, as it does with one state. No model ignores its states and
     uses only the time, unless its names say so."""
-    leaning = order.leaning(rhs.rhs, rhs.states.places)
+    leaning = _leaning(rhs.rhs, rhs.states.places)
     autonomous = [first for first, style in working.items() if rhs.ignores(style, *point)]
     if len(autonomous) == 2:
         return True
@@ -76,8 +101,8 @@ def _choose_order(rhs: RightHandSide, working: Mapping[bool, Style], point: Poin
 def learn(rhs: RightHandSide, start: float, sizes: Floats, parameters: Floats) -> None:
     """Find out how it is to be called. A mistake in the function shows here, as it is."""
     point = start, sizes, rhs.with_series(np.array([start]), parameters[None])[0]
-    leaning, found = order.leaning(rhs.rhs, rhs.states.places), {}
-    orders = [leaning >= 0] if abs(leaning) >= order.CERTAIN else [leaning >= 0, leaning < 0]
+    leaning, found = _leaning(rhs.rhs, rhs.states.places), {}
+    orders = [leaning >= 0] if abs(leaning) >= CERTAIN else [leaning >= 0, leaning < 0]
 
     def attempt(time_first: bool) -> None:
         found[time_first] = _with_counts(rhs, time_first, point)

@@ -20,8 +20,8 @@ from omnisa.models.python.functions import codes_in
 from omnisa.models.python.tracing import libraries, rewriting
 from omnisa.models.python.tracing.arrays import entrywise, lifted
 from omnisa.models.python.tracing.branches import both_ways, merging
-from omnisa.models.python.tracing.memory import UNBOUND, read, remember
 from omnisa.models.python.tracing.paths import MARK, Untraceable
+from omnisa.models.python.tracing.snapshot import UNBOUND, read, remember
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "numba", "sympy", "matplotlib", *sys.stdlib_module_names}
 _NUMERIC = {"numpy", "scipy", "math", "_bisect"}

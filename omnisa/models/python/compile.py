@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.equations.ode import RateFunction
-from omnisa.models.python import trials
+from omnisa.models.python import validate_trace
 from omnisa.models.python.functions import name_of
 from omnisa.models.python.rhs import RightHandSide
 from omnisa.models.python.tracing.trace import Obstacle, in_general, trace
@@ -31,13 +31,13 @@ def read_rhs(
     varying: Collection[str],
 ) -> Reading:
     """The first row of the parameters has their defaults. It is called only within the span."""
-    points = trials.trial_points(*span, initial, parameters)
+    points = validate_trace.trial_points(*span, initial, parameters)
     found = trace(rhs, span[0], dict(zip(rhs.names, parameters[0].tolist(), strict=False)))
     if counts := [name for name in varying if name in rhs.layout.whole]:
         found = in_general(rhs.rhs, f"{counts[0]} varies, and is used as a count")
     if isinstance(found, Obstacle):
-        trials.check_one_answer(rhs, points)
-    elif trials.agrees(rhs, points, found.rates):
+        validate_trace.check_one_answer(rhs, points)
+    elif validate_trace.agrees(rhs, points, found.rates):
         return Reading(found.rates, can_raise=found.can_raise and not rhs.counts_errors)
     else:
         found = in_general(
@@ -49,15 +49,16 @@ def read_rhs(
     return Reading(rates, notice)
 
 
-def _as_it_is(rhs: RightHandSide, points: trials.Points, until: float) -> RateFunction:
+def _as_it_is(rhs: RightHandSide, points: validate_trace.Points, until: float) -> RateFunction:
     if rhs.series:
         return RateFunction(rhs, until, timed=True)
-    some = list(zip(*(part[: 3 * trials.USUAL] for part in points), strict=True))
+    some = list(zip(*(part[: 3 * validate_trace.USUAL] for part in points), strict=True))
     with np.errstate(all="ignore"):
         rhs.writes = any(rhs.writes_at(*point) for point in some)
         # With a set end it must get no other time, not even None.
         timeless = not rhs.names_its_time or (
-            until == np.inf and all(rhs.ignores(rhs.styles[0], *x) for x in some[: trials.USUAL])
+            until == np.inf
+            and all(rhs.ignores(rhs.styles[0], *x) for x in some[: validate_trace.USUAL])
         )
     return RateFunction(rhs, until, not timeless, rhs.one_run)
 
@@ -74,6 +75,6 @@ def raise_own_error(
             raise FloatingPointError
         return found
 
-    end = span[1] if span[1] < np.inf else span[0] + trials.LONG_TIME
+    end = span[1] if span[1] < np.inf else span[0] + validate_trace.LONG_TIME
     with contextlib.suppress(FloatingPointError), np.errstate(all="ignore"):
         solve_ivp(rates, (span[0], end), initial, "LSODA", rtol=1e-6, atol=1e-12)
