@@ -1,8 +1,7 @@
-"""The functions that equations may hold, and their values on arrays.
+"""The SymPy functions that equations may hold, and their evaluation on arrays.
 
-SymPy's own `Piecewise`, `Min` and `Abs` reason about signs and complex parts, which can
-take minutes on a nested formula. These stand-ins only know their derivatives. A
-comparison is a number, 1 or 0.
+SymPy's own `Piecewise`, `Min` and `Abs` reason about signs and complex parts, which can take
+minutes on a nested formula. These replacements know only their derivatives.
 """
 
 import functools
@@ -19,23 +18,22 @@ from sympy import Expr, Function, S
 from omnisa.util.arrays import Floats
 
 TIME = sympy.Symbol("t")
-NEVER = 1e200
-"""A time that no run reaches. Unlike infinity, it is safe in arithmetic."""
+NEVER = 1e200  # a time that no run reaches; unlike infinity, it is safe in arithmetic
 
 
 class Step(Function):
-    """A function that is constant between its jumps."""
+    """A piecewise constant function."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return S.Zero
 
 
 class Floor(Step):
-    pass
+    """The largest integer that is at most the argument."""
 
 
 class Lookup(Step):
-    """`values[k]`, where k of the rising `edges` lie at or below the argument."""
+    """A table look-up: `values[k]`, where k of the rising `edges` are at most the argument."""
 
     edges: Floats
     values: Floats
@@ -62,19 +60,19 @@ class Lookup(Step):
 
 
 class Comparison(Step):
-    pass
+    """A comparison, whose value is the number 1 or 0."""
 
 
 class Less(Comparison):
-    pass
+    """`a < b`."""
 
 
 class LessEqual(Comparison):
-    pass
+    """`a <= b`."""
 
 
 class Equal(Comparison):
-    pass
+    """`a == b`."""
 
 
 class Where(Function):
@@ -104,7 +102,7 @@ class Remainder(Function):
 
 
 class Logarithm(Function):
-    """To the base of its second argument, and exact at whole powers of 2 and of 10."""
+    """`Logarithm(x, base)`, which is exact at whole powers of 2 and of 10."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return 1 / (self.args[0] * sympy.log(self.args[1])) if argindex == 1 else S.Zero
@@ -130,17 +128,17 @@ class Erf(Function):
 
 
 class Inverse(Function):
-    """`1/x`, which is left as it is written: its writer has seen to the case of a small x."""
+    """`1/x`, kept as written because its author has already allowed for a small x."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return -(self**2)
 
-    def _sympystr(self, printer: Any) -> str:  # or it would be taken for that of a matrix
+    def _sympystr(self, printer: Any) -> str:  # SymPy would print a matrix inverse
         return f"Inverse({printer.doprint(self.args[0])})"
 
 
 class Exp(Function):
-    """Sympy's own would make `exp(x - 1000.0)` a product, which overflows to 0 times infinity."""
+    """The exponential. SymPy's would split `exp(x - 1000.0)` into 0 times an overflow."""
 
     @classmethod
     def eval(cls, exponent: Expr) -> Expr | None:
@@ -151,6 +149,7 @@ class Exp(Function):
 
 
 def maximum(*terms: Expr) -> Expr:
+    """The maximum of any number of terms, as a balanced tree of `Maximum`."""
     if len(terms) == 1:
         return terms[0]
     half = len(terms) // 2
@@ -162,7 +161,7 @@ def minimum(*terms: Expr) -> Expr:
 
 
 def interpolated(x: Expr, knots: Floats, values: Floats, linear: bool) -> Expr:
-    """Through the points, or else level from each to the next. Level beyond both ends."""
+    """Linear or piecewise constant interpolation at `x`, constant beyond both ends."""
     before = Lookup(knots, np.r_[values[0], values], x)
     if not linear:
         return before
@@ -240,7 +239,7 @@ def evaluate(expression: Expr, values: Mapping[str, Any]) -> Floats:
 
 
 def nodes_in(expressions: Iterable[Expr], kind: Any = Expr) -> list[Expr]:
-    """The distinct parts of this kind, each after its own parts. A shared part is visited once."""
+    """The distinct subexpressions of a kind, in post-order. Shared ones are visited once."""
     seen: dict[Expr, None] = {}
 
     def visit(node: Expr) -> None:
@@ -255,7 +254,7 @@ def nodes_in(expressions: Iterable[Expr], kind: Any = Expr) -> list[Expr]:
 
 
 def written_size(expression: Expr) -> int:
-    """The operations in it, with a shared part counted each time that it stands."""
+    """The number of nodes in an expression, counting shared ones at each occurrence."""
     sizes: dict[Expr, int] = {}
     for node in nodes_in([expression]):
         sizes[node] = 1 + sum(sizes[argument] for argument in node.args)

@@ -1,1 +1,1 @@
-"""Reading files as people save them, and writing without harm."""
+"""Reading files in whatever dialect people save them, and writing without destroying any."""

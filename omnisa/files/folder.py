@@ -17,32 +17,32 @@ Files = Mapping[str, bytes]
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """The file is whole or as it was, whenever the process is killed or the disk fills up."""
+    """Write a file so that a kill or a full disk leaves either the old content or the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".omnisa-draft-{uuid.uuid4().hex}")
+    temporary = path.with_name(f".omnisa-draft-{uuid.uuid4().hex}")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _as_text(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{cell}" if risky else cell
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """All digits, and an apostrophe before text that a spreadsheet would take for a formula.
+    """A table as CSV, at full precision, with text that looks like a formula escaped.
 
-    Excel takes a file for UTF-8 only if it starts with the mark that says so. pandas and R skip it.
+    Non-ASCII content gets a byte-order mark, which Excel needs and pandas and R skip.
     """
     texts = table.select_dtypes(exclude="number")
-    table = table.assign(**{name: cells.map(_as_text) for name, cells in texts.items()})
-    text = table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+    table = table.assign(**{name: cells.map(_escape_formula) for name, cells in texts.items()})
+    text = table.rename(columns=_escape_formula).to_csv(index=False, lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
@@ -51,18 +51,19 @@ def _digest(content: bytes) -> str:
 
 
 class Folder:
-    """It lists the digests of what omnisa wrote, and touches no file with other content."""
+    """An output folder that records the digests of omnisa's files, and touches no other file."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._list = self.path / ".omnisa-files"
+        self._index = self.path / ".omnisa-files"
         for part in (self.path, *self.path.parents):
             if part.exists() and not part.is_dir():
                 raise InputError(f"{part} is a file, but a folder is needed. Choose another --out.")
 
     def _written(self) -> dict[str, list[str]]:
+        """The digests that each file may have if omnisa wrote it."""
         try:
-            return dict(json.loads(self._list.read_bytes()))
+            return dict(json.loads(self._index.read_bytes()))
         except (OSError, ValueError, TypeError):
             return {}
 
@@ -87,8 +88,8 @@ class Folder:
         self.check(files)
         written = self._written()
         # Listed first, beside the old digest, so that an interruption disowns neither version.
-        both = {name: [*written.get(name, ()), _digest(files[name])] for name in files}
-        write_atomically(self._list, json.dumps(written | both).encode())
+        old_and_new = {name: [*written.get(name, ()), _digest(files[name])] for name in files}
+        write_atomically(self._index, json.dumps(written | old_and_new).encode())
         for name, content in files.items():
             write_atomically(self.path / name, content)
         for path in [path for pattern in outdated for path in self.path.glob(pattern)]:
@@ -96,12 +97,12 @@ class Folder:
             if name not in files and self._is_ours(name, written):
                 path.unlink()
                 del written[name]
-        latest = {name: digests[-1:] for name, digests in both.items()}
-        write_atomically(self._list, json.dumps(written | latest).encode())
+        latest = {name: digests[-1:] for name, digests in old_and_new.items()}
+        write_atomically(self._index, json.dumps(written | latest).encode())
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out. The system frees the lock of a process that is killed."""
+        """Lock the folder against other runs. The system frees the lock of a killed process."""
         self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.path / ".omnisa-lock")
         try:

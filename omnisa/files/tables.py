@@ -15,28 +15,25 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.files.numbers import Marks, is_number
+from omnisa.files.numbers import NumberFormat, is_number
 from omnisa.files.text import decode, read_bytes
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.errors import InputError, at, log, unknown
 
-Row = tuple[int, list[str]]
-"""A line's number and its cells."""
+Row = tuple[int, list[str]]  # a line's number and its cells
 
 MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "missing", "#div/0!", "#num!", "<na>"}
-NOTES = re.compile(r"(?i)(comment|note|reference|remark|source|unit)s?")
-"""The headers of columns that people keep for themselves."""
+NOTES = re.compile(r"(?i)(comment|note|reference|remark|source|unit)s?")  # columns to ignore
 TIME_COLUMNS = ["t", "time", "day", "year"]
-_WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
+_NUMBER_WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
+# Matches `12 g` and `1.2.3`, which are mistyped numbers, but not `1/day`, which is a unit.
 _STARTS_AS_A_NUMBER = re.compile(r"[<>~≈]?\s*[-+−]?[.,]?\d(?!\s*/\s*[^\d\s])")
-"""As `12 g` or `1.2.3`, which are mistakes; but not `1/day`, which is a unit."""
-FIRST_ROWS = 60
-"""The header and the separator are sought in so many."""
+MAX_SNIFFED_ROWS = 60  # rows searched for the header and the delimiter
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text, under a header. A column of row names has the header ""."""
+    """A table's cells as text, under a header. A column of row names has the header ""."""
 
     path: Path
     header: list[str]
@@ -44,6 +41,7 @@ class Table:
     delimiter: str
 
     def place(self, row: int) -> str:
+        """The file and line of a row, for messages."""
         return f"{self.path}, line {self.rows[row][0]}"
 
     def texts(self, column: str) -> list[str]:
@@ -54,20 +52,24 @@ class Table:
         return [cells[j] for _, cells in self.rows]
 
     @cached_property
-    def _marks(self) -> Marks:
-        return Marks((cell for _, cells in self.rows for cell in cells), self.delimiter)
+    def _number_format(self) -> NumberFormat:
+        return NumberFormat((cell for _, cells in self.rows for cell in cells), self.delimiter)
 
     def number(self, text: str, row: int, column: str) -> float:
         """The cell's value; NaN if it is empty or NA."""
-        if (plain := self._marks.plain(_WORDS.get(text.casefold(), text))) is None:
-            mend = "could have a decimal mark or a thousands separator. Use one decimal mark, and"
-            mend += " no thousands separators"
+        if (
+            plain := self._number_format.normalise(_NUMBER_WORDS.get(text.casefold(), text))
+        ) is None:
+            problem = (
+                "could have a decimal mark or a thousands separator. Use one decimal mark, and"
+            )
+            problem += " no thousands separators"
         else:
             try:
                 return float(plain)
             except ValueError:
-                mend = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
-        raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {mend}.")
+                problem = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
+        raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {problem}.")
 
     def has_numbers(self, column: str) -> bool:
         return any(
@@ -87,7 +89,7 @@ class Table:
         return values
 
     def rising(self, names: Sequence[str], distinct: bool = True) -> tuple[Ints, Floats]:
-        """The order of the rows by the first of these columns that is there, and its values."""
+        """Sort by the first of the named columns that exists: the row order, and its values."""
         column = next((name for name in names if name in self.header), names[0])
         values = self.numbers(column, complete=True)
         order = np.argsort(values, kind="stable")
@@ -116,8 +118,8 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
             yield reader.line_num, tidied
 
 
-def _fit(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
-    """How many known names the best header has, and how many rows agree on a width above 1."""
+def _dialect_score(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
+    """The most known names in any row, and the most rows that share a width above 1."""
     folded = {name.casefold() for name in known}
     hits = max((len(folded & {cell.casefold() for cell in cells}) for _, cells in rows), default=0)
     widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
@@ -127,13 +129,15 @@ def _fit(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
 def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list[Row], str]:
     text = re.sub(r'(?i)\A"?sep=."?\n', "\n", decode(path, content))
     try:
-        starts = {mark: list(itertools.islice(_split(text, mark), FIRST_ROWS)) for mark in "\t;,| "}
-        fits = {mark: _fit(rows, known) for mark, rows in starts.items()}
-        hits, agreeing = max(fit for mark, fit in fits.items() if mark != " ")
-        if (fits[" "][0] <= hits and (hits or agreeing)) or agreeing == len(starts[" "]) > 1:
-            del fits[" "]  # names have spaces in them, so spaces are the last resort
-        delimiter = max(fits, key=lambda mark: fits[mark])
-        if fits[delimiter][0] == 1 and any(
+        starts = {
+            mark: list(itertools.islice(_split(text, mark), MAX_SNIFFED_ROWS)) for mark in "\t;,| "
+        }
+        scores = {mark: _dialect_score(rows, known) for mark, rows in starts.items()}
+        hits, agreeing = max(fit for mark, fit in scores.items() if mark != " ")
+        if (scores[" "][0] <= hits and (hits or agreeing)) or agreeing == len(starts[" "]) > 1:
+            del scores[" "]  # names have spaces in them, so spaces are the last resort
+        delimiter = max(scores, key=lambda mark: scores[mark])
+        if scores[delimiter][0] == 1 and any(
             len(cells) == 1 and cells[0].casefold() in map(str.casefold, known)
             for _, cells in starts[delimiter]
         ):
@@ -143,8 +147,8 @@ def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list
         raise InputError(f"{path}: not a table ({error}). Look for an unclosed quote.") from None
 
 
-def _in_sheet(cell: object) -> str:
-    """A true number such as 1.125 gets one more digit, so that nothing puts it in doubt."""
+def _sheet_cell(cell: object) -> str:
+    """A workbook's cell as text. 1.125 gains a zero, so that its point cannot be a separator."""
     text = _tidy(cell)
     return f"{text}0" if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
 
@@ -157,13 +161,15 @@ def _sheet_rows(path: Path, content: bytes, known: Collection[str]) -> list[Row]
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state every sheet's size as one cell
         sheets = [
-            [(line, list(map(_in_sheet, cells))) for line, cells in enumerate(sheet.values, 1)]
+            [(line, list(map(_sheet_cell, cells))) for line, cells in enumerate(sheet.values, 1)]
             for sheet in book.worksheets
         ]
     except Exception as error:  # a damaged workbook shows as any of many errors
         raise InputError(f"{path}: not a workbook ({error}). Save it as .xlsx or .csv.") from None
     filled = [[row for row in rows if any(row[1])] for rows in sheets]
-    return max(filled, key=lambda rows: (_fit(rows[:FIRST_ROWS], known)[0], len(rows) > 1))
+    return max(
+        filled, key=lambda rows: (_dialect_score(rows[:MAX_SNIFFED_ROWS], known)[0], len(rows) > 1)
+    )
 
 
 def read_rows(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
@@ -181,8 +187,9 @@ def read_rows(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
 
 
 def _header_position(rows: Sequence[Row], known: Collection[str]) -> int:
-    hits = [_fit([row], known)[0] for row in rows[:FIRST_ROWS]]
-    filled = [sum(map(bool, cells)) for _, cells in rows[:FIRST_ROWS]]
+    """The row with the most known names; failing that, the first that is nearly full."""
+    hits = [_dialect_score([row], known)[0] for row in rows[:MAX_SNIFFED_ROWS]]
+    filled = [sum(map(bool, cells)) for _, cells in rows[:MAX_SNIFFED_ROWS]]
     if max(hits):
         return max(range(len(hits)), key=lambda k: (hits[k], filled[k]))
     return next(
@@ -200,14 +207,16 @@ def _is_note(name: str, column: int, body: Sequence[Row]) -> bool:
 
 
 def _is_units(first: list[str], rest: Sequence[Row]) -> bool:
-    """Whether it has no number, and has words above every column of numbers that it fills."""
+    """Whether the first row holds units: no numbers, and words above the numeric columns."""
     numeric = [
         j
         for j in range(len(first))
         if (cells := [row[j] for _, row in rest if row[j].casefold() not in MISSING])
         and all(map(is_number, cells))
     ]
-    words = [first[j] for j in numeric if first[j].casefold() not in (*_WORDS, "inf", "-inf")]
+    words = [
+        first[j] for j in numeric if first[j].casefold() not in (*_NUMBER_WORDS, "inf", "-inf")
+    ]
     # A row with a name is one of the data, however it is filled in.
     others = [cell for j, cell in enumerate(first) if cell and j not in numeric]
     return (
@@ -258,11 +267,11 @@ def read_table(path: Path, known: Collection[str] = ()) -> Table:
 
 
 def as_table(given: Any, folder: Path, known: Collection[str]) -> Table:
-    """The table at a path; or from Python, that of a DataFrame or a dict of columns."""
+    """Read a table from a path, a DataFrame or a dict of columns."""
     if isinstance(given, str | os.PathLike):
         return read_table(folder / given, known)
     try:
-        columns = {str(name): list(map(_exactly, given[name])) for name in given}
+        columns = {str(name): list(map(_exact_text, given[name])) for name in given}
         rows = [
             (line, list(cells)) for line, cells in enumerate(zip(*columns.values(), strict=True), 1)
         ]
@@ -271,5 +280,5 @@ def as_table(given: Any, folder: Path, known: Collection[str]) -> Table:
     return Table(Path("the table"), list(columns), rows, "")
 
 
-def _exactly(cell: object) -> str:
+def _exact_text(cell: object) -> str:
     return f"{cell:.17e}" if isinstance(cell, float) else _tidy(cell)

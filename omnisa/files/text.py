@@ -9,14 +9,14 @@ from typing import Any
 
 from omnisa.util.errors import InputError, log, unknown
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "mac_roman"]
-BACKSLASHES = (
+_BACKSLASH_HINT = (
     "Between double quotes, TOML takes a backslash as an escape. Write a Windows path with forward "
     "slashes, \"C:/data/web.csv\", or between single quotes, 'C:\\data\\web.csv'."
 )
@@ -24,7 +24,7 @@ BACKSLASHES = (
 
 def read_bytes(path: Path) -> bytes:
     if re.search(r"[\b\t\n\f\r]", str(path)):  # as from "data\new.csv"
-        raise InputError(f"{str(path)!r} is no file's name. {BACKSLASHES}")
+        raise InputError(f"{str(path)!r} is no file's name. {_BACKSLASH_HINT}")
     try:
         return path.read_bytes()
     except FileNotFoundError:
@@ -41,7 +41,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _encoding(path: Path, content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     even, odd = content[::2].count(0), content[1::2].count(0)
@@ -71,6 +71,7 @@ def _code_page(content: bytes) -> str:
 
 
 def decode(path: Path, content: bytes) -> str:
+    """A file's text, in NFC form and with Unix line ends. `path` is only for messages."""
     try:
         text = content.decode(_encoding(path, content))
     except UnicodeDecodeError as error:
@@ -82,6 +83,7 @@ def decode(path: Path, content: bytes) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML, forgiving unquoted non-ASCII keys and no-break spaces."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -90,15 +92,14 @@ def parse_toml(text: str) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
     try:
-        # TOML wants quotes around a key such as α, and no pasted no-break spaces; people
-        # rightly do not expect that.
+        # TOML demands quotes around a key such as α, and refuses pasted no-break spaces.
         spaced = text.replace("\xa0", " ")
         return tomllib.loads(_BARE_KEY.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], spaced))
     except (ValueError, RecursionError) as error:
-        mend = "Text needs straight quotes, a number a decimal point, and no key may stand twice."
+        fix = "Text needs straight quotes, a number a decimal point, and no key may stand twice."
         raise InputError(
             f"this is not valid TOML: {error}{line and f', in `{line}`'}. "
-            + (BACKSLASHES if "\\" in line else mend)
+            + (_BACKSLASH_HINT if "\\" in line else fix)
         ) from None
 
 

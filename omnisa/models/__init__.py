@@ -1,1 +1,1 @@
-"""What a model is, the ways to give one, and the built-in ones."""
+"""Models: their declaration, the forms in which users give them, and the built-in ones."""

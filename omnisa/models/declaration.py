@@ -1,4 +1,4 @@
-"""The keys of a model file, and what follows from them for every kind of model."""
+"""The keys of a model file, and the checks that hold for every kind of model."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -10,14 +10,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from omnisa.equations.solver_settings import Settings
 from omnisa.files.schema import Entry, Number, Schema
 from omnisa.models import formula
-from omnisa.models.events import Event
+from omnisa.models.events import DeclaredEvent
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import Parameter
 from omnisa.models.python.containers import Layout, Shape
 from omnisa.models.python.functions import Function
 from omnisa.models.series import Series, read_series
 from omnisa.models.states import State
-from omnisa.models.vectors import with_entries
+from omnisa.models.vectors import expand_arrays
 from omnisa.util.errors import InputError, at
 
 MAX_STATES = 500
@@ -43,7 +43,7 @@ class DeclaredOutput(Schema):
         return {"formula": given} if isinstance(given, str) else given
 
     @model_validator(mode="after")
-    def _has_one(self) -> Self:
+    def _has_one_kind(self) -> Self:
         if [self.formula, self.mean, self.integral, self.peak, self.first_time].count(None) != 4:
             raise InputError(
                 "give it one of `formula`, `mean`, `integral`, `peak` and `first_time`."
@@ -52,7 +52,7 @@ class DeclaredOutput(Schema):
 
 
 class WebTerms(NamedTuple):
-    """A food web's rates as the fields of `BioenergeticRates`, with its constants as formulas."""
+    """The fields of a food web's `BioenergeticRates`, with the constants as unparsed formulas."""
 
     links: tuple[tuple[int, int, float, bool], ...]
     producers: tuple[int, ...]
@@ -61,7 +61,10 @@ class WebTerms(NamedTuple):
 
 
 class Declaration(Entry):
-    """A model as its user stated it. Nothing is parsed or called yet."""
+    """The fields of a model as the user stated them, with no formula parsed or function called.
+
+    `Model` adds the behaviour. The kinds in `kinds/` read only this class.
+    """
 
     name: str = Field("model", min_length=1)
     title: str = ""  # what a report calls it, as in "the 3-level chain"
@@ -72,17 +75,17 @@ class Declaration(Entry):
     parameters: Annotated[dict[str, Parameter], BeforeValidator(lambda p: read_parameters(p))] = (
         Field({}, max_length=MAX_PARAMETERS)
     )
-    start: Number = 0.0
+    start: Number = 0.0  # the initial time
     series: Annotated[dict[str, Series], BeforeValidator(lambda given: read_series(given))] = {}
-    events: list[Event] = Field([], max_length=MAX_EVENTS)
-    presets: dict[str, dict[str, Number]] = {}
-    without_omnivory: dict[str, Number] = {}
+    events: list[DeclaredEvent] = Field([], max_length=MAX_EVENTS)
+    presets: dict[str, dict[str, Number]] = {}  # named sets of parameter values
+    without_omnivory: dict[str, Number] = {}  # the parameter values that switch omnivory off
     outputs: dict[str, DeclaredOutput] = {}
     solver: Settings = Settings()
-    permanent: bool = False  # known to be so for all positive parameters, as a Gompertz chain is
-    rhs: Function | None = None
-    function: Function | None = None
-    vectorised: bool = False
+    permanent: bool = False  # permanence is proven for all positive parameters, as for Gompertz
+    rhs: Function | None = None  # replaces the states' rate formulas
+    function: Function | None = None  # replaces the ODEs: maps parameters to named results
+    vectorised: bool = False  # whether `function` takes many runs at once
     on_error: Literal["raise", "count"] = "raise"
     constants: dict[str, Any] = {}  # passed to a function as they are, such as a matrix or a table
     shapes: dict[str, Shape] = {}  # of the states and parameters that were given as arrays
@@ -90,11 +93,12 @@ class Declaration(Entry):
 
     @classmethod
     def expand(cls, given: Any) -> Any:
+        """Give each entry of a Python model's vectors and matrices a parameter or state."""
         if not isinstance(given, Mapping) or not (given.get("rhs") or given.get("function")):
             return given
         with at("parameters"):
             parameters = read_parameters(given.get("parameters", {}))
-        return with_entries({**given, "parameters": parameters})
+        return expand_arrays({**given, "parameters": parameters})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -120,7 +124,7 @@ class Declaration(Entry):
 
     @cached_property
     def layout(self) -> Layout:
-        """How a Python function gets the parameters."""
+        """The layout in which a Python function receives the parameters."""
         whole = [name for name, p in self.parameters.items() if p.range and p.range.whole]
         return Layout(
             list(self.parameters), self.shapes, self.constants, whole if self.function else ()
@@ -135,7 +139,7 @@ class Declaration(Entry):
         return [name for name, state in self.states.items() if state.species]
 
     def on_level(self, top: bool) -> list[str]:
-        """The states on the species' top or lowest level; without levels, the last or first."""
+        """The states on the top or lowest trophic level; without levels, the last or first."""
         levels = [level for name in self.species if (level := self.states[name].level) is not None]
         if len(levels) < len(self.species) or len(set(levels)) < 2:
             return self.species[-1:] if top else self.species[:1]

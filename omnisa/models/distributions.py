@@ -1,4 +1,4 @@
-"""The distributions of parameters, with named fields, as quantile functions."""
+"""The distributions of parameters: schemas with named fields, each with a quantile function."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -11,10 +11,8 @@ from omnisa.files.schema import Number, Positive, Schema, Whole, validate
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError, unknown
 
-TAIL = 1e-6
-"""The part at each open end of a distribution that its extent leaves out."""
-LEAST_KEPT = 1e-9
-"""A truncation that keeps less of a distribution leaves too few digits."""
+TAIL_PROBABILITY = 1e-6  # cut from each open end, to give a distribution a finite extent
+MIN_KEPT_PROBABILITY = 1e-9  # a truncation that keeps less leaves too few digits
 
 
 class Distribution(Schema):
@@ -30,13 +28,15 @@ class Distribution(Schema):
 
     @property
     def whole(self) -> bool:
-        """Whether it gives only whole numbers."""
+        """Whether all its values are integers."""
         return False
 
     def quantile(self, u: Floats) -> Floats:
+        """The inverse of the cumulative distribution function, for `u` in [0, 1]."""
         raise NotImplementedError
 
     def extent(self) -> Floats:
+        """The lowest and highest value, with `TAIL_PROBABILITY` cut from each open end."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -46,8 +46,8 @@ class Distribution(Schema):
 
 def _check_order(low: float, high: float) -> None:
     if low >= high:
-        mend = "Swap them" if low > high else "To fix it, give one number"
-        raise InputError(f"low ({low:g}) must be below high ({high:g}). {mend}.")
+        fix = "Swap them" if low > high else "To fix it, give one number"
+        raise InputError(f"low ({low:g}) must be below high ({high:g}). {fix}.")
 
 
 class Bounded(Distribution):
@@ -64,29 +64,29 @@ class Bounded(Distribution):
 
 
 class Unbounded(Distribution):
-    """`low` and `high` truncate it. Its other fields are those before truncation."""
+    """A distribution that `low` and `high` may truncate. Other fields apply before truncation."""
 
     low: Number | None = None
     high: Number | None = None
 
-    def whole_quantile(self, u: Floats) -> Floats:
+    def untruncated_quantile(self, u: Floats) -> Floats:
         raise NotImplementedError
 
-    def part_below(self, x: float) -> float:
+    def untruncated_cdf(self, x: float) -> float:
         raise NotImplementedError
 
     @model_validator(mode="after")
-    def _something_left(self) -> Self:
+    def _keeps_enough(self) -> Self:
         if self.low is not None and self.high is not None:
             _check_order(self.low, self.high)
-        if not np.diff(self._kept)[0] > LEAST_KEPT:
+        if not np.diff(self._cdf_at_limits)[0] > MIN_KEPT_PROBABILITY:
             raise InputError(f"`low` and `high` leave almost nothing of {self}. Widen them.")
         return self
 
     @property
-    def _kept(self) -> tuple[float, float]:
-        below = 0.0 if self.low is None else self.part_below(self.low)
-        return below, 1.0 if self.high is None else self.part_below(self.high)
+    def _cdf_at_limits(self) -> tuple[float, float]:
+        below = 0.0 if self.low is None else self.untruncated_cdf(self.low)
+        return below, 1.0 if self.high is None else self.untruncated_cdf(self.high)
 
     @property
     def bounded(self) -> bool:
@@ -94,13 +94,15 @@ class Unbounded(Distribution):
 
     def quantile(self, u: Floats) -> Floats:
         if self.low is None and self.high is None:
-            return self.whole_quantile(u)
-        below, up_to = self._kept
-        return np.clip(self.whole_quantile(below + u * (up_to - below)), self.low, self.high)
+            return self.untruncated_quantile(u)
+        below, up_to = self._cdf_at_limits
+        return np.clip(self.untruncated_quantile(below + u * (up_to - below)), self.low, self.high)
 
     def extent(self) -> Floats:
-        below, up_to = self._kept
-        return self.quantile(np.array([0 if below else TAIL, 1 if up_to < 1 else 1 - TAIL]))
+        below, up_to = self._cdf_at_limits
+        return self.quantile(
+            np.array([0 if below else TAIL_PROBABILITY, 1 if up_to < 1 else 1 - TAIL_PROBABILITY])
+        )
 
 
 class Uniform(Bounded):
@@ -122,15 +124,15 @@ class Normal(Unbounded):
     mean: Number
     sd: Positive
 
-    def part_below(self, x: float) -> float:
+    def untruncated_cdf(self, x: float) -> float:
         return special.ndtr((x - self.mean) / self.sd)
 
-    def whole_quantile(self, u: Floats) -> Floats:
+    def untruncated_quantile(self, u: Floats) -> Floats:
         return self.mean + self.sd * special.ndtri(u)
 
 
 class TruncatedNormal(Bounded):
-    """The mean and sd are those before truncation."""
+    """A normal distribution on [low, high]. The mean and sd apply before truncation."""
 
     mean: Number
     sd: Positive
@@ -145,10 +147,10 @@ class LogNormal(Unbounded):
     median: Positive
     sdlog: Positive
 
-    def part_below(self, x: float) -> float:
+    def untruncated_cdf(self, x: float) -> float:
         return special.ndtr(np.log(x / self.median) / self.sdlog) if x > 0 else 0.0
 
-    def whole_quantile(self, u: Floats) -> Floats:
+    def untruncated_quantile(self, u: Floats) -> Floats:
         return self.median * np.exp(self.sdlog * special.ndtri(u))
 
 
@@ -164,8 +166,8 @@ class Triangular(Bounded):
     def quantile(self, u: Floats) -> Floats:
         width = self.high - self.low
         peak = (self.mode - self.low) / width
-        part = np.where(u < peak, np.sqrt(u * peak), 1 - np.sqrt((1 - u) * (1 - peak)))
-        return self.low + width * part
+        fraction = np.where(u < peak, np.sqrt(u * peak), 1 - np.sqrt((1 - u) * (1 - peak)))
+        return self.low + width * fraction
 
 
 class Beta(Bounded):
@@ -183,10 +185,10 @@ class Weibull(Unbounded):
     scale: Positive
     location: Number = 0.0
 
-    def part_below(self, x: float) -> float:
+    def untruncated_cdf(self, x: float) -> float:
         return -np.expm1(-((max(x - self.location, 0) / self.scale) ** self.shape))
 
-    def whole_quantile(self, u: Floats) -> Floats:
+    def untruncated_quantile(self, u: Floats) -> Floats:
         return self.location + self.scale * (-np.log1p(-u)) ** (1 / self.shape)
 
 
@@ -194,20 +196,20 @@ class Gamma(Unbounded):
     shape: Positive
     scale: Positive
 
-    def part_below(self, x: float) -> float:
+    def untruncated_cdf(self, x: float) -> float:
         return special.gammainc(self.shape, max(x, 0) / self.scale)
 
-    def whole_quantile(self, u: Floats) -> Floats:
+    def untruncated_quantile(self, u: Floats) -> Floats:
         return self.scale * special.gammaincinv(self.shape, u)
 
 
 class Exponential(Unbounded):
     rate: Positive
 
-    def part_below(self, x: float) -> float:
+    def untruncated_cdf(self, x: float) -> float:
         return -np.expm1(-self.rate * max(x, 0))
 
-    def whole_quantile(self, u: Floats) -> Floats:
+    def untruncated_quantile(self, u: Floats) -> Floats:
         return -np.log1p(-u) / self.rate
 
 
@@ -268,7 +270,7 @@ class Choice(Distribution):
 
 
 class FromSciPy(Distribution):
-    """One of `scipy.stats`, by its name there."""
+    """A distribution of `scipy.stats`, stored as its name and arguments."""
 
     family: str
     arguments: tuple[float, ...] = ()
@@ -322,7 +324,9 @@ class FromSciPy(Distribution):
         return np.maximum(frozen.ppf(u), frozen.support()[0])  # a discrete one starts 1 lower
 
     def extent(self) -> Floats:
-        return self.quantile(np.array([0.0, 1.0] if self.bounded else [TAIL, 1 - TAIL]))
+        return self.quantile(
+            np.array([0.0, 1.0] if self.bounded else [TAIL_PROBABILITY, 1 - TAIL_PROBABILITY])
+        )
 
 
 DISTRIBUTIONS: dict[str, type[Distribution]] = {
@@ -340,16 +344,16 @@ DISTRIBUTIONS: dict[str, type[Distribution]] = {
     "choice": Choice,
     "scipy": FromSciPy,
 }
-FIELDS = {field: None for kind in DISTRIBUTIONS.values() for field in kind.model_fields}
+DISTRIBUTION_KEYS = {field: None for kind in DISTRIBUTIONS.values() for field in kind.model_fields}
 
 
-def is_frozen(given: Any) -> bool:
+def is_scipy_distribution(given: Any) -> bool:
     return hasattr(given, "ppf") and hasattr(given, "dist")
 
 
 def read_distribution(given: Any) -> Distribution:
-    """From `[low, high]`, a longer list of choices, a frozen SciPy distribution, or a table."""
-    if is_frozen(given):
+    """Read `[low, high]`, a longer list of choices, a frozen SciPy distribution, or a table."""
+    if is_scipy_distribution(given):
         return FromSciPy.of(given)
     if isinstance(given, list | tuple | np.ndarray) and len(given) > 2:
         given = {"distribution": "choice", "values": list(given)}

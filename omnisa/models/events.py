@@ -1,4 +1,4 @@
-"""Events: jumps in the sizes, at given times or as a condition turns true."""
+"""Events: jumps in the states, at given times or when a condition becomes true."""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
@@ -21,7 +21,9 @@ def _times(given: Any) -> Any:
     return given if given is None else np.atleast_1d(np.array(given, object)).tolist()
 
 
-class Event(Schema):
+class DeclaredEvent(Schema):
+    """An event as a model file states it: new values in `set`, and `at`, `every` or `when`."""
+
     set: dict[str, str] = Field(min_length=1)
     at: Annotated[list[str] | None, BeforeValidator(_times)] = Field(
         None, min_length=1, max_length=MAX_TIMES
@@ -53,9 +55,9 @@ class Event(Schema):
         names: Mapping[str, Expr],
         states: Sequence[str],
         start: float,
-        trials: Mapping[str, Floats],
+        samples: Mapping[str, Floats],
     ) -> ode.Event:
-        """`trials` has values of the parameters from all over their ranges."""
+        """Parse the event, and check its times at `samples` of the parameters' ranges."""
         changes = []
         for state, text in self.set.items():
             if state not in states:
@@ -70,14 +72,14 @@ class Event(Schema):
                     raise InputError(f"{self.when!r} never changes. Give a condition on a state.")
             return ode.Event(tuple(changes), when=when)
 
-        def time(key: str, text: str, least: float, rule: str) -> Expr:
+        def time(key: str, text: str, minimum: float, rule: str) -> Expr:
             with at(key):
                 expression = formula.parse(text, names)
-                if moving := algebra.names_in(expression) - trials.keys():
+                if varying := algebra.names_in(expression) - samples.keys():
                     raise InputError(
-                        f"{text!r} holds {min(moving)}. Use parameters, or else `when`."
+                        f"{text!r} holds {min(varying)}. Use parameters, or else `when`."
                     )
-                if not (lowest := algebra.evaluate(expression, trials).min()) >= least:
+                if not (lowest := algebra.evaluate(expression, samples).min()) >= minimum:
                     verb = "is" if expression.is_Number else f"is {text!r}, which can be"
                     raise InputError(f"this {verb} {lowest:g}, but must be {rule}.")
             return expression

@@ -1,4 +1,4 @@
-"""Formulas, read by a parser of their own: no text of the user's is ever run as Python."""
+"""The formula language, with its own parser: no text of the user's is ever run as Python."""
 
 import functools
 import graphlib
@@ -13,18 +13,14 @@ from omnisa.equations import algebra
 from omnisa.equations.algebra import Equal, Less, LessEqual, Where
 from omnisa.util.errors import InputError, at, unknown
 
-MAX_LENGTH = 50_000
+MAX_LENGTH = 50_000  # characters in one formula
 MAX_NESTING = 60
-MAX_SIZE = 100_000
-"""Operations in one formula, with its definitions written out."""
+MAX_SIZE = 100_000  # operations in one formula, with its definitions written out
 
-_LEAST = 1e-300
-"""Added to a margin, it makes equality count as true."""
+_EQUALITY_MARGIN = 1e-300  # added to an event function, so that equality counts as true
 NAME = re.compile(r"[^\W\d]\w*")
 RESERVED = ("t", "if", "else", "and", "or", "not")
-TOKEN = re.compile(
-    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S",
-)
+TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
 TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
 FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "exp": algebra.Exp,
@@ -36,7 +32,7 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "tanh": algebra.Tanh,
     "tan": lambda x: sympy.sin(x) * algebra.Inverse(sympy.cos(x)),
     "atan": algebra.ArcTan,
-    "sinh": lambda x: algebra.Tanh(x) * FUNCTIONS["cosh"](x),  # which keeps its digits near 0
+    "sinh": lambda x: algebra.Tanh(x) * FUNCTIONS["cosh"](x),  # no cancellation near 0
     "cosh": lambda x: (algebra.Exp(x) + algebra.Exp(-x)) / 2,
     "erf": algebra.Erf,
     "log10": lambda x: algebra.Logarithm(x, 10.0),
@@ -65,7 +61,7 @@ def _float(value: float) -> Expr:
 
 
 def apply(function: Callable[..., Expr], *arguments: Expr) -> Expr:
-    """Numbers are combined as floats, so that 9**9**9**9 overflows at once."""
+    """Apply a function, folding constants as floats so that 9**9**9**9 overflows at once."""
     if all(argument.is_Number for argument in arguments):
         numbers = {f"a{k}": float(argument) for k, argument in enumerate(arguments)}
         return _float(float(algebra.evaluate(function(*sympy.symbols(list(numbers))), numbers)))
@@ -84,7 +80,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
 
 
 class _Parser:
-    """One method for each level of precedence, from the loosest; they are Python's."""
+    """A recursive-descent parser, with a method for each of Python's levels of precedence."""
 
     def __init__(self, text: str, names: Mapping[str, Expr]) -> None:
         self.names, self.depth = names, 0
@@ -99,7 +95,7 @@ class _Parser:
         found = f"{token!r} at character {position + 1}" if token else "the end"
         return InputError(f"expected {what}, but found {found}.")
 
-    def need(self, token: str) -> None:
+    def require(self, token: str) -> None:
         if not self.take(token):
             raise self.expected(repr(token))
 
@@ -111,27 +107,27 @@ class _Parser:
         self.depth -= 1
         return result
 
-    def whole(self) -> Expr:
+    def parse(self) -> Expr:
         result = self.conditional()
         if self.tokens[-1][0]:
             raise self.expected("an operator such as * or +")
         return result
 
     def conditional(self) -> Expr:
-        value = self.either()
+        value = self.disjunction()
         if not self.take("if"):
             return value
-        condition = self.either()
-        self.need("else")
+        condition = self.disjunction()
+        self.require("else")
         return Where(condition, value, self.nested(self.conditional))
 
-    def either(self) -> Expr:
-        first = self.both()
-        return Where(first, first, self.nested(self.either)) if self.take("or") else first
+    def disjunction(self) -> Expr:
+        first = self.conjunction()
+        return Where(first, first, self.nested(self.disjunction)) if self.take("or") else first
 
-    def both(self) -> Expr:
+    def conjunction(self) -> Expr:
         first = self.comparison()
-        return Where(first, self.nested(self.both), 0) if self.take("and") else first
+        return Where(first, self.nested(self.conjunction), 0) if self.take("and") else first
 
     def comparison(self) -> Expr:
         if self.take("not"):
@@ -168,7 +164,7 @@ class _Parser:
     def atom(self) -> Expr:
         if self.take("("):
             inner = self.nested(self.conditional)
-            self.need(")")
+            self.require(")")
             return inner
         token = self.tokens[-1][0]
         if re.match(r"\.?[0-9]", token):
@@ -190,7 +186,7 @@ class _Parser:
         arguments = [self.nested(self.conditional)]
         while self.take(","):
             arguments.append(self.nested(self.conditional))
-        self.need(")")
+        self.require(")")
         if (len(arguments) > 1) != (name in ("min", "max")):
             count = "two or more arguments" if len(arguments) == 1 else "one argument"
             raise InputError(f"{name} takes {count}, but has {len(arguments)}.")
@@ -198,6 +194,8 @@ class _Parser:
 
 
 def check_size(expression: Expr) -> Expr:
+    """Return the expression, unless it is too large, too deep or has a non-finite constant."""
+
     @functools.cache
     def measure(node: Expr) -> tuple[int, int]:
         if node.is_Atom and not node.is_Symbol and not (node.is_real and math.isfinite(node)):
@@ -215,44 +213,46 @@ def check_size(expression: Expr) -> Expr:
 
 
 def parse(text: str, names: Mapping[str, Expr]) -> Expr:
-    """Read a formula in which each of the names stands for its expression."""
+    """Parse a formula, replacing each of the `names` by its expression."""
     with at(f"in {text if len(text) <= 100 else text[:97] + '...'!r}"):
         if len(text) > MAX_LENGTH:
             raise InputError(f"it has over {MAX_LENGTH:,} characters. Split it into definitions.")
         try:
-            return check_size(_Parser(text, names).whole())
+            return check_size(_Parser(text, names).parse())
         except RecursionError:
             raise InputError("it is nested too deeply. Write it more simply.") from None
 
 
-def _margin(condition: Expr, moving: Collection[str]) -> Expr:
-    margin = functools.partial(_margin, moving=moving)
-    if not algebra.names_in(condition) & set(moving):
+def _event_function(condition: Expr, varying: Collection[str]) -> Expr:
+    convert = functools.partial(_event_function, varying=varying)
+    if not algebra.names_in(condition) & set(varying):
         return Where(condition, algebra.NEVER, -algebra.NEVER)
     if isinstance(condition, Less | LessEqual):
         excess = condition.args[1] - condition.args[0]
-        return excess + _LEAST if isinstance(condition, LessEqual) else excess
+        return excess + _EQUALITY_MARGIN if isinstance(condition, LessEqual) else excess
     if condition.is_Mul:
-        return algebra.minimum(*map(margin, condition.args))
+        return algebra.minimum(*map(convert, condition.args))
     if isinstance(condition, Equal) and condition.args[1] == 0:
-        return _LEAST / 2 - margin(condition.args[0])
+        return _EQUALITY_MARGIN / 2 - convert(condition.args[0])
     if isinstance(condition, Where):
         test, yes, no = condition.args
         if no == 0 or yes == test:
-            both, other = (algebra.minimum, yes) if no == 0 else (algebra.maximum, no)
-            return both(margin(test), margin(other))
+            combine, other = (algebra.minimum, yes) if no == 0 else (algebra.maximum, no)
+            return combine(convert(test), convert(other))
     raise InputError("this should be a condition with <, <=, > or >=, such as N > 500.")
 
 
 def parse_condition(text: str, names: Mapping[str, Expr], states: Collection[str]) -> Expr:
-    """A continuous quantity that is above 0 where the condition holds, so that it has roots."""
+    """Parse a condition into an event function: continuous, and above 0 where it holds."""
     condition = parse(text, names)
     with at(f"in {text!r}"):
-        return _margin(condition, [*states, algebra.TIME.name])
+        return _event_function(condition, [*states, algebra.TIME.name])
 
 
-def needed(definitions: Mapping[str, str], formulas: Collection[str]) -> dict[str, str]:
-    """The definitions that these formulas use, or that those use in turn."""
+def definitions_used_by(
+    definitions: Mapping[str, str], formulas: Collection[str]
+) -> dict[str, str]:
+    """The definitions that the formulas use, directly or through other definitions."""
     found, pending = dict[str, str](), list(formulas)
     while pending:
         for name in set(TOKEN.findall(pending.pop())) & definitions.keys() - found.keys():
@@ -266,7 +266,7 @@ def vocabulary(
     definitions: Mapping[str, str],
     series: Mapping[str, Expr] | None = None,
 ) -> dict[str, Expr]:
-    """What each name in a model's formulas stands for. Definitions may come in any order."""
+    """The expression for each name in a model's formulas. Definitions may come in any order."""
     names = {"pi": _float(math.pi), "t": algebra.TIME} | {s: sympy.Symbol(s) for s in symbols}
     names |= series or {}
     uses = {

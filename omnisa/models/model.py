@@ -1,4 +1,4 @@
-"""A model: its declaration, with the behaviour of its kind."""
+"""`Model`: a declaration, joined to the kind that turns it into equations or results."""
 
 import os
 from functools import cached_property
@@ -22,23 +22,23 @@ from omnisa.models.kinds import kind_of
 from omnisa.models.kinds.base import Kind
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import Interval, Parameter
-from omnisa.models.vectors import changes_by_entry
+from omnisa.models.vectors import expand_changes
 from omnisa.util.errors import InputError, at, unknown
 
 
 class Model(Declaration):
-    """A model. Its arguments are the keys of a model file.
+    """A model, whose arguments are the keys of a model file.
 
-    In Python, `rhs(t, y, params)` may take the place of the states' rates; or a `function`
-    from parameters to named numbers that of all the equations.
+    In Python, `rhs(t, y, params)` may replace the states' rate formulas, or a `function` from
+    parameters to named numbers may replace the ODEs altogether.
     """
 
-    _until: float | None = PrivateAttr(None)
+    _until: float | None = PrivateAttr(None)  # the latest time at which `rhs` may be called
 
     @model_validator(mode="after")
     def _valid_for_its_kind(self) -> Self:
-        sets = {f"presets.{name}": values for name, values in self.presets.items()}
-        for place, values in (sets | {"without_omnivory": self.without_omnivory}).items():
+        value_sets = {f"presets.{name}": values for name, values in self.presets.items()}
+        for place, values in (value_sets | {"without_omnivory": self.without_omnivory}).items():
             for name in values.keys() - self.inputs.keys():
                 with at(place):
                     raise unknown("parameter", name, self.inputs)
@@ -48,10 +48,12 @@ class Model(Declaration):
 
     @cached_property
     def kind(self) -> Kind:
+        """The behaviour that depends on the model's form: formulas, a web, `rhs` or `function`."""
         return kind_of(self, self._until)
 
     @cached_property
     def equations(self) -> Equations:
+        """The ODE system for the solver. A Python right-hand side is traced on first use."""
         return self.kind.equations_with(self.kind.rates)
 
     @property
@@ -59,7 +61,7 @@ class Model(Declaration):
         return self.kind.vocabulary
 
     def anew(self, until: float | None = None) -> Self:
-        """The model with its Python code as it is now, to be called no later than `until`."""
+        """A copy whose Python code is traced afresh, and called at no time later than `until`."""
         if not (self.rhs or self.function):
             return self
         model = self.model_construct(**{key: getattr(self, key) for key in type(self).model_fields})
@@ -68,7 +70,7 @@ class Model(Declaration):
 
     @cached_property
     def inputs(self) -> dict[str, Parameter]:
-        """All that can be set or varied: the parameters, and the states' initial sizes."""
+        """Everything that a study can set or vary: the parameters and the initial sizes."""
         initial = {}
         for name, state in self.states.items():
             computed = isinstance(state.initial, str)
@@ -80,7 +82,7 @@ class Model(Declaration):
         return self.parameters | initial
 
     def check_until(self, end: float, *formulas: Expr) -> None:
-        """Refuse a time that lies before the start, or past the end of a series that is used."""
+        """Refuse an end time before the start, or past the end of a series that is in use."""
         if end < self.start:
             raise InputError(
                 f"t = {end:g} lies before the start, {self.start:g}. Ask for a later time, or "
@@ -88,7 +90,7 @@ class Model(Declaration):
             )
         if not self.series:
             return
-        rates = self.kind.timed_formulas
+        rates = self.kind.rate_expressions
         used = *rates, *formulas_of(self.kind.equations_with(rates)), *formulas
         tables = set(algebra.nodes_in(used, Lookup))
         for name, series in self.series.items():
@@ -96,7 +98,7 @@ class Model(Declaration):
                 series.check(name, self.start, end)
 
     def check_times(self, save_at: SaveAt) -> None:
-        """Refuse to record anything at a time to which the model cannot be followed."""
+        """Refuse to record anything at a time to which the model cannot be integrated."""
         moments, formulas = save_at.moments, save_at.formulas
         if (moments or formulas or save_at.whole) and not self.states:
             raise InputError(f"{self.name} has no states to follow through time.")
@@ -111,7 +113,7 @@ class Model(Declaration):
         return {} if name is None else self.presets[name]
 
     def accepts(self, name: str) -> bool:
-        """A model that declares nothing, such as a bare function, takes any parameter."""
+        """Whether `name` can be set. A model that declares no inputs accepts any name."""
         return name in self.inputs or name in self.shapes or not self.inputs
 
     def changed(self, changes: Any, folder: Path = Path()) -> Self:
@@ -123,7 +125,7 @@ class Model(Declaration):
             return type(self)(**fields | {"parameters": changes})
         parameters: dict[str, Any] = dict(self.parameters)
         states: dict[str, Any] = dict(self.states)
-        for name, change in changes_by_entry(changes, self.shapes, self.inputs).items():
+        for name, change in expand_changes(changes, self.shapes, self.inputs).items():
             if name in self.constants:
                 raise InputError(
                     f"{name} is a constant of {self.name}. To set or vary it, declare it there as "
@@ -132,8 +134,10 @@ class Model(Declaration):
             if not self.accepts(name):
                 raise unknown(f"parameter of {self.name}", name, self.inputs)
             with at(name):
-                old = self.inputs.get(name, Parameter())
-                new = validate(Parameter, old.changed(validate(Parameter, old.completing(change))))
+                previous = self.inputs.get(name, Parameter())
+                new = validate(
+                    Parameter, previous.changed(validate(Parameter, previous.with_centre(change)))
+                )
             if name in states:
                 states[name] = dict(states[name]) | {"initial": new.value, "range": new.range}
             else:
@@ -145,7 +149,7 @@ class Model(Declaration):
 
     def check(self, name: str, values: Any) -> None:
         """Refuse values outside an input's domain."""
-        if name in self.kind.counts and np.ptp(values):
+        if name in self.kind.count_parameters and np.ptp(values):
             raise InputError(f"{name} is a count in the function. Give it one value, or a range.")
         domain = Interval.read(self.inputs.get(name, Parameter()).domain)
         if not (inside := domain.holds(np.atleast_1d(values))).all():

@@ -11,11 +11,11 @@ from typing import Any
 from omnisa.files.numbers import is_number
 from omnisa.files.schema import validate
 from omnisa.files.tables import MISSING, NOTES, Table, read_rows, read_table
-from omnisa.models.distributions import FIELDS
+from omnisa.models.distributions import DISTRIBUTION_KEYS
 from omnisa.models.parameters import Parameter
 from omnisa.util.errors import InputError, at, log, unknown
 
-_SALIB = {
+_SALIB_DISTRIBUTIONS = {
     "unif": ("uniform", "low high"),
     "logunif": ("loguniform", "low high"),
     "norm": ("normal", "mean sd"),
@@ -25,19 +25,19 @@ _SALIB = {
     "weibull": ("weibull", "shape scale location"),
 }
 _PROBLEM_KEYS = ("names", "bounds", "num_vars", "dists", "groups", "outputs", "sample_scaled")
-_DECIDING = ("dists", "distributions", "groups", "priors", "pdfs", "scales", "correlations")
-"""A key like one of these was meant to change the ranges, so it cannot be passed over."""
-_NAMES = ("name", "parameter")
-_TEXTS = ("type", "description", "distribution", "domain", "range")
-_LISTS = ("values", "weights")
-_COLUMNS = (*_NAMES, "value", "level", *_TEXTS, *FIELDS)
+# An unknown key that resembles one of these was meant to change the ranges: it cannot be ignored.
+_RANGE_KEYS = ("dists", "distributions", "groups", "priors", "pdfs", "scales", "correlations")
+_NAME_COLUMNS = ("name", "parameter")
+_TEXT_COLUMNS = ("type", "description", "distribution", "domain", "range")
+_LIST_COLUMNS = ("values", "weights")
+_COLUMNS = (*_NAME_COLUMNS, "value", "level", *_TEXT_COLUMNS, *DISTRIBUTION_KEYS)
 
 
 def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parameter:
-    """SALib's `bounds` mean something else for each distribution."""
-    if kind not in _SALIB:
-        raise unknown("SALib distribution", kind, _SALIB)
-    name, keys = _SALIB[kind][0], _SALIB[kind][1].split()
+    """A parameter from SALib's `bounds`, whose meaning differs with the distribution."""
+    if kind not in _SALIB_DISTRIBUTIONS:
+        raise unknown("SALib distribution", kind, _SALIB_DISTRIBUTIONS)
+    name, keys = _SALIB_DISTRIBUTIONS[kind][0], _SALIB_DISTRIBUTIONS[kind][1].split()
     numbers = [float(number) for number in bounds]
     if len(numbers) == 2 and kind in ("triang", "weibull"):
         numbers.insert(0 if kind == "triang" else 2, 0.0)
@@ -64,7 +64,7 @@ def _add(parameters: dict[str, Parameter], name: str, parameter: Parameter) -> N
 def _salib_problem(problem: Mapping[str, Any]) -> dict[str, Parameter]:
     for key in problem:
         if key not in _PROBLEM_KEYS and difflib.get_close_matches(
-            str(key).lower(), _DECIDING, 1, 0.5
+            str(key).lower(), _RANGE_KEYS, 1, 0.5
         ):
             raise unknown("key of a SALib problem", key, _PROBLEM_KEYS[:5])
         if key not in _PROBLEM_KEYS:
@@ -92,7 +92,7 @@ def _salib_file(table: Table) -> dict[str, Parameter]:
         name, low, high, group, kind = [*cells, "", "", "", ""][:5]
         bounds = [table.number(low, row, "low"), table.number(high, row, "high")]
         with at(f"{table.place(row)}: {name}"):
-            if group in _SALIB and not kind:
+            if group in _SALIB_DISTRIBUTIONS and not kind:
                 raise InputError(f"column 4 is the group. Put NA there, and {group} in column 5.")
             named = None if group.casefold() in MISSING else group
             _add(parameters, name, _from_salib(bounds, kind or "unif", named))
@@ -100,18 +100,18 @@ def _salib_file(table: Table) -> dict[str, Parameter]:
 
 
 def _cell(table: Table, text: str, row: int, column: str) -> Any:
-    if column in _LISTS:
+    if column in _LIST_COLUMNS:
         return [table.number(part, row, column) for part in re.split(r"[,;]? +|;", text)]
-    return text if column in _TEXTS else table.number(text, row, column)
+    return text if column in _TEXT_COLUMNS else table.number(text, row, column)
 
 
-def _table(path: Path) -> dict[str, Parameter]:
+def _from_file(path: Path) -> dict[str, Parameter]:
     rows, delimiter = read_rows(path, _COLUMNS)
     rows = [row for row in rows if not row[1][0].startswith("#")]
     if rows and len(first := rows[0][1]) >= 3 and is_number(first[1]) and is_number(first[2]):
         return _salib_file(Table(path, [], rows, delimiter))
     table = read_table(path, _COLUMNS)
-    key = next((key for key in (*_NAMES, "") if key in table.header), "name")
+    key = next((key for key in (*_NAME_COLUMNS, "") if key in table.header), "name")
     columns = {column: table.texts(column) for column in table.header if column not in (key, "")}
     for column in columns:
         if column not in _COLUMNS and not NOTES.fullmatch(column):
@@ -130,9 +130,9 @@ def _table(path: Path) -> dict[str, Parameter]:
 
 
 def read_parameters(given: Any, folder: Path = Path()) -> Any:
-    """Turn a path or a SALib problem into a table of parameters by name; pass on the rest."""
+    """Read a path or a SALib problem into parameters by name. Return anything else unchanged."""
     if isinstance(given, str | os.PathLike):
-        return _table(folder / given)
+        return _from_file(folder / given)
     if isinstance(given, Mapping) and {"names", "bounds"} <= given.keys():
         return _salib_problem(given)
     return given

@@ -9,15 +9,23 @@ import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny, model_validator
 
 from omnisa.files.schema import Number, Schema, Whole
-from omnisa.models.distributions import FIELDS, Distribution, is_frozen, read_distribution
+from omnisa.models.distributions import (
+    DISTRIBUTION_KEYS,
+    Distribution,
+    is_scipy_distribution,
+    read_distribution,
+)
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError, unknown
 
-CORNERS, RANDOM_ROWS = 128, 64
+CORNER_COUNT = 128  # corners of the ranges at which formulas of the parameters are checked
+RANDOM_ROW_COUNT = 64  # rows of parameters at which Python functions are tried
 _NAMED_DOMAINS = {"positive": "(0, inf)", "nonnegative": "[0, inf)", "fraction": "[0, 1]"}
 
 
 class Interval(NamedTuple):
+    """A domain: an interval whose `brackets`, such as "[)", say which ends it includes."""
+
     low: float
     high: float
     brackets: str
@@ -49,52 +57,58 @@ def _domain(given: Any) -> str:
 
 Domain = Annotated[str, BeforeValidator(_domain)]
 Range = Annotated[SerializeAsAny[Distribution], BeforeValidator(read_distribution)]
-EVERYWHERE = str(Interval(-math.inf, math.inf, "()"))
+REAL_LINE = str(Interval(-math.inf, math.inf, "()"))
 
 
 def is_percentage(given: Any) -> bool:
     return isinstance(given, str) and given.rstrip().endswith("%")
 
 
-def around(value: Any, given: Any) -> Any:
-    """The limits of a range such as "20%" around the value; pass on any other."""
+def resolve_percentage(value: Any, given: Any) -> Any:
+    """Turn a range such as "20%" into limits around the value. Return any other unchanged."""
     if not is_percentage(given):
         return given
     match = re.fullmatch(r"\s*(?:±|\+/?-)?\s*(\d*[.,]?\d+)\s*%\s*", given)
-    if not match or not (part := float(match[1].replace(",", ".")) / 100):
+    if not match or not (fraction := float(match[1].replace(",", ".")) / 100):
         raise InputError(f'{given!r} is no range. Write one in per cent as "20%".')
     if not isinstance(value, int | float | np.number) or not value:
         raise InputError(
             f"a range of {given} needs a value other than 0. Give one, or [low, high]."
         )
-    return sorted([value * (1 - part), value * (1 + part)])
+    return sorted([value * (1 - fraction), value * (1 + fraction)])
 
 
 class Parameter(Schema):
+    """A model's parameter. It is fixed at `value` unless it has a `range`."""
+
     value: Number | None = None
     range: Range | None = None
-    domain: Domain = EVERYWHERE
-    type: str | None = None
-    level: Whole | None = None
+    domain: Domain = REAL_LINE
+    type: str | None = None  # groups parameters of one meaning, such as "attack"
+    level: Whole | None = None  # groups parameters by trophic level
     description: str = ""
 
     @classmethod
     def expand(cls, given: Any) -> Any:
-        if isinstance(given, list | tuple | np.ndarray | Distribution) or is_frozen(given):
+        if isinstance(given, list | tuple | np.ndarray | Distribution) or is_scipy_distribution(
+            given
+        ):
             return {"range": given}
         if is_percentage(given):
             given = {"range": given}
         if not isinstance(given, Mapping):
             return {"value": given, "range": None}
         if "range" in given:
-            given = {**given, "range": around(given.get("value"), given["range"])}
+            given = {**given, "range": resolve_percentage(given.get("value"), given["range"])}
         for key in given:
-            if key not in cls.model_fields and key not in FIELDS:
-                raise unknown("key", key, [*cls.model_fields, *FIELDS])
-        if inline := {key: value for key, value in given.items() if key in FIELDS}:
+            if key not in cls.model_fields and key not in DISTRIBUTION_KEYS:
+                raise unknown("key", key, [*cls.model_fields, *DISTRIBUTION_KEYS])
+        if inline := {key: value for key, value in given.items() if key in DISTRIBUTION_KEYS}:
             if given.get("range") is not None:
                 inline = {**dict(read_distribution(given["range"])), **inline}
-            return {key: given[key] for key in given if key not in FIELDS} | {"range": inline}
+            return {key: given[key] for key in given if key not in DISTRIBUTION_KEYS} | {
+                "range": inline
+            }
         return {"range": None, **given} if "value" in given else given
 
     @model_validator(mode="after")
@@ -103,8 +117,8 @@ class Parameter(Schema):
         if self.value is not None and not domain.holds(np.array(self.value)):
             raise InputError(f"{self.value:g} is outside the domain {domain}. Move it inside.")
         if self.range and not domain.holds(self.range.extent()).all():
-            mend = "Narrow it" if self.range.bounded else "Truncate it with `low` and `high`"
-            raise InputError(f"the range, {self.range}, leaves the domain {domain}. {mend}.")
+            fix = "Narrow it" if self.range.bounded else "Truncate it with `low` and `high`"
+            raise InputError(f"the range, {self.range}, leaves the domain {domain}. {fix}.")
         return self
 
     @property
@@ -116,8 +130,8 @@ class Parameter(Schema):
             raise InputError("give it a `value` or a `range`.")
         return float(self.range.quantile(np.array(0.5)))
 
-    def completing(self, change: Any) -> Any:
-        """A range in per cent that comes without a value is around this one's."""
+    def with_centre(self, change: Any) -> Any:
+        """Centre a change that is a range in per cent, and has no value, on the default."""
         change = {"range": change} if is_percentage(change) else change
         known = self.value is not None or self.range is not None
         if known and isinstance(change, Mapping) and is_percentage(change.get("range")):
@@ -125,24 +139,24 @@ class Parameter(Schema):
         return change
 
     def changed(self, other: Self) -> dict[str, Any]:
-        """The fields, with those that the other one states in place of these."""
+        """The fields, overridden by those that `other` sets explicitly."""
         return dict(self) | {key: getattr(other, key) for key in other.model_fields_set}
 
 
 def random_rows(parameters: Mapping[str, Parameter]) -> Floats:
-    """The defaults, and then random values within the ranges: where functions of them are tried."""
-    rows = np.array([[parameter.default for parameter in parameters.values()]] * RANDOM_ROWS)
-    unit = np.random.default_rng(0).uniform(0.001, 0.999, (len(parameters), RANDOM_ROWS - 1))
+    """Trial values of shape (rows, parameters): the defaults, then random values in range."""
+    rows = np.array([[parameter.default for parameter in parameters.values()]] * RANDOM_ROW_COUNT)
+    unit = np.random.default_rng(0).uniform(0.001, 0.999, (len(parameters), RANDOM_ROW_COUNT - 1))
     for j, parameter in enumerate(parameters.values()):
         if parameter.range:
             rows[1:, j] = parameter.range.quantile(unit[j])
     return rows
 
 
-def corners(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
-    """The defaults, and then random corners of the ranges: where formulas of them are tried."""
+def corner_values(parameters: Mapping[str, Parameter]) -> dict[str, Floats]:
+    """Trial values for each parameter: its default, then random ends of its range."""
     random, values = np.random.default_rng(0), {}
     for name, parameter in parameters.items():
         ends = parameter.range.extent() if parameter.range else [parameter.default]
-        values[name] = np.r_[parameter.default, random.choice(ends, CORNERS)]
+        values[name] = np.r_[parameter.default, random.choice(ends, CORNER_COUNT)]
     return values

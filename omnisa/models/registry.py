@@ -19,13 +19,12 @@ from omnisa.models.webs.reading import read_web
 from omnisa.util import catalogue
 from omnisa.util.errors import InputError, at, unknown
 
-Family = Callable[..., Model]
-"""Builds a model from options, all of which have defaults."""
+ModelFactory = Callable[..., Model]  # builds a model from options, all of which have defaults
 
-_registered: dict[str, Family] = {}
+_registered: dict[str, ModelFactory] = {}
 
 
-def _fixed(load: Callable[[], Any]) -> Family:
+def _without_options(load: Callable[[], Any]) -> ModelFactory:
     def build(**options: Any) -> Model:
         if options:
             raise InputError(f"this model has no option {next(iter(options))!r}. Remove it.")
@@ -36,20 +35,25 @@ def _fixed(load: Callable[[], Any]) -> Family:
 
 def _plugin(entry: metadata.EntryPoint, **options: Any) -> Model:
     given = entry.load()
-    return load_model(given(**options)) if callable(given) else _fixed(lambda: given)(**options)
+    return (
+        load_model(given(**options))
+        if callable(given)
+        else _without_options(lambda: given)(**options)
+    )
 
 
 @functools.cache
-def _installed() -> dict[str, Family]:
-    families: dict[str, Family] = {
+def _installed() -> dict[str, ModelFactory]:
+    """The factories of the built-in models and of plug-ins, by name."""
+    factories: dict[str, ModelFactory] = {
         name: functools.partial(_plugin, entry) for name, entry in catalogue.plugins().items()
     }
     for name, path in catalogue.models().items():
         if path.suffix == ".toml":
-            families[name] = _fixed(functools.cache(functools.partial(_read, path)))
+            factories[name] = _without_options(functools.cache(functools.partial(_read, path)))
         else:
-            families[name] = import_module(f"{__package__}.builtin.{name}").build
-    return families
+            factories[name] = import_module(f"{__package__}.builtin.{name}").build
+    return factories
 
 
 def list_models() -> list[str]:
@@ -62,7 +66,7 @@ def register(model: Any) -> Model:
     loaded = load_model(model)
     if loaded.name in _installed():
         raise InputError(f"{loaded.name!r} is the name of an installed model. Choose another.")
-    _registered[loaded.name] = _fixed(lambda: loaded)
+    _registered[loaded.name] = _without_options(lambda: loaded)
     return loaded
 
 
@@ -90,11 +94,11 @@ def _read(path: Path) -> Model:
 
 
 def _by_name(name: str, **options: Any) -> Model:
-    families = _installed() | _registered
-    if name not in families:
-        raise unknown("model", name, families)
+    factories = _installed() | _registered
+    if name not in factories:
+        raise unknown("model", name, factories)
     with at(name):
-        return families[name](**options)
+        return factories[name](**options)
 
 
 def _from_function(function: Callable[..., Any]) -> Model:

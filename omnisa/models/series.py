@@ -1,4 +1,4 @@
-"""Forcing from a table: a name whose value depends on the time."""
+"""Forcing series: values tabulated over time, which formulas use by name."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -15,18 +15,18 @@ from omnisa.files.tables import TIME_COLUMNS, as_table
 from omnisa.util.errors import InputError, at, unknown
 
 MAX_ROWS = 10**6
-_OF_A_TABLE = ("table", "time", "column")
+_TABLE_KEYS = ("table", "time", "column")
 
 
 class Series(Schema):
     times: tuple[Number, ...] = Field(min_length=2, max_length=MAX_ROWS)
     values: tuple[Number, ...]
     between: Literal["linear", "step"] = "linear"
-    repeat: Positive | None = None
+    repeat: Positive | None = None  # the forcing period
     description: str = "a table"
 
     @model_validator(mode="after")
-    def _fits(self) -> Self:
+    def _consistent(self) -> Self:
         if len(self.times) != len(self.values) or (np.diff(self.times) <= 0).any():
             raise InputError("give rising `times`, and one of the `values` for each.")
         if self.repeat and (span := self.times[-1] - self.times[0]) > self.repeat:
@@ -45,6 +45,7 @@ class Series(Schema):
 
     @cached_property
     def expression(self) -> Expr:
+        """The interpolated value as an expression of the time."""
         times, values, t = np.array(self.times), np.array(self.values), algebra.TIME
         if self.repeat:
             t = times[0] + algebra.Remainder(t - times[0], self.repeat)
@@ -53,7 +54,7 @@ class Series(Schema):
         return algebra.interpolated(t, times, values, self.between == "linear")
 
     def check(self, name: str, start: float, end: float) -> None:
-        """Refuse a run that the table does not cover."""
+        """Refuse a run from `start` to `end` that the table does not cover."""
         first, last = self.times[0], self.times[-1]
         if self.repeat or first <= start <= end <= last:
             return
@@ -74,8 +75,8 @@ class Series(Schema):
 
 
 def _from_table(name: str, given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    for key in given.keys() - {*_OF_A_TABLE, "between", "repeat", "description"}:
-        raise unknown("key", key, [*_OF_A_TABLE, "between", "repeat", "description"])
+    for key in given.keys() - {*_TABLE_KEYS, "between", "repeat", "description"}:
+        raise unknown("key", key, [*_TABLE_KEYS, "between", "repeat", "description"])
     if "table" not in given:
         raise InputError("table: this key is missing; add it.")
     column, times = (
@@ -88,11 +89,11 @@ def _from_table(name: str, given: Mapping[str, Any], folder: Path) -> dict[str, 
         raise InputError(f"{table.path}: a series needs two rows or more.")
     fields = {"times": t.tolist(), "values": table.numbers(column, complete=True)[order].tolist()}
     fields["description"] = f"{column} in {table.path.name}"
-    return fields | {key: value for key, value in given.items() if key not in _OF_A_TABLE}
+    return fields | {key: value for key, value in given.items() if key not in _TABLE_KEYS}
 
 
 def read_series(given: Any, folder: Path = Path()) -> Any:
-    """Put the contents of each table in the place of its name; pass on the rest."""
+    """Load the table of each series that names one. Return anything else unchanged."""
     if not isinstance(given, Mapping):
         return given
     read = dict(given)

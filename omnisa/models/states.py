@@ -1,4 +1,4 @@
-"""A state, and its initial size."""
+"""State variables and their initial sizes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,20 +10,26 @@ from sympy import Expr
 from omnisa.equations.algebra import TIME, evaluate, names_in
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models import formula
-from omnisa.models.parameters import EVERYWHERE, Domain, Interval, Parameter, Range, around, corners
+from omnisa.models.parameters import (
+    REAL_LINE,
+    Domain,
+    Interval,
+    Parameter,
+    Range,
+    corner_values,
+    resolve_percentage,
+)
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError, at
 
 
 class State(Schema):
-    initial: Number | str = Field(union_mode="left_to_right")
-    """A size, or a formula of the parameters."""
+    initial: Number | str = Field(union_mode="left_to_right")  # or a formula of the parameters
     rate: str | None = None
-    range: Range | None = None
-    """Of the initial size, if that is to vary."""
-    domain: Domain = EVERYWHERE
-    level: Whole | None = None
-    species: bool = True
+    range: Range | None = None  # of the initial size, if that is to vary
+    domain: Domain = REAL_LINE
+    level: Whole | None = None  # trophic level
+    species: bool = True  # False for a state that is no population, such as a nutrient
     label: str = ""
 
     @classmethod
@@ -32,7 +38,7 @@ class State(Schema):
             return {"initial": given}
         if "range" not in given:
             return given
-        return {**given, "range": around(given.get("initial"), given["range"])}
+        return {**given, "range": resolve_percentage(given.get("initial"), given["range"])}
 
     @property
     def initially(self) -> str:
@@ -42,6 +48,7 @@ class State(Schema):
 def initial_formulas(
     states: Mapping[str, State], names: Mapping[str, Expr], start: float
 ) -> dict[str, Expr]:
+    """Parse the initial sizes that are formulas. They may use only states that start at numbers."""
     texts = {name: s.initial for name, s in states.items() if isinstance(s.initial, str)}
     formulas = {}
     for name, text in texts.items():
@@ -57,13 +64,13 @@ def initial_formulas(
 def initial_sizes(
     states: Mapping[str, State], formulas: Mapping[str, Expr], parameters: Mapping[str, Parameter]
 ) -> dict[str, Floats]:
-    """Each state's at the defaults, and then at corners of the ranges."""
-    plain = {
+    """Each state's initial size at the default parameters, then at corners of the ranges."""
+    numeric = {
         name: Parameter(value=state.initial, range=state.range)
         for name, state in states.items()
         if not isinstance(state.initial, str)
     }
-    values = corners({**(parameters if formulas else {}), **plain})
+    values = corner_values({**(parameters if formulas else {}), **numeric})
     for name, expression in formulas.items():
         values[name] = sizes = np.atleast_1d(evaluate(expression, values))
         domain = Interval.read(states[name].domain)

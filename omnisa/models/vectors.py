@@ -1,4 +1,4 @@
-"""Vectors and matrices among a Python model's parameters and states, entry by entry."""
+"""Expanding a Python model's vector and matrix parameters and states into scalar entries."""
 
 import math
 from collections.abc import Mapping
@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.models.distributions import Distribution, is_frozen
+from omnisa.models.distributions import Distribution, is_scipy_distribution
 from omnisa.models.parameters import Parameter, is_percentage
 from omnisa.models.python.containers import Shape, entry_names
 from omnisa.util.errors import InputError, at, log
 
-_SHAPED = ("value", "initial", "low", "high", "mean", "median")
-"""The keys whose shape is that of the whole."""
-_WHOLE_LISTS = ("values", "weights")
+_SHAPED_KEYS = ("value", "initial", "low", "high", "mean", "median")  # these have the array's shape
+_LIST_KEYS = ("values", "weights")  # one list serves all the entries
 
 
 def _array(given: Any) -> np.ndarray:
@@ -25,16 +24,16 @@ def _array(given: Any) -> np.ndarray:
 
 
 def _shape(fields: Mapping[str, Any]) -> Shape:
-    shapes = [_array(fields[key]).shape for key in _SHAPED if key in fields]
+    shapes = [_array(fields[key]).shape for key in _SHAPED_KEYS if key in fields]
     limits = _array(fields.get("range")).shape
     return max([*shapes, limits[:-1] if limits[-1:] == (2,) else ()], key=len)
 
 
 def _entries(name: str, fields: Mapping[str, Any], shape: Shape) -> dict[str, dict[str, Any]]:
-    """A field is given once for all the entries, or for each."""
+    """The fields of each entry of an array. A field is given once for all entries, or for each."""
     entries: dict[str, dict[str, Any]] = {entry: {} for entry in entry_names(name, shape)}
     for key, given in fields.items():
-        values = _array(None if key in _WHOLE_LISTS else given)
+        values = _array(None if key in _LIST_KEYS else given)
         is_one_range = key == "range" and values.ndim == 1 and values.dtype == float
         if not values.ndim or is_one_range:
             each = [given] * len(entries)
@@ -54,10 +53,12 @@ def _entries(name: str, fields: Mapping[str, Any], shape: Shape) -> dict[str, di
 
 
 def _is_constant(given: Any) -> bool:
-    """Whether it is something that the function gets as it is, such as a matrix or a table."""
+    """Whether a parameter is passed to the function unchanged, as a matrix or a table is."""
     if isinstance(given, bool) or (isinstance(given, str) and given.isidentifier()):
         return True
-    if isinstance(given, str | Mapping | Parameter | Distribution | None) or is_frozen(given):
+    if isinstance(given, str | Mapping | Parameter | Distribution | None) or is_scipy_distribution(
+        given
+    ):
         return False
     if not isinstance(given, list | tuple | np.ndarray):
         return not isinstance(given, int | float | np.number)
@@ -69,8 +70,8 @@ def _is_constant(given: Any) -> bool:
     return values.ndim > 1 and values.shape[1:] != (2,)
 
 
-def _notice(name: str, given: Any, lengths: set[int]) -> None:
-    """For the short forms that could be read in two ways."""
+def _warn_if_ambiguous(name: str, given: Any, lengths: set[int]) -> None:
+    """Warn of a short form that could mean either a range or an array."""
     shape, as_array = _array(given).shape, f"{name} = {{ value = [...] }}"
     if shape == (2, 2):
         log.warning(f"{name} is read as two ranges. For a matrix, write {as_array}.")
@@ -79,59 +80,59 @@ def _notice(name: str, given: Any, lengths: set[int]) -> None:
         log.warning(f"{name} is read as {meaning}. For a vector, write {as_array}.")
 
 
-def with_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """A model's keys, with a parameter or state for each entry, and the constants set apart."""
-    read: dict[str, dict[str, Any]] = {"states": {}, "parameters": {}}
+def expand_arrays(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's keys, with a parameter or state for each array entry, and constants set apart."""
+    tables: dict[str, dict[str, Any]] = {"states": {}, "parameters": {}}
     constants, shapes = dict(fields.get("constants", {})), dict[str, Shape]()
-    for table, entries in read.items():
+    for table, entries in tables.items():
         if not isinstance(fields.get(table, {}), Mapping):
             return dict(fields)
         for name, given in fields.get(table, {}).items():
             given = given.item() if isinstance(given, np.ndarray) and not given.ndim else given
-            shapes[name], own = (), given if isinstance(given, Mapping) else {}
-            if table == "states" and not own:
-                own = {"initial": given}
+            shapes[name], keys = (), given if isinstance(given, Mapping) else {}
+            if table == "states" and not keys:
+                keys = {"initial": given}
             elif table == "parameters" and _is_constant(given):
                 constants[name] = _array(given) if isinstance(given, list | tuple) else given
                 continue
             elif isinstance(given, list | tuple | np.ndarray):
-                _notice(
+                _warn_if_ambiguous(
                     name,
                     given,
-                    {len(read["states"]), *map(math.prod, filter(None, shapes.values()))},
+                    {len(tables["states"]), *map(math.prod, filter(None, shapes.values()))},
                 )
-                own = {"range": given}
+                keys = {"range": given}
             with at(table):
-                shapes[name] = shape = _shape(own)
-                tagged = {"type": name, **own} if table == "parameters" else own
+                shapes[name] = shape = _shape(keys)
+                tagged = {"type": name, **keys} if table == "parameters" else keys
                 new = _entries(name, tagged, shape) if shape else {name: given}
-            for twice in new.keys() & entries.keys():
-                raise InputError(f"{twice!r} is declared twice. Rename one of them.")
+            for repeated in new.keys() & entries.keys():
+                raise InputError(f"{repeated!r} is declared twice. Rename one of them.")
             entries |= new
     more = {"constants": constants, "shapes": shapes} if constants or any(shapes.values()) else {}
     return {
         **fields,
-        **read,
+        **tables,
         **more,
         **({"shapes": fields["shapes"]} if fields.get("shapes") else {}),
     }
 
 
-def changes_by_entry(
+def expand_changes(
     changes: Mapping[str, Any], shapes: Mapping[str, Shape], old: Mapping[str, Parameter]
 ) -> dict[str, Any]:
-    """A change to a whole vector or matrix, as one to each of its entries."""
-    spread: dict[str, Any] = {}
+    """Turn each change to a whole vector or matrix into a change to each of its entries."""
+    expanded: dict[str, Any] = {}
     for name, change in changes.items():
         if not (shape := shapes.get(name)):
-            spread[name] = change
+            expanded[name] = change
             continue
         if not isinstance(change, Mapping):
             listed = isinstance(change, list | tuple) and np.shape(change) in ((2,), (*shape, 2))
-            ranged = listed or is_percentage(change) or is_frozen(change)
+            ranged = listed or is_percentage(change) or is_scipy_distribution(change)
             change = {"range" if ranged else "value": change}
         if is_percentage(change.get("range")):
             values = [old[entry].default for entry in entry_names(name, shape)]
             change = {"value": np.reshape(values, shape), **change}
-        spread |= _entries(name, change, shape)
-    return spread
+        expanded |= _entries(name, change, shape)
+    return expanded

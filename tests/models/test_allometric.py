@@ -120,7 +120,9 @@ def test_a_species_that_dips_below_the_threshold_is_removed_on_request():
 def test_a_niche_web(seed):
     web = Niche(niche=30, connectance=0.1, seed=seed).web()
     assert (
-        81 <= len(web.links) <= 99 and web.heights[0] == 1 and (np.diff(web.heights) > -1e-9).all()
+        81 <= len(web.links) <= 99
+        and web.trophic_positions[0] == 1
+        and (np.diff(web.trophic_positions) > -1e-9).all()
     )
     table = {"web": {"niche": 30, "seed": seed}, "dynamics": "allometric"}
     assert prepare(omnisa.load_model(table).equations).n == 30

@@ -44,7 +44,7 @@ def test_the_links_of_sbomn3_give_sbomn3(tmp_path):
 def test_levels_with_a_cannibal_and_a_loop(lake):
     web = read_links(lake)
     # The perch: h = 1 + (2 + 1 + h + (h + 1))/4.
-    assert dict(zip(web.species, web.heights, strict=True)) == approx(
+    assert dict(zip(web.species, web.trophic_positions, strict=True)) == approx(
         {"Alga": 1, "t": 1, "Daphnia magna": 2, "Perche d'été": 4, "2 pike": 5}
     )
 

@@ -1,7 +1,4 @@
-"""Lotka-Volterra chain of any length, with options.
-
-It is Ispolatov and Doebeli's. State `xk` is on trophic level k + 1.
-"""
+"""Ispolatov and Doebeli's Lotka-Volterra chain, of any length. `xk` is on trophic level k + 1."""
 
 from typing import Any, Literal
 
@@ -13,17 +10,15 @@ from omnisa.models.model import Model
 from omnisa.util.errors import InputError, at, unknown
 
 
-class Options(Schema):
-    length: Whole = Field(6, ge=2, le=MAX_STATES)
-    """The number of species."""
-    shortcut: list[str] | bool = True
-    """The omnivore and its extra prey."""
+class ChainOptions(Schema):
+    length: Whole = Field(6, ge=2, le=MAX_STATES)  # the number of species
+    shortcut: list[str] | bool = True  # the omnivore and its extra prey
     self_interaction: str | None = None
     response: Literal["linear", "holling2"] = "linear"
     branching: Whole = Field(1, ge=1)
+    # Down: each predator has `branching` prey. Up: each prey has that many predators.
     direction: Literal["down", "up"] = "down"
-    """Down: each predator has `branching` prey. Up: each prey has that many predators."""
-    per_level: bool = False
+    per_level: bool = False  # whether each level has parameters of its own
 
     def index(self, state: str) -> int:
         states = [f"x{k}" for k in range(self.length)]
@@ -32,6 +27,7 @@ class Options(Schema):
         return states.index(state)
 
     def omnivory(self) -> tuple[int, int] | None:
+        """The indices of the omnivore and its extra prey, if the chain has a shortcut."""
         if isinstance(self.shortcut, bool):
             usual = (3, 1) if self.length > 3 else (2, 0)
             return usual if self.shortcut and self.length > 2 else None
@@ -65,11 +61,11 @@ _PRESETS = {
 
 
 def build(**given: Any) -> Model:
-    options = validate(Options, given)
+    options = validate(ChainOptions, given)
     parameters: dict[str, dict[str, Any]] = {}
     letters: dict[str, str] = {}
 
-    def use(letter: str, k: int) -> str:
+    def declare(letter: str, k: int) -> str:
         """The name of a parameter at level k, declared on its first use."""
         value, wide, narrow, kind, text = _PARAMETERS[letter]
         own, shared = narrow and options.per_level, narrow and not options.per_level
@@ -88,23 +84,34 @@ def build(**given: Any) -> Model:
     reference = "" if options.per_level else "*a"
     many = f"{options.branching}*" if options.branching > 1 else ""
     gain, loss = (many, "") if options.direction == "down" else ("", many)
-    links = [(k, k - 1, use("a", k), gain + use("lam", k), loss) for k in range(1, options.length)]
-    rates = [f"{use('beta', 0)}*(1 - x0/{use('K', 0)})"]
-    rates += [f"-{use('d', k)}" for k in range(1, options.length)]
-    extra = {}
+    links = [
+        (k, k - 1, declare("a", k), gain + declare("lam", k), loss)
+        for k in range(1, options.length)
+    ]
+    rates = [f"{declare('beta', 0)}*(1 - x0/{declare('K', 0)})"]
+    rates += [f"-{declare('d', k)}" for k in range(1, options.length)]
+    without_omnivory = {}
     if options.self_interaction:
         with at("self_interaction"):
             s = options.index(options.self_interaction)
-        rates[s] += f" - {use('alpha_s', s)}{reference}*x{s}"
-        extra = {"alpha_s": 0.0}
+        rates[s] += f" - {declare('alpha_s', s)}{reference}*x{s}"
+        without_omnivory = {"alpha_s": 0.0}
     if omnivory := options.omnivory():
-        u, w = omnivory
-        links.append((u, w, use("alpha", u) + reference, use("chi", u), ""))
-        extra = {"alpha": 0.0}
+        omnivore, extra_prey = omnivory
+        links.append(
+            (
+                omnivore,
+                extra_prey,
+                declare("alpha", omnivore) + reference,
+                declare("chi", omnivore),
+                "",
+            )
+        )
+        without_omnivory = {"alpha": 0.0}
     definitions = {}
     for k in range(1, options.length) if options.response == "holling2" else ():
         food = " + ".join(f"{attack}*x{prey}" for eater, prey, attack, *_ in links if eater == k)
-        definitions[f"Z{k}"] = f"1 + {use('h', k)}*({food})"
+        definitions[f"Z{k}"] = f"1 + {declare('h', k)}*({food})"
     for eater, prey, attack, efficiency, times in links:
         saturation = f"/Z{eater}" if definitions else ""
         rates[eater] += f" + {efficiency}*{attack}*x{prey}{saturation}"
@@ -131,5 +138,5 @@ def build(**given: Any) -> Model:
             preset: {name: values[letters[name]] for name in order if letters[name] in values}
             for preset, values in _PRESETS.items()
         },
-        without_omnivory=extra,
+        without_omnivory=without_omnivory,
     )

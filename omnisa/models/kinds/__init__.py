@@ -2,7 +2,7 @@
 
 from omnisa.models.declaration import Declaration
 from omnisa.models.kinds.base import Kind
-from omnisa.models.kinds.formulas import Formulas, Web
+from omnisa.models.kinds.formulas import FormulaRates, WebRates
 from omnisa.models.kinds.python import PythonFunction, PythonRates
 
 
@@ -12,4 +12,4 @@ def kind_of(model: Declaration, until: float | None) -> Kind:
         return PythonFunction(model)
     if model.rhs:
         return PythonRates(model, until)
-    return Web(model) if model.loops else Formulas(model)
+    return WebRates(model) if model.loops else FormulaRates(model)

@@ -1,4 +1,4 @@
-"""What all kinds of model share: their names, their initial sizes and their events."""
+"""`Kind`: the interface of all kinds of model, and the parsing that they share."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,7 +10,7 @@ from omnisa.equations import algebra
 from omnisa.equations.ode import Equations, Event, RateFunction
 from omnisa.models import formula
 from omnisa.models.declaration import Declaration
-from omnisa.models.parameters import corners
+from omnisa.models.parameters import corner_values
 from omnisa.models.python.calls import Called
 from omnisa.models.python.signatures import Signature
 from omnisa.models.states import initial_formulas, initial_sizes
@@ -21,7 +21,7 @@ Rates = Sequence[Expr] | RateFunction
 
 
 class Kind:
-    """A model's behaviour. The defaults are those of a model with no rates and no Python code."""
+    """The behaviour of one form of model. The defaults suit one with no rates or Python code."""
 
     def __init__(self, model: Declaration) -> None:
         self.model = model
@@ -31,17 +31,21 @@ class Kind:
 
     @property
     def rates(self) -> Rates:
+        """The right-hand side: an expression for each state, or a function if it has none."""
         return ()
 
     @property
-    def timed_formulas(self) -> Sequence[Expr]:
-        """The formulas through which the rates may read a series."""
+    def rate_expressions(self) -> Sequence[Expr]:
+        """The expressions that the rates are known to evaluate, without tracing any Python.
+
+        They are the rate formulas, or the series that a Python right-hand side receives.
+        """
         return ()
 
     @property
     def names_used(self) -> set[str]:
-        """The names that reach the rates or the function."""
-        return algebra.names_in(*self.timed_formulas)
+        """The names of the parameters and states that the rates or the function read."""
+        return algebra.names_in(*self.rate_expressions)
 
     @property
     def signature(self) -> Signature | None:
@@ -50,34 +54,34 @@ class Kind:
 
     @property
     def notice(self) -> str:
-        """The reason why a Python right-hand side is not compiled; "" otherwise."""
+        """A message that says why a Python right-hand side is not compiled, or ""."""
         return ""
 
     @property
-    def counts(self) -> Sequence[str]:
-        """The parameters that a right-hand side uses as counts, which no row may change."""
+    def count_parameters(self) -> Sequence[str]:
+        """The parameters that a right-hand side needs as integers, which must not vary."""
         return ()
 
     def raise_own_error(self, initial: Floats, parameters: Floats) -> None:
-        """For a run that has stalled: raise the exception that the user's code would raise."""
+        """Repeat a failed run in Python, to raise the exception that the user's code would."""
 
     @cached_property
     def returns(self) -> list[str]:
-        """The names of the results of a plain function, such as `N@10`."""
+        """The columns that a `function` returns. A series has one for each time, as `N@10`."""
         return []
 
     @property
     def returned_names(self) -> list[str]:
-        """The names of those results, with one name for each series."""
+        """The names in `returns` without their times: `N` for `N@10` and `N@20`."""
         return list(dict.fromkeys(name.rpartition("@")[0] or name for name in self.returns))
 
     def call(self, inputs: Floats) -> Called:
-        """The results of a plain function for these rows of parameters."""
+        """The results of a `function` for `inputs` of shape (runs, parameters)."""
         return Called({}, {})
 
     @cached_property
     def vocabulary(self) -> dict[str, Expr]:
-        """The expression for each name that a formula may hold."""
+        """The expression for each name that a formula may use."""
         model = self.model
         series = {name: series.expression for name, series in model.series.items()}
         names = [*model.parameters, *model.states, *self.returns]
@@ -85,27 +89,30 @@ class Kind:
 
     @cached_property
     def initial_formulas(self) -> dict[str, Expr]:
+        """The parsed initial sizes of the states that give theirs as a formula."""
         states = self.model.states
         any_formula = any(isinstance(state.initial, str) for state in states.values())
         return initial_formulas(states, self.vocabulary if any_formula else {}, self.model.start)
 
     @cached_property
     def initial_sizes(self) -> dict[str, Floats]:
-        """By state: its initial size at the defaults, and then at corners of the ranges."""
+        """Each state's initial size at the default parameters, then at corners of the ranges."""
         return initial_sizes(self.model.states, self.initial_formulas, self.model.parameters)
 
     @cached_property
     def typical_sizes(self) -> Floats:
-        """The initial sizes at the defaults; but the lowest, for a state that may start below 0."""
+        """The default initial sizes; for a state that may start below 0, its lowest one."""
         return np.array([x.min() if x.min() < 0 else x[0] for x in self.initial_sizes.values()])
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
         model = self.model
-        events, trials = [], corners(model.parameters if model.events else {})
+        events, samples = [], corner_values(model.parameters if model.events else {})
         for k, event in enumerate(model.events, 1):
             with at(f"events[{k}]"):
-                events.append(event.read(self.vocabulary, tuple(model.states), model.start, trials))
+                events.append(
+                    event.read(self.vocabulary, tuple(model.states), model.start, samples)
+                )
         return tuple(events)
 
     def equations_with(self, rates: Rates) -> Equations:

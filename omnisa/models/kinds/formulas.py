@@ -11,18 +11,18 @@ from omnisa.models.kinds.base import Kind, Rates
 from omnisa.util.errors import InputError, at
 
 
-class Formulas(Kind):
-    """Each state has a `rate`."""
+class FormulaRates(Kind):
+    """A model in which each state has a `rate` formula."""
 
     def validate(self) -> None:
         self.equations_with(self.rates)
 
     @property
     def rates(self) -> Rates:
-        return self.timed_formulas
+        return self.rate_expressions
 
     @cached_property
-    def timed_formulas(self) -> tuple[Expr, ...]:
+    def rate_expressions(self) -> tuple[Expr, ...]:
         return tuple(map(self._rate, self.model.states))
 
     def _rate(self, name: str) -> Expr:
@@ -33,8 +33,11 @@ class Formulas(Kind):
             return formula.parse(text, names)
 
 
-class Web(Formulas):
-    """A bioenergetic web. Its rates are slow to parse, so that is put off until one is needed."""
+class WebRates(FormulaRates):
+    """A bioenergetic food web, solved from its list of links.
+
+    Its rate formulas are slow to parse, and so are parsed only on demand.
+    """
 
     def validate(self) -> None:
         _ = self.events
@@ -43,7 +46,7 @@ class Web(Formulas):
     def rates(self) -> BioenergeticRates:
         model, web = self.model, self.model.loops
         assert web
-        definitions = formula.needed(model.definitions, web.formulas)
+        definitions = formula.definitions_used_by(model.definitions, web.formulas)
         names = formula.vocabulary(model.parameters, definitions)
         parsed = {text: formula.parse(text, names) for text in set(web.formulas)}
         constants = tuple(parsed[text] for text in web.formulas)
@@ -54,4 +57,4 @@ class Web(Formulas):
         return algebra.names_in(*self.rates.constants)
 
     def _written(self) -> tuple[Expr, ...]:
-        return self.timed_formulas
+        return self.rate_expressions

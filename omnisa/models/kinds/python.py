@@ -11,17 +11,17 @@ from omnisa.equations import algebra
 from omnisa.models.declaration import Declaration
 from omnisa.models.kinds.base import Kind, Rates
 from omnisa.models.parameters import random_rows
-from omnisa.models.python.calling_convention import learn
+from omnisa.models.python.calling_convention import detect_convention
 from omnisa.models.python.calls import Called, Calls
-from omnisa.models.python.compile import Reading, raise_own_error, read_rhs
+from omnisa.models.python.compile import TracedRates, compile_rhs, raise_own_error
 from omnisa.models.python.rhs import RightHandSide
-from omnisa.models.python.signatures import MISFITS, Signature, read_signature
+from omnisa.models.python.signatures import CONTAINER_ERRORS, Signature, read_signature
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError
 
 
 class PythonRates(Kind):
-    """The rates are a function `rhs`. It is traced into formulas if it can be, and else called."""
+    """A model with a Python `rhs`, which is traced into expressions if possible, else called."""
 
     def __init__(self, model: Declaration, until: float | None) -> None:
         super().__init__(model)
@@ -32,7 +32,7 @@ class PythonRates(Kind):
 
     @cached_property
     def rhs(self) -> RightHandSide:
-        """The function, with its calling convention learnt."""
+        """The user's function, with its calling convention detected."""
         model = self.model
         assert model.rhs
         series = {name: series.expression for name, series in model.series.items()}
@@ -40,23 +40,25 @@ class PythonRates(Kind):
         rhs = RightHandSide(model.rhs, model.layout_of_states, model.layout, series, counts_errors)
         for row in rows if counts_errors else ():
             with contextlib.suppress(Exception):
-                learn(rhs, model.start, self.typical_sizes, row)
+                detect_convention(rhs, model.start, self.typical_sizes, row)
                 return rhs
-        learn(rhs, model.start, self.typical_sizes, rows[0])
+        detect_convention(rhs, model.start, self.typical_sizes, rows[0])
         return rhs
 
     @cached_property
-    def _reading(self) -> Reading:
+    def _traced(self) -> TracedRates:
         parameters = self.model.parameters
         varying = [name for name, parameter in parameters.items() if parameter.range]
-        return read_rhs(self.rhs, self.span, self.typical_sizes, random_rows(parameters), varying)
+        return compile_rhs(
+            self.rhs, self.span, self.typical_sizes, random_rows(parameters), varying
+        )
 
     @property
     def rates(self) -> Rates:
-        return self._reading.rates
+        return self._traced.rates
 
     @property
-    def timed_formulas(self) -> Sequence[Expr]:
+    def rate_expressions(self) -> Sequence[Expr]:
         return tuple(self.rhs.series.values())
 
     @property
@@ -69,19 +71,19 @@ class PythonRates(Kind):
 
     @property
     def notice(self) -> str:
-        return self._reading.notice
+        return self._traced.notice
 
     @property
-    def counts(self) -> Sequence[str]:
+    def count_parameters(self) -> Sequence[str]:
         return list(self.rhs.layout.whole)
 
     def raise_own_error(self, initial: Floats, parameters: Floats) -> None:
-        if self._reading.can_raise:
+        if self._traced.can_raise:
             raise_own_error(self.rhs, self.span, initial, parameters)
 
 
 class PythonFunction(Kind):
-    """There are no states: a `function` returns named numbers."""
+    """A model without states, whose `function` maps parameters to named numbers."""
 
     def _call(self, inputs: Floats, counts_errors: bool) -> Called:
         model = self.model
@@ -90,22 +92,22 @@ class PythonFunction(Kind):
 
     @cached_property
     def returns(self) -> list[str]:
-        """The names are learnt at the defaults, or at the first row for which it works."""
+        """The columns returned at the defaults, or else at the first random row that works."""
         for row in random_rows(self.model.parameters):
             if names := list(self._call(row[None], self.model.on_error == "count").columns):
                 return names
         return list(self._call(row[None], counts_errors=False).columns)
 
     def call(self, inputs: Floats) -> Called:
-        found = self._call(inputs, self.model.on_error == "count")
+        called = self._call(inputs, self.model.on_error == "count")
         missing = np.full(len(inputs), np.nan)
-        if extra := found.columns.keys() - {*self.returns, "y"}:
+        if extra := called.columns.keys() - {*self.returns, "y"}:
             raise InputError(
                 f"{self.model.name} returns {min(extra)!r} in some runs, but not at the middle of "
                 "the ranges. Return the same names and times in every run, with None or NaN for a "
                 "missing value."
             )
-        return found._replace(columns={n: found.columns.get(n, missing) for n in self.returns})
+        return called._replace(columns={n: called.columns.get(n, missing) for n in self.returns})
 
     @property
     def names_used(self) -> set[str]:
@@ -121,8 +123,8 @@ class PythonFunction(Kind):
             args, kwargs = signature.forms[0](rows[:1] if model.vectorised else rows[0])
             try:
                 model.function(*args, **kwargs)
-            except MISFITS:  # its one argument is all the parameters, and not the one of that name
+            except CONTAINER_ERRORS:  # its one argument is a container, named like a parameter
                 return signature._replace(passed=set(model.parameters))
-            except Exception:  # the runs will meet it too
+            except Exception:  # the runs will raise and report it
                 return signature
         return signature

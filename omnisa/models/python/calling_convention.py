@@ -1,4 +1,8 @@
-"""Finding out how a user's right-hand side is to be called, by trying it."""
+"""Detecting a right-hand side's calling convention, from its argument names and by trial calls.
+
+The time comes first for `solve_ivp` and second for `odeint`, and the states and parameters may be
+expected in several kinds of container.
+"""
 
 import contextlib
 import itertools
@@ -8,106 +12,122 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.models.python.functions import Function, name_of, noting
-from omnisa.models.python.rhs import RightHandSide, Style
-from omnisa.models.python.signatures import MISFITS, arguments_of, can_be_plain, first_that_works
+from omnisa.models.python.functions import Function, name_of, reporting_inputs
+from omnisa.models.python.rhs import CallingConvention, RightHandSide
+from omnisa.models.python.signatures import (
+    CONTAINER_ERRORS,
+    arguments_of,
+    can_be_plain,
+    first_that_works,
+)
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError
 
-Point = tuple[float, Floats, Floats]
-"""The time, the sizes, and the values of the parameters and the series."""
-CLEAR_LEANING = 2
-"""From this, the names of its arguments decide their order where trials cannot."""
-CERTAIN, A_STATE, LIKELY = 4, 3, 2
-"""Weights of evidence: that which needs no trial; a state's own name; a name of the usual kind."""
-_TIME = re.compile(r"(?i)_*(t+s?|t_?\d|t_\w+|tau|tspan|tim\w*|\w+_time|days?|years?|now|)_*")
-_STATE = re.compile(r"(?i)_*(y+s?|[uzn]|states?\w*|vars?|variables|pop\w*|biomass\w*)\d?")
+Point = tuple[float, Floats, Floats]  # the time, the sizes, and the parameters and series
+# Scores of the evidence that argument names give about which argument is the time.
+CERTAIN_SCORE = 4  # from here on, the other order is not even tried
+MIN_DECISIVE_SCORE = 2  # from here on, the names decide what trial calls cannot
+STATE_NAME_SCORE = 3  # for the name of one of the model's states
+USUAL_NAME_SCORE = 2  # for a customary name, such as `tau` or `y`
+_TIME_NAME = re.compile(r"(?i)_*(t+s?|t_?\d|t_\w+|tau|tspan|tim\w*|\w+_time|days?|years?|now|)_*")
+_STATE_NAME = re.compile(r"(?i)_*(y+s?|[uzn]|states?\w*|vars?|variables|pop\w*|biomass\w*)\d?")
 
 
-def _timeliness(name: str, states: Collection[str]) -> int:
+def _time_score(name: str, states: Collection[str]) -> int:
+    """Evidence that an argument of this name is the time (above 0) or the states (below 0)."""
     if name in states:
-        return -A_STATE
+        return -STATE_NAME_SCORE
     if name in ("t", "time"):
-        return 2 * CERTAIN
-    if _TIME.fullmatch(name):
-        return LIKELY
-    return -LIKELY if _STATE.fullmatch(name) else 0
+        return 2 * CERTAIN_SCORE
+    if _TIME_NAME.fullmatch(name):
+        return USUAL_NAME_SCORE
+    return -USUAL_NAME_SCORE if _STATE_NAME.fullmatch(name) else 0
 
 
-def _leaning(rhs: Function, states: Collection[str]) -> int:
-    """By the names: above 0 if the time comes first, and below 0 if it comes second."""
+def _time_first_score(rhs: Function, states: Collection[str]) -> int:
+    """Evidence from the argument names that the time comes first (above 0) or second (below 0)."""
     names = [a.name for a in arguments_of(rhs) if a.kind <= a.POSITIONAL_OR_KEYWORD]
     if len(names) < 2:
         return 0
-    first, second = (_timeliness(name, states) for name in names[:2])
+    first, second = (_time_score(name, states) for name in names[:2])
     # Without a `t`, no two names make it certain.
-    most = 4 * CERTAIN if max(first, second) > CERTAIN else CERTAIN - 1
-    return max(-most, min(first - second, most))
+    limit = 4 * CERTAIN_SCORE if max(first, second) > CERTAIN_SCORE else CERTAIN_SCORE - 1
+    return max(-limit, min(first - second, limit))
 
 
-def _working(rhs: RightHandSide, time_first: bool, point: Point) -> dict[Style, Floats]:
-    """The styles that work at this point, with their rates. If none does, the error."""
+def _working_conventions(
+    rhs: RightHandSide, time_first: bool, point: Point
+) -> dict[CallingConvention, Floats]:
+    """The conventions that work at `point`, with their rates. Raises the error if none does."""
     kinds = [True, False] if can_be_plain(rhs.states) else [True]
     forms = range(len(rhs.signature.forms))
-    styles = [Style(time_first, *pair) for pair in itertools.product(forms, kinds)]
+    conventions = [CallingConvention(time_first, *pair) for pair in itertools.product(forms, kinds)]
     found = {}
 
-    def attempt(style: Style) -> None:
-        found[style] = rhs.rates_in(style, *point)
+    def attempt(convention: CallingConvention) -> None:
+        found[convention] = rhs.rates_with(convention, *point)
 
-    first_that_works(styles, attempt, Exception)
-    for style in sorted(styles[1:]):
+    first_that_works(conventions, attempt, Exception)
+    for convention in sorted(conventions[1:]):
         with contextlib.suppress(Exception):
-            attempt(style)
+            attempt(convention)
     return found
 
 
-def _with_counts(rhs: RightHandSide, time_first: bool, point: Point) -> dict[Style, Floats]:
-    """As `_working`. Parameters that only work as integers, as in `range(n)`, become such."""
-    usual, values = rhs.layout, point[2]
+def _with_counts(
+    rhs: RightHandSide, time_first: bool, point: Point
+) -> dict[CallingConvention, Floats]:
+    """The working conventions, after making integers of parameters that need it (`range(n)`)."""
+    original, values = rhs.layout, point[2]
     try:
-        return _working(rhs, time_first, point)
-    except MISFITS as error:
-        counts = {name for name, x in zip(usual.names, values, strict=True) if x.is_integer()}
-        for spared in ["", *sorted(counts)]:
-            rhs.lay_out(replace(usual, whole=counts - {spared}))
+        return _working_conventions(rhs, time_first, point)
+    except CONTAINER_ERRORS as error:
+        counts = {name for name, x in zip(original.names, values, strict=True) if x.is_integer()}
+        for excluded in ["", *sorted(counts)]:
+            rhs.set_layout(replace(original, whole=counts - {excluded}))
             try:
-                found, counts = _working(rhs, time_first, point), counts - {spared}
+                found, counts = _working_conventions(rhs, time_first, point), counts - {excluded}
             except Exception:
-                if not spared:
-                    rhs.lay_out(usual)
+                if not excluded:
+                    rhs.set_layout(original)
                     raise error from None
-        rhs.lay_out(replace(usual, whole=counts))
+        rhs.set_layout(replace(original, whole=counts))
         return found
 
 
-def _choose_order(rhs: RightHandSide, working: Mapping[bool, Style], point: Point) -> bool:
-    """Where it runs both ways, as it does with one state. No model ignores its states and
-    uses only the time, unless its names say so."""
-    leaning = _leaning(rhs.rhs, rhs.states.places)
-    autonomous = [first for first, style in working.items() if rhs.ignores(style, *point)]
+def _choose_order(
+    rhs: RightHandSide, working: Mapping[bool, CallingConvention], point: Point
+) -> bool:
+    """Whether the time comes first, for a function that runs either way, as with one state.
+
+    An order in which the function would use only the time is rejected, unless the names favour it.
+    """
+    score = _time_first_score(rhs.rhs, rhs.states.places)
+    autonomous = [
+        first for first, convention in working.items() if rhs.ignores_time(convention, *point)
+    ]
     if len(autonomous) == 2:
         return True
-    if len(autonomous) == 1 and (not leaning or (leaning > 0) == autonomous[0]):
+    if len(autonomous) == 1 and (not score or (score > 0) == autonomous[0]):
         return autonomous[0]
-    if abs(leaning) >= CLEAR_LEANING:
-        return leaning > 0
+    if abs(score) >= MIN_DECISIVE_SCORE:
+        return score > 0
     raise InputError(
         f"the function {name_of(rhs.rhs)} runs with the time first, as for solve_ivp, and "
         "with it second, as for odeint. Name that argument t."
     )
 
 
-def learn(rhs: RightHandSide, start: float, sizes: Floats, parameters: Floats) -> None:
-    """Find out how it is to be called. A mistake in the function shows here, as it is."""
+def detect_convention(rhs: RightHandSide, start: float, sizes: Floats, parameters: Floats) -> None:
+    """Find the conventions that work, and store them on `rhs`. The user's errors pass through."""
     point = start, sizes, rhs.with_series(np.array([start]), parameters[None])[0]
-    leaning, found = _leaning(rhs.rhs, rhs.states.places), {}
-    orders = [leaning >= 0] if abs(leaning) >= CERTAIN else [leaning >= 0, leaning < 0]
+    score, found = _time_first_score(rhs.rhs, rhs.states.places), {}
+    orders = [score >= 0] if abs(score) >= CERTAIN_SCORE else [score >= 0, score < 0]
 
     def attempt(time_first: bool) -> None:
         found[time_first] = _with_counts(rhs, time_first, point)
 
-    with noting(rhs.names, np.r_[parameters, sizes, start]), np.errstate(all="ignore"):
+    with reporting_inputs(rhs.names, np.r_[parameters, sizes, start]), np.errstate(all="ignore"):
         try:
             attempt(orders[0])
         except Exception as error:
@@ -117,9 +137,17 @@ def learn(rhs: RightHandSide, start: float, sizes: Floats, parameters: Floats) -
                 raise error
         for other in set(orders) - found.keys():
             with contextlib.suppress(Exception):
-                found[other] = _working(rhs, other, point)
-        firsts = {time_first: next(iter(styles)) for time_first, styles in found.items()}
-    rates = found[_choose_order(rhs, firsts, point) if len(found) > 1 else next(iter(found))]
-    rhs.surest, expected = next(iter(rates.items()))
-    alike = [style for style in rates if np.array_equal(rates[style], expected, equal_nan=True)]
-    rhs.styles = sorted(alike, key=lambda style: (style.named_states, -style.form))
+                found[other] = _working_conventions(rhs, other, point)
+        preferred = {
+            time_first: next(iter(conventions)) for time_first, conventions in found.items()
+        }
+    rates = found[_choose_order(rhs, preferred, point) if len(found) > 1 else next(iter(found))]
+    rhs.most_general, expected = next(iter(rates.items()))
+    equivalent = [
+        convention
+        for convention in rates
+        if np.array_equal(rates[convention], expected, equal_nan=True)
+    ]
+    rhs.conventions = sorted(
+        equivalent, key=lambda convention: (convention.named_states, -convention.form)
+    )

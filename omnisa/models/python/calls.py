@@ -10,22 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from omnisa.models.python.containers import Layout, named
-from omnisa.models.python.functions import Function, failure, name_of, noting
+from omnisa.models.python.functions import Function, failure, name_of, reporting_inputs
 from omnisa.models.python.signatures import Form, first_that_works, read_signature
 from omnisa.util import interrupts
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError, at, unknown
 
-CLOCKS = ("t", "time", "times")
-"""The names of a result that holds the times of the others."""
+TIME_KEYS = ("t", "time", "times")  # names of a result that holds the times of the others
 
 
-def _is_timed_pair(returned: Any, depth: int) -> bool:
-    """Whether it is `(times, values)`. `depth` is 1 if the function gives many runs at a time."""
+def _is_timed_pair(returned: Any, run_axes: int) -> bool:
+    """Whether a result is `(times, values)`. `run_axes` is 1 if vectorised, and else 0."""
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
         return False
     times, values = returned
-    series = isinstance(values, Mapping) or np.ndim(values) > depth
+    series = isinstance(values, Mapping) or np.ndim(values) > run_axes
     return series and np.ndim(times) == 1 and len(times) > 1 and bool((np.diff(times) > 0).all())
 
 
@@ -33,38 +32,41 @@ def _numbered(parts: Sequence[Any]) -> dict[str, Any]:
     return {"y": parts[0]} if len(parts) == 1 else {f"y{k + 1}": y for k, y in enumerate(parts)}
 
 
-def _results(returned: Any, depth: int) -> dict[str, Any]:
+def _named_results(returned: Any, run_axes: int) -> dict[str, Any]:
+    """Name the parts of whatever one call returned. Unnamed parts become `y`, or `y1`, `y2`..."""
     if hasattr(returned, "sol") and hasattr(returned, "y"):  # from solve_ivp
         return {"t": returned.t, **_numbered(list(returned.y))}
     if hasattr(returned, "_asdict"):
         return returned._asdict()
     if isinstance(returned, Mapping) or hasattr(returned, "columns"):
         results = {str(name): returned[name] for name in returned}
-        indexed = not depth and getattr(getattr(returned, "index", None), "name", None) in CLOCKS
+        indexed = (
+            not run_axes and getattr(getattr(returned, "index", None), "name", None) in TIME_KEYS
+        )
         return {"t": returned.index, **results} if indexed else results
-    if not depth and hasattr(returned, "to_dict"):
+    if not run_axes and hasattr(returned, "to_dict"):
         return returned.to_dict()
-    if _is_timed_pair(returned, depth):
+    if _is_timed_pair(returned, run_axes):
         times, values = returned
         if isinstance(values, Mapping):
-            return {"t": times, **_results(values, depth)}
+            return {"t": times, **_named_results(values, run_axes)}
         values = np.asarray(values)
-        if values.ndim == depth + 1:
+        if values.ndim == run_axes + 1:
             return {"t": times, "y": values}
         # odeint has the states last, and solve_ivp the times.
         return {
             "t": times,
             **_numbered(list(np.moveaxis(values, -1 if values.shape[-2] == len(times) else -2, 0))),
         }
-    if isinstance(returned, tuple | list) and (not depth or np.ndim(returned[0])):
+    if isinstance(returned, tuple | list) and (not run_axes or np.ndim(returned[0])):
         return _numbered(list(returned))
     return _numbered(
-        list(np.moveaxis(returned, -1, 0)) if np.ndim(returned) > depth else [returned]
+        list(np.moveaxis(returned, -1, 0)) if np.ndim(returned) > run_axes else [returned]
     )
 
 
 def _array(function: Function, key: str, cells: list[Any], runs: int, vectorised: bool) -> Floats:
-    """By run; for a series, by run and time."""
+    """One result of all the runs, of shape (runs,), or (runs, times) for a series."""
     try:
         if vectorised:
             values = np.array(cells[0], float)
@@ -83,7 +85,8 @@ def _array(function: Function, key: str, cells: list[Any], runs: int, vectorised
 
 
 def _times(function: Function, results: Sequence[Mapping[str, Any]]) -> tuple[str, Floats] | None:
-    for key in CLOCKS:
+    """The key and the values of the result that holds the times, which all runs must share."""
+    for key in TIME_KEYS:
         given = [np.atleast_2d(result[key]) for result in results if np.ndim(result.get(key, 0))]
         if given and given[0].shape[1] > 1:
             if not all(t.shape[1] == given[0].shape[1] and (t == given[0][0]).all() for t in given):
@@ -98,50 +101,57 @@ def _times(function: Function, results: Sequence[Mapping[str, Any]]) -> tuple[st
 def _columns(
     function: Function, results: Sequence[Mapping[str, Any]], runs: int, vectorised: bool
 ) -> dict[str, Floats]:
-    """A series has a column for each time, as `prey@10`. Without times, they count from 1."""
+    """A column for each result, and for each time of a series (`prey@10`; by default from 1)."""
     keys = dict.fromkeys(k for result in results if result.get("y", 0) is not None for k in result)
     first = next((result for result in results if result.get("y", 0) is not None), {})
     any_series = any(np.ndim(cell) > vectorised for cell in first.values())
-    clock, times = (_times(function, results) if any_series else None) or ("", None)
+    time_key, times = (_times(function, results) if any_series else None) or ("", None)
     columns = {}
-    for key in [key for key in keys if key != clock] or ["y"]:
+    for key in [key for key in keys if key != time_key] or ["y"]:
         values = _array(function, key, [result.get(key) for result in results], runs, vectorised)
         if values.ndim == 1:
             columns[key] = values
             continue
-        moments = np.arange(1.0, 1 + values.shape[1]) if times is None else times
-        if len(moments) != values.shape[1]:
+        stamps = np.arange(1.0, 1 + values.shape[1]) if times is None else times
+        if len(stamps) != values.shape[1]:
             raise InputError(
-                f"the function {name_of(function)} gives {len(moments)} times, and "
+                f"the function {name_of(function)} gives {len(stamps)} times, and "
                 f"{values.shape[1]} values of {key!r}. Give one for each time."
             )
-        names = (f"{key}@{t:.12g}" for t in moments)
+        names = (f"{key}@{t:.12g}" for t in stamps)
         columns |= dict(zip(names, values.T.copy(), strict=True))
     return columns
 
 
 class Called(NamedTuple):
-    columns: dict[str, Floats]
-    """The function's named results for each run; NaN where it gives None."""
-    failures: dict[str, Mask]
-    """The runs in which it raised an exception, if those are to be counted."""
+    """The outcome of calling a user's function for many runs."""
+
+    columns: dict[str, Floats]  # the named results; NaN where the function returned None
+    failures: dict[str, Mask]  # by reason, the runs that raised an exception that is counted
 
 
 @dataclass(frozen=True)
 class Calls:
+    """A user's function, to be called for many runs. `counts_errors` makes exceptions failures."""
+
     function: Function
     vectorised: bool
     counts_errors: bool
 
-    def _of_runs(self, call: Callable[[Any], Any], names: Sequence[str], values: Floats) -> Called:
-        """`call` takes the place of one run; or, if vectorised, the places of several."""
+    def _call_runs(
+        self, call: Callable[[Any], Any], names: Sequence[str], values: Floats
+    ) -> Called:
+        """Collect the results of `call`, which takes a run's index, or many if vectorised.
+
+        A vectorised call that raises is bisected, to find the runs that fail.
+        """
         runs, failures = np.arange(len(values)), dict[str, Mask]()
 
         def attempt(rows: Any) -> list[tuple[Any, dict[str, Any]]]:
             watch.check()
             try:
-                with noting(names, values[rows]), np.errstate(all="ignore"):
-                    return [(rows, _results(call(rows), int(self.vectorised)))]
+                with reporting_inputs(names, values[rows]), np.errstate(all="ignore"):
+                    return [(rows, _named_results(call(rows), int(self.vectorised)))]
             except Exception as error:
                 if not self.counts_errors:
                     raise
@@ -156,67 +166,73 @@ class Calls:
             ]
         if parts and not self.vectorised:
             rows, results = zip(*parts, strict=True)
-            found = [(list(rows), _columns(self.function, results, len(rows), False))]
+            batches = [(list(rows), _columns(self.function, results, len(rows), False))]
         else:
-            found = [(rows, _columns(self.function, [one], len(rows), True)) for rows, one in parts]
+            batches = [
+                (rows, _columns(self.function, [one], len(rows), True)) for rows, one in parts
+            ]
         columns: dict[str, Floats] = {}
-        for rows, some in found:
-            for name, column in some.items():
+        for rows, batch in batches:
+            for name, column in batch.items():
                 columns.setdefault(name, np.full(len(runs), np.nan))[rows] = column
         return Called(columns, failures)
 
     def of_rows(
         self, layout: Layout, table: Floats, groups: Sequence[Sequence[str]] = ()
     ) -> Called:
+        """Call the function on each row of `table`, whose columns `layout` names."""
         forms = read_signature(self.function, layout, groups=groups).forms
 
         def in_form(values: Floats, form: Form) -> Any:
-            # Whole columns lie together: on scattered ones, NumPy's last digits can vary.
+            # Contiguous columns: on strided ones, NumPy's last digits can vary.
             args, kwargs = form(values.copy("F"))
             return self.function(*args, **kwargs)
 
         def call(rows: Any) -> Any:
             return first_that_works(forms, functools.partial(in_form, table[rows]))
 
-        return self._of_runs(call, layout.names, table)
+        return self._call_runs(call, layout.names, table)
 
     def of_paths(
         self, layouts: tuple[Layout, Layout], t: Floats, paths: Floats, parameters: Floats
     ) -> Called:
-        """The layouts are the states' and the parameters'; the paths by run, time and state."""
+        """Call the function on trajectories of shape (runs, times, states).
+
+        `layouts` holds the layout of the states, then that of the parameters.
+        """
         call = by_trajectory(self.function, *layouts)
-        return self._of_runs(
+        return self._call_runs(
             lambda rows: call(t, paths[rows], parameters[rows]), layouts[1].names, parameters
         )
 
 
 def by_trajectory(function: Function, states: Layout, parameters: Layout) -> Function:
-    """Adapt a function to be called with the times, the sizes by time and state, and parameters.
+    """Adapt a function to take the times, the sizes of shape (times, states), and parameters.
 
-    Arguments get what they are named after. Of the others, the first gets all the states, as from
-    odeint, and the second all the parameters.
+    Arguments receive what they are named after. Of the others, the first receives all the states,
+    as from odeint, and the second all the parameters.
     """
     arguments = inspect.signature(function).parameters.values()
     known = [*states.places, *parameters.places, *parameters.constants, "t"]
-    plain = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    explicit = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     wanted = (
         known
         if any(a.kind == a.VAR_KEYWORD for a in arguments)
-        else [a.name for a in plain if a.name in known]
+        else [a.name for a in explicit if a.name in known]
     )
-    strange = [a.name for a in plain if a.default is a.empty and a.name not in known]
-    if strange and (len(strange) > 2 or any(name in states for name in wanted)):
+    unmatched = [a.name for a in explicit if a.default is a.empty and a.name not in known]
+    if unmatched and (len(unmatched) > 2 or any(name in states for name in wanted)):
         with at(f"the function {name_of(function)}"):
-            raise unknown("argument", strange[0], known)
+            raise unknown("argument", unmatched[0], known)
 
     def call(t: Floats, sizes: Floats, values: Floats) -> Any:
         def get(name: str) -> Any:
             layout, row = (states, sizes) if name in states else (parameters, values)
             return copy.copy(t if name == "t" else layout.get(name, row))
 
-        wholes = named(sizes, states), named(values, parameters)
+        containers = named(sizes, states), named(values, parameters)
         return function(
-            **{name: get(name) for name in wanted}, **dict(zip(strange, wholes, strict=False))
+            **{name: get(name) for name in wanted}, **dict(zip(unmatched, containers, strict=False))
         )
 
     return call

@@ -1,4 +1,4 @@
-"""Running a user's file, with the modules beside it as they are on disk now."""
+"""Running a user's file, with its neighbouring modules imported afresh from disk."""
 
 import contextlib
 import dis
@@ -21,15 +21,14 @@ _INSTALLED: list[str | Path] = [
     *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
     Path(__file__).parents[2],
 ]
-_COMPILED = (".so", ".pyd")
+_EXTENSION_SUFFIXES = (".so", ".pyd")
 _lock = threading.RLock()
-_loaded: dict[str, types.ModuleType] = {}
-"""The users' modules that earlier files have imported."""
+_loaded: dict[str, types.ModuleType] = {}  # users' modules that earlier files have imported
 
 
 @functools.lru_cache(maxsize=1024)
 def is_users_file(file: str) -> bool:
-    """Whether it is the user's own, and not of Python or an installed package."""
+    """Whether a file is the user's own, and not part of Python or of an installed package."""
     path = Path(file)
     installed = any(
         folder.name in ("site-packages", "dist-packages") and any(folder.glob("*-info"))
@@ -41,35 +40,44 @@ def is_users_file(file: str) -> bool:
 
 
 def _file(module: Any) -> str:
-    own = vars(module) if type(module) is types.ModuleType else {}
-    if file := own.get("__file__"):
+    attributes = vars(module) if type(module) is types.ModuleType else {}
+    if file := attributes.get("__file__"):
         return str(file)
     # A package without an `__init__.py`. Its own `__path__` would look for it anew.
-    return next(iter(getattr(own.get("__path__"), "_path", ())), "")
+    return next(iter(getattr(attributes.get("__path__"), "_path", ())), "")
 
 
 def is_users(module: Any) -> bool:
-    return bool(file := _file(module)) and is_users_file(file) and not file.endswith(_COMPILED)
+    """Whether a module is the user's own Python source."""
+    return (
+        bool(file := _file(module))
+        and is_users_file(file)
+        and not file.endswith(_EXTENSION_SUFFIXES)
+    )
 
 
 def users_modules() -> dict[str, types.ModuleType]:
-    """The imported modules of every package of the user's that is written in Python alone."""
+    """The imported modules of all the user's packages that have no compiled extension."""
     modules = sys.modules.copy()
-    tops = {name for name in modules if "." not in name and not name.startswith("__")}
-    tops = {name for name in tops if is_users(modules[name])}
-    own = {name: module for name, module in modules.items() if name.partition(".")[0] in tops}
-    compiled = {n.partition(".")[0] for n, m in own.items() if _file(m).endswith(_COMPILED)}
-    return {name: module for name, module in own.items() if name.partition(".")[0] not in compiled}
+    packages = {name for name in modules if "." not in name and not name.startswith("__")}
+    packages = {name for name in packages if is_users(modules[name])}
+    found = {name: module for name, module in modules.items() if name.partition(".")[0] in packages}
+    compiled = {
+        n.partition(".")[0] for n, m in found.items() if _file(m).endswith(_EXTENSION_SUFFIXES)
+    }
+    return {
+        name: module for name, module in found.items() if name.partition(".")[0] not in compiled
+    }
 
 
 def imported_by(code: types.CodeType) -> Iterator[str]:
     """The modules that the code or its functions name in an `import`."""
-    steps = (step for part in codes_in(code) for step in dis.get_instructions(part))
-    return (step.argval for step in steps if step.opname == "IMPORT_NAME")
+    instructions = (one for part in codes_in(code) for one in dis.get_instructions(part))
+    return (one.argval for one in instructions if one.opname == "IMPORT_NAME")
 
 
 class _FromSource(importlib.machinery.SourceFileLoader):
-    """Python's own cache misses an edit that keeps the size, within the same second."""
+    """A loader that skips the bytecode cache, which misses a same-size edit within a second."""
 
     def get_code(self, fullname: str) -> types.CodeType:
         return self.source_to_code(self.get_data(self.path), self.path)
@@ -92,10 +100,10 @@ def _is_in(folder: Path, module: str) -> bool:
 
 @contextlib.contextmanager
 def _importing_afresh(folder: Path) -> Iterator[None]:
-    """Modules that the user's own script has imported are put back afterwards."""
+    """Let imports re-read the user's modules. The calling script's own are restored after."""
     before = users_modules()
-    theirs = {n: m for n, m in before.items() if _loaded.get(n) is not m and _is_in(folder, n)}
-    for name in [*theirs, *(name for name in before if _loaded.get(name) is before[name])]:
+    preloaded = {n: m for n, m in before.items() if _loaded.get(n) is not m and _is_in(folder, n)}
+    for name in [*preloaded, *(name for name in before if _loaded.get(name) is before[name])]:
         del sys.modules[name]
     sys.path.insert(0, str(folder))
     sys.meta_path.insert(sys.meta_path.index(importlib.machinery.PathFinder), _Finder)
@@ -107,11 +115,11 @@ def _importing_afresh(folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
         _loaded.update({n: m for n, m in users_modules().items() if before.get(n) is not m})
         # What this file did not import again, an earlier one may yet import within a function.
-        sys.modules.update(before | sys.modules | theirs)
+        sys.modules.update(before | sys.modules | preloaded)
 
 
 def load_object(reference: str, folder: Path) -> Any:
-    """Run the file of `file.py:name`, and return the thing of that name."""
+    """Run the file in `file.py:name`, and return the object of that name."""
     file, _, name = reference.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"{reference!r} should have the form file.py:name.")
@@ -121,7 +129,7 @@ def load_object(reference: str, folder: Path) -> Any:
     module = types.ModuleType(f"omnisa_user_{path.stem}")
     module.__file__ = str(path.absolute())
     with _lock, _importing_afresh(home):
-        # Listed only while it runs, so that its functions travel to workers whole, not by name.
+        # Registered only while it runs, so that its functions are pickled by value, not by name.
         sys.modules[module.__name__] = module
         try:
             exec(code, vars(module))

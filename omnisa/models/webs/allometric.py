@@ -8,20 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omnisa.models.webs.builder import Draft
-from omnisa.models.webs.web import Kind, Web
+from omnisa.models.webs.builder import WebBuilder
+from omnisa.models.webs.web import Category, Web
 from omnisa.util.errors import InputError, log, some
 
-INITIAL = 0.5
-"""The middle of the range from which EcologicalNetworksDynamics.jl draws its starts."""
-BOLTZMANN, KELVIN, WARM = 8.6173324e-5, 273.15, 293.15
+INITIAL_BIOMASS = 0.5  # the middle of the range from which EcologicalNetworksDynamics.jl draws
+BOLTZMANN = 8.6173324e-5  # eV/K
+ZERO_CELSIUS = 273.15  # K
+REFERENCE_KELVIN = 293.15  # the temperature at which the Arrhenius factors are 1
 
 
-def _log_uniform(low: float, high: float) -> dict[str, Any]:
+def _loguniform(low: float, high: float) -> dict[str, Any]:
     return {"distribution": "loguniform", "low": low, "high": high}
 
 
 class Constant(NamedTuple):
+    """The declaration of a parameter that the whole web shares."""
+
     value: float
     range: Any
     type: str
@@ -31,7 +34,7 @@ class Constant(NamedTuple):
 
 _SHARED = {
     "Z": Constant(
-        10, _log_uniform(10, 100), "body-mass ratio", "body-mass ratio of consumer and resource"
+        10, _loguniform(10, 100), "body-mass ratio", "body-mass ratio of consumer and resource"
     ),
     "h": Constant(2, [1.2, 2], "functional response", "Hill exponent", "[1, inf)"),
     "alpha": Constant(0, [0, 1.2], "competition", "competition between producers", "nonnegative"),
@@ -44,47 +47,50 @@ _SHARED = {
 }
 _SCALED = {
     "c": Constant(0, [0, 1], "interference", "interference between consumers", "nonnegative"),
-    "K": Constant(1, _log_uniform(1, 10), "enrichment", "capacity of each producer"),
+    "K": Constant(1, _loguniform(1, 10), "enrichment", "capacity of each producer"),
     "B0": Constant(0.5, [0.25, 0.75], "half-saturation", "half-saturation density"),
     "b": Constant(-0.25, [-0.31, -0.2], "allometry", "exponent of body mass", "(-inf, inf)"),
     "ax_producer": Constant(
         0, None, "metabolic constant", "metabolic constant of producers", "nonnegative"
     ),
 }
-_CLASSES = {
-    Kind.INVERTEBRATE: (0.314, 8, "invertebrates"),
-    Kind.VERTEBRATE: (0.88, 4, "ectotherm vertebrates"),
+_CLASSES = {  # the metabolic constant ax, the feeding constant y, and the name in descriptions
+    Category.INVERTEBRATE: (0.314, 8, "invertebrates"),
+    Category.VERTEBRATE: (0.88, 4, "ectotherm vertebrates"),
     # Yodzis and Innes give no scaled constant for them; this is the ectotherms', times their ratio.
-    Kind.ENDOTHERM: (21, 1.6, "endotherms"),
+    Category.ENDOTHERM: (21, 1.6, "endotherms"),
 }
 _WITH_TEMPERATURE = {
     "celsius": Constant(20, [0, 40], "temperature", "temperature", "(-273.15, inf)"),
-    "K0": Constant(3, _log_uniform(3, 40), "enrichment", "capacity of a producer of 1 g"),
+    "K0": Constant(3, _loguniform(3, 40), "enrichment", "capacity of a producer of 1 g"),
     "c0": Constant(0, [0, 1], "interference", "interference between consumers", "nonnegative"),
     "producer_mass": Constant(1, None, "body-mass ratio", "mass of a producer, in grams"),
 }
-_OF_A_SPECIES = _log_uniform(0.8, 1.25)
-_SPREAD = np.array([0.75, 1.25])
+_SPECIES_FACTOR_RANGE = _loguniform(0.8, 1.25)
+_CLASS_RANGE = np.array([0.75, 1.25])  # the range of ax and y, relative to their values
 
 
 class Scaling(NamedTuple):
-    """How a rate goes with body mass and temperature. The activation energy is in eV."""
+    """The dependence of a rate on body mass (a power law) and temperature (Arrhenius)."""
 
     log_constant: float
     power: float
-    energy: float
+    energy: float  # activation energy, in eV
 
 
-# Binzer et al. (2016). Attack and handling also go with the prey's mass, to the last two powers.
-GROWTH, CAPACITY = Scaling(-15.68, -0.25, -0.84), Scaling(0, 0.28, 0.71)
+# From Binzer et al. (2016).
+GROWTH = Scaling(-15.68, -0.25, -0.84)
+CAPACITY = Scaling(0, 0.28, 0.71)
 METABOLISM = Scaling(-16.54, -0.31, -0.69)
-ATTACK, HANDLING = Scaling(-13.1, -0.8, -0.38), Scaling(9.66, 0.47, 0.26)
-ATTACK_BY_PREY, HANDLING_BY_PREY = 0.25, -0.45
-INTERFERENCE_ENERGY = -0.65
+ATTACK = Scaling(-13.1, -0.8, -0.38)
+HANDLING = Scaling(9.66, 0.47, 0.26)
+ATTACK_BY_PREY = 0.25  # the power of the prey's mass in the attack rate
+HANDLING_BY_PREY = -0.45  # the power of the prey's mass in the handling time
+INTERFERENCE_ENERGY = -0.65  # eV
 
 
-class Species(NamedTuple):
-    """Formulas of the parameters. The names are those of `BioenergeticRates`."""
+class Factors(NamedTuple):
+    """One species' factors in `BioenergeticRates`, as formulas of the parameters."""
 
     growth: str = "0"
     capacity: str = "1"
@@ -99,8 +105,8 @@ class Species(NamedTuple):
     exposure: str = "1"
 
 
-class Allometric(Draft):
-    """The scaled model."""
+class Allometric(WebBuilder):
+    """The builder of the scaled model. `atnr` chooses the form of the R package ATNr."""
 
     def __init__(self, web: Web, atnr: bool) -> None:
         classes = [f"{letters}_{kind}" for letters in ("ax", "y") for kind in _CLASSES]
@@ -108,9 +114,9 @@ class Allometric(Draft):
         self.atnr, self.omnivorous = atnr, set(web.omnivorous)
         self.kinds = list(map(self._kind, range(len(self.x))))
         self.grams = self._grams()
-        self._declare(_SHARED, Z=not self.grams, turnover=Kind.DETRITUS in self.kinds)
+        self._declare(_SHARED, Z=not self.grams, turnover=Category.DETRITUS in self.kinds)
         self._declare_own()
-        if self.kinds.count(Kind.PRODUCER) < 2:
+        if self.kinds.count(Category.PRODUCER) < 2:
             self.parameters["alpha"]["range"] = None
         if all(web.basal[resource] for resource, _ in web.links):
             self.parameters["e_animal"]["range"] = None
@@ -118,16 +124,16 @@ class Allometric(Draft):
             self.without_omnivory["omnivory"] = 0.0
         self.species = list(map(self._species, range(len(self.x))))
 
-    def _kind(self, i: int) -> Kind:
+    def _kind(self, i: int) -> Category:
         stated = self.web.node(i).kind
         if self.web.basal[i]:
-            return Kind.DETRITUS if stated == Kind.DETRITUS else Kind.PRODUCER
-        return stated or Kind.INVERTEBRATE
+            return Category.DETRITUS if stated == Category.DETRITUS else Category.PRODUCER
+        return stated or Category.INVERTEBRATE
 
     def _grams(self) -> list[float]:
-        """Empty if no mass is given. Detritus counts as the lightest basal species."""
+        """The body masses in grams, or [] if none is given. Detritus gets the least basal mass."""
         masses = [self.web.node(i).mass or 0.0 for i in range(len(self.x))]
-        living = [i for i, kind in enumerate(self.kinds) if kind != Kind.DETRITUS]
+        living = [i for i, kind in enumerate(self.kinds) if kind != Category.DETRITUS]
         if not any(masses[i] for i in living):
             return []
         if lacking := [self.web.species[i] for i in living if not masses[i]]:
@@ -144,24 +150,26 @@ class Allometric(Draft):
     def _declare_own(self) -> None:
         self._declare(_SCALED)
         for kind, (ax, y, who) in _CLASSES.items():
-            if not (there := kind in self.kinds) and kind == Kind.ENDOTHERM:
+            if not (present := kind in self.kinds) and kind == Category.ENDOTHERM:
                 continue
             for name, x, what in (("ax", ax, "metabolic constant"), ("y", y, "feeding constant")):
-                limits = (x * _SPREAD).tolist() if there else None
+                limits = (x * _CLASS_RANGE).tolist() if present else None
                 self._declare({f"{name}_{kind}": Constant(x, limits, what, f"{what} of {who}")})
-        if Kind.ENDOTHERM in self.kinds:
+        if Category.ENDOTHERM in self.kinds:
             log.warning("The constants of endotherms are inferred, and in no published model.")
 
     def _factor(self, kind: str, i: int, varies: bool = True) -> str:
+        """Declare a multiplier of one species' rate, with the default 1, and return its name."""
         name, web = self.name(f"{kind}_{self.x[i]}"), self.web
         tags = {"type": kind, "level": web.levels[i], "description": f"{kind} of {web.species[i]}"}
-        limits = _OF_A_SPECIES if varies else None
+        limits = _SPECIES_FACTOR_RANGE if varies else None
         self.parameters[name] = {"value": 1, "range": limits, "domain": "positive", **tags}
         return name
 
     def _mass(self, i: int, power: str) -> str:
+        """The formula for a species' body mass, relative to the lightest basal one, to a power."""
         if not self.grams:
-            return f"Z**({float(self.web.heights[i] - 1)!r}*{power})"
+            return f"Z**({float(self.web.trophic_positions[i] - 1)!r}*{power})"
         lightest = min(
             mass for mass, basal in zip(self.grams, self.web.basal, strict=True) if basal
         )
@@ -170,72 +178,88 @@ class Allometric(Draft):
     def _efficiency(self, i: int) -> str:
         return "e_producer" if self.web.basal[i] else "e_animal"
 
-    def _species(self, i: int) -> Species:
-        kind, pace, e = self.kinds[i], self._mass(i, "b"), self._efficiency(i)
-        eaten = Species(worth=e) if self.atnr else Species(exposure=f"1/{e}")
-        if kind == Kind.DETRITUS:
+    def _species(self, i: int) -> Factors:
+        kind, mass_scaling, e = self.kinds[i], self._mass(i, "b"), self._efficiency(i)
+        eaten = Factors(worth=e) if self.atnr else Factors(exposure=f"1/{e}")
+        if kind == Category.DETRITUS:
             return eaten._replace(
                 growth=f"turnover*{self._factor('growth', i)}",
                 capacity=f"K*{self._factor('capacity', i)}",
             )
-        x = f"ax_{kind}*{pace}*{self._factor('metabolism', i, kind != Kind.PRODUCER)}"
+        x = f"ax_{kind}*{mass_scaling}*{self._factor('metabolism', i, kind != Category.PRODUCER)}"
         x = self.define(f"x_{self.x[i]}", x)
-        if kind == Kind.PRODUCER:
-            r, capacity = f"{pace}*{self._factor('growth', i)}", f"K*{self._factor('capacity', i)}"
+        if kind == Category.PRODUCER:
+            r, capacity = (
+                f"{mass_scaling}*{self._factor('growth', i)}",
+                f"K*{self._factor('capacity', i)}",
+            )
             return eaten._replace(growth=r, capacity=capacity, metabolism=x)
-        most = self.define(f"intake_{self.x[i]}", f"{x}*y_{kind}*{self._factor('feeding', i)}")
+        max_intake = self.define(
+            f"intake_{self.x[i]}", f"{x}*y_{kind}*{self._factor('feeding', i)}"
+        )
         c = "c" if self.atnr else "c*B0**h"
         return eaten._replace(
-            metabolism=x, floor="B0**h", interference=c, satiation="1", gain=most, harm=most
+            metabolism=x,
+            floor="B0**h",
+            interference=c,
+            satiation="1",
+            gain=max_intake,
+            harm=max_intake,
         )
 
     def weights(self, i: int) -> dict[int, float]:
-        """Of a consumer's prey, before `omnivory`."""
+        """The weight of each of a consumer's prey, before the factor `omnivory`."""
         return {j: float(self.web.preferences[i, j]) for j in self.prey[i]}
 
     def total_weight(self, i: int) -> str:
-        """What they are divided by."""
+        """The formula for the sum of a consumer's weights, by which they are divided."""
         part = sum(w for j, w in self.weights(i).items() if (j, i) in self.omnivorous)
         return f"({1 - part!r} + {part!r}*omnivory)" if part else "1"
 
 
 class WithTemperature(Allometric):
-    """In grams, seconds and square metres. ATNr's form has its sign for handling, and lets
-    producers respire."""
+    """The builder of the model with temperature, in grams, seconds and square metres.
+
+    ATNr's form has the opposite sign for the activation energy of handling, and producers respire.
+    """
 
     def _declare_own(self) -> None:
         self._declare(_WITH_TEMPERATURE, producer_mass=not self.grams)
-        kelvin = f"(celsius + {KELVIN})"
-        self.cold = self.define("cold", f"({WARM} - {kelvin})/({BOLTZMANN}*{WARM}*{kelvin})")
+        kelvin = f"(celsius + {ZERO_CELSIUS})"
+        self.cold = self.define(
+            "cold", f"({REFERENCE_KELVIN} - {kelvin})/({BOLTZMANN}*{REFERENCE_KELVIN}*{kelvin})"
+        )
 
     def _mass(self, i: int, power: str) -> str:
         if self.grams:
             return f"{self.grams[i]!r}**{power}"
         return f"producer_mass**{power}*{super()._mass(i, power)}"
 
-    def _rate(self, i: int, scaling: Scaling) -> str:
+    def _scaled_rate(self, i: int, scaling: Scaling) -> str:
         log_constant, power, energy = scaling
         return f"exp({log_constant} + {energy}*{self.cold})*{self._mass(i, repr(power))}"
 
-    def _species(self, i: int) -> Species:
+    def _species(self, i: int) -> Factors:
         kind, exposure = self.kinds[i], self._mass(i, repr(ATTACK_BY_PREY))
         bulk = self._mass(i, repr(ATTACK_BY_PREY + HANDLING_BY_PREY))
-        own = Species(exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=bulk)
-        if not self.web.basal[i] or (self.atnr and kind == Kind.PRODUCER):
-            metabolism = f"{self._rate(i, METABOLISM)}*{self._factor('metabolism', i)}"
+        own = Factors(exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=bulk)
+        if not self.web.basal[i] or (self.atnr and kind == Category.PRODUCER):
+            metabolism = f"{self._scaled_rate(i, METABOLISM)}*{self._factor('metabolism', i)}"
             own = own._replace(metabolism=metabolism)
         if self.web.basal[i]:
-            r = f"{self._rate(i, GROWTH)}*{self._factor('growth', i)}"
-            capacity = f"K0*{self._rate(i, CAPACITY)}*{self._factor('capacity', i)}"
+            r = f"{self._scaled_rate(i, GROWTH)}*{self._factor('growth', i)}"
+            capacity = f"K0*{self._scaled_rate(i, CAPACITY)}*{self._factor('capacity', i)}"
             return own._replace(
-                growth=f"turnover*{r}" if kind == Kind.DETRITUS else r, capacity=capacity
+                growth=f"turnover*{r}" if kind == Category.DETRITUS else r, capacity=capacity
             )
-        attack = self.define(f"attack_{self.x[i]}", self._rate(i, ATTACK))
+        attack = self.define(f"attack_{self.x[i]}", self._scaled_rate(i, ATTACK))
         sign = -1 if self.atnr else 1
-        handling = self._rate(i, HANDLING._replace(energy=sign * HANDLING.energy))
-        fed = self.define(f"intake_{self.x[i]}", f"{attack}*{self._factor('feeding', i)}")
+        handling = self._scaled_rate(i, HANDLING._replace(energy=sign * HANDLING.energy))
+        intake = self.define(f"intake_{self.x[i]}", f"{attack}*{self._factor('feeding', i)}")
         c = f"c0*exp({INTERFERENCE_ENERGY}*{self.cold})"
-        return own._replace(interference=c, satiation=f"{attack}*{handling}", gain=fed, harm=fed)
+        return own._replace(
+            interference=c, satiation=f"{attack}*{handling}", gain=intake, harm=intake
+        )
 
     def weights(self, i: int) -> dict[int, float]:
         return dict.fromkeys(self.prey[i], 1.0)

@@ -1,4 +1,4 @@
-"""A web's model while it is being written."""
+"""Building the keys of a model from a food web."""
 
 import re
 from typing import Any
@@ -7,30 +7,34 @@ from omnisa.models.formula import NAME, RESERVED
 from omnisa.models.webs.web import Web
 
 
-class Draft:
+class WebBuilder:
+    """The parameters and definitions of a web's model, collected under unique names."""
+
     def __init__(self, web: Web, reserved: tuple[str, ...] = ()) -> None:
         self.web = web
         self.parameters: dict[str, dict[str, Any]] = {}
         self.without_omnivory: dict[str, float] = {}
         self.definitions: dict[str, str] = {}
         self.taken = {*RESERVED, *reserved}
+        # The name of each species' state.
         self.x = [self.name(re.sub(r"\W+", "_", name).strip("_")) for name in web.species]
         self.prey = [row.nonzero()[0].tolist() for row in web.eats]
         self.predators = [column.nonzero()[0].tolist() for column in web.eats.T]
 
-    def name(self, wish: str) -> str:
-        wish = wish if NAME.fullmatch(wish) else f"s{wish}"
-        while wish in self.taken:
-            wish += "_"
-        self.taken.add(wish)
-        return wish
+    def name(self, wanted: str) -> str:
+        """Reserve a valid and unused name, as close as possible to the wanted one."""
+        wanted = wanted if NAME.fullmatch(wanted) else f"s{wanted}"
+        while wanted in self.taken:
+            wanted += "_"
+        self.taken.add(wanted)
+        return wanted
 
-    def define(self, wish: str, formula: str) -> str:
-        self.definitions[name := self.name(wish)] = formula
+    def define(self, wanted: str, formula: str) -> str:
+        self.definitions[name := self.name(wanted)] = formula
         return name
 
     def states(self, rates: list[str], initial: list[float]) -> dict[str, dict[str, Any]]:
-        """The node table's initial sizes come before these."""
+        """The states' tables. An initial size in the node table overrides that in `initial`."""
         web, states = self.web, {}
         for i, x in enumerate(self.x):
             size = initial[i] if web.node(i).initial is None else web.node(i).initial

@@ -1,4 +1,4 @@
-"""Who eats whom, from a table of links, a diet matrix or a graph."""
+"""Reading who eats whom from a table of links, a diet matrix or a graph."""
 
 import io
 import math
@@ -26,26 +26,27 @@ _ROLES = (
     ("source", "target"),
     ("from", "to"),
 )
-_KNOWN = [name + end for pair in _ROLES[:3] for name in pair for end in ("", ".taxonomy", "_name")]
-_KNOWN = [name for name in _KNOWN if name not in _ROLES[2]]
-_NAMING = r"s?( (names?|taxon\w*|species|id))?"
+_KNOWN_COLUMNS = [
+    name + end for pair in _ROLES[:3] for name in pair for end in ("", ".taxonomy", "_name")
+]
+_KNOWN_COLUMNS = [name for name in _KNOWN_COLUMNS if name not in _ROLES[2]]
+_NAME_SUFFIX = r"s?( (names?|taxon\w*|species|id))?"
 _WEIGHT = re.compile(r"(diet )?(weight|strength|value|link|flow|fraction|proportion|share|freq\w*)")
 _NO_SPECIES = {
     "a total": r"(grand )?totals?|sums?|1 sum",
     "food from outside": r"imports?",
     "a count": r"(num|number|no|n|count|frequency) of .*|n|count|frequency|sample size",
 }
-_OF_A_NODE = {"mass": "mass mean g", "kind": "metabolic type"}
-"""As GATEWAy has them, after `con` or `res`."""
+_NODE_COLUMNS = {"mass": "mass mean g", "kind": "metabolic type"}  # GATEWAy's, after con or res
 
 
 @dataclass
 class Links:
-    place: str
-    pairs: list[tuple[str, str, float]]
-    """The resource, the consumer, and the amount."""
-    listed: list[str] = field(default_factory=list)
-    """Any further species that are named, linked or not."""
+    """A web's links as they were read, before any check."""
+
+    place: str  # the source, for messages
+    pairs: list[tuple[str, str, float]]  # resource, consumer and amount
+    listed: list[str] = field(default_factory=list)  # all species that are named, linked or not
     nodes: dict[str, Node] = field(default_factory=dict)
 
 
@@ -59,11 +60,11 @@ def _amount(table: Table, text: str, row: int, column: str) -> float:
 
 
 def _nodes_on_links(table: Table, columns: tuple[str, str]) -> dict[str, Node]:
-    """A species with several masses, as for its life stages, gets their geometric mean."""
+    """Species' data in the link table. Several masses are replaced by their geometric mean."""
     found: dict[str, list[Node]] = {}
     by_words = {words(name): name for name in table.header}
     for column in columns:
-        wanted = {f: f"{words(column).split()[0]} {end}" for f, end in _OF_A_NODE.items()}
+        wanted = {f: f"{words(column).split()[0]} {end}" for f, end in _NODE_COLUMNS.items()}
         own = {
             f: (by_words[w], table.texts(by_words[w])) for f, w in wanted.items() if w in by_words
         }
@@ -78,7 +79,7 @@ def _nodes_on_links(table: Table, columns: tuple[str, str]) -> dict[str, Node]:
     return nodes
 
 
-def _of_one_web(table: Table, wanted: str) -> Table:
+def _select_web(table: Table, wanted: str) -> Table:
     column = next((name for name in table.header if words(name) == "foodweb name"), "")
     if len(webs := dict.fromkeys(table.texts(column)) if column else {}) < 2:
         return table
@@ -88,7 +89,7 @@ def _of_one_web(table: Table, wanted: str) -> Table:
     return Table(table.path, table.header, rows, table.delimiter)
 
 
-def _listed(table: Table, columns: tuple[str, str]) -> Links:
+def _from_link_list(table: Table, columns: tuple[str, str]) -> Links:
     pairs, amounts = list(zip(*map(table.texts, columns), strict=True)), [1.0] * len(table.rows)
     for row, link in enumerate(pairs):
         for column, name in zip(columns, link, strict=True):
@@ -109,7 +110,8 @@ def _listed(table: Table, columns: tuple[str, str]) -> Links:
     return Links(str(table.path), links, names, _nodes_on_links(table, columns))
 
 
-def _without_others(table: Table, names: list[str]) -> set[str]:
+def _non_species(table: Table, names: list[str]) -> set[str]:
+    """The rows and columns of a diet matrix that are totals, imports or counts."""
     left_out = set()
     for meaning, pattern in _NO_SPECIES.items():
         both = {*names} & {*table.header} if meaning == "a count" else set()
@@ -122,8 +124,8 @@ def _without_others(table: Table, names: list[str]) -> set[str]:
     return left_out
 
 
-def _matrix(table: Table, consumers: str | None) -> Links:
-    names, links, gaps = table.texts(table.header[0]), [], 0
+def _from_matrix(table: Table, consumers: str | None) -> Links:
+    names, links, missing = table.texts(table.header[0]), [], 0
     counts, spellings = Counter(names), {plain(name): name for name in names}
     for row, name in enumerate(names):
         if not name or counts[name] > 1:
@@ -135,7 +137,7 @@ def _matrix(table: Table, consumers: str | None) -> Links:
     if [re.sub(r"\A[VX]", "", column) for column in table.header[1:]] == numbers:
         spellings = dict(zip(map(plain, table.header[1:]), names, strict=True))  # as R numbers them
     left_out, by_columns = (
-        _without_others(table, names),
+        _non_species(table, names),
         _consumers_in(table, consumers) == "columns",
     )
     others = {c: c if c in names else spellings.get(plain(c), c) for c in table.header[1:]}
@@ -143,17 +145,20 @@ def _matrix(table: Table, consumers: str | None) -> Links:
         for row, text in enumerate(table.texts(column)):
             if names[row] not in left_out:
                 amount = _amount(table, text, row, column)
-                gaps += bool(text) and math.isnan(amount)
+                missing += bool(text) and math.isnan(amount)
                 a, b = (names[row], others[column])[:: 1 if by_columns else -1]
                 links += [(a, b, amount)] if amount > 0 else []
-    if gaps:
-        log.warning(f"{table.path}: cells with NA or an error count as no link; there are {gaps}.")
+    if missing:
+        log.warning(
+            f"{table.path}: cells with NA or an error count as no link; there are {missing}."
+        )
     return Links(
         str(table.path), links, [n for n in [*names, *others.values()] if n not in left_out]
     )
 
 
 def _consumers_in(table: Table, stated: str | None) -> str:
+    """Whether a diet matrix has its consumers in the "columns" or the "rows"."""
     corner = table.header[0].casefold()
     for resource, consumer in _ROLES[:2]:
         if not stated and corner.startswith((resource, consumer)):
@@ -166,7 +171,7 @@ def _consumers_in(table: Table, stated: str | None) -> str:
     return stated or "columns"
 
 
-def _numbered(path: Path, rows: list[Row], delimiter: str) -> Table | None:
+def _headerless_matrix(path: Path, rows: list[Row], delimiter: str) -> Table | None:
     """A matrix whose columns have no names: bare, or with an id and a name before each row."""
     cells = [[cell for cell in row if cell] for _, row in rows]
     if all(len(row) == len(rows) and all(map(is_number, row)) for row in cells) and len(rows) > 1:
@@ -186,23 +191,24 @@ def _numbered(path: Path, rows: list[Row], delimiter: str) -> Table | None:
 def _from_table(table: Table, consumers: str | None, name: str) -> Links:
     for pair in _ROLES:
         found = [
-            [c for c in table.header if re.fullmatch(role + _NAMING, words(c))] for role in pair
+            [c for c in table.header if re.fullmatch(role + _NAME_SUFFIX, words(c))]
+            for role in pair
         ]
         if all(found):
             # Of an id and a name, the name.
             columns = [min(one, key=lambda column: column.lower().endswith("id")) for one in found]
-            return _listed(_of_one_web(table, name), (columns[0], columns[1]))
+            return _from_link_list(_select_web(table, name), (columns[0], columns[1]))
     cells = [c for _, cells in table.rows for c in cells[1:] if c.casefold() not in MISSING]
     if (
         sum(is_number(cell) or cell.lower() in ("true", "false") for cell in cells)
         <= len(cells) / 2
     ):
-        return _listed(table, _ROLES[0])  # raises, with the nearest header
-    return _matrix(table, consumers)
+        return _from_link_list(table, _ROLES[0])  # raises, with the nearest header
+    return _from_matrix(table, consumers)
 
 
 def _from_graph(graph: Any, place: str) -> Links:
-    """Its edges run from a resource to its consumer."""
+    """The links of a networkx graph, whose edges run from a resource to its consumer."""
     if not graph.is_directed():
         raise InputError(f"{place}: its links have no direction. Let each run to the consumer.")
     names = {
@@ -226,15 +232,17 @@ def _read_graph(path: Path) -> Any:
 
 
 def read_links(given: Any, folder: Path, consumers: str | None = None, name: str = "") -> Links:
-    """From a file, a DataFrame or a networkx graph. `name` picks one of a file's several webs."""
+    """Read a file, a DataFrame or a networkx graph. `name` picks one of a file's several webs."""
     if hasattr(given, "is_directed"):
         return _from_graph(given, "the graph")
     if not isinstance(given, Path):
         numeric = hasattr(given, "dtypes") and all(kind.kind in "biuf" for kind in given.dtypes)
         if numeric and not any(set(pair) <= set(given) for pair in _ROLES):
             given = given.rename_axis(given.index.name or "").reset_index()  # a matrix's names
-        return _from_table(as_table(given, folder, _KNOWN), consumers, name)
+        return _from_table(as_table(given, folder, _KNOWN_COLUMNS), consumers, name)
     if (path := folder / given).suffix.lower() in GRAPH_FILES:
         return _from_graph(_read_graph(path), str(path))
-    table = _numbered(path, *read_rows(path, _KNOWN)) or read_table(path, _KNOWN)
+    table = _headerless_matrix(path, *read_rows(path, _KNOWN_COLUMNS)) or read_table(
+        path, _KNOWN_COLUMNS
+    )
     return _from_table(table, consumers, name)

@@ -1,4 +1,4 @@
-"""What the names in a food web give away."""
+"""Inferences from species' names: detritus, plants and misspellings."""
 
 import difflib
 import re
@@ -10,12 +10,12 @@ _DETRITUS = re.compile(
     r"|\b(debris|carrion|discards|litter)\b)"
 )
 _PLANT = re.compile(r"(?i)\b(algae?|diatoms?|phytoplankton|periphyton|macrophytes?|plants?|grass)$")
-SHORTEST_MISSPELT, ALIKE = 6, 0.9
-"""Names of this length that are this alike may be one."""
+MIN_SIMILAR_LENGTH = 6  # characters; shorter names are never taken for misspellings
+MIN_SIMILARITY = 0.9  # difflib's ratio, from which two names may be one
 
 
 def plain(name: str) -> str:
-    """A name without the marks in which two spellings of one species differ."""
+    """A name without the case and punctuation in which two spellings of one species may differ."""
     return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
@@ -23,14 +23,14 @@ def is_detritus(name: str) -> bool:
     return bool(_DETRITUS.match(plain(name)))
 
 
-def is_basal(name: str) -> bool:
+def is_basal_name(name: str) -> bool:
     return is_detritus(name) or bool(_PLANT.search(plain(name)))
 
 
-def are_alike(a: str, b: str) -> bool:
-    """Not if they differ only in a number or a letter of their own, as `sp. 1` and `sp. 2` do."""
+def are_similar(a: str, b: str) -> bool:
+    """Whether two names may be one misspelt. `sp. 1` and `sp. 2`, or `sp. A` and `B`, are not."""
     a, b = (re.sub(r"\d+|\b\w\b|\b[ivx]+\b", "", plain(name)) for name in (a, b))
-    if a == b or min(len(a), len(b)) < SHORTEST_MISSPELT:
+    if a == b or min(len(a), len(b)) < MIN_SIMILAR_LENGTH:
         return False
     matcher = difflib.SequenceMatcher(None, a, b)
-    return matcher.quick_ratio() >= ALIKE and matcher.ratio() >= ALIKE
+    return matcher.quick_ratio() >= MIN_SIMILARITY and matcher.ratio() >= MIN_SIMILARITY

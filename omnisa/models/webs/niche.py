@@ -9,13 +9,12 @@ from omnisa.models.declaration import MAX_STATES
 from omnisa.models.webs.web import Web
 from omnisa.util.errors import InputError
 
-OFF_BY, MOST_DRAWS = 0.1, 10_000
-"""The part by which a web's connectance may miss the one that is asked for; and the tries."""
+CONNECTANCE_TOLERANCE = 0.1  # relative to the connectance that is asked for
+MAX_DRAWS = 10_000
 
 
 class Niche(Schema):
-    niche: Whole = Field(ge=3, le=MAX_STATES)
-    """The number of species."""
+    niche: Whole = Field(ge=3, le=MAX_STATES)  # the number of species
     connectance: Number = Field(0.1, gt=0, lt=0.5)
     seed: Whole = Field(0, ge=0)
 
@@ -28,13 +27,14 @@ class Niche(Schema):
         return Web([f"s{k + 1}" for k in range(self.niche)], eats.astype(float))
 
     def web(self) -> Web:
+        """Draw until a web is connected, fed by producers, and near the wanted connectance."""
         random = np.random.default_rng(self.seed)
-        for _ in range(MOST_DRAWS):
+        for _ in range(MAX_DRAWS):
             web = self._draw(random)
-            close = abs(web.eats.mean() / self.connectance - 1) <= OFF_BY
-            pieces, _ = scipy.sparse.csgraph.connected_components(web.eats)
-            if close and not web.unfed.any() and pieces == 1:
-                return web.in_order()
+            close = abs(web.eats.mean() / self.connectance - 1) <= CONNECTANCE_TOLERANCE
+            components, _ = scipy.sparse.csgraph.connected_components(web.eats)
+            if close and not web.unreachable.any() and components == 1:
+                return web.sorted_by_level()
         raise InputError(
             f"no web of {self.niche} species in one piece has a connectance of "
             f"{self.connectance:g}. Raise one of the two."

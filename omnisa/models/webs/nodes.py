@@ -7,40 +7,40 @@ from typing import Any
 
 from omnisa.files.tables import MISSING, Table, as_table, read_table
 from omnisa.models.webs.names import plain
-from omnisa.models.webs.web import Kind, Node
+from omnisa.models.webs.web import Category, Node
 from omnisa.util.errors import InputError, at, log, unknown
 
-GRAMS = {"g": 1.0, "kg": 1e3, "mg": 1e-3, "ug": 1e-6, "µg": 1e-6, "μg": 1e-6, "ng": 1e-9}
-NO_MASS = -999
-"""As GATEWAy writes it."""
-NAMES = ("species", "node", "name", "taxon", "taxonomy", "group")
+GRAMS_PER_UNIT = {"g": 1.0, "kg": 1e3, "mg": 1e-3, "ug": 1e-6, "µg": 1e-6, "μg": 1e-6, "ng": 1e-9}
+NO_MASS = -999  # GATEWAy's code for a missing value
+_NAME_COLUMNS = ("species", "node", "name", "taxon", "taxonomy", "group")
 _MASS = re.compile(r"(?:mean )?(?:m|bm|(?:body ?)?(?:mass|weight))(?: mean)?(?: (?:in )?(\w+))?")
 _CLASS = re.compile(r"class|category|metabolic (?:class|type|category)|type")
 _INITIAL = re.compile(r"initial(?: biomass| size)?|biomass")
 _KINDS = {
-    r"(primary |photo ?)?(producer|autotroph)s?|plants?|algae?|phytoplankton": Kind.PRODUCER,
-    r"(ecto\w* )?invert\w*|(heterotrophic )?(bacteria|fungi)|protists?": Kind.INVERTEBRATE,
-    r"vert endo|endo\w*( vertebrates?)?|birds?|mammals?": Kind.ENDOTHERM,
-    r"vert ecto|ecto\w*( vertebrates?)?|vertebrates?|fish": Kind.VERTEBRATE,
-    r"detritus|dead organic ma\w+|non ?living": Kind.DETRITUS,
+    r"(primary |photo ?)?(producer|autotroph)s?|plants?|algae?|phytoplankton": Category.PRODUCER,
+    r"(ecto\w* )?invert\w*|(heterotrophic )?(bacteria|fungi)|protists?": Category.INVERTEBRATE,
+    r"vert endo|endo\w*( vertebrates?)?|birds?|mammals?": Category.ENDOTHERM,
+    r"vert ecto|ecto\w*( vertebrates?)?|vertebrates?|fish": Category.VERTEBRATE,
+    r"detritus|dead organic ma\w+|non ?living": Category.DETRITUS,
 }
 
 
 def words(header: str) -> str:
+    """A header or label as lower-case words, without punctuation."""
     return " ".join(re.findall(r"[^\W_]+", header.casefold()))
 
 
-def kind_of(text: str) -> Kind | None:
+def read_class(text: str) -> Category | None:
     if text.casefold() in MISSING:
         return None
     for pattern, kind in _KINDS.items():
         if re.fullmatch(pattern, words(text)):
             return kind
-    raise unknown("class", text, Kind)
+    raise unknown("class", text, Category)
 
 
 def node_in(table: Table, row: int, cells: dict[str, tuple[str, str]], grams: float) -> Node:
-    """`cells` has the column and the text of any of the node's fields."""
+    """The node in one row. `cells` has each field's column and text; `grams` is the mass unit."""
     numbers = {}
     for field in cells.keys() - {"kind"}:
         column, text = cells[field]
@@ -52,7 +52,7 @@ def node_in(table: Table, row: int, cells: dict[str, tuple[str, str]], grams: fl
                 )
             numbers[field] = value
     with at(table.place(row)):
-        kind = kind_of(cells["kind"][1]) if "kind" in cells else None
+        kind = read_class(cells["kind"][1]) if "kind" in cells else None
     return Node(numbers.get("mass", 0) * grams or None, kind, numbers.get("initial"))
 
 
@@ -61,7 +61,7 @@ def _column(table: Table, pattern: re.Pattern[str]) -> str:
 
 
 def _grams(table: Table, column: str, folder: Path) -> float:
-    """In one unit of the masses. cheddar keeps that unit in a file beside them."""
+    """The grams in one unit of the mass column. cheddar keeps the unit in `properties.csv`."""
     match = _MASS.fullmatch(words(column))
     unit = match and match[1]
     if not unit and (path := folder / "properties.csv").is_file():
@@ -69,15 +69,17 @@ def _grams(table: Table, column: str, folder: Path) -> float:
         unit = properties.texts("M.units")[0] if "M.units" in properties.header else ""
     if not unit:
         log.warning(f"{table.path}: {column!r} is taken to be in grams. Name it mass_g or mass_kg.")
-    elif unit not in GRAMS:
+    elif unit not in GRAMS_PER_UNIT:
         with at(f"{table.path}, column {column!r}"):
-            raise unknown("unit of mass", unit, GRAMS)
-    return GRAMS[unit or "g"]
+            raise unknown("unit of mass", unit, GRAMS_PER_UNIT)
+    return GRAMS_PER_UNIT[unit or "g"]
 
 
 def read_nodes(given: Any, folder: Path) -> dict[str, Node]:
-    table = as_table(given, folder, [*NAMES, "mass_g", "class", "initial", "category"])
-    names = table.texts(next((name for name in (*NAMES, "") if name in table.header), NAMES[0]))
+    table = as_table(given, folder, [*_NAME_COLUMNS, "mass_g", "class", "initial", "category"])
+    names = table.texts(
+        next((name for name in (*_NAME_COLUMNS, "") if name in table.header), _NAME_COLUMNS[0])
+    )
     found = {"mass": _MASS, "kind": _CLASS, "initial": _INITIAL}
     columns = {field: name for field, pattern in found.items() if (name := _column(table, pattern))}
     if not columns:

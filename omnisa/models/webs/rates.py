@@ -1,79 +1,87 @@
-"""An allometric web's rates: as formulas, and as a list of links for the solver's loops."""
+"""An allometric web's rates: as formulas, and as the list of links that the solver loops over."""
 
 from omnisa.models.declaration import WebTerms
-from omnisa.models.webs.allometric import Allometric, Species
-from omnisa.models.webs.web import Kind
+from omnisa.models.webs.allometric import Allometric, Factors
+from omnisa.models.webs.web import Category
 
 
-def _times(*factors: str) -> str:
+def _product(*factors: str) -> str:
     wrapped = (f"({f})" if " " in f or "/" in f else f for f in factors if f not in ("1", "1.0"))
     return "*".join(wrapped) or "1"
 
 
-def _normalised(draft: Allometric, i: int) -> Species:
-    own, total = draft.species[i], draft.total_weight(i)
+def _normalised(builder: Allometric, i: int) -> Factors:
+    """A species' factors, with those of its feeding divided by the total weight of its prey."""
+    own, total = builder.species[i], builder.total_weight(i)
     shared = {key: f"{getattr(own, key)}/{total}" for key in ("satiation", "gain", "harm")}
     return own if total == "1" else own._replace(**shared)
 
 
-def _weight(draft: Allometric, consumer: int, resource: int) -> str:
-    omnivory = "omnivory" if (resource, consumer) in draft.omnivorous else "1"
-    return _times(repr(draft.weights(consumer)[resource]), omnivory)
+def _weight(builder: Allometric, consumer: int, resource: int) -> str:
+    omnivory = "omnivory" if (resource, consumer) in builder.omnivorous else "1"
+    return _product(repr(builder.weights(consumer)[resource]), omnivory)
 
 
-def _own_growth(draft: Allometric, i: int, producers: str) -> str:
-    x, own = draft.x[i], draft.species[i]
-    if draft.kinds[i] == Kind.DETRITUS:
-        return _times(own.growth, f"{own.capacity} - {x}")
-    if draft.kinds[i] != Kind.PRODUCER:
-        return f"-{_times(own.metabolism, x)}"
+def _own_growth(builder: Allometric, i: int, producers: str) -> str:
+    """The formula for a species' rate without any feeding. `producers` names their total."""
+    x, own = builder.x[i], builder.species[i]
+    if builder.kinds[i] == Category.DETRITUS:
+        return _product(own.growth, f"{own.capacity} - {x}")
+    if builder.kinds[i] != Category.PRODUCER:
+        return f"-{_product(own.metabolism, x)}"
     crowding = f"1 - ({x} + alpha*({producers} - {x}))/({own.capacity})"
-    return f"{_times(own.growth, x, crowding)} - {_times(own.metabolism, x)}"
+    return f"{_product(own.growth, x, crowding)} - {_product(own.metabolism, x)}"
 
 
-def rates(draft: Allometric) -> list[str]:
-    x, everyone = draft.x, range(len(draft.x))
-    species = [_normalised(draft, i) for i in everyone]
-    plants = " + ".join(x[i] for i in everyone if draft.kinds[i] == Kind.PRODUCER)
-    producers = draft.define("producers", plants) if plants else ""
+def rate_formulas(builder: Allometric) -> list[str]:
+    """The formula for each species' rate, as set out in `BioenergeticRates`."""
+    x, indices = builder.x, range(len(builder.x))
+    species = [_normalised(builder, i) for i in indices]
+    plants = " + ".join(x[i] for i in indices if builder.kinds[i] == Category.PRODUCER)
+    producers = builder.define("producers", plants) if plants else ""
 
     def food(i: int, quality: str) -> str:
         terms = (
-            _times(_weight(draft, i, j), getattr(species[j], quality), f"{x[j]}**h")
-            for j in draft.prey[i]
+            _product(_weight(builder, i, j), getattr(species[j], quality), f"{x[j]}**h")
+            for j in builder.prey[i]
         )
         return " + ".join(terms)
 
     effort = {}
-    for i, own in ((i, species[i]) for i in everyone if draft.prey[i]):
-        terms = own.floor, _times(own.interference, x[i]), _times(own.satiation, food(i, "bulk"))
-        busy = " + ".join(terms)
-        effort[i] = draft.define(f"effort_{x[i]}", f"{x[i]}/({busy})")
-    found = []
+    for i, own in ((i, species[i]) for i in indices if builder.prey[i]):
+        terms = (
+            own.floor,
+            _product(own.interference, x[i]),
+            _product(own.satiation, food(i, "bulk")),
+        )
+        denominator = " + ".join(terms)
+        effort[i] = builder.define(f"effort_{x[i]}", f"{x[i]}/({denominator})")
+    formulas = []
     for i, own in enumerate(species):
-        rate = _own_growth(draft, i, producers)
-        if draft.prey[i]:
-            rate += f" + {_times(own.gain, effort[i], food(i, 'worth'))}"
+        rate = _own_growth(builder, i, producers)
+        if builder.prey[i]:
+            rate += f" + {_product(own.gain, effort[i], food(i, 'worth'))}"
         if eaten := [
-            _times(_weight(draft, k, i), species[k].harm, effort[k]) for k in draft.predators[i]
+            _product(_weight(builder, k, i), species[k].harm, effort[k])
+            for k in builder.predators[i]
         ]:
-            rate += f" - {_times(own.exposure, f'{x[i]}**h', ' + '.join(eaten))}"
-        found.append(rate)
-    return found
+            rate += f" - {_product(own.exposure, f'{x[i]}**h', ' + '.join(eaten))}"
+        formulas.append(rate)
+    return formulas
 
 
-def loops(draft: Allometric) -> WebTerms:
-    everyone = range(len(draft.x))
+def web_terms(builder: Allometric) -> WebTerms:
+    indices = range(len(builder.x))
     links = [
-        (i, j, weight, (j, i) in draft.omnivorous)
-        for i in everyone
-        for j, weight in draft.weights(i).items()
+        (i, j, weight, (j, i) in builder.omnivorous)
+        for i in indices
+        for j, weight in builder.weights(i).items()
     ]
-    species = [_normalised(draft, i) for i in everyone]
+    species = [_normalised(builder, i) for i in indices]
     return WebTerms(
         links=tuple(links),
-        supplies=tuple(i for i in everyone if draft.kinds[i] == Kind.DETRITUS),
-        producers=tuple(i for i in everyone if draft.kinds[i] == Kind.PRODUCER),
+        supplies=tuple(i for i in indices if builder.kinds[i] == Category.DETRITUS),
+        producers=tuple(i for i in indices if builder.kinds[i] == Category.PRODUCER),
         formulas=(
             "h",
             "alpha",

@@ -9,11 +9,12 @@ import numpy as np
 
 from omnisa.util.arrays import Floats, Mask
 
-DIGITS = 9
-"""Trophic levels that agree to so many decimals differ only by rounding."""
+LEVEL_DECIMALS = 9  # trophic positions that agree to so many decimals differ only by round-off
 
 
-class Kind(StrEnum):
+class Category(StrEnum):
+    """A species' metabolic category, which a node table gives in its column `class`."""
+
     PRODUCER = "producer"
     INVERTEBRATE = "invertebrate"
     VERTEBRATE = "vertebrate"
@@ -22,19 +23,17 @@ class Kind(StrEnum):
 
 
 class Node(NamedTuple):
-    """What a table says of a species."""
+    """The data that a table gives on a species."""
 
-    mass: float | None = None
-    """In grams."""
-    kind: Kind | None = None
+    mass: float | None = None  # grams
+    kind: Category | None = None
     initial: float | None = None
 
 
 @dataclass(frozen=True)
 class Web:
     species: list[str]
-    diet: Floats
-    """`diet[consumer, resource]` is above 0 for a link, in proportion to its share."""
+    diet: Floats  # [consumer, resource]: above 0 for a link, in proportion to its share
     nodes: dict[str, Node] = field(default_factory=dict)
 
     @cached_property
@@ -43,6 +42,7 @@ class Web:
 
     @cached_property
     def preferences(self) -> Floats:
+        """The diet matrix with each consumer's row scaled to sum to 1."""
         totals = self.diet.sum(axis=1, keepdims=True)
         return self.diet / np.where(totals, totals, 1.0)
 
@@ -51,25 +51,27 @@ class Web:
         return np.asarray(~self.eats.any(axis=1))
 
     @cached_property
-    def unfed(self) -> Mask:
+    def unreachable(self) -> Mask:
         """The species to which no chain of links leads from a basal one."""
-        fed = self.basal.copy()
-        while (more := ~fed & (self.eats & fed).any(axis=1)).any():
-            fed |= more
-        return ~fed
+        reached = self.basal.copy()
+        while (more := ~reached & (self.eats & reached).any(axis=1)).any():
+            reached |= more
+        return ~reached
 
     @cached_property
-    def heights(self) -> Floats:
+    def trophic_positions(self) -> Floats:
         """Prey-averaged trophic levels: 1 for a producer, else 1 + the mean of its prey's."""
         count = len(self.diet)
         return np.linalg.solve(np.eye(count) - self.preferences, np.ones(count)).astype(float)
 
     @cached_property
     def levels(self) -> list[int]:
-        return [int(height + 0.5) for height in self.heights.round(DIGITS)]
+        """The trophic positions, rounded to whole levels."""
+        return [int(height + 0.5) for height in self.trophic_positions.round(LEVEL_DECIMALS)]
 
     @cached_property
     def links(self) -> list[tuple[int, int]]:
+        """The (resource, consumer) pairs, in the order of the consumers."""
         return [(int(resource), int(consumer)) for consumer, resource in np.argwhere(self.eats)]
 
     @cached_property
@@ -84,11 +86,11 @@ class Web:
     def node(self, i: int) -> Node:
         return self.nodes.get(self.species[i], Node())
 
-    def named(self, some: Mask) -> list[str]:
-        return [name for name, chosen in zip(self.species, some, strict=True) if chosen]
+    def named(self, mask: Mask) -> list[str]:
+        return [name for name, chosen in zip(self.species, mask, strict=True) if chosen]
 
-    def in_order(self) -> Self:
-        """With its species by trophic level, and otherwise as they were."""
-        order = np.argsort(self.heights.round(DIGITS), kind="stable")
+    def sorted_by_level(self) -> Self:
+        """The web with its species in a stable sort by trophic position."""
+        order = np.argsort(self.trophic_positions.round(LEVEL_DECIMALS), kind="stable")
         species = [self.species[k] for k in order]
         return replace(self, species=species, diet=self.diet[np.ix_(order, order)])

@@ -1,5 +1,6 @@
-"""The equations of a Python function, found by running it on symbols.
+"""Recovering the equations of a Python function by running it on tracers, as JAX does.
 
-It runs as a `twin`: a copy of itself and of all that it uses, in which numbers may be `terms`.
-Wherever it branches on one, it is run both ways, and the two outcomes are merged.
+What runs is a traced copy (`copies`) of the function and of all that it uses, in which numbers may
+be `tracers`. At a branch on a tracer both sides are run from one `snapshot`, and their results are
+merged (`branches`). The entry point is `trace.trace`.
 """

@@ -1,4 +1,4 @@
-"""Arrays whose entries may be terms, and NumPy's operations on them."""
+"""Arrays whose entries may be tracers, and NumPy's operations on them."""
 
 import functools
 import operator
@@ -10,57 +10,56 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from omnisa.models.python.tracing.paths import Untraceable
 from omnisa.models.python.tracing.tables import item
-from omnisa.models.python.tracing.tracers import OPERATIONS, SCALARS, Term, choose
+from omnisa.models.python.tracing.tracers import OPERATIONS, SCALARS, Tracer, choose
 
-LARGEST_WRITABLE = 250_000
-"""A larger array is data. It stays in floats, and so cannot take a term."""
-
-
-def has_terms(thing: Any) -> bool:
-    if isinstance(thing, np.ndarray):
-        return thing.dtype == object and Term in set(map(type, thing.flat))
-    if isinstance(thing, list | tuple):
-        return any(map(has_terms, thing))
-    return isinstance(thing, Term | Masked)
+MAX_WRITABLE_SIZE = 250_000  # a larger array is data: it stays in floats, and cannot hold a tracer
 
 
-def lifted(thing: Any) -> Any:
-    """A library's result, in a form that can take terms."""
-    if type(thing) in (tuple, list):
-        return type(thing)(map(lifted, thing))
-    if type(thing) is not np.ndarray:
-        return thing
-    if thing.dtype == object and not thing.ndim:
-        return thing.item()
-    writable = thing.dtype == float and thing.size <= LARGEST_WRITABLE
-    return (thing.astype(object) if writable else thing).view(Array)
+def has_tracers(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and Tracer in set(map(type, value.flat))
+    if isinstance(value, list | tuple):
+        return any(map(has_tracers, value))
+    return isinstance(value, Tracer | MaskedArray)
 
 
-def lowered(thing: Any) -> Any:
-    """An argument for a library: in plain arrays, and those in plain numbers where they can be."""
-    if type(thing) in (tuple, list):
-        return type(thing)(map(lowered, thing))
-    if not isinstance(thing, np.ndarray) or isinstance(thing, np.matrix):
-        return thing
-    plain = thing.view(np.ndarray)
-    if plain.dtype != object or Term in (kinds := set(map(type, plain.flat))):
+def lift(value: Any) -> Any:
+    """Convert a library's result so that its float arrays can hold tracers."""
+    if type(value) in (tuple, list):
+        return type(value)(map(lift, value))
+    if type(value) is not np.ndarray:
+        return value
+    if value.dtype == object and not value.ndim:
+        return value.item()
+    writable = value.dtype == float and value.size <= MAX_WRITABLE_SIZE
+    return (value.astype(object) if writable else value).view(TracerArray)
+
+
+def lower(value: Any) -> Any:
+    """Convert an argument for a library: plain ndarrays, of numbers unless they hold tracers."""
+    if type(value) in (tuple, list):
+        return type(value)(map(lower, value))
+    if not isinstance(value, np.ndarray) or isinstance(value, np.matrix):
+        return value
+    plain = value.view(np.ndarray)
+    if plain.dtype != object or Tracer in (kinds := set(map(type, plain.flat))):
         return plain
     if kinds and kinds <= {bool, np.bool_}:
         return plain.astype(bool)
     return plain.astype(float) if all(issubclass(kind, SCALARS) for kind in kinds) else plain
 
 
-def _boxed(thing: Any) -> Any:
-    """So that NumPy does not hand the call back to the term."""
-    return np.array(thing, object) if isinstance(thing, Term) else lowered(thing)
+def _boxed(value: Any) -> Any:
+    """Wrap a tracer in an object array, so that NumPy does not dispatch back to the tracer."""
+    return np.array(value, object) if isinstance(value, Tracer) else lower(value)
 
 
 def entrywise(function: Callable[..., Any], *operands: Any) -> Any:
-    return lifted(np.frompyfunc(function, len(operands), 1)(*map(_boxed, operands)))
+    return lift(np.frompyfunc(function, len(operands), 1)(*map(_boxed, operands)))
 
 
 def _on_scalars(ufunc: np.ufunc, *operands: Any) -> Any:
-    if not any(isinstance(operand, Term) for operand in operands):
+    if not any(isinstance(operand, Tracer) for operand in operands):
         return ufunc(*operands)
     if ufunc.__name__ not in OPERATIONS:
         raise Untraceable(f"it applies {ufunc.__name__} to a value")
@@ -68,7 +67,8 @@ def _on_scalars(ufunc: np.ufunc, *operands: Any) -> Any:
 
 
 def _apply(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-    if any(isinstance(operand, Masked) for operand in inputs):
+    """The `__array_ufunc__` of tracers and of their arrays."""
+    if any(isinstance(operand, MaskedArray) for operand in inputs):
         return NotImplemented
     (out,), where = options.pop("out", [None]), options.pop("where", True)
     on_scalars = functools.partial(_on_scalars, ufunc)
@@ -78,12 +78,12 @@ def _apply(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -
         result = on_scalars(*inputs)
     elif where is not True and method != "__call__":
         raise Untraceable(f"it reduces with {ufunc.__name__} under a mask")
-    elif not has_terms(inputs) or ufunc is np.matmul:
-        result = lifted(getattr(ufunc, method)(*map(lowered, inputs), **options))
+    elif not has_tracers(inputs) or ufunc is np.matmul:
+        result = lift(getattr(ufunc, method)(*map(lower, inputs), **options))
     else:
         options.pop("dtype", None)
         general = np.frompyfunc(on_scalars, ufunc.nin, 1, identity=ufunc.identity)
-        result = lifted(getattr(general, method)(*map(_boxed, inputs), **options))
+        result = lift(getattr(general, method)(*map(_boxed, inputs), **options))
     if out is None:
         return result
     out[...] = result if where is True else entrywise(choose, where, result, out)
@@ -91,36 +91,39 @@ def _apply(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -
 
 
 def _is_mask(key: Any) -> bool:
-    return isinstance(key, np.ndarray) and has_terms(key)
+    """Whether an index is an array of tracers, which is taken for a boolean mask."""
+    return isinstance(key, np.ndarray) and has_tracers(key)
 
 
 def _plain_key(key: Any) -> Any:
-    return lowered(key) if isinstance(key, np.ndarray | tuple) else key
+    return lower(key) if isinstance(key, np.ndarray | tuple) else key
 
 
-class Array(np.ndarray):
+class TracerArray(np.ndarray):
+    """An ndarray whose entries, masks and indices may be tracers."""
+
     __array_ufunc__ = _apply
 
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
-        return lifted(function(*lowered(args), **{k: lowered(x) for k, x in kwargs.items()}))
+        return lift(function(*lower(args), **{k: lower(x) for k, x in kwargs.items()}))
 
     def __getitem__(self, key: Any) -> Any:
         if _is_mask(key):
-            return Masked(self.copy(), key)
-        if has_terms(key):
+            return MaskedArray(self.copy(), key)
+        if has_tracers(key):
             if type(key) is tuple and any(map(_is_mask, key)):
                 raise Untraceable("it picks rows or columns by a mask")
-            return lifted(item(self.view(np.ndarray), _plain_key(key)))
-        found = super().__getitem__(_plain_key(key))
-        return np.float64(found) if type(found) is float else found
+            return lift(item(self.view(np.ndarray), _plain_key(key)))
+        entry = super().__getitem__(_plain_key(key))
+        return np.float64(entry) if type(entry) is float else entry
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(value, Masked):
-            value = value.under(key)
+        if isinstance(value, MaskedArray):
+            value = value.values_for(key)
         elif _is_mask(key) and np.size(value) > 1:
             raise Untraceable("it fills a mask from a list")
         if _is_mask(key):
-            key, value = ..., entrywise(choose, _stretched(key, self), value, self)
+            key, value = ..., entrywise(choose, _broadcastable(key, self), value, self)
         if self.dtype == object and np.ndim(value) and not np.ndim(self[key]):
             value = np.asarray(value).item()  # or the entry would be an array
         super().__setitem__(_plain_key(key), value)
@@ -129,8 +132,8 @@ class Array(np.ndarray):
         return (self[k] for k in range(len(self)))
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
-        if not has_terms(self):
-            return lifted(lowered(self).astype(dtype, *args, **kwargs))
+        if not has_tracers(self):
+            return lift(lower(self).astype(dtype, *args, **kwargs))
         converters = {"f": np.positive, "O": np.positive, "i": np.trunc}
         return converters.get(np.dtype(dtype).kind, lambda x: x != 0)(self)
 
@@ -141,17 +144,19 @@ class Array(np.ndarray):
         return np.logical_and.reduce(self, *(args or [kwargs.get("axis")]))
 
 
-def _stretched(mask: Any, values: Any) -> Any:
+def _broadcastable(mask: Any, values: Any) -> Any:
     return mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
 
 
-class Masked(NDArrayOperatorsMixin):
-    """`values[mask]`, for a mask of terms. Its length is unknown, so it keeps all the entries."""
+class MaskedArray(NDArrayOperatorsMixin):
+    """`values[mask]` for a mask of tracers. Its length is unknown, so it keeps all the entries."""
 
-    def __init__(self, values: Array, mask: Array) -> None:
+    def __init__(self, values: TracerArray, mask: TracerArray) -> None:
         self.values, self.mask = values, mask
 
-    def under(self, mask: Any) -> Array:
+    def values_for(self, mask: Any) -> TracerArray:
+        """All the entries, provided that `mask` is the one that selected them."""
+
         def tests(some: Any) -> list[Any]:
             return [getattr(entry, "expression", entry) for entry in np.asarray(some).flat]
 
@@ -160,10 +165,12 @@ class Masked(NDArrayOperatorsMixin):
         return self.values
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method != "__call__" or any(np.size(x) > 1 for x in inputs if type(x) is not Masked):
+        if method != "__call__" or any(
+            np.size(x) > 1 for x in inputs if type(x) is not MaskedArray
+        ):
             return self.__array__()
-        operands = (x.under(self.mask) if isinstance(x, Masked) else x for x in inputs)
-        return Masked(ufunc(*operands), self.mask)
+        operands = (x.values_for(self.mask) if isinstance(x, MaskedArray) else x for x in inputs)
+        return MaskedArray(ufunc(*operands), self.mask)
 
     def __array__(self, *_: Any, **__: Any) -> Any:
         raise Untraceable("the length of an array depends on a value")
@@ -171,7 +178,7 @@ class Masked(NDArrayOperatorsMixin):
     __len__ = __iter__ = __array__
 
     def sum(self, **_: Any) -> Any:
-        return entrywise(choose, _stretched(self.mask, self.values), self.values, 0.0).sum()
+        return entrywise(choose, _broadcastable(self.mask, self.values), self.values, 0.0).sum()
 
 
 def _operator(ufunc: np.ufunc, swapped: bool = False) -> Callable[..., Any]:
@@ -189,28 +196,28 @@ def rounded(x: Any, ndigits: int | None = None) -> Any:
     return np.rint(x * 10.0**ndigits) / 10.0**ndigits if ndigits else np.rint(x)
 
 
-_BINARY: dict[str, Any] = {
+_REFLECTED_OPERATORS: dict[str, Any] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "truediv": np.divide,
 }
-_BINARY |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
-_BINARY |= {"and": np.logical_and, "or": np.logical_or}
-_OTHERS: dict[str, Any] = {
+_REFLECTED_OPERATORS |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
+_REFLECTED_OPERATORS |= {"and": np.logical_and, "or": np.logical_or}
+_OTHER_OPERATORS: dict[str, Any] = {
     "lt": np.less,
     "le": np.less_equal,
     "gt": np.greater,
     "ge": np.greater_equal,
 }
-_OTHERS |= {"eq": np.equal, "ne": np.not_equal, "neg": np.negative, "pos": np.positive}
-_OTHERS |= {"abs": np.absolute, "invert": np.logical_not}
+_OTHER_OPERATORS |= {"eq": np.equal, "ne": np.not_equal, "neg": np.negative, "pos": np.positive}
+_OTHER_OPERATORS |= {"abs": np.absolute, "invert": np.logical_not}
 _METHODS: dict[str, Callable[..., Any]] = {
-    **{name: _operator(ufunc) for name, ufunc in (_BINARY | _OTHERS).items()},
-    **{f"r{name}": _operator(ufunc, swapped=True) for name, ufunc in _BINARY.items()},
+    **{name: _operator(ufunc) for name, ufunc in (_REFLECTED_OPERATORS | _OTHER_OPERATORS).items()},
+    **{f"r{name}": _operator(ufunc, swapped=True) for name, ufunc in _REFLECTED_OPERATORS.items()},
     "divmod": lambda a, b: (operator.floordiv(a, b), a % b),
     "round": rounded,
     "array_ufunc": _apply,
 }
 for _name, _method in _METHODS.items():
-    setattr(Term, f"__{_name}__", _method)
+    setattr(Tracer, f"__{_name}__", _method)

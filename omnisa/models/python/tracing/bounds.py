@@ -1,4 +1,4 @@
-"""The least and the greatest value of an expression, as far as its form shows them."""
+"""Interval arithmetic: bounds on an expression that follow from its form alone."""
 
 import functools
 import math
@@ -20,13 +20,13 @@ Bounds = tuple[float, float]
 
 
 def _product(a: Bounds, b: Bounds) -> Bounds:
-    corners = [x * y if x and y else 0.0 for x in a for y in b]
-    return min(corners), max(corners)
+    products = [x * y if x and y else 0.0 for x in a for y in b]
+    return min(products), max(products)
 
 
 @functools.lru_cache(maxsize=4096)
 def bounds(node: Expr, start: float) -> Bounds:
-    """For times from `start` on."""
+    """A lower and an upper bound on the expression, for all times from `start` on."""
     if node.is_Number:
         return float(node), float(node)
     if node == TIME:

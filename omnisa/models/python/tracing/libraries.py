@@ -1,7 +1,7 @@
-"""Calls from a twin into Python, NumPy and SciPy.
+"""Calls from a traced copy into Python's built-ins, NumPy and SciPy.
 
-Most need nothing: they run as they are on arrays of terms, or through ufuncs. Those that would turn
-a term into a plain number, or branch on each entry, are written again here.
+Most run unchanged on arrays of tracers, or go through ufuncs. The functions that would turn a
+tracer into a plain number, or branch on each entry, have replacements here.
 """
 
 import bisect
@@ -15,49 +15,51 @@ import numpy as np
 
 from omnisa.models.python.tracing import tables
 from omnisa.models.python.tracing.arrays import (
-    Array,
+    TracerArray,
     entrywise,
-    has_terms,
-    lifted,
-    lowered,
+    has_tracers,
+    lift,
+    lower,
     rounded,
 )
 from omnisa.models.python.tracing.paths import Untraceable
-from omnisa.models.python.tracing.tracers import OPERATIONS, Term, choose
+from omnisa.models.python.tracing.tracers import OPERATIONS, Tracer, choose
 
 
-def _one(x: Any) -> Any:
+def _scalar(x: Any) -> Any:
     return np.asarray(x).item() if np.ndim(x) else x
 
 
 class _Conversion(type):
-    """Of `float` and `int`, which are also used as types and as dtypes."""
+    """The metaclass of the replacements for `float` and `int`, which also serve as dtypes."""
 
     dtype: np.dtype
-    real: Any
+    original: Any
 
-    def __instancecheck__(cls, thing: Any) -> bool:
-        return isinstance(thing, cls.real) or (isinstance(thing, Term) and cls.dtype.kind == "f")
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, cls.original) or (
+            isinstance(value, Tracer) and cls.dtype.kind == "f"
+        )
 
     def __call__(cls, *args: Any) -> Any:
-        if not has_terms(args):
-            return lifted(cls.real(*lowered(args)))
-        x = args[0] if issubclass(cls.real, np.generic) else _one(args[0])
+        if not has_tracers(args):
+            return lift(cls.original(*lower(args)))
+        x = args[0] if issubclass(cls.original, np.generic) else _scalar(args[0])
         return x if cls.dtype.kind == "f" else np.trunc(x)
 
 
-def _conversion(real: type) -> type:
-    return _Conversion(real.__name__, (), {"dtype": np.dtype(real), "real": real})
+def _conversion(original: type) -> type:
+    return _Conversion(original.__name__, (), {"dtype": np.dtype(original), "original": original})
 
 
-CONVERSIONS = {real: _conversion(real) for real in (float, int, np.float64, np.int64)}
+CONVERSIONS = {original: _conversion(original) for original in (float, int, np.float64, np.int64)}
 
 
-def _reducing(ufunc: np.ufunc, real: Callable[..., Any]) -> Callable[..., Any]:
+def _reducing(ufunc: np.ufunc, original: Callable[..., Any]) -> Callable[..., Any]:
     def reduce(*args: Any, **options: Any) -> Any:
         values = list(args[0]) if len(args) == 1 else args
-        if options or not has_terms(values):
-            return real(values, **options)
+        if options or not has_tracers(values):
+            return original(values, **options)
         return functools.reduce(ufunc, values)
 
     return reduce
@@ -74,9 +76,9 @@ BUILTINS = {
 }
 
 
-def _array(real: Callable[..., Any], values: Any, dtype: Any = None, **options: Any) -> Any:
-    made = real(values, object, **options)
-    made = made.view(Array)
+def _array(original: Callable[..., Any], values: Any, dtype: Any = None, **options: Any) -> Any:
+    made = original(values, object, **options)
+    made = made.view(TracerArray)
     return made if dtype is None or np.dtype(dtype).kind in "fO" else made.astype(dtype)
 
 
@@ -107,7 +109,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 
 def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
-    return entrywise(lambda x: tables.place_among(a, x, side), v)
+    return entrywise(lambda x: tables.searchsorted(a, x, side), v)
 
 
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
@@ -115,26 +117,26 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
 
 
 def _ufunc(name: str) -> Callable[..., Any]:
-    return lambda *operands: OPERATIONS[name](*map(_one, operands))
+    return lambda *operands: OPERATIONS[name](*map(_scalar, operands))
 
 
-_ON_TERMS: dict[Any, Callable[..., Any]] = {
+_REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): _ufunc(name) for name in OPERATIONS if hasattr(math, name)},
-    math.remainder: math.remainder,  # which is not NumPy's
+    math.remainder: math.remainder,  # differs from NumPy's function of that name
     math.pow: _ufunc("power"),
     math.log: lambda x, base=math.e: np.log(x) / np.log(base),
     math.fsum: sum,
     math.prod: math.prod,
     **{
-        real: functools.partial(_array, real)
-        for real in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.fromiter)
+        original: functools.partial(_array, original)
+        for original in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.fromiter)
     },
     **dict.fromkeys((np.zeros_like, np.empty_like), functools.partial(_like, 0)),
     np.ones_like: functools.partial(_like, 1),
     np.full: _full,
     np.full_like: lambda like, fill_value, dtype=None: _full(np.shape(like), fill_value),
     np.nan_to_num: lambda x, **options: entrywise(
-        lambda entry: entry if isinstance(entry, Term) else np.nan_to_num(entry, **options), x
+        lambda entry: entry if isinstance(entry, Tracer) else np.nan_to_num(entry, **options), x
     ),
     np.where: functools.partial(entrywise, choose),
     np.select: _select,
@@ -144,59 +146,59 @@ _ON_TERMS: dict[Any, Callable[..., Any]] = {
     bisect.bisect_left: _searchsorted,
     bisect.bisect_right: functools.partial(_searchsorted, side="right"),
     np.isclose: _isclose,
-    np.count_nonzero: lambda a, axis=None: np.sum(lifted(np.asarray(a)) != 0, axis),
+    np.count_nonzero: lambda a, axis=None: np.sum(lift(np.asarray(a)) != 0, axis),
     **dict.fromkeys((np.round, np.around), lambda a, decimals=0: rounded(a, decimals)),
 }
 _THROUGH_METHODS = (np.clip, np.max, np.min, np.amax, np.amin, np.any, np.all)
-_WRITING = (np.fill_diagonal, np.copyto, np.put)
-"""They write into their first argument, which must not be a copy."""
+_IN_PLACE = (np.fill_diagonal, np.copyto, np.put)  # their first argument must not be a copy
 
 
 def call(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call a library's function, or its replacement if an argument holds tracers."""
     if function is np.fromiter:
         args = list(args[0]), *args[1:2]
-    if function in _WRITING:
-        return function(np.asarray(args[0]), *lowered(args[1:]), **kwargs)
+    if function in _IN_PLACE:
+        return function(np.asarray(args[0]), *lower(args[1:]), **kwargs)
     if isinstance(function, np.ufunc):
-        return lifted(function(*(lifted(_as_array(x)) for x in args), **kwargs))
+        return lift(function(*(lift(_as_array(x)) for x in args), **kwargs))
     if (out := kwargs.pop("out", None)) is not None:
         out[...] = call(function, *args, **kwargs)
         return out
-    if has_terms([args, list(kwargs.values())]):
+    if has_tracers([args, list(kwargs.values())]):
         if function in _THROUGH_METHODS:
-            first = np.array(args[0], object) if isinstance(args[0], Term) else _as_array(args[0])
-            return lifted(function(first.view(Array), *args[1:], **kwargs))
-        function = _ON_TERMS.get(function, function)
+            first = np.array(args[0], object) if isinstance(args[0], Tracer) else _as_array(args[0])
+            return lift(function(first.view(TracerArray), *args[1:], **kwargs))
+        function = _REPLACEMENTS.get(function, function)
     elif function in (np.asarray, np.asanyarray) and isinstance(args[0], np.ndarray):
-        return (
-            args[0] if len(args) + len(kwargs) == 1 else lifted(function(*lowered(args), **kwargs))
-        )
-    return lifted(function(*lowered(args), **{key: lowered(x) for key, x in kwargs.items()}))
+        return args[0] if len(args) + len(kwargs) == 1 else lift(function(*lower(args), **kwargs))
+    return lift(function(*lower(args), **{key: lower(x) for key, x in kwargs.items()}))
 
 
-def _as_array(thing: Any) -> Any:
-    return np.array(thing) if isinstance(thing, list | tuple) else thing
+def _as_array(value: Any) -> Any:
+    return np.array(value) if isinstance(value, list | tuple) else value
 
 
 def subscript(container: Any, key: Any) -> Any:
+    """`container[key]`, for any container and a key that may hold tracers."""
     if container is np.r_ or container is np.c_:
-        return lifted(container[lowered(key)])
-    if isinstance(container, Array) or not has_terms(key):
+        return lift(container[lower(key)])
+    if isinstance(container, TracerArray) or not has_tracers(key):
         return container[key]
-    return lifted(tables.item(container, key))
+    return lift(tables.item(container, key))
 
 
-def knots_of(thing: Any) -> Any:
-    """Those of one of SciPy's interpolators in one variable; else None."""
-    if type(thing).__module__.startswith("scipy.interpolate"):
+def knots_of(value: Any) -> Any:
+    """The knots of one of SciPy's interpolators in one variable; None for any other object."""
+    if type(value).__module__.startswith("scipy.interpolate"):
         for name in ("x", "t", "get_knots"):
-            if (found := getattr(thing, name, None)) is not None:
+            if (found := getattr(value, name, None)) is not None:
                 return found() if callable(found) else found
     return None
 
 
 def interpolating(curve: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
-    if not has_terms(x):
+    """Evaluate one of SciPy's interpolators at `x`, which may hold tracers."""
+    if not has_tracers(x):
         return call(curve, x, *args, **kwargs)
     knots = knots_of(curve)
     if getattr(curve, "extrapolate", None) == "periodic":

@@ -1,4 +1,4 @@
-"""The way that a function takes through its branches, while it runs on symbols."""
+"""The state of a trace in progress, and the path that it is taking through the branches."""
 
 import inspect
 import traceback
@@ -12,33 +12,33 @@ from sympy import Expr
 
 from omnisa.equations.algebra import Less, LessEqual
 
-MOST_DECISIONS = 100
-"""On one path. More means a loop whose length depends on a value."""
-MARK = "<twin>"
-"""A name that only the twins' classes and globals have."""
+MAX_DECISIONS = 100  # on one path; more means a loop whose length depends on a value
+COPY_MARK = "<traced copy>"  # a name that only the classes and globals of traced copies have
 
 
-def own_line(frames: Iterable[tuple[types.FrameType, int]]) -> tuple[str, int] | None:
+def users_line(frames: Iterable[tuple[types.FrameType, int]]) -> tuple[str, int] | None:
     """The file and line of the last of these frames that is in the user's code."""
-    own = [(frame.f_code.co_filename, line) for frame, line in frames if MARK in frame.f_globals]
+    own = [
+        (frame.f_code.co_filename, line) for frame, line in frames if COPY_MARK in frame.f_globals
+    ]
     return own[-1] if own else None
 
 
 class Untraceable(BaseException):
-    """The function does something that symbols cannot. No `except Exception` may stop this."""
+    """The function does what tracers cannot. This passes any `except Exception` of the user's."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
-        self.place = own_line(reversed(list(traceback.walk_stack(inspect.currentframe()))))
+        self.place = users_line(reversed(list(traceback.walk_stack(inspect.currentframe()))))
         if trace := current.get(None):
             trace.refusal = trace.refusal or self  # in case of a bare `except`
 
 
 @dataclass
-class Path:
-    """One pass through some code. It decides as planned, and beyond the plan says True."""
+class BranchPath:
+    """One pass through some code. Branches follow the plan, and beyond its end are all true."""
 
-    outer: "Path | None"
+    outer: "BranchPath | None"  # the path through the enclosing code
     planned: list[bool]
     taken: dict[Expr, bool] = field(default_factory=dict)
 
@@ -54,13 +54,13 @@ class Path:
     def decide(self, condition: Expr) -> bool:
         if (known := self._known(condition)) is not None:
             return known
-        if (count := len(self.taken)) >= MOST_DECISIONS:
+        if (count := len(self.taken)) >= MAX_DECISIONS:
             raise Untraceable("the length of a loop depends on a value")
         self.taken[condition] = self.planned[count] if count < len(self.planned) else True
         return self.taken[condition]
 
     def next_plan(self) -> list[bool] | None:
-        """Depth first: the last True becomes False."""
+        """The next path in depth-first order: the last True becomes False. None at the end."""
         choices = list(self.taken.values())
         while choices and not choices.pop():
             pass
@@ -68,16 +68,15 @@ class Path:
 
 
 @dataclass
-class Trace:
-    start: float
-    """The time is never below this."""
-    path: Path = field(default_factory=lambda: Path(None, []))
+class TraceContext:
+    """The state that all the tracers of one trace share."""
+
+    start: float  # the initial time, a lower bound on t
+    path: BranchPath = field(default_factory=lambda: BranchPath(None, []))
     passes: int = 0
-    lasting: list[Any] = field(default_factory=list)
-    """The containers that outlive a call, such as a preallocated array."""
-    memories: list[Any] = field(default_factory=list)
-    """One for each piece of code that is now being run both ways."""
+    persistent: list[Any] = field(default_factory=list)  # containers that outlive a call
+    snapshots: list[Any] = field(default_factory=list)  # one for each branch that is being run
     refusal: Untraceable | None = None
 
 
-current: ContextVar[Trace] = ContextVar("trace")
+current: ContextVar[TraceContext] = ContextVar("trace")

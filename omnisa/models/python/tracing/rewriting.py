@@ -1,7 +1,7 @@
-"""A function's code, with each `if` set apart so that it alone is run both ways.
+"""Rewriting a function's source so that each `if` is run along both sides, and merged, by itself.
 
-Otherwise a function with ten of them would be run 1,024 times. It needs the source; without that, a
-function is traced as it is.
+Otherwise a function with ten of them would be run 1,024 times. A function whose source is not
+available is traced unchanged.
 """
 
 import ast
@@ -15,21 +15,24 @@ from typing import Any
 from omnisa.models.python.functions import codes_in
 from omnisa.util.quiet import no_warnings
 
-BOTH_WAYS, MERGING, ITEM, _BRANCH = "<both ways>", "<merging>", "<item>", "<branch>"
-"""No name of the user's can be one of these."""
+# Names in the rewritten code. They are no identifiers, and so cannot clash with the user's.
+RUN_AND_MERGE = "<run and merge>"
+MERGING = "<merging>"
+ITEM = "<item>"
+_BRANCH = "<branch>"
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda, ast.comprehension)
-_ROOTED = (
+_IMMOVABLE = (  # these would mean something else in a nested function
     *(ast.Return, ast.Yield, ast.YieldFrom, ast.Await, ast.Global, ast.Nonlocal, ast.NamedExpr),
     *(ast.Import, ast.ImportFrom, ast.FunctionDef, ast.ClassDef, ast.AnnAssign, ast.Match),
 )
-"""These would mean something else in a function of their own."""
 
 
-def _within(nodes: Iterable[ast.AST], short_of: tuple[type, ...]) -> Iterator[ast.AST]:
+def _within(nodes: Iterable[ast.AST], stop_at: tuple[type, ...]) -> Iterator[ast.AST]:
+    """Walk the nodes and their descendants, without entering those of the types in `stop_at`."""
     for node in nodes:
         yield node
-        if not isinstance(node, short_of):
-            yield from _within(ast.iter_child_nodes(node), short_of)
+        if not isinstance(node, stop_at):
+            yield from _within(ast.iter_child_nodes(node), stop_at)
 
 
 def _assigned(nodes: Iterable[ast.AST]) -> set[str]:
@@ -43,7 +46,8 @@ def _leaves_loop(nodes: Iterable[ast.AST], kind: Any) -> bool:
 
 def _is_movable(nodes: Iterable[ast.AST]) -> bool:
     return not any(
-        isinstance(node, _ROOTED) or getattr(node, "id", "") in ("super", "locals", "eval", "exec")
+        isinstance(node, _IMMOVABLE)
+        or getattr(node, "id", "") in ("super", "locals", "eval", "exec")
         for node in _within(nodes, ())
     )
 
@@ -52,8 +56,8 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
-class _Continuing(ast.NodeTransformer):
-    """For a loop's body that becomes a function."""
+class _ContinueToReturn(ast.NodeTransformer):
+    """Turns `continue` into `return`, in a loop's body that becomes a function."""
 
     def visit_Continue(self, node: ast.Continue) -> ast.AST:
         return ast.copy_location(ast.Return(None), node)
@@ -65,9 +69,10 @@ class _Continuing(ast.NodeTransformer):
 
 
 class _Rewriter(ast.NodeTransformer):
+    """Moves each branching statement into a nested function, for `run_and_merge` to call."""
+
     def __init__(self) -> None:
-        self.globals: set[str] | None = None
-        """Those that the present function declares; None outside of any function."""
+        self.globals: set[str] | None = None  # the current function's `global` names, if in one
 
     def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
         outer, self.globals = self.globals, None
@@ -89,20 +94,20 @@ class _Rewriter(ast.NodeTransformer):
             node.decorator_list.append(ast.Name(MERGING, ast.Load()))
         return node
 
-    def _set_apart(self, body: list[ast.stmt], assigned: set[str]) -> list[ast.stmt]:
+    def _as_branch(self, body: list[ast.stmt], assigned: set[str]) -> list[ast.stmt]:
         assert self.globals is not None
         branch: Any = ast.parse("def f(): pass").body[0]
         kinds = {ast.Global: assigned & self.globals, ast.Nonlocal: assigned - self.globals}
         declared = [kind(sorted(names)) for kind, names in kinds.items() if names]
         branch.name, branch.body = _BRANCH, [*declared, *body]
-        run = ast.Expr(_call(BOTH_WAYS, ast.Name(_BRANCH, ast.Load())))
+        run = ast.Expr(_call(RUN_AND_MERGE, ast.Name(_BRANCH, ast.Load())))
         return [ast.copy_location(statement, body[0]) for statement in (branch, run)]
 
     def visit_If(self, node: ast.If) -> Any:
         movable = _is_movable([node]) and not _leaves_loop([node], ast.Break | ast.Continue)
         assigned = _assigned([node])
         self.generic_visit(node)
-        return self._set_apart([node], assigned) if movable and self.globals is not None else node
+        return self._as_branch([node], assigned) if movable and self.globals is not None else node
 
     def visit_For(self, node: ast.For) -> ast.AST:
         body = node.body
@@ -110,7 +115,7 @@ class _Rewriter(ast.NodeTransformer):
         movable, assigned = skips and _is_movable(body), _assigned(body)
         self.generic_visit(node)
         if movable and self.globals is not None:
-            node.body = self._set_apart(list(map(_Continuing().visit, node.body)), assigned)
+            node.body = self._as_branch(list(map(_ContinueToReturn().visit, node.body)), assigned)
         return node
 
     def visit_IfExp(self, node: ast.expr) -> ast.AST:
@@ -118,32 +123,32 @@ class _Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         action: Any = ast.parse("lambda: 0", mode="eval").body
         action.body = node
-        return ast.copy_location(_call(BOTH_WAYS, action), node) if movable else node
+        return ast.copy_location(_call(RUN_AND_MERGE, action), node) if movable else node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        """Lists, tuples and dicts cannot be taught to look up a term."""
+        """Route indexing through `subscript`: lists, tuples and dicts cannot look up a tracer."""
         self.generic_visit(node)
         if self.globals is None or not isinstance(node.ctx, ast.Load):
             return node
         return ast.copy_location(_call(ITEM, node.value, node.slice), node)
 
 
-def _gist(code: types.CodeType) -> list[Any]:
-    """What is the same for the same source, however much of its file was compiled with it."""
-    said = ("_OP", "_FAST", "_CONST", "_DEREF", "_SMALL_INT")
+def _bytecode_summary(code: types.CodeType) -> list[Any]:
+    """The parts of the bytecode that do not depend on how much of the file was compiled."""
+    telling = ("_OP", "_FAST", "_CONST", "_DEREF", "_SMALL_INT")
     return [
         (part.co_names, step.opname, step.argrepr)
         for part in codes_in(code)
         for step in dis.get_instructions(part)
-        if any(word in step.opname for word in said) and not hasattr(step.argval, "co_code")
+        if any(word in step.opname for word in telling) and not hasattr(step.argval, "co_code")
     ]
 
 
 @functools.lru_cache(maxsize=32)
 def _compiled(source: str, file: str) -> list[dict[tuple[str, int], types.CodeType]]:
-    """The file's functions by name and line: as they are, and rewritten."""
+    """A file's code objects by name and first line: the original ones, and the rewritten."""
     try:
-        with no_warnings():  # Python has said them already
+        with no_warnings():  # Python gave them when it first compiled the file
             rewritten = ast.fix_missing_locations(_Rewriter().visit(ast.parse(source)))
             modules = [
                 compile(form, file, "exec", dont_inherit=True) for form in (source, rewritten)
@@ -154,7 +159,7 @@ def _compiled(source: str, file: str) -> list[dict[tuple[str, int], types.CodeTy
 
 
 def rewritten(code: types.CodeType) -> types.CodeType:
-    """The code as it is, unless its source is at hand and has not been edited since."""
+    """The rewritten code; or the original, if its source is missing or has been edited since."""
     linecache.checkcache(code.co_filename)
     return _rewritten(code, "".join(linecache.getlines(code.co_filename)), code.co_filename)
 
@@ -163,5 +168,5 @@ def rewritten(code: types.CodeType) -> types.CodeType:
 def _rewritten(code: types.CodeType, source: str, file: str) -> types.CodeType:
     key = code.co_name, code.co_firstlineno
     old, new = (codes.get(key) for codes in _compiled(source, file))
-    same = old and code.co_name != "<lambda>" and _gist(old) == _gist(code)
+    same = old and code.co_name != "<lambda>" and _bytecode_summary(old) == _bytecode_summary(code)
     return new if same and new and new.co_freevars == code.co_freevars else code

@@ -1,4 +1,4 @@
-"""What some code can change, kept so that the code can be run again from the same state."""
+"""Snapshots of mutable state, so that code can be run again from the same state."""
 
 import types
 from collections.abc import Iterable
@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.models.python.tracing.paths import MARK, current
+from omnisa.models.python.tracing.paths import COPY_MARK, current
 
-UNBOUND = object()
+UNBOUND = object()  # the content of a variable that has no value
 
 
 def read(container: Any) -> Any:
+    """A shallow copy of the contents of a closure cell, an array, a dict or a list."""
     if isinstance(container, types.CellType):
         try:
             return container.cell_contents
@@ -28,8 +29,8 @@ def write(container: Any, content: Any) -> None:
         if content is UNBOUND:
             del container.cell_contents
     elif isinstance(container, dict):
-        # A twin's globals gain names as its functions are first called. Those must stay.
-        for key in () if MARK in container else container.keys() - content.keys():
+        # A traced copy's globals gain names as its functions are first called. Those must stay.
+        for key in () if COPY_MARK in container else container.keys() - content.keys():
             del container[key]
         container.update(content)
     elif isinstance(container, np.ndarray):
@@ -38,21 +39,23 @@ def write(container: Any, content: Any) -> None:
         container[:] = content
 
 
-def _inside(thing: Any) -> Iterable[Any]:
-    if isinstance(thing, list | tuple):
-        return thing
-    if isinstance(thing, dict):
-        return thing.values()
-    if isinstance(thing, types.CellType):
-        return [read(thing)]
-    if isinstance(thing, types.FunctionType) and MARK in thing.__globals__:
-        return thing.__closure__ or ()
-    if isinstance(thing, types.SimpleNamespace) or hasattr(type(thing), MARK):
-        return [getattr(thing, "__dict__", None)]
+def _children(value: Any) -> Iterable[Any]:
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, dict):
+        return value.values()
+    if isinstance(value, types.CellType):
+        return [read(value)]
+    if isinstance(value, types.FunctionType) and COPY_MARK in value.__globals__:
+        return value.__closure__ or ()
+    if isinstance(value, types.SimpleNamespace) or hasattr(type(value), COPY_MARK):
+        return [getattr(value, "__dict__", None)]
     return ()
 
 
-class Memory:
+class Snapshot:
+    """The mutable containers that can be reached from some roots, and their saved contents."""
+
     def __init__(self, roots: Iterable[Any]) -> None:
         self.containers: list[Any] = []
         self.contents: list[Any] = []
@@ -62,16 +65,16 @@ class Memory:
     def add(self, roots: Iterable[Any]) -> None:
         pending = list(roots)
         while pending:
-            if type(thing := pending.pop()) in (float, int, str) or id(thing) in self._seen:
+            if type(value := pending.pop()) in (float, int, str) or id(value) in self._seen:
                 continue
-            self._seen.add(id(thing))
-            pending += _inside(thing)
-            writable = isinstance(thing, np.ndarray) and thing.flags.writeable
-            if writable or isinstance(thing, list | dict | types.CellType):
-                self.containers.append(thing)
-                self.contents.append(read(thing))
+            self._seen.add(id(value))
+            pending += _children(value)
+            writable = isinstance(value, np.ndarray) and value.flags.writeable
+            if writable or isinstance(value, list | dict | types.CellType):
+                self.containers.append(value)
+                self.contents.append(read(value))
 
-    def now(self) -> list[Any]:
+    def current_contents(self) -> list[Any]:
         return list(map(read, self.containers))
 
     def restore(self, contents: Iterable[Any]) -> None:
@@ -79,9 +82,9 @@ class Memory:
             write(container, content)
 
 
-def remember(thing: Any) -> None:
-    """Take note of something that outlives a call, and has only now been met."""
+def track(value: Any) -> None:
+    """Add a newly met object that outlives a call to the open snapshots, and to all later ones."""
     trace = current.get()
-    trace.lasting.append(thing)
-    for memory in trace.memories:
-        memory.add([thing])
+    trace.persistent.append(value)
+    for snapshot in trace.snapshots:
+        snapshot.add([value])

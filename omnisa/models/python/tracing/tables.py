@@ -1,4 +1,4 @@
-"""Look-ups and interpolation at a place that is a term."""
+"""Table look-ups and interpolation at a position that is a tracer."""
 
 import contextlib
 import math
@@ -9,48 +9,46 @@ import numpy as np
 
 from omnisa.equations import algebra
 from omnisa.models.python.tracing.paths import Untraceable
-from omnisa.models.python.tracing.tracers import Term, choose
+from omnisa.models.python.tracing.tracers import Tracer, choose
 from omnisa.util.arrays import Floats
 
-HIGHEST_DEGREE = 5
-"""That of SciPy's smoothest splines."""
-SAME_CURVE = 1e-11
-"""As a part of a curve's largest value: a polynomial that is this close to it is the curve."""
+MAX_DEGREE = 5  # that of SciPy's smoothest splines
+FIT_TOLERANCE = 1e-11  # relative to the curve's largest value
 
 
-class OffTable(Exception):
-    """Marks an error that the real table would raise too."""
+class TableError(Exception):
+    """The base of the errors that the real table would raise too."""
 
 
-class _NoEntry(OffTable, IndexError, KeyError):
+class _NoEntry(TableError, IndexError, KeyError):
     pass
 
 
-class _OutOfRange(OffTable, ValueError):
+class _OutOfRange(TableError, ValueError):
     pass
 
 
 def piecewise(x: Any, edges: Sequence[Any], values: Sequence[Any]) -> Any:
-    """`values[k]`, where k of the rising edges lie at or below x. A value may be an array."""
+    """`values[k]`, where k of the rising edges are at most x. A value may be an array."""
     if np.ndim(values[0]):
         columns = np.array([np.asarray(value) for value in values], object).reshape(len(values), -1)
         entries = [piecewise(x, edges, column) for column in columns.T]
         return np.array(entries, object).reshape(np.shape(values[0]))
     if len(values) == 1:
         return values[0]
-    if isinstance(x, Term) and not any(isinstance(y, Term) for y in (*edges, *values)):
+    if isinstance(x, Tracer) and not any(isinstance(y, Tracer) for y in (*edges, *values)):
         places, levels = np.array(edges, float), np.array(values, float)
         changes = levels[1:] != levels[:-1]
         if not changes.any():
             return values[0]
-        return Term(algebra.Lookup(places[changes], levels[np.r_[True, changes]], x.expression))
+        return Tracer(algebra.Lookup(places[changes], levels[np.r_[True, changes]], x.expression))
     half = len(edges) // 2
     below = piecewise(x, edges[:half], values[: half + 1])
     return choose(x < edges[half], below, piecewise(x, edges[half + 1 :], values[half + 1 :]))
 
 
-def _whole_keys(container: Any, axis: int) -> list[int]:
-    """All that might be keys: positions from either end, and the labels of a dict or of pandas."""
+def _integer_keys(container: Any, axis: int) -> list[int]:
+    """The candidate keys: positions from either end, and the labels of a dict or of pandas."""
     owner = getattr(container, "obj", container)  # of `.loc` and its like
     count = owner.shape[axis] if hasattr(owner, "shape") else len(owner)
     labels = (
@@ -63,16 +61,16 @@ def _whole_keys(container: Any, axis: int) -> list[int]:
 
 
 def item(container: Any, key: Any) -> Any:
-    """`container[key]`, where a part of the key may be a term."""
+    """`container[key]`, where a part of the key may be a tracer."""
     parts = key if type(key) is tuple else (key,)
-    axis = next((k for k, part in enumerate(parts) if isinstance(part, Term)), None)
+    axis = next((k for k, part in enumerate(parts) if isinstance(part, Tracer)), None)
     if axis is None:
         return container[key]
     x, found = parts[axis], {}
     if np.floor(x) is not x:
         raise Untraceable("it looks up a value that need not be whole")
     signed = (x < 0) is not np.False_
-    for k in _whole_keys(container, axis):
+    for k in _integer_keys(container, axis):
         with contextlib.suppress(LookupError):
             if k >= 0 or signed:
                 chosen = (*parts[:axis], k, *parts[axis + 1 :])
@@ -88,9 +86,9 @@ def item(container: Any, key: Any) -> Any:
 
 
 def interpolate(x: Any, knots: Any, values: Any, left: Any, right: Any) -> Any:
-    """Linearly. The knots and the values may be terms too."""
+    """Linear interpolation, as `np.interp`. The knots and the values may be tracers too."""
     slopes = [
-        (b - a) / (end - begin) if isinstance(end - begin, Term) or end != begin else 0.0
+        (b - a) / (end - begin) if isinstance(end - begin, Tracer) or end != begin else 0.0
         for begin, end, a, b in zip(knots, knots[1:], values, values[1:], strict=False)
     ]
     level = piecewise(x, knots, [values[0] if left is None else left, *values])
@@ -99,17 +97,20 @@ def interpolate(x: Any, knots: Any, values: Any, left: Any, right: Any) -> Any:
 
 
 def _fit(curve: Callable[[Floats], Floats], edges: Floats, degree: int) -> Floats | None:
-    """Between each two edges, the coefficients of the powers of the part of the way."""
+    """Polynomial coefficients of shape (degree + 1, intervals), or None if they miss the curve.
+
+    The variable runs from 0 to 1 across each interval.
+    """
     # Chebyshev's nodes; the two that are spare show whether the fit holds.
-    parts = (1 - np.cos(np.pi * (np.arange(degree + 3) + 0.5) / (degree + 3))) / 2
-    y = curve((edges[:-1] + parts[:, None] * np.diff(edges)).ravel()).reshape(len(parts), -1)
-    powers = np.vander(parts, degree + 1, increasing=True)
+    nodes = (1 - np.cos(np.pi * (np.arange(degree + 3) + 0.5) / (degree + 3))) / 2
+    y = curve((edges[:-1] + nodes[:, None] * np.diff(edges)).ravel()).reshape(len(nodes), -1)
+    powers = np.vander(nodes, degree + 1, increasing=True)
     coefficients = np.linalg.pinv(powers) @ y if degree else y[:1]
-    fits = np.abs(powers @ coefficients - y).max() <= SAME_CURVE * np.abs(y).max()
+    fits = np.abs(powers @ coefficients - y).max() <= FIT_TOLERANCE * np.abs(y).max()
     return coefficients if fits else None
 
 
-def _reaches(curve: Callable[[Floats], Floats], place: float) -> bool:
+def _is_defined_at(curve: Callable[[Floats], Floats], place: float) -> bool:
     try:
         return bool(np.isfinite(curve(np.array([place]))).all())
     except ValueError:
@@ -117,27 +118,27 @@ def _reaches(curve: Callable[[Floats], Floats], place: float) -> bool:
 
 
 def spline(curve: Callable[[Floats], Floats], knots: Floats, x: Any) -> Any:
-    """Any interpolator that is a polynomial between its knots, learnt from its own values."""
+    """Trace a piecewise polynomial interpolator, by fitting its own values between its knots."""
     knots = np.unique(knots).astype(float)
     before, after = 2 * knots[0] - knots[1], 2 * knots[-1] - knots[-2]
-    goes_before, goes_after = _reaches(curve, before), _reaches(curve, after)
-    if (not goes_before and x < knots[0]) or (not goes_after and x > knots[-1]):
+    extends_left, extends_right = _is_defined_at(curve, before), _is_defined_at(curve, after)
+    if (not extends_left and x < knots[0]) or (not extends_right and x > knots[-1]):
         raise _OutOfRange
-    knots = np.r_[[before][:goes_before], knots, [after][:goes_after]]
+    knots = np.r_[[before][:extends_left], knots, [after][:extends_right]]
     # Some kinds change halfway between their points.
     for edges in (knots, np.union1d(knots, (knots[1:] + knots[:-1]) / 2)):
-        for degree in range(HIGHEST_DEGREE + 1):
+        for degree in range(MAX_DEGREE + 1):
             if (coefficients := _fit(curve, edges, degree)) is not None:
                 inner, total = edges[1:-1].tolist(), 0.0
-                way = x - piecewise(x, inner, edges[:-1].tolist())
+                offset = x - piecewise(x, inner, edges[:-1].tolist())
                 for k in reversed(range(degree + 1)):
                     factors = coefficients[k] / np.diff(edges) ** k
-                    total = total * way + piecewise(x, inner, factors.tolist())
+                    total = total * offset + piecewise(x, inner, factors.tolist())
                 return total
     raise Untraceable("it uses an interpolator that is no polynomial between its points")
 
 
-def place_among(edges: Any, x: Any, side: str = "left") -> Any:
-    """As `np.searchsorted`."""
+def searchsorted(edges: Any, x: Any, side: str = "left") -> Any:
+    """`np.searchsorted`, for an `x` that is a tracer."""
     places = [e if side == "right" else math.nextafter(e, math.inf) for e in edges]
     return piecewise(x, places, range(len(places) + 1))

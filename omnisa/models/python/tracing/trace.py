@@ -1,4 +1,4 @@
-"""A right-hand side's rates as expressions, or the line that stands in the way."""
+"""Tracing a right-hand side: its rates as expressions, or the line that prevents tracing."""
 
 import dis
 import functools
@@ -15,25 +15,31 @@ from sympy import Expr
 
 from omnisa.equations import algebra
 from omnisa.models.formula import check_size
-from omnisa.models.python.rhs import RightHandSide, Style
+from omnisa.models.python.rhs import CallingConvention, RightHandSide
 from omnisa.models.python.tracing import paths
-from omnisa.models.python.tracing.arrays import Array
-from omnisa.models.python.tracing.branches import Outcome, Unlike, folded, outcomes
-from omnisa.models.python.tracing.copies import Twins
-from omnisa.models.python.tracing.paths import MARK, Untraceable, own_line
-from omnisa.models.python.tracing.snapshot import Memory
-from omnisa.models.python.tracing.tables import OffTable
-from omnisa.models.python.tracing.tracers import Term, expression_of
+from omnisa.models.python.tracing.arrays import TracerArray
+from omnisa.models.python.tracing.branches import (
+    PathResult,
+    Unmergeable,
+    merge_paths,
+    run_all_paths,
+)
+from omnisa.models.python.tracing.copies import Copier
+from omnisa.models.python.tracing.paths import COPY_MARK, Untraceable, users_line
+from omnisa.models.python.tracing.snapshot import Snapshot
+from omnisa.models.python.tracing.tables import TableError
+from omnisa.models.python.tracing.tracers import Tracer, expression_of
 from omnisa.util.errors import InputError
 
 
-class Traced(NamedTuple):
+class SymbolicRates(NamedTuple):
     rates: tuple[Expr, ...]
-    can_raise: bool
-    """Whether the function raises an exception in some case. The rates are NaN there."""
+    can_raise: bool  # whether the function raises on some path, where the rates are then NaN
 
 
 class Obstacle(NamedTuple):
+    """The reason why a function cannot be traced, and the line at fault."""
+
     reason: str
     file: str
     line: int
@@ -44,8 +50,8 @@ class Obstacle(NamedTuple):
         return f"{place}{self.reason}{f': `{text[:80]}`' if text else ''}"
 
 
-def in_general(function: Any, reason: str) -> Obstacle:
-    """For one that no single line shows."""
+def obstacle_at_def(function: Any, reason: str) -> Obstacle:
+    """An obstacle that no single line shows, placed at the function's first line."""
     while isinstance(function, functools.partial):
         function = function.func
     code = getattr(inspect.unwrap(function), "__code__", None)
@@ -56,70 +62,81 @@ def _obstacle(function: Any, error: BaseException) -> Obstacle:
     if isinstance(error, Untraceable):
         reason, place = str(error), error.place
     else:
-        reason, place = "it needs plain numbers", own_line(traceback.walk_tb(error.__traceback__))
-    return Obstacle(reason, *place) if place else in_general(function, reason)
+        reason, place = "it needs plain numbers", users_line(traceback.walk_tb(error.__traceback__))
+    return Obstacle(reason, *place) if place else obstacle_at_def(function, reason)
 
 
-def _is_meant(error: Exception) -> bool:
-    """Whether the function would raise it on plain numbers too."""
+def _is_deliberate(error: Exception) -> bool:
+    """Whether the function would raise the error on plain numbers too."""
     step: Any = error.__traceback__
     while step.tb_next:
         step = step.tb_next
     frame: types.FrameType = step.tb_frame
     stated = dis.opname[frame.f_code.co_code[step.tb_lasti]] == "RAISE_VARARGS"
-    return isinstance(error, OffTable) or (stated and MARK in frame.f_globals)
+    return isinstance(error, TableError) or (stated and COPY_MARK in frame.f_globals)
 
 
-def _terms(values: list[Any]) -> Array:
-    return np.array(values, object).view(Array)
+def _as_array(values: list[Any]) -> TracerArray:
+    return np.array(values, object).view(TracerArray)
 
 
-def _outcomes(rhs: RightHandSide, style: Style, parameters: dict[str, float]) -> list[Outcome]:
-    twin, layout = Twins(), rhs.layout
-    values = [int(x) if n in layout.whole else Term(sympy.Symbol(n)) for n, x in parameters.items()]
-    values += map(Term, rhs.series.values())
-    sizes = _terms([Term(sympy.Symbol(name)) for name in rhs.states.names])
-    time: Any = Term(algebra.TIME)
-    symbolic = rhs.with_constants(twin(dict(layout.constants)))
+def _run_paths(
+    rhs: RightHandSide, convention: CallingConvention, parameters: dict[str, float]
+) -> list[PathResult]:
+    copy_of, layout = Copier(), rhs.layout
+    values = [
+        int(x) if n in layout.whole else Tracer(sympy.Symbol(n)) for n, x in parameters.items()
+    ]
+    values += map(Tracer, rhs.series.values())
+    sizes = _as_array([Tracer(sympy.Symbol(name)) for name in rhs.states.names])
+    time: Any = Tracer(algebra.TIME)
+    symbolic = rhs.with_constants(copy_of(dict(layout.constants)))
 
     def rates() -> Any:
-        call = symbolic.bind(style, _terms(values), twin(rhs.rhs))
+        call = symbolic.bind(convention, _as_array(values), copy_of(rhs.rhs))
         parts: Any = np.array(call(time, sizes), object, ndmin=1)
         return [entry for part in parts for entry in np.array(part, object).flat]
 
-    return outcomes(rates, Memory(paths.current.get().lasting))
+    return run_all_paths(rates, Snapshot(paths.current.get().persistent))
 
 
-def _traced(rhs: RightHandSide, style: Style, parameters: dict[str, float]) -> Traced:
-    found = _outcomes(rhs, style, parameters)
+def _symbolic_rates(
+    rhs: RightHandSide, convention: CallingConvention, parameters: dict[str, float]
+) -> SymbolicRates:
+    results = _run_paths(rhs, convention, parameters)
     if refusal := paths.current.get().refusal:
         raise refusal
-    errors = [one.error for one in found if one.error]
+    errors = [one.error for one in results if one.error]
     for error in errors:
-        if len(errors) == len(found) or not _is_meant(error):
+        if len(errors) == len(results) or not _is_deliberate(error):
             raise error
     try:
-        rates = folded([(one.decisions, one.result) for one in found if not one.error])
+        rates = merge_paths([(one.decisions, one.result) for one in results if not one.error])
         expressions = [check_size(expression_of(rate)) for rate in rates]
-        raises = check_size(expression_of(folded([(o.decisions, bool(o.error)) for o in found])))
-    except (Unlike, InputError, RecursionError):
+        raises = check_size(
+            expression_of(merge_paths([(o.decisions, bool(o.error)) for o in results]))
+        )
+    except (Unmergeable, InputError, RecursionError):
         raise Untraceable("its rates are too large to write out, or not finite") from None
     guard = algebra.Where(raises, sympy.nan, 1) if errors else sympy.S.One
-    return Traced(tuple(guard * rate for rate in expressions), bool(errors))
+    return SymbolicRates(tuple(guard * rate for rate in expressions), bool(errors))
 
 
-def trace(rhs: RightHandSide, start: float, parameters: dict[str, float]) -> Traced | Obstacle:
-    """The parameters' values are used only for those that are counts."""
+def trace(
+    rhs: RightHandSide, start: float, parameters: dict[str, float]
+) -> SymbolicRates | Obstacle:
+    """Trace the function. The values of `parameters` are used only for those that are counts."""
     obstacles = []
     # A branch that the first call did not reach may need another kind of container.
     others = {
-        style.form: style._replace(named_states=rhs.surest.named_states) for style in rhs.styles
+        convention.form: convention._replace(named_states=rhs.most_general.named_states)
+        for convention in rhs.conventions
     }
-    for style in dict.fromkeys([rhs.surest, *others.values()]):
-        token = paths.current.set(paths.Trace(start))
+    for convention in dict.fromkeys([rhs.most_general, *others.values()]):
+        token = paths.current.set(paths.TraceContext(start))
         try:
             with np.errstate(all="ignore"):
-                return _traced(rhs, style, parameters)
+                return _symbolic_rates(rhs, convention, parameters)
         except (Exception, SystemExit, Untraceable) as error:
             obstacles.append(_obstacle(rhs.rhs, error))
             if isinstance(error, Untraceable):

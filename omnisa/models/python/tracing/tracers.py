@@ -1,4 +1,4 @@
-"""A term stands in for a number, and builds up the expression of whatever is done to it."""
+"""Tracers: objects that replace numbers, and record the operations on them as expressions."""
 
 import math
 import numbers
@@ -17,8 +17,8 @@ from omnisa.models.python.tracing.bounds import bounds
 from omnisa.models.python.tracing.paths import Untraceable, current
 
 
-class Term:
-    """Its operators are set in `arrays`, since either operand may be an array."""
+class Tracer:
+    """A symbolic number. Its operators are set in `arrays`, as either operand may be an array."""
 
     shape, ndim, size = (), 0, 1
 
@@ -32,19 +32,19 @@ class Term:
         return self.summands[0]
 
     def __bool__(self) -> bool:
-        value = self._settled()
+        value = self._on_this_path()
         return current.get().path.decide(value) if value.free_symbols else bool(value)
 
     def __index__(self) -> int:
-        if not (value := self._settled()).is_Number:
+        if not (value := self._on_this_path()).is_Number:
             raise Untraceable("a count or a position depends on a value")
         return int(value)
 
-    def _settled(self) -> Expr:
-        """The expression, once the path has chosen among its branches."""
+    def _on_this_path(self) -> Expr:
+        """The expression, with its conditions decided by the current path."""
         value = self.expression
         while isinstance(value, Where):
-            value = value.args[1 if Term(value.args[0]) else 2]
+            value = value.args[1 if Tracer(value.args[0]) else 2]
         return sympy.Integer(current.get().path.decide(value)) if _is_test(value) else value
 
     def __float__(self) -> float:
@@ -59,14 +59,14 @@ class Term:
     def __format__(self, _: str) -> str:
         return "?"
 
-    def copy(self) -> "Term":
+    def copy(self) -> "Tracer":
         return self
 
     item = sum = squeeze = conjugate = copy
 
 
-numbers.Real.register(Term)
-SCALARS = (Term, int, float, np.number, np.bool_)
+numbers.Real.register(Tracer)
+SCALARS = (Tracer, int, float, np.number, np.bool_)
 
 
 def _is_test(node: Expr) -> bool:
@@ -74,7 +74,7 @@ def _is_test(node: Expr) -> bool:
 
 
 def expression_of(value: Any) -> Expr:
-    if isinstance(value, Term):
+    if isinstance(value, Tracer):
         return value.expression
     if not isinstance(value, SCALARS) or math.isnan(value):
         raise Untraceable(f"it computes with {value!r}")
@@ -84,30 +84,33 @@ def expression_of(value: Any) -> Expr:
     return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(float(value))
 
 
-def term(expression: Expr) -> Any:
-    """A plain number, if that is all that is left."""
-    return np.float64(expression) if expression.is_Number else Term(expression)
+def _wrap(expression: Expr) -> Any:
+    """A tracer for the expression, or a plain number if it is constant."""
+    return np.float64(expression) if expression.is_Number else Tracer(expression)
 
 
-def _lifted(build: Callable[..., Expr]) -> Callable[..., Any]:
-    return lambda *values: term(build(*map(expression_of, values)))
+def _on_tracers(build: Callable[..., Expr]) -> Callable[..., Any]:
+    """Turn a function of expressions into a function of tracers and numbers."""
+    return lambda *values: _wrap(build(*map(expression_of, values)))
 
 
 def _bounds(value: Any) -> tuple[float, float]:
     return bounds(expression_of(value), current.get().start)
 
 
-def _add(a: Any, b: Any) -> Term:
-    parts = (x.summands if isinstance(x, Term) else (expression_of(x),) for x in (a, b))
-    return Term(*next(parts), *next(parts))
+def _add(a: Any, b: Any) -> Tracer:
+    parts = (x.summands if isinstance(x, Tracer) else (expression_of(x),) for x in (a, b))
+    return Tracer(*next(parts), *next(parts))
 
 
 def _comparison(sign: str, holds: Callable[[float, float], bool]) -> Callable[[Any, Any], Any]:
+    """A comparison of tracers, which gives a plain bool if their bounds decide it."""
+
     def compare(a: Any, b: Any) -> Any:
         outcomes = {holds(x, y) for x in _bounds(a) for y in _bounds(b)}
         if len(outcomes) == 1 and not np.isnan([*_bounds(a), *_bounds(b)]).any():
             return np.bool_(outcomes.pop())
-        return _lifted(COMPARISONS[sign])(a, b)
+        return _on_tracers(COMPARISONS[sign])(a, b)
 
     return compare
 
@@ -116,7 +119,7 @@ def _maximum(a: Any, b: Any) -> Any:
     (low_a, high_a), (low_b, high_b) = _bounds(a), _bounds(b)
     if low_a >= high_b or high_b <= -algebra.NEVER:
         return a
-    return b if low_b >= high_a or high_a <= -algebra.NEVER else _lifted(algebra.Maximum)(a, b)
+    return b if low_b >= high_a or high_a <= -algebra.NEVER else _on_tracers(algebra.Maximum)(a, b)
 
 
 def _minimum(a: Any, b: Any) -> Any:
@@ -124,8 +127,11 @@ def _minimum(a: Any, b: Any) -> Any:
 
 
 def choose(condition: Any, yes: Any, no: Any) -> Any:
-    """`yes if condition else no`, in the form that the solver can tell most from."""
-    if not isinstance(condition, Term):
+    """`yes if condition else no`, as a comparison, maximum or minimum where it is one.
+
+    The solver can deduce more from these than from a general `Where`.
+    """
+    if not isinstance(condition, Tracer):
         return yes if condition else no
     test, a, b = map(expression_of, (condition, yes, no))
     if a == b:
@@ -134,27 +140,28 @@ def choose(condition: Any, yes: Any, no: Any) -> Any:
         return condition
     if isinstance(test, Less | LessEqual) and {a, b} == set(test.args):
         return (_maximum if a == test.args[1] else _minimum)(yes, no)
-    return Term(Where(test, a, b))
+    return Tracer(Where(test, a, b))
 
 
 def _truth(x: Any) -> Any:
     low, high = _bounds(x)
-    return x if low >= 0 and high <= 1 and _is_whole(expression_of(x)) else choose(x, True, False)
+    return x if low >= 0 and high <= 1 and _is_integer(expression_of(x)) else choose(x, True, False)
 
 
-def _is_whole(node: Expr) -> bool:
+def _is_integer(node: Expr) -> bool:
+    """Whether the expression's form shows that its value is always an integer."""
     if node.is_Number:
         return float(node).is_integer()
     if isinstance(node, algebra.Lookup):
         return bool((node.values == np.floor(node.values)).all())
-    keeps = node.is_Add or node.is_Mul or isinstance(node, algebra.Remainder | algebra.Maximum)
-    if keeps or isinstance(node, Where):
-        return all(map(_is_whole, node.args[isinstance(node, Where) :]))
+    closed = node.is_Add or node.is_Mul or isinstance(node, algebra.Remainder | algebra.Maximum)
+    if closed or isinstance(node, Where):
+        return all(map(_is_integer, node.args[isinstance(node, Where) :]))
     return isinstance(node, algebra.Step)
 
 
 def _floor(x: Any) -> Any:
-    return x if _is_whole(expression_of(x)) else _lifted(Floor)(x)
+    return x if _is_integer(expression_of(x)) else _on_tracers(Floor)(x)
 
 
 def _trunc(x: Any) -> Any:
@@ -162,7 +169,7 @@ def _trunc(x: Any) -> Any:
 
 
 def _rint(x: Any) -> Any:
-    """Halves go to the even neighbour, which matters only for a value that can rest on one."""
+    """Round to the nearest integer. Ties go to even, unless the value only passes through them."""
     nearest = _floor(x + 0.5)
     if x.expression.has(algebra.TIME) and not x.expression.has(algebra.Step):
         return nearest
@@ -171,40 +178,41 @@ def _rint(x: Any) -> Any:
 
 def _remainder(a: Any, b: Any) -> Any:
     dividend, divisor = map(expression_of, (a, b))
-    if isinstance(dividend, Floor) and divisor.is_positive and _is_whole(divisor):
-        return Term(Floor(algebra.Remainder(dividend.args[0], divisor)))  # which shows the period
-    return Term(algebra.Remainder(dividend, divisor))
+    if isinstance(dividend, Floor) and divisor.is_positive and _is_integer(divisor):
+        return Tracer(Floor(algebra.Remainder(dividend.args[0], divisor)))  # which shows the period
+    return Tracer(algebra.Remainder(dividend, divisor))
 
 
 def _divide(a: Any, b: Any) -> Any:
-    if not isinstance(b, Term) and b == 0:
+    if not isinstance(b, Tracer) and b == 0:
         raise Untraceable("it divides by 0")
-    return _lifted(operator.truediv)(a, b)
+    return _on_tracers(operator.truediv)(a, b)
 
 
 def _heaviside(x: Any, at_0: Any) -> Any:
     return (x >= 0) if at_0 == 1 else (x > 0) + at_0 * (x == 0)
 
 
-_exp, _log = _lifted(algebra.Exp), _lifted(sympy.log)
+_exp, _log = _on_tracers(algebra.Exp), _on_tracers(sympy.log)
+# By the names of NumPy's and SciPy's ufuncs. Each is called with at least one tracer.
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: _lifted(build) for name, build in FUNCTIONS.items()},
-    **dict.fromkeys(("power", "float_power"), _lifted(power)),
-    **dict.fromkeys(("absolute", "fabs"), _lifted(algebra.Absolute)),
+    **{name: _on_tracers(build) for name, build in FUNCTIONS.items()},
+    **dict.fromkeys(("power", "float_power"), _on_tracers(power)),
+    **dict.fromkeys(("absolute", "fabs"), _on_tracers(algebra.Absolute)),
     **dict.fromkeys(("maximum", "fmax"), _maximum),
     **dict.fromkeys(("minimum", "fmin"), _minimum),
     **dict.fromkeys(("positive", "conjugate"), lambda x: x),
-    **dict.fromkeys(("logical_not", "invert"), lambda x: _lifted(Equal)(x, 0)),
+    **dict.fromkeys(("logical_not", "invert"), lambda x: _on_tracers(Equal)(x, 0)),
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: choose(a, _truth(b), False)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: choose(a, True, _truth(b))),
-    # Where a term has no value, its run fails, and says so.
+    # A run in which a tracer is not finite fails, and is reported as failed.
     **dict.fromkeys(("isnan", "isinf"), lambda _: np.False_),
     "isfinite": lambda _: np.True_,
     "add": _add,
     "subtract": lambda a, b: _add(a, -1 * b),
-    "multiply": _lifted(operator.mul),
+    "multiply": _on_tracers(operator.mul),
     "divide": _divide,
-    "negative": _lifted(operator.neg),
+    "negative": _on_tracers(operator.neg),
     "remainder": _remainder,
     "floor_divide": lambda a, b: _floor(a / b),
     "fmod": lambda a, b: choose(a < 0, -(-a % abs(b)), a % abs(b)),
@@ -215,11 +223,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "less_equal": _comparison("<=", operator.le),
     "greater": _comparison(">", operator.gt),
     "greater_equal": _comparison(">=", operator.ge),
-    "equal": _lifted(COMPARISONS["=="]),
-    "not_equal": _lifted(COMPARISONS["!="]),
+    "equal": _on_tracers(COMPARISONS["=="]),
+    "not_equal": _on_tracers(COMPARISONS["!="]),
     "heaviside": _heaviside,
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
-    "arctan": _lifted(algebra.ArcTan),
+    "arctan": _on_tracers(algebra.ArcTan),
     "square": lambda x: x**2,
     "reciprocal": lambda x: 1 / x,
     "cbrt": lambda x: np.sign(x) * abs(x) ** (1 / 3),
@@ -228,7 +236,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "expm1": lambda x: _exp(x) - 1,
     "log1p": lambda x: _log(1 + x),
     "expit": lambda x: 1 / (1 + _exp(-x)),
-    "erfc": lambda x: 1 - _lifted(algebra.Erf)(x),
+    "erfc": lambda x: 1 - _on_tracers(algebra.Erf)(x),
     **dict.fromkeys(("radians", "deg2rad"), lambda x: x * (math.pi / 180)),
 }
-"""By the names of NumPy's and SciPy's ufuncs. Each gets at least one term."""
