@@ -23,22 +23,25 @@ def is_number(text: str) -> bool:
     return bool(_DECIMAL_POINT.fullmatch(text) or _DECIMAL_COMMA.fullmatch(text) or _grouped(text))
 
 
+def is_number_or_flag(text: str) -> bool:
+    return is_number(text) or text.lower() in ("true", "false")
+
+
 class NumberFormat:
     """A file's decimal marks and thousands separators, inferred from its unambiguous cells."""
 
     def __init__(self, cells: Iterable[str], delimiter: str) -> None:
         self.decimal: set[str] = set()
         self.separators: set[str] = set()
+        semicolons = delimiter == ";"
         for cell in (cell for cell in cells if "," in cell or cell.count(".") > 1):
             if match := _grouped(cell):
                 self.separators.add(match["separator"])
                 self.decimal.add(match["mark"] or _OTHER_MARK.get(match["separator"], ""))
-            elif _DECIMAL_COMMA.fullmatch(cell) and (
-                delimiter == ";" or not _AMBIGUOUS.fullmatch(cell)
-            ):
+            elif _DECIMAL_COMMA.fullmatch(cell) and (semicolons or not _AMBIGUOUS.fullmatch(cell)):
                 self.decimal.add(",")
         # With semicolons a comma is taken as decimal, unless the file shows otherwise.
-        if "," in self.separators and "." not in self.separators and delimiter == ";":
+        if "," in self.separators and "." not in self.separators and semicolons:
             self.decimal.discard(",")
 
     def normalise(self, text: str) -> str | None:

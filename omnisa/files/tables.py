@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.files.numbers import NumberFormat, is_number
+from omnisa.files.numbers import NumberFormat, is_number, is_number_or_flag
 from omnisa.files.text import decode, read_bytes
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.errors import InputError, at, log, unknown
@@ -25,10 +25,15 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "missing", "#div/0!", "#num!", "<na>"}
 NOTES = re.compile(r"(?i)(comment|note|reference|remark|source|unit)s?")  # columns to ignore
 TIME_COLUMNS = ["t", "time", "day", "year"]
-_NUMBER_WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
+_WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}  # as numbers
 # Matches `12 g` and `1.2.3`, which are mistyped numbers, but not `1/day`, which is a unit.
 _STARTS_AS_A_NUMBER = re.compile(r"[<>~≈]?\s*[-+−]?[.,]?\d(?!\s*/\s*[^\d\s])")
 MAX_SNIFFED_ROWS = 60  # rows searched for the header and the delimiter
+_NO_NUMBER = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
+_AMBIGUOUS = (
+    "could have a decimal mark or a thousands separator. Use one decimal mark, and no thousands "
+    "separators"
+)
 
 
 @dataclass(frozen=True)
@@ -57,24 +62,15 @@ class Table:
 
     def number(self, text: str, row: int, column: str) -> float:
         """The cell's value; NaN if it is empty or NA."""
-        if (
-            plain := self._number_format.normalise(_NUMBER_WORDS.get(text.casefold(), text))
-        ) is None:
-            problem = (
-                "could have a decimal mark or a thousands separator. Use one decimal mark, and"
-            )
-            problem += " no thousands separators"
-        else:
-            try:
-                return float(plain)
-            except ValueError:
-                problem = "is not a number. Write it plainly, as in 1234.5 or 1e-3"
-        raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {problem}.")
+        plain = self._number_format.normalise(_WORDS.get(text.casefold(), text))
+        try:
+            return float(plain or "")
+        except ValueError:
+            problem = _AMBIGUOUS if plain is None else _NO_NUMBER
+            raise InputError(f"{self.place(row)}, column {column!r}: {text!r} {problem}.") from None
 
     def has_numbers(self, column: str) -> bool:
-        return any(
-            is_number(cell) or cell.lower() in ("true", "false") for cell in self.texts(column)
-        )
+        return any(map(is_number_or_flag, self.texts(column)))
 
     def numbers(self, column: str, *, complete: bool = False) -> Floats:
         """The column's values. If it must be `complete`, each is finite."""
@@ -129,9 +125,7 @@ def _dialect_score(rows: Sequence[Row], known: Collection[str]) -> tuple[int, in
 def _text_rows(path: Path, content: bytes, known: Collection[str]) -> tuple[list[Row], str]:
     text = re.sub(r'(?i)\A"?sep=."?\n', "\n", decode(path, content))
     try:
-        starts = {
-            mark: list(itertools.islice(_split(text, mark), MAX_SNIFFED_ROWS)) for mark in "\t;,| "
-        }
+        starts = {d: list(itertools.islice(_split(text, d), MAX_SNIFFED_ROWS)) for d in "\t;,| "}
         scores = {mark: _dialect_score(rows, known) for mark, rows in starts.items()}
         hits, agreeing = max(fit for mark, fit in scores.items() if mark != " ")
         if (scores[" "][0] <= hits and (hits or agreeing)) or agreeing == len(starts[" "]) > 1:
@@ -167,9 +161,7 @@ def _sheet_rows(path: Path, content: bytes, known: Collection[str]) -> list[Row]
     except Exception as error:  # a damaged workbook shows as any of many errors
         raise InputError(f"{path}: not a workbook ({error}). Save it as .xlsx or .csv.") from None
     filled = [[row for row in rows if any(row[1])] for rows in sheets]
-    return max(
-        filled, key=lambda rows: (_dialect_score(rows[:MAX_SNIFFED_ROWS], known)[0], len(rows) > 1)
-    )
+    return max(filled, key=lambda r: (_dialect_score(r[:MAX_SNIFFED_ROWS], known)[0], len(r) > 1))
 
 
 def read_rows(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
@@ -192,9 +184,8 @@ def _header_position(rows: Sequence[Row], known: Collection[str]) -> int:
     filled = [sum(map(bool, cells)) for _, cells in rows[:MAX_SNIFFED_ROWS]]
     if max(hits):
         return max(range(len(hits)), key=lambda k: (hits[k], filled[k]))
-    return next(
-        k for k, count in enumerate(filled) if count >= min(max(filled), max(max(filled) - 1, 2))
-    )
+    enough = min(max(filled), max(max(filled) - 1, 2))
+    return next(k for k, count in enumerate(filled) if count >= enough)
 
 
 def _spelling(name: str, known: Collection[str]) -> str:
@@ -208,15 +199,10 @@ def _is_note(name: str, column: int, body: Sequence[Row]) -> bool:
 
 def _is_units(first: list[str], rest: Sequence[Row]) -> bool:
     """Whether the first row holds units: no numbers, and words above the numeric columns."""
-    numeric = [
-        j
-        for j in range(len(first))
-        if (cells := [row[j] for _, row in rest if row[j].casefold() not in MISSING])
-        and all(map(is_number, cells))
-    ]
-    words = [
-        first[j] for j in numeric if first[j].casefold() not in (*_NUMBER_WORDS, "inf", "-inf")
-    ]
+    n = len(first)
+    columns = [[row[j] for _, row in rest if row[j].casefold() not in MISSING] for j in range(n)]
+    numeric = [j for j, cells in enumerate(columns) if cells and all(map(is_number, cells))]
+    words = [first[j] for j in numeric if first[j].casefold() not in (*_WORDS, "inf", "-inf")]
     # A row with a name is one of the data, however it is filled in.
     others = [cell for j, cell in enumerate(first) if cell and j not in numeric]
     return (
@@ -272,9 +258,7 @@ def as_table(given: Any, folder: Path, known: Collection[str]) -> Table:
         return read_table(folder / given, known)
     try:
         columns = {str(name): list(map(_exact_text, given[name])) for name in given}
-        rows = [
-            (line, list(cells)) for line, cells in enumerate(zip(*columns.values(), strict=True), 1)
-        ]
+        rows = list(enumerate(map(list, zip(*columns.values(), strict=True)), 1))
     except (TypeError, ValueError, IndexError):
         raise InputError(f"{repr(given)[:80]} is no table. Give the name of a file.") from None
     return Table(Path("the table"), list(columns), rows, "")

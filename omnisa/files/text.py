@@ -9,13 +9,13 @@ from typing import Any
 
 from omnisa.util.errors import InputError, log, unknown
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first: its little-endian mark starts with that of UTF-16
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "mac_roman"]
+# Group 1 is a bare key. Strings and comments are matched too, so that they are skipped.
+_BARE_KEY = re.compile(r'''"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(\w+)(?=[ \t]*=)''')
 _BACKSLASH_HINT = (
     "Between double quotes, TOML takes a backslash as an escape. Write a Windows path with forward "
     "slashes, \"C:/data/web.csv\", or between single quotes, 'C:\\data\\web.csv'."
@@ -29,11 +29,9 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except FileNotFoundError:
         if "\\" in path.name:
-            raise InputError(
-                f"{path}: there is no such file. Write its path with / for \\."
-            ) from None
-        beside = sorted(str(other) for other in path.parent.glob(f"*{path.suffix}"))
-        if beside:
+            fix = "Write its path with / for \\"
+            raise InputError(f"{path}: there is no such file. {fix}.") from None
+        if beside := sorted(str(other) for other in path.parent.glob(f"*{path.suffix}")):
             raise unknown("file", str(path), beside) from None
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except OSError as error:
@@ -41,8 +39,8 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _encoding(path: Path, content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
             return encoding
     even, odd = content[::2].count(0), content[1::2].count(0)
     if even + odd > len(content) / 8:
@@ -101,9 +99,6 @@ def parse_toml(text: str) -> dict[str, Any]:
             f"this is not valid TOML: {error}{line and f', in `{line}`'}. "
             + (_BACKSLASH_HINT if "\\" in line else fix)
         ) from None
-
-
-_BARE_KEY = re.compile(r'''"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(\w+)(?=[ \t]*=)''')
 
 
 def read_toml(path: Path) -> dict[str, Any]:

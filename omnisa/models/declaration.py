@@ -24,6 +24,8 @@ MAX_STATES = 500
 MAX_PARAMETERS = 10_000
 MAX_EVENTS = 1000
 
+_Parameters = Annotated[dict[str, Parameter], BeforeValidator(lambda given: read_parameters(given))]
+
 
 class DeclaredOutput(Schema):
     """An output that a model defines. The keys are those of an output's table in a study."""
@@ -72,9 +74,7 @@ class Declaration(Entry):
     citation: str = ""
     states: dict[str, State] = Field({}, max_length=MAX_STATES)
     definitions: dict[str, str] = Field({}, max_length=MAX_PARAMETERS)
-    parameters: Annotated[dict[str, Parameter], BeforeValidator(lambda p: read_parameters(p))] = (
-        Field({}, max_length=MAX_PARAMETERS)
-    )
+    parameters: _Parameters = Field({}, max_length=MAX_PARAMETERS)
     start: Number = 0.0  # the initial time
     series: Annotated[dict[str, Series], BeforeValidator(lambda given: read_series(given))] = {}
     events: list[DeclaredEvent] = Field([], max_length=MAX_EVENTS)
@@ -126,9 +126,8 @@ class Declaration(Entry):
     def layout(self) -> Layout:
         """The layout in which a Python function receives the parameters."""
         whole = [name for name, p in self.parameters.items() if p.range and p.range.whole]
-        return Layout(
-            list(self.parameters), self.shapes, self.constants, whole if self.function else ()
-        )
+        integers = whole if self.function else ()
+        return Layout(list(self.parameters), self.shapes, self.constants, integers)
 
     @cached_property
     def layout_of_states(self) -> Layout:

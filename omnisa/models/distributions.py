@@ -1,6 +1,6 @@
 """The distributions of parameters: schemas with named fields, each with a quantile function."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +9,10 @@ from scipy import special
 
 from omnisa.files.schema import Number, Positive, Schema, Whole, validate
 from omnisa.util.arrays import Floats
-from omnisa.util.errors import InputError, unknown
+from omnisa.util.errors import InputError
 
-TAIL_PROBABILITY = 1e-6  # cut from each open end, to give a distribution a finite extent
-MIN_KEPT_PROBABILITY = 1e-9  # a truncation that keeps less leaves too few digits
+TAIL_MASS = 1e-6  # the probability cut from each open end, to make a distribution's extent finite
+MIN_KEPT_MASS = 1e-9  # a truncation that keeps less leaves too few digits
 
 
 class Distribution(Schema):
@@ -29,19 +29,23 @@ class Distribution(Schema):
     @property
     def whole(self) -> bool:
         """Whether all its values are integers."""
-        return False
+        return self.discrete and float(self.quantile(np.array(0.5))).is_integer()
 
     def quantile(self, u: Floats) -> Floats:
         """The inverse of the cumulative distribution function, for `u` in [0, 1]."""
         raise NotImplementedError
 
     def extent(self) -> Floats:
-        """The lowest and highest value, with `TAIL_PROBABILITY` cut from each open end."""
+        """The lowest and highest value, with `TAIL_MASS` cut from each open end."""
         raise NotImplementedError
 
     def __str__(self) -> str:
         fields = (f"{key} {x:.6g}" for key, x in self if key != "distribution" and x is not None)
         return f"{self.distribution.replace('_', ' ')} ({', '.join(fields)})"
+
+
+def _listed(numbers: Iterable[float]) -> str:
+    return ", ".join(f"{x:.6g}" for x in numbers)
 
 
 def _check_order(low: float, high: float) -> None:
@@ -79,7 +83,7 @@ class Unbounded(Distribution):
     def _keeps_enough(self) -> Self:
         if self.low is not None and self.high is not None:
             _check_order(self.low, self.high)
-        if not np.diff(self._cdf_at_limits)[0] > MIN_KEPT_PROBABILITY:
+        if not np.diff(self._cdf_at_limits)[0] > MIN_KEPT_MASS:
             raise InputError(f"`low` and `high` leave almost nothing of {self}. Widen them.")
         return self
 
@@ -101,7 +105,7 @@ class Unbounded(Distribution):
     def extent(self) -> Floats:
         below, up_to = self._cdf_at_limits
         return self.quantile(
-            np.array([0 if below else TAIL_PROBABILITY, 1 if up_to < 1 else 1 - TAIL_PROBABILITY])
+            np.array([0 if below else TAIL_MASS, 1 if up_to < 1 else 1 - TAIL_MASS])
         )
 
 
@@ -221,10 +225,6 @@ class Integer(Bounded):
     def discrete(self) -> bool:
         return True
 
-    @property
-    def whole(self) -> bool:
-        return True
-
     def __str__(self) -> str:
         return f"whole numbers from {self.low} to {self.high}"
 
@@ -243,17 +243,14 @@ class Choice(Distribution):
     @model_validator(mode="after")
     def _matching(self) -> Self:
         if self.weights is not None and len(self.weights) != len(self.values):
-            raise InputError(
-                f"{len(self.values)} values have {len(self.weights)} weights. Give one for each."
-            )
+            counts = f"{len(self.values)} values have {len(self.weights)} weights"
+            raise InputError(f"{counts}. Give one for each.")
         if len(set(self.values)) < 2:
             raise InputError("the values are all the same. To fix it, give one number.")
         return self
 
     def __str__(self) -> str:
-        values, weights = (
-            ", ".join(f"{x:.6g}" for x in xs or ()) for xs in (self.values, self.weights)
-        )
+        values, weights = _listed(self.values), _listed(self.weights or ())
         return f"one of {values}" + (f" (weights {weights})" if weights else "")
 
     @property
@@ -292,18 +289,15 @@ class FromSciPy(Distribution):
         return self
 
     def __str__(self) -> str:
-        given = [
-            *(f"{x:.6g}" for x in self.arguments),
-            *(f"{k}={x:.6g}" for k, x in self.keywords.items()),
-        ]
+        given = [f"{x:.6g}" for x in self.arguments]
+        given += [f"{key}={x:.6g}" for key, x in self.keywords.items()]
         return f"SciPy's {self.family}({', '.join(given)})"
 
     def _frozen(self) -> Any:
         from scipy import stats
 
-        if not isinstance(
-            family := getattr(stats, self.family), stats.rv_continuous | stats.rv_discrete
-        ):
+        family = getattr(stats, self.family)
+        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
             raise TypeError(self.family)
         return family(*self.arguments, **self.keywords)
 
@@ -315,18 +309,12 @@ class FromSciPy(Distribution):
     def discrete(self) -> bool:
         return hasattr(self._frozen(), "pmf")
 
-    @property
-    def whole(self) -> bool:
-        return self.discrete and float(self.quantile(np.array(0.5))).is_integer()
-
     def quantile(self, u: Floats) -> Floats:
         frozen = self._frozen()
         return np.maximum(frozen.ppf(u), frozen.support()[0])  # a discrete one starts 1 lower
 
     def extent(self) -> Floats:
-        return self.quantile(
-            np.array([0.0, 1.0] if self.bounded else [TAIL_PROBABILITY, 1 - TAIL_PROBABILITY])
-        )
+        return self.quantile(np.array([0.0, 1.0] if self.bounded else [TAIL_MASS, 1 - TAIL_MASS]))
 
 
 DISTRIBUTIONS: dict[str, type[Distribution]] = {
@@ -344,27 +332,4 @@ DISTRIBUTIONS: dict[str, type[Distribution]] = {
     "choice": Choice,
     "scipy": FromSciPy,
 }
-DISTRIBUTION_KEYS = {field: None for kind in DISTRIBUTIONS.values() for field in kind.model_fields}
-
-
-def is_scipy_distribution(given: Any) -> bool:
-    return hasattr(given, "ppf") and hasattr(given, "dist")
-
-
-def read_distribution(given: Any) -> Distribution:
-    """Read `[low, high]`, a longer list of choices, a frozen SciPy distribution, or a table."""
-    if is_scipy_distribution(given):
-        return FromSciPy.of(given)
-    if isinstance(given, list | tuple | np.ndarray) and len(given) > 2:
-        given = {"distribution": "choice", "values": list(given)}
-    if isinstance(given, Distribution):
-        return given
-    if isinstance(given, list | tuple | np.ndarray) and len(given) == 2:
-        given = {"low": given[0], "high": given[1]}
-    if not isinstance(given, Mapping):
-        raise InputError(f"{given!r} is no range. Give [low, high], or a distribution's table.")
-    name = str(given.get("distribution", "choice" if "values" in given else "uniform"))
-    spellings = {known.replace("_", ""): known for known in DISTRIBUTIONS}
-    if not (known := spellings.get("".join(filter(str.isalpha, name.lower())))):
-        raise unknown("distribution", name, DISTRIBUTIONS)
-    return validate(DISTRIBUTIONS[known], {**given, "distribution": known})
+RANGE_KEYS = {field: None for kind in DISTRIBUTIONS.values() for field in kind.model_fields}

@@ -17,17 +17,18 @@ from omnisa.util.errors import InputError, at, unknown
 MAX_TIMES = 10_000
 
 
-def _times(given: Any) -> Any:
+def _as_list(given: Any) -> Any:
     return given if given is None else np.atleast_1d(np.array(given, object)).tolist()
+
+
+_Times = Annotated[list[str] | None, BeforeValidator(_as_list)]
 
 
 class DeclaredEvent(Schema):
     """An event as a model file states it: new values in `set`, and `at`, `every` or `when`."""
 
     set: dict[str, str] = Field(min_length=1)
-    at: Annotated[list[str] | None, BeforeValidator(_times)] = Field(
-        None, min_length=1, max_length=MAX_TIMES
-    )
+    at: _Times = Field(None, min_length=1, max_length=MAX_TIMES)
     every: str | None = None
     first: str | None = None
     when: str | None = None
@@ -55,7 +56,7 @@ class DeclaredEvent(Schema):
         names: Mapping[str, Expr],
         states: Sequence[str],
         start: float,
-        samples: Mapping[str, Floats],
+        samples: dict[str, Floats],
     ) -> ode.Event:
         """Parse the event, and check its times at `samples` of the parameters' ranges."""
         changes = []
@@ -76,9 +77,8 @@ class DeclaredEvent(Schema):
             with at(key):
                 expression = formula.parse(text, names)
                 if varying := algebra.names_in(expression) - samples.keys():
-                    raise InputError(
-                        f"{text!r} holds {min(varying)}. Use parameters, or else `when`."
-                    )
+                    name = min(varying)
+                    raise InputError(f"{text!r} holds {name}. Use parameters, or else `when`.")
                 if not (lowest := algebra.evaluate(expression, samples).min()) >= minimum:
                     verb = "is" if expression.is_Number else f"is {text!r}, which can be"
                     raise InputError(f"this {verb} {lowest:g}, but must be {rule}.")
@@ -86,13 +86,9 @@ class DeclaredEvent(Schema):
 
         if self.every is None:
             rule = f"at or after the start, {start:g}"
-            return ode.Event(
-                tuple(changes), tuple(time("at", t, start, rule) for t in self.at or ())
-            )
+            times = tuple(time("at", text, start, rule) for text in self.at or ())
+            return ode.Event(tuple(changes), times)
         every = time("every", self.every, np.finfo(float).tiny, "above 0")
-        first = (
-            time("first", self.first, -np.inf, "a time")
-            if self.first
-            else sympy.Float(start) + every
-        )
-        return ode.Event(tuple(changes), (first,), every)
+        if not self.first:
+            return ode.Event(tuple(changes), (sympy.Float(start) + every,), every)
+        return ode.Event(tuple(changes), (time("first", self.first, -np.inf, "a time"),), every)

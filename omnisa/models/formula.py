@@ -249,9 +249,7 @@ def parse_condition(text: str, names: Mapping[str, Expr], states: Collection[str
         return _event_function(condition, [*states, algebra.TIME.name])
 
 
-def definitions_used_by(
-    definitions: Mapping[str, str], formulas: Collection[str]
-) -> dict[str, str]:
+def definitions_in(definitions: Mapping[str, str], formulas: Collection[str]) -> dict[str, str]:
     """The definitions that the formulas use, directly or through other definitions."""
     found, pending = dict[str, str](), list(formulas)
     while pending:
@@ -262,9 +260,7 @@ def definitions_used_by(
 
 
 def vocabulary(
-    symbols: Collection[str],
-    definitions: Mapping[str, str],
-    series: Mapping[str, Expr] | None = None,
+    symbols: Collection[str], definitions: Mapping[str, str], series: dict[str, Expr] | None = None
 ) -> dict[str, Expr]:
     """The expression for each name in a model's formulas. Definitions may come in any order."""
     names = {"pi": _float(math.pi), "t": algebra.TIME} | {s: sympy.Symbol(s) for s in symbols}

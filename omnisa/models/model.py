@@ -60,11 +60,14 @@ class Model(Declaration):
     def vocabulary(self) -> dict[str, Expr]:
         return self.kind.vocabulary
 
+    def _fields(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in type(self).model_fields}
+
     def anew(self, until: float | None = None) -> Self:
         """A copy whose Python code is traced afresh, and called at no time later than `until`."""
         if not (self.rhs or self.function):
             return self
-        model = self.model_construct(**{key: getattr(self, key) for key in type(self).model_fields})
+        model = self.model_construct(**self._fields())
         model._until = until
         return cast(Self, model)
 
@@ -120,7 +123,7 @@ class Model(Declaration):
         """The model with other values or ranges for some parameters and initial sizes."""
         if not (changes := read_parameters(changes, folder)):
             return self
-        fields = {key: getattr(self, key) for key in type(self).model_fields}
+        fields = self._fields()
         if self.function and not self.inputs:
             return type(self)(**fields | {"parameters": changes})
         parameters: dict[str, Any] = dict(self.parameters)
@@ -135,9 +138,8 @@ class Model(Declaration):
                 raise unknown(f"parameter of {self.name}", name, self.inputs)
             with at(name):
                 previous = self.inputs.get(name, Parameter())
-                new = validate(
-                    Parameter, previous.changed(validate(Parameter, previous.with_centre(change)))
-                )
+                stated = validate(Parameter, previous.with_centre(change))
+                new = validate(Parameter, previous.changed(stated))
             if name in states:
                 states[name] = dict(states[name]) | {"initial": new.value, "range": new.range}
             else:
@@ -156,9 +158,8 @@ class Model(Declaration):
             row = int(np.argmin(inside))
             where = f" in row {row + 1}" if len(inside) > 1 else ""
             value = np.atleast_1d(values)[row]
-            raise InputError(
-                f"{name} = {value:g}{where} is outside its domain {domain}. Change it."
-            )
+            given = f"{name} = {value:g}{where}"
+            raise InputError(f"{given} is outside its domain {domain}. Change it.")
 
     def to_toml(self) -> str:
         if self.rhs or self.function:

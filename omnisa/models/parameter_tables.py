@@ -11,7 +11,7 @@ from typing import Any
 from omnisa.files.numbers import is_number
 from omnisa.files.schema import validate
 from omnisa.files.tables import MISSING, NOTES, Table, read_rows, read_table
-from omnisa.models.distributions import DISTRIBUTION_KEYS
+from omnisa.models.distributions import RANGE_KEYS
 from omnisa.models.parameters import Parameter
 from omnisa.util.errors import InputError, at, log, unknown
 
@@ -26,11 +26,11 @@ _SALIB_DISTRIBUTIONS = {
 }
 _PROBLEM_KEYS = ("names", "bounds", "num_vars", "dists", "groups", "outputs", "sample_scaled")
 # An unknown key that resembles one of these was meant to change the ranges: it cannot be ignored.
-_RANGE_KEYS = ("dists", "distributions", "groups", "priors", "pdfs", "scales", "correlations")
+_RANGE_LIKE_KEYS = ("dists", "distributions", "groups", "priors", "pdfs", "scales", "correlations")
 _NAME_COLUMNS = ("name", "parameter")
 _TEXT_COLUMNS = ("type", "description", "distribution", "domain", "range")
 _LIST_COLUMNS = ("values", "weights")
-_COLUMNS = (*_NAME_COLUMNS, "value", "level", *_TEXT_COLUMNS, *DISTRIBUTION_KEYS)
+_COLUMNS = (*_NAME_COLUMNS, "value", "level", *_TEXT_COLUMNS, *RANGE_KEYS)
 
 
 def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parameter:
@@ -38,6 +38,7 @@ def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parame
     if kind not in _SALIB_DISTRIBUTIONS:
         raise unknown("SALib distribution", kind, _SALIB_DISTRIBUTIONS)
     name, keys = _SALIB_DISTRIBUTIONS[kind][0], _SALIB_DISTRIBUTIONS[kind][1].split()
+    tags = {"type": group} if group else {}
     numbers = [float(number) for number in bounds]
     if len(numbers) == 2 and kind in ("triang", "weibull"):
         numbers.insert(0 if kind == "triang" else 2, 0.0)
@@ -45,14 +46,12 @@ def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parame
         raise InputError(f"{kind} needs {len(keys)} bounds, but has {list(bounds)}.")
     fields = dict(zip(keys, numbers, strict=True))
     if kind == "unif" and fields["low"] == fields["high"]:  # as people hold a parameter in SALib
-        return validate(Parameter, {"value": fields["low"]} | ({"type": group} if group else {}))
+        return validate(Parameter, {"value": fields["low"], **tags})
     if kind == "lognorm":
         fields["median"] = math.exp(min(fields["median"], 700))
     if kind == "triang":
         fields["mode"] = fields["low"] + fields["mode"] * (fields["high"] - fields["low"])
-    return validate(
-        Parameter, {"distribution": name, **fields} | ({"type": group} if group else {})
-    )
+    return validate(Parameter, {"distribution": name, **fields, **tags})
 
 
 def _add(parameters: dict[str, Parameter], name: str, parameter: Parameter) -> None:
@@ -62,13 +61,10 @@ def _add(parameters: dict[str, Parameter], name: str, parameter: Parameter) -> N
 
 
 def _salib_problem(problem: Mapping[str, Any]) -> dict[str, Parameter]:
-    for key in problem:
-        if key not in _PROBLEM_KEYS and difflib.get_close_matches(
-            str(key).lower(), _RANGE_KEYS, 1, 0.5
-        ):
+    for key in (key for key in problem if key not in _PROBLEM_KEYS):
+        if difflib.get_close_matches(str(key).lower(), _RANGE_LIKE_KEYS, 1, 0.5):
             raise unknown("key of a SALib problem", key, _PROBLEM_KEYS[:5])
-        if key not in _PROBLEM_KEYS:
-            log.warning(f"The SALib problem's key {key!r} means nothing to SALib, and is not used.")
+        log.warning(f"The SALib problem's key {key!r} means nothing to SALib, and is not used.")
     names = [str(name) for name in problem["names"]]
     lists = {"bounds": problem["bounds"]}
     for key, default in (("dists", "unif"), ("groups", None)):

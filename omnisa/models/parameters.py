@@ -9,12 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny, model_validator
 
 from omnisa.files.schema import Number, Schema, Whole
-from omnisa.models.distributions import (
-    DISTRIBUTION_KEYS,
-    Distribution,
-    is_scipy_distribution,
-    read_distribution,
-)
+from omnisa.models.distributions import RANGE_KEYS, Distribution
+from omnisa.models.ranges import is_from_scipy, is_percentage, percent_range, read_distribution
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError, unknown
 
@@ -60,24 +56,6 @@ Range = Annotated[SerializeAsAny[Distribution], BeforeValidator(read_distributio
 REAL_LINE = str(Interval(-math.inf, math.inf, "()"))
 
 
-def is_percentage(given: Any) -> bool:
-    return isinstance(given, str) and given.rstrip().endswith("%")
-
-
-def resolve_percentage(value: Any, given: Any) -> Any:
-    """Turn a range such as "20%" into limits around the value. Return any other unchanged."""
-    if not is_percentage(given):
-        return given
-    match = re.fullmatch(r"\s*(?:±|\+/?-)?\s*(\d*[.,]?\d+)\s*%\s*", given)
-    if not match or not (fraction := float(match[1].replace(",", ".")) / 100):
-        raise InputError(f'{given!r} is no range. Write one in per cent as "20%".')
-    if not isinstance(value, int | float | np.number) or not value:
-        raise InputError(
-            f"a range of {given} needs a value other than 0. Give one, or [low, high]."
-        )
-    return sorted([value * (1 - fraction), value * (1 + fraction)])
-
-
 class Parameter(Schema):
     """A model's parameter. It is fixed at `value` unless it has a `range`."""
 
@@ -90,25 +68,21 @@ class Parameter(Schema):
 
     @classmethod
     def expand(cls, given: Any) -> Any:
-        if isinstance(given, list | tuple | np.ndarray | Distribution) or is_scipy_distribution(
-            given
-        ):
+        if isinstance(given, list | tuple | np.ndarray | Distribution) or is_from_scipy(given):
             return {"range": given}
         if is_percentage(given):
             given = {"range": given}
         if not isinstance(given, Mapping):
             return {"value": given, "range": None}
         if "range" in given:
-            given = {**given, "range": resolve_percentage(given.get("value"), given["range"])}
+            given = {**given, "range": percent_range(given.get("value"), given["range"])}
         for key in given:
-            if key not in cls.model_fields and key not in DISTRIBUTION_KEYS:
-                raise unknown("key", key, [*cls.model_fields, *DISTRIBUTION_KEYS])
-        if inline := {key: value for key, value in given.items() if key in DISTRIBUTION_KEYS}:
+            if key not in cls.model_fields and key not in RANGE_KEYS:
+                raise unknown("key", key, [*cls.model_fields, *RANGE_KEYS])
+        if inline := {key: value for key, value in given.items() if key in RANGE_KEYS}:
             if given.get("range") is not None:
                 inline = {**dict(read_distribution(given["range"])), **inline}
-            return {key: given[key] for key in given if key not in DISTRIBUTION_KEYS} | {
-                "range": inline
-            }
+            return {key: given[key] for key in given if key not in RANGE_KEYS} | {"range": inline}
         return {"range": None, **given} if "value" in given else given
 
     @model_validator(mode="after")

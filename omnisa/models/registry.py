@@ -35,18 +35,17 @@ def _without_options(load: Callable[[], Any]) -> ModelFactory:
 
 def _plugin(entry: metadata.EntryPoint, **options: Any) -> Model:
     given = entry.load()
-    return (
-        load_model(given(**options))
-        if callable(given)
-        else _without_options(lambda: given)(**options)
-    )
+    if callable(given):
+        return load_model(given(**options))
+    return _without_options(lambda: given)(**options)
 
 
 @functools.cache
 def _installed() -> dict[str, ModelFactory]:
     """The factories of the built-in models and of plug-ins, by name."""
+    plugins = catalogue.plugins().items()
     factories: dict[str, ModelFactory] = {
-        name: functools.partial(_plugin, entry) for name, entry in catalogue.plugins().items()
+        name: functools.partial(_plugin, e) for name, e in plugins
     }
     for name, path in catalogue.models().items():
         if path.suffix == ".toml":
@@ -71,11 +70,8 @@ def register(model: Any) -> Model:
 
 
 def _from_table(fields: Mapping[str, Any], folder: Path) -> Model:
-    loaded = {
-        key: load_object(fields[key], folder)
-        for key in ("rhs", "function")
-        if isinstance(fields.get(key), str)
-    }
+    references = [key for key in ("rhs", "function") if isinstance(fields.get(key), str)]
+    loaded = {key: load_object(fields[key], folder) for key in references}
     parameters = read_parameters(fields.get("parameters", {}), folder)
     with at("series"):
         loaded["series"] = read_series(fields.get("series", {}), folder)

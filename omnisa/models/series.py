@@ -39,9 +39,8 @@ class Series(Schema):
     def __str__(self) -> str:
         how = "linear between the rows" if self.between == "linear" else "in steps"
         repeats = f", repeated every {self.repeat:g}" if self.repeat else ""
-        return (
-            f"{self.description}, from t = {self.times[0]:g} to {self.times[-1]:g}, {how}{repeats}"
-        )
+        span = f"from t = {self.times[0]:g} to {self.times[-1]:g}"
+        return f"{self.description}, {span}, {how}{repeats}"
 
     @cached_property
     def expression(self) -> Expr:
@@ -60,9 +59,8 @@ class Series(Schema):
             return
         covers = f"the series {name} ({self.description}) runs from t = {first:g} to {last:g}"
         if not first <= start <= last:
-            raise InputError(
-                f"{covers}, but the model starts at {start:g}. Set `start` to {first:g}."
-            )
+            fix = f"Set `start` to {first:g}"
+            raise InputError(f"{covers}, but the model starts at {start:g}. {fix}.")
         if end < np.inf:
             raise InputError(
                 f"{covers}, but t = {end:g} is past its end. Stop by {last:g}, add rows, or set "
@@ -79,10 +77,8 @@ def _from_table(name: str, given: Mapping[str, Any], folder: Path) -> dict[str, 
         raise unknown("key", key, [*_TABLE_KEYS, "between", "repeat", "description"])
     if "table" not in given:
         raise InputError("table: this key is missing; add it.")
-    column, times = (
-        str(given.get("column", name)),
-        [str(given["time"])] if "time" in given else TIME_COLUMNS,
-    )
+    column = str(given.get("column", name))
+    times = [str(given["time"])] if "time" in given else TIME_COLUMNS
     table = as_table(given["table"], folder, [*times, column])
     order, t = table.rising(times)
     if len(t) < 2:

@@ -10,15 +10,8 @@ from sympy import Expr
 from omnisa.equations.algebra import TIME, evaluate, names_in
 from omnisa.files.schema import Number, Schema, Whole
 from omnisa.models import formula
-from omnisa.models.parameters import (
-    REAL_LINE,
-    Domain,
-    Interval,
-    Parameter,
-    Range,
-    corner_values,
-    resolve_percentage,
-)
+from omnisa.models.parameters import REAL_LINE, Domain, Interval, Parameter, Range, corner_values
+from omnisa.models.ranges import percent_range
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError, at
 
@@ -38,7 +31,7 @@ class State(Schema):
             return {"initial": given}
         if "range" not in given:
             return given
-        return {**given, "range": resolve_percentage(given.get("initial"), given["range"])}
+        return {**given, "range": percent_range(given.get("initial"), given["range"])}
 
     @property
     def initially(self) -> str:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.models.distributions import Distribution, is_scipy_distribution
-from omnisa.models.parameters import Parameter, is_percentage
+from omnisa.models.distributions import Distribution
+from omnisa.models.parameters import Parameter
 from omnisa.models.python.containers import Shape, entry_names
+from omnisa.models.ranges import is_from_scipy, is_percentage
 from omnisa.util.errors import InputError, at, log
 
 _SHAPED_KEYS = ("value", "initial", "low", "high", "mean", "median")  # these have the array's shape
@@ -56,9 +57,7 @@ def _is_constant(given: Any) -> bool:
     """Whether a parameter is passed to the function unchanged, as a matrix or a table is."""
     if isinstance(given, bool) or (isinstance(given, str) and given.isidentifier()):
         return True
-    if isinstance(given, str | Mapping | Parameter | Distribution | None) or is_scipy_distribution(
-        given
-    ):
+    if isinstance(given, str | Mapping | Parameter | Distribution | None) or is_from_scipy(given):
         return False
     if not isinstance(given, list | tuple | np.ndarray):
         return not isinstance(given, int | float | np.number)
@@ -96,11 +95,8 @@ def expand_arrays(fields: Mapping[str, Any]) -> dict[str, Any]:
                 constants[name] = _array(given) if isinstance(given, list | tuple) else given
                 continue
             elif isinstance(given, list | tuple | np.ndarray):
-                _warn_if_ambiguous(
-                    name,
-                    given,
-                    {len(tables["states"]), *map(math.prod, filter(None, shapes.values()))},
-                )
+                lengths = map(math.prod, filter(None, shapes.values()))
+                _warn_if_ambiguous(name, given, {len(tables["states"]), *lengths})
                 keys = {"range": given}
             with at(table):
                 shapes[name] = shape = _shape(keys)
@@ -110,12 +106,9 @@ def expand_arrays(fields: Mapping[str, Any]) -> dict[str, Any]:
                 raise InputError(f"{repeated!r} is declared twice. Rename one of them.")
             entries |= new
     more = {"constants": constants, "shapes": shapes} if constants or any(shapes.values()) else {}
-    return {
-        **fields,
-        **tables,
-        **more,
-        **({"shapes": fields["shapes"]} if fields.get("shapes") else {}),
-    }
+    if fields.get("shapes"):  # the model has been expanded before
+        more["shapes"] = fields["shapes"]
+    return {**fields, **tables, **more}
 
 
 def expand_changes(
@@ -129,7 +122,7 @@ def expand_changes(
             continue
         if not isinstance(change, Mapping):
             listed = isinstance(change, list | tuple) and np.shape(change) in ((2,), (*shape, 2))
-            ranged = listed or is_percentage(change) or is_scipy_distribution(change)
+            ranged = listed or is_percentage(change) or is_from_scipy(change)
             change = {"range" if ranged else "value": change}
         if is_percentage(change.get("range")):
             values = [old[entry].default for entry in entry_names(name, shape)]

@@ -6,8 +6,8 @@ from scipy import stats
 
 import omnisa
 from omnisa import InputError
-from omnisa.models.distributions import read_distribution
 from omnisa.models.parameter_tables import read_parameters
+from omnisa.models.ranges import read_distribution
 
 UNIT = np.linspace(0.01, 0.99, 25)
 SALIB = {

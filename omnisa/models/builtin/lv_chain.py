@@ -84,12 +84,10 @@ def build(**given: Any) -> Model:
     reference = "" if options.per_level else "*a"
     many = f"{options.branching}*" if options.branching > 1 else ""
     gain, loss = (many, "") if options.direction == "down" else ("", many)
-    links = [
-        (k, k - 1, declare("a", k), gain + declare("lam", k), loss)
-        for k in range(1, options.length)
-    ]
+    consumers = range(1, options.length)
+    links = [(k, k - 1, declare("a", k), gain + declare("lam", k), loss) for k in consumers]
     rates = [f"{declare('beta', 0)}*(1 - x0/{declare('K', 0)})"]
-    rates += [f"-{declare('d', k)}" for k in range(1, options.length)]
+    rates += [f"-{declare('d', k)}" for k in consumers]
     without_omnivory = {}
     if options.self_interaction:
         with at("self_interaction"):
@@ -97,19 +95,11 @@ def build(**given: Any) -> Model:
         rates[s] += f" - {declare('alpha_s', s)}{reference}*x{s}"
         without_omnivory = {"alpha_s": 0.0}
     if omnivory := options.omnivory():
-        omnivore, extra_prey = omnivory
-        links.append(
-            (
-                omnivore,
-                extra_prey,
-                declare("alpha", omnivore) + reference,
-                declare("chi", omnivore),
-                "",
-            )
-        )
+        eater, prey = omnivory
+        links.append((eater, prey, declare("alpha", eater) + reference, declare("chi", eater), ""))
         without_omnivory = {"alpha": 0.0}
     definitions = {}
-    for k in range(1, options.length) if options.response == "holling2" else ():
+    for k in consumers if options.response == "holling2" else ():
         food = " + ".join(f"{attack}*x{prey}" for eater, prey, attack, *_ in links if eater == k)
         definitions[f"Z{k}"] = f"1 + {declare('h', k)}*({food})"
     for eater, prey, attack, efficiency, times in links:
@@ -117,6 +107,7 @@ def build(**given: Any) -> Model:
         rates[eater] += f" + {efficiency}*{attack}*x{prey}{saturation}"
         rates[prey] += f" - {times}{attack}*x{eater}{saturation}"
     order = sorted(parameters, key=lambda name: list(_PARAMETERS).index(letters[name]))
+    tags = {"initial": 0.4, "domain": "nonnegative"}
     return Model(
         name="lv_chain",
         title=f"the chain of {options.length} species",
@@ -124,13 +115,7 @@ def build(**given: Any) -> Model:
         citation="Ispolatov, J. and Doebeli, M. Omnivory can both enhance and dampen "
         "perturbations in food webs.",
         states={
-            f"x{k}": {
-                "initial": 0.4,
-                "level": k + 1,
-                "domain": "nonnegative",
-                "rate": f"x{k}*({g})",
-            }
-            for k, g in enumerate(rates)
+            f"x{k}": {"level": k + 1, "rate": f"x{k}*({g})", **tags} for k, g in enumerate(rates)
         },
         definitions=definitions,
         parameters={name: parameters[name] for name in order},

@@ -106,18 +106,17 @@ class Kind:
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
-        model = self.model
-        events, samples = [], corner_values(model.parameters if model.events else {})
+        model, states, events = self.model, tuple(self.model.states), []
+        samples = corner_values(model.parameters if model.events else {})
         for k, event in enumerate(model.events, 1):
             with at(f"events[{k}]"):
-                events.append(
-                    event.read(self.vocabulary, tuple(model.states), model.start, samples)
-                )
+                events.append(event.read(self.vocabulary, states, model.start, samples))
         return tuple(events)
 
     def equations_with(self, rates: Rates) -> Equations:
         model = self.model
         defaults = tuple(parameter.default for parameter in model.parameters.values())
         counted = tuple(state.species for state in model.states.values())
-        given = tuple(self.typical_sizes.tolist()), defaults, counted, model.start, self.events
-        return Equations(rates, tuple(model.states), tuple(model.parameters), *given)
+        names = tuple(model.states), tuple(model.parameters)
+        initial = tuple(self.typical_sizes.tolist())
+        return Equations(rates, *names, initial, defaults, counted, model.start, self.events)

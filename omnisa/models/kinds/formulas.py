@@ -46,15 +46,15 @@ class WebRates(FormulaRates):
     def rates(self) -> BioenergeticRates:
         model, web = self.model, self.model.loops
         assert web
-        definitions = formula.definitions_used_by(model.definitions, web.formulas)
+        definitions = formula.definitions_in(model.definitions, web.formulas)
         names = formula.vocabulary(model.parameters, definitions)
         parsed = {text: formula.parse(text, names) for text in set(web.formulas)}
         constants = tuple(parsed[text] for text in web.formulas)
-        return BioenergeticRates(web.links, web.producers, web.supplies, constants, self._written)
+        return BioenergeticRates(web.links, web.producers, web.supplies, constants, self._parse)
+
+    def _parse(self) -> tuple[Expr, ...]:  # a method, because a lambda could not be pickled
+        return self.rate_expressions
 
     @property
     def names_used(self) -> set[str]:
         return algebra.names_in(*self.rates.constants)
-
-    def _written(self) -> tuple[Expr, ...]:
-        return self.rate_expressions

@@ -47,11 +47,7 @@ class PythonRates(Kind):
 
     @cached_property
     def _traced(self) -> TracedRates:
-        parameters = self.model.parameters
-        varying = [name for name, parameter in parameters.items() if parameter.range]
-        return compile_rhs(
-            self.rhs, self.span, self.typical_sizes, random_rows(parameters), varying
-        )
+        return compile_rhs(self.rhs, self.span, self.typical_sizes, self.model.parameters)
 
     @property
     def rates(self) -> Rates:

@@ -5,25 +5,21 @@ expected in several kinds of container.
 """
 
 import contextlib
-import itertools
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from omnisa.models.python import signatures
 from omnisa.models.python.functions import Function, name_of, reporting_inputs
 from omnisa.models.python.rhs import CallingConvention, RightHandSide
-from omnisa.models.python.signatures import (
-    CONTAINER_ERRORS,
-    arguments_of,
-    can_be_plain,
-    first_that_works,
-)
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError
 
 Point = tuple[float, Floats, Floats]  # the time, the sizes, and the parameters and series
+Working = dict[CallingConvention, Floats]  # the conventions that work at a point, with their rates
+
 # Scores of the evidence that argument names give about which argument is the time.
 CERTAIN_SCORE = 4  # from here on, the other order is not even tried
 MIN_DECISIVE_SCORE = 2  # from here on, the names decide what trial calls cannot
@@ -46,7 +42,7 @@ def _time_score(name: str, states: Collection[str]) -> int:
 
 def _time_first_score(rhs: Function, states: Collection[str]) -> int:
     """Evidence from the argument names that the time comes first (above 0) or second (below 0)."""
-    names = [a.name for a in arguments_of(rhs) if a.kind <= a.POSITIONAL_OR_KEYWORD]
+    names = [a.name for a in signatures.arguments_of(rhs) if a.kind <= a.POSITIONAL_OR_KEYWORD]
     if len(names) < 2:
         return 0
     first, second = (_time_score(name, states) for name in names[:2])
@@ -55,33 +51,29 @@ def _time_first_score(rhs: Function, states: Collection[str]) -> int:
     return max(-limit, min(first - second, limit))
 
 
-def _working_conventions(
-    rhs: RightHandSide, time_first: bool, point: Point
-) -> dict[CallingConvention, Floats]:
-    """The conventions that work at `point`, with their rates. Raises the error if none does."""
-    kinds = [True, False] if can_be_plain(rhs.states) else [True]
+def _working_conventions(rhs: RightHandSide, time_first: bool, point: Point) -> Working:
+    """Try every convention with this order of arguments. Raises the error if none works."""
+    kinds = [True, False] if signatures.can_be_plain(rhs.states) else [True]
     forms = range(len(rhs.signature.forms))
-    conventions = [CallingConvention(time_first, *pair) for pair in itertools.product(forms, kinds)]
+    conventions = [CallingConvention(time_first, form, kind) for form in forms for kind in kinds]
     found = {}
 
     def attempt(convention: CallingConvention) -> None:
-        found[convention] = rhs.rates_with(convention, *point)
+        found[convention] = rhs.rates_by(convention, *point)
 
-    first_that_works(conventions, attempt, Exception)
+    signatures.first_that_works(conventions, attempt, Exception)
     for convention in sorted(conventions[1:]):
         with contextlib.suppress(Exception):
             attempt(convention)
     return found
 
 
-def _with_counts(
-    rhs: RightHandSide, time_first: bool, point: Point
-) -> dict[CallingConvention, Floats]:
+def _with_counts(rhs: RightHandSide, time_first: bool, point: Point) -> Working:
     """The working conventions, after making integers of parameters that need it (`range(n)`)."""
     original, values = rhs.layout, point[2]
     try:
         return _working_conventions(rhs, time_first, point)
-    except CONTAINER_ERRORS as error:
+    except signatures.CONTAINER_ERRORS as error:
         counts = {name for name, x in zip(original.names, values, strict=True) if x.is_integer()}
         for excluded in ["", *sorted(counts)]:
             rhs.set_layout(replace(original, whole=counts - {excluded}))
@@ -95,17 +87,14 @@ def _with_counts(
         return found
 
 
-def _choose_order(
-    rhs: RightHandSide, working: Mapping[bool, CallingConvention], point: Point
-) -> bool:
+def _choose_order(rhs: RightHandSide, found: Mapping[bool, Working], point: Point) -> bool:
     """Whether the time comes first, for a function that runs either way, as with one state.
 
     An order in which the function would use only the time is rejected, unless the names favour it.
     """
     score = _time_first_score(rhs.rhs, rhs.states.places)
-    autonomous = [
-        first for first, convention in working.items() if rhs.ignores_time(convention, *point)
-    ]
+    preferred = {time_first: next(iter(working)) for time_first, working in found.items()}
+    autonomous = [first for first, c in preferred.items() if rhs.is_autonomous(c, *point)]
     if len(autonomous) == 2:
         return True
     if len(autonomous) == 1 and (not score or (score > 0) == autonomous[0]):
@@ -138,16 +127,7 @@ def detect_convention(rhs: RightHandSide, start: float, sizes: Floats, parameter
         for other in set(orders) - found.keys():
             with contextlib.suppress(Exception):
                 found[other] = _working_conventions(rhs, other, point)
-        preferred = {
-            time_first: next(iter(conventions)) for time_first, conventions in found.items()
-        }
-    rates = found[_choose_order(rhs, preferred, point) if len(found) > 1 else next(iter(found))]
+    rates = found[_choose_order(rhs, found, point) if len(found) > 1 else next(iter(found))]
     rhs.most_general, expected = next(iter(rates.items()))
-    equivalent = [
-        convention
-        for convention in rates
-        if np.array_equal(rates[convention], expected, equal_nan=True)
-    ]
-    rhs.conventions = sorted(
-        equivalent, key=lambda convention: (convention.named_states, -convention.form)
-    )
+    equivalent = [c for c in rates if np.array_equal(rates[c], expected, equal_nan=True)]
+    rhs.conventions = sorted(equivalent, key=lambda c: (c.named_states, -c.form))

@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,9 +40,8 @@ def _named_results(returned: Any, run_axes: int) -> dict[str, Any]:
         return returned._asdict()
     if isinstance(returned, Mapping) or hasattr(returned, "columns"):
         results = {str(name): returned[name] for name in returned}
-        indexed = (
-            not run_axes and getattr(getattr(returned, "index", None), "name", None) in TIME_KEYS
-        )
+        index_name = getattr(getattr(returned, "index", None), "name", None)
+        indexed = not run_axes and index_name in TIME_KEYS
         return {"t": returned.index, **results} if indexed else results
     if not run_axes and hasattr(returned, "to_dict"):
         return returned.to_dict()
@@ -54,15 +53,12 @@ def _named_results(returned: Any, run_axes: int) -> dict[str, Any]:
         if values.ndim == run_axes + 1:
             return {"t": times, "y": values}
         # odeint has the states last, and solve_ivp the times.
-        return {
-            "t": times,
-            **_numbered(list(np.moveaxis(values, -1 if values.shape[-2] == len(times) else -2, 0))),
-        }
+        state_axis = -1 if values.shape[-2] == len(times) else -2
+        return {"t": times, **_numbered(list(np.moveaxis(values, state_axis, 0)))}
     if isinstance(returned, tuple | list) and (not run_axes or np.ndim(returned[0])):
         return _numbered(list(returned))
-    return _numbered(
-        list(np.moveaxis(returned, -1, 0)) if np.ndim(returned) > run_axes else [returned]
-    )
+    parts = list(np.moveaxis(returned, -1, 0)) if np.ndim(returned) > run_axes else [returned]
+    return _numbered(parts)
 
 
 def _array(function: Function, key: str, cells: list[Any], runs: int, vectorised: bool) -> Floats:
@@ -74,9 +70,7 @@ def _array(function: Function, key: str, cells: list[Any], runs: int, vectorised
         else:
             blank = np.full(np.shape(next((c for c in cells if c is not None), 0)), np.nan)
             values = np.array([blank if cell is None else cell for cell in cells], float)
-        return (
-            values.reshape(runs) if values.size == runs else values.reshape(runs, values.shape[1])
-        )
+        return values.reshape(runs if values.size == runs else (runs, values.shape[1]))
     except (TypeError, ValueError):
         raise InputError(
             f"the function {name_of(function)} must give one number for each run, or one series of "
@@ -138,9 +132,7 @@ class Calls:
     vectorised: bool
     counts_errors: bool
 
-    def _call_runs(
-        self, call: Callable[[Any], Any], names: Sequence[str], values: Floats
-    ) -> Called:
+    def _call_runs(self, call: Function, names: Sequence[str], values: Floats) -> Called:
         """Collect the results of `call`, which takes a run's index, or many if vectorised.
 
         A vectorised call that raises is bisected, to find the runs that fail.
@@ -161,16 +153,12 @@ class Calls:
                 return []
 
         with interrupts.watching() as watch:
-            parts = [
-                part for rows in ([runs] if self.vectorised else runs) for part in attempt(rows)
-            ]
+            parts = attempt(runs) if self.vectorised else [p for run in runs for p in attempt(run)]
         if parts and not self.vectorised:
             rows, results = zip(*parts, strict=True)
             batches = [(list(rows), _columns(self.function, results, len(rows), False))]
         else:
-            batches = [
-                (rows, _columns(self.function, [one], len(rows), True)) for rows, one in parts
-            ]
+            batches = [(ks, _columns(self.function, [one], len(ks), True)) for ks, one in parts]
         columns: dict[str, Floats] = {}
         for rows, batch in batches:
             for name, column in batch.items():
@@ -200,10 +188,8 @@ class Calls:
 
         `layouts` holds the layout of the states, then that of the parameters.
         """
-        call = by_trajectory(self.function, *layouts)
-        return self._call_runs(
-            lambda rows: call(t, paths[rows], parameters[rows]), layouts[1].names, parameters
-        )
+        call, names = by_trajectory(self.function, *layouts), layouts[1].names
+        return self._call_runs(lambda k: call(t, paths[k], parameters[k]), names, parameters)
 
 
 def by_trajectory(function: Function, states: Layout, parameters: Layout) -> Function:
@@ -215,11 +201,8 @@ def by_trajectory(function: Function, states: Layout, parameters: Layout) -> Fun
     arguments = inspect.signature(function).parameters.values()
     known = [*states.places, *parameters.places, *parameters.constants, "t"]
     explicit = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    wanted = (
-        known
-        if any(a.kind == a.VAR_KEYWORD for a in arguments)
-        else [a.name for a in explicit if a.name in known]
-    )
+    takes_any = any(a.kind == a.VAR_KEYWORD for a in arguments)
+    wanted = known if takes_any else [a.name for a in explicit if a.name in known]
     unmatched = [a.name for a in explicit if a.default is a.empty and a.name not in known]
     if unmatched and (len(unmatched) > 2 or any(name in states for name in wanted)):
         with at(f"the function {name_of(function)}"):
@@ -231,8 +214,7 @@ def by_trajectory(function: Function, states: Layout, parameters: Layout) -> Fun
             return copy.copy(t if name == "t" else layout.get(name, row))
 
         containers = named(sizes, states), named(values, parameters)
-        return function(
-            **{name: get(name) for name in wanted}, **dict(zip(unmatched, containers, strict=False))
-        )
+        by_name = {name: get(name) for name in wanted}
+        return function(**by_name, **dict(zip(unmatched, containers, strict=False)))
 
     return call

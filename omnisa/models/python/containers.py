@@ -43,9 +43,8 @@ class Layout:
         """The scalars, whole arrays and constants in declared order, without array entries."""
         listed = [name for name in self.shapes if name in self.places or name in self.constants]
         inside = {entry for name in listed for entry in self.entries(name)}
-        return list(
-            dict.fromkeys([*listed, *(n for n in self.names if n not in inside), *self.constants])
-        )
+        scalars = [name for name in self.names if name not in inside]
+        return list(dict.fromkeys([*listed, *scalars, *self.constants]))
 
     @property
     def is_flat(self) -> bool:

@@ -34,9 +34,8 @@ def is_users_file(file: str) -> bool:
         folder.name in ("site-packages", "dist-packages") and any(folder.glob("*-info"))
         for folder in path.parents
     )
-    return not (
-        installed or file.startswith("<frozen") or any(map(path.is_relative_to, _INSTALLED))
-    )
+    built_in = file.startswith("<frozen") or any(map(path.is_relative_to, _INSTALLED))
+    return not (installed or built_in)
 
 
 def _file(module: Any) -> str:

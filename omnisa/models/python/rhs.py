@@ -97,14 +97,12 @@ class RightHandSide:
             return lambda t, y: rhs(t, y.copy(), *args)
         return lambda t, y: rhs(y.copy(), t, *args)
 
-    def rates_with(
-        self, convention: CallingConvention, t: Any, sizes: Floats, values: Floats
-    ) -> Floats:
-        rates = np.array(self.bind(convention, values)(t, sizes), float).ravel()
-        if len(rates) != len(sizes):
+    def rates_by(self, convention: CallingConvention, t: Any, y: Floats, values: Floats) -> Floats:
+        rates = np.array(self.bind(convention, values)(t, y), float).ravel()
+        if len(rates) != len(y):
             raise InputError(
                 f"the function {name_of(self.rhs)} returns {len(rates)} rates for "
-                f"{len(sizes)} states. Give one for each of {', '.join(self.states.names)}."
+                f"{len(y)} states. Give one for each of {', '.join(self.states.names)}."
             )
         return rates
 
@@ -115,12 +113,9 @@ class RightHandSide:
 
     def at(self, t: Any, sizes: Floats, values: Floats) -> Floats:
         """The rates at one point, by the first convention that works."""
-        with reporting_inputs(
-            self.names, np.r_[values[: len(values) - len(self.series)], sizes, t or 0]
-        ):
-            return first_that_works(
-                self.conventions, lambda convention: self.rates_with(convention, t, sizes, values)
-            )
+        parameters = values[: len(values) - len(self.series)]
+        with reporting_inputs(self.names, np.r_[parameters, sizes, t or 0]):
+            return first_that_works(self.conventions, lambda c: self.rates_by(c, t, sizes, values))
 
     def __call__(self, t: Floats, sizes: Floats, parameters: Floats, forgiven: Forgiven) -> Floats:
         """The rates, of shape (runs, states). A run that raises a `forgiven` error gets NaN."""
@@ -129,22 +124,18 @@ class RightHandSide:
         if len(self._bound.get(convention, ())) > MAX_BOUND_RUNS:
             self._bound = {}
         bound = self._bound.setdefault(convention, {})
+        counted = (Exception,) if self.counts_errors else ()
         with reporting_inputs(self.names[: parameters.shape[1]], parameters):
             for k, (time, y, p) in enumerate(zip(t.tolist(), sizes, values, strict=True)):
                 try:
-                    call = bound.get(key := p.tobytes()) or bound.setdefault(
-                        key, self.bind(convention, p)
-                    )
-                    found = call(time, y)
+                    if (key := p.tobytes()) not in bound:
+                        bound[key] = self.bind(convention, p)
+                    found = bound[key](time, y)
                     rates[k] = found if n > 1 and len(found) == n else np.reshape(found, n)
                 except (Exception, SystemExit):  # retry in all conventions, reporting the inputs
-                    with contextlib.suppress(*forgiven, *self._counted):
+                    with contextlib.suppress(*forgiven, *counted):
                         rates[k] = self.at(time, y, p)
         return rates
-
-    @property
-    def _counted(self) -> Forgiven:
-        return (Exception,) if self.counts_errors else ()
 
     @contextlib.contextmanager
     def one_run(self, parameters: Floats) -> Iterator[ForOdeint]:
@@ -176,19 +167,14 @@ class RightHandSide:
             return True
         code = self.rhs.__code__
         name = code.co_varnames[0 if self.conventions[0].time_first else 1]
-        read = {
-            part for step in dis.get_instructions(code) for part in re.split(r"\W+", step.argrepr)
-        }
+        operands = " ".join(step.argrepr for step in dis.get_instructions(code))
+        read = set(re.split(r"\W+", operands))
         return not read.isdisjoint([name, "locals", "vars"])
 
-    def ignores_time(
-        self, convention: CallingConvention, t: Any, sizes: Floats, values: Floats
-    ) -> bool:
+    def is_autonomous(self, convention: CallingConvention, t: Any, *point: Floats) -> bool:
         """Whether the rates are the same with None for the time. Trial times could miss a pulse."""
         try:
-            with_time, without = (
-                self.rates_with(convention, time, sizes, values) for time in (t, None)
-            )
+            with_time, without = (self.rates_by(convention, x, *point) for x in (t, None))
         except Exception:
             return False
         return np.array_equal(with_time, without, equal_nan=True)

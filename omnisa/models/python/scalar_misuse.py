@@ -30,10 +30,9 @@ class _ScalarProbe(float):
     """A float that raises `_Misuse` when used as a series, as do all results computed from it."""
 
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
-        if function.__name__ in _SERIES_FUNCTIONS and (
-            function.__name__ != "interp" or args[0] is not self
-        ):
-            raise _Misuse(f"applies np.{function.__name__} to a size")
+        name = function.__name__
+        if name in _SERIES_FUNCTIONS and (name != "interp" or args[0] is not self):
+            raise _Misuse(f"applies np.{name} to a size")
         return _as_probe(function(*map(_plain, args), **kwargs))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
@@ -56,9 +55,8 @@ def _as_probe(value: Any) -> Any:
 
 def _combined(operation: Function, *operands: Any) -> Any:
     plain = [_plain(operand) for operand in operands]
-    if (length := max(np.size(x) for x in plain)) > 1 and all(
-        np.asarray(x).dtype != object for x in plain
-    ):
+    length = max(np.size(x) for x in plain)
+    if length > 1 and all(np.asarray(x).dtype != object for x in plain):
         raise _Misuse(f"combines a size with an array of {length} numbers")
     return _as_probe(operation(*plain))
 

@@ -68,10 +68,8 @@ def _container_forms(layout: Layout, argument: str, others: Sequence[str] = ()) 
     def form(container: Callable[[Any], Any]) -> Form:
         if not others:
             return lambda values: ([container(values)], {})
-        return lambda values: (
-            [],
-            {argument: container(values)} | {name: layout.get(name, values) for name in others},
-        )
+        by_name = _by_name(layout, (), list(others))  # all by keyword
+        return lambda values: ([], {argument: container(values)} | by_name(values)[1])
 
     return list(map(form, _containers(layout)))
 
@@ -86,25 +84,22 @@ def read_signature(
     arguments = arguments_of(function)
     arguments = [a for k, a in enumerate(arguments) if k >= skip or a.kind in _VARIADIC]
     explicit = [a for a in arguments if a.kind not in _VARIADIC]
-    unmatched = [a.name for a in explicit if a.default is a.empty and a.name not in layout]
     wanted = [a.name for a in explicit if a.name in layout]
-    unfilled = [
-        a.name for a in explicit if a.name not in layout and type(a.default) in (int, float)
-    ]
+    absent = [a for a in explicit if a.name not in layout]
+    unfilled = [a.name for a in absent if type(a.default) in (int, float)]
+    unmatched = [a.name for a in absent if a.default is a.empty]
     kinds, everything = {a.kind for a in arguments}, set(layout.names)
     if inspect.Parameter.VAR_POSITIONAL in kinds and not explicit:
-        forms: list[Form] = [
-            lambda values: ([layout.get(n, values) for n in layout.top_level_names], {})
-        ]
+        names = layout.top_level_names
+        forms: list[Form] = [lambda values: ([layout.get(name, values) for name in names], {})]
         return Signature(forms + _container_forms(layout, ""), everything, [])
     if inspect.Parameter.VAR_KEYWORD in kinds:
         wanted = list(dict.fromkeys(wanted + layout.top_level_names))
     if not unmatched and (wanted or not explicit):
         forms = [_by_name(layout, explicit, wanted)]
         # A container may have the name of one of the numbers in it.
-        forms += (
-            _container_forms(layout, "") if len(explicit) == len(wanted) == 1 and not groups else []
-        )
+        if len(explicit) == len(wanted) == 1 and not groups:
+            forms += _container_forms(layout, "")
         return Signature(forms, {e for name in wanted for e in layout.entries(name)}, unfilled)
     if not wanted and len(unmatched) <= 1:
         return Signature(_container_forms(layout, ""), everything, [])

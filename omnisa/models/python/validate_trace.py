@@ -39,17 +39,15 @@ def trial_points(start: float, until: float, initial: Floats, parameters: Floats
     fractions = random.random(POINT_COUNT) ** random.choice([1, 1, 4], POINT_COUNT)
     t = start + min(until - start, MAX_TRIAL_TIME if until == np.inf else np.inf) * fractions
     t[0], t[1] = start, t.max()
-    sizes = np.where(initial, initial, np.abs(initial).max() / 10 or 1.0) * random.uniform(
-        0.5, 1.5, shape
-    )
+    scales = np.where(initial, initial, np.abs(initial).max() / 10 or 1.0)
+    sizes = scales * random.uniform(0.5, 1.5, shape)
     # Huge, tiny and negative sizes reach the branches that guard against rare cases.
     factors = random.choice(SIZE_FACTORS, shape)
     sizes = np.where(typical, sizes, sizes * factors)
     # A state that starts at 0 is exactly that for a while, and may make a ratio 0/0.
-    sizes[TYPICAL_COUNT // 2 : TYPICAL_COUNT] *= (initial != 0) | (
-        random.random((TYPICAL_COUNT // 2, len(initial))) < 0.25
-    )
-    sizes[TYPICAL_COUNT // 2] = initial
+    half = TYPICAL_COUNT // 2
+    sizes[half:TYPICAL_COUNT] *= (initial != 0) | (random.random((half, len(initial))) < 0.25)
+    sizes[half] = initial
     return TrialPoints(t, sizes, random.choice(parameters, POINT_COUNT))
 
 
@@ -95,19 +93,16 @@ def trace_agrees(rhs: RightHandSide, points: TrialPoints, rates: Sequence[Expr])
     """Whether the expressions give the function's rates, on both sides of each comparison."""
     values = dict(zip(rhs.names, [*points.parameters.T, *points.sizes.T, points.t], strict=True))
     tests = algebra.nodes_in(rates, algebra.Comparison)
-    table = np.array(
-        [np.broadcast_to(x, POINT_COUNT) for x in algebra.evaluate_all([*rates, *tests], values)]
-    )
+    columns = algebra.evaluate_all([*rates, *tests], values)
+    table = np.array([np.broadcast_to(column, POINT_COUNT) for column in columns])
     traced, outcomes = table[: len(rates)].T, table[len(rates) :]
     sides = [(outcomes == side).argmax(axis=1) for side in (0, 1)]
     rows = np.unique(np.r_[np.arange(2 * TYPICAL_COUNT), *sides])[:MAX_CALLED_POINTS]
     called, traced = _call_repeatedly(rhs, points, rows), traced[rows]
     largest = np.abs(np.where(np.isfinite(called), called, 0)).max(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
-        close = (
-            np.abs(traced - called)
-            <= TRACE_TOLERANCE * np.abs(called) + CANCELLATION_TOLERANCE * largest
-        )
+        allowed = TRACE_TOLERANCE * np.abs(called) + CANCELLATION_TOLERANCE * largest
+        close = np.abs(traced - called) <= allowed
     # Where the arithmetic fails the two may differ, as they may on sizes that no run has.
     wrong_sign = (points.sizes[rows] * points.sizes[0] < 0).any(axis=1, keepdims=True)
     both_fail = np.isnan(called) & np.isnan(traced).any(axis=1, keepdims=True)

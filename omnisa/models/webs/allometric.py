@@ -4,6 +4,7 @@ The scaled form is that of Yodzis and Innes (1992) and Brose et al. (2006); the 
 is that of Binzer et al. (2016). Both are cases of `BioenergeticRates`, with the factors below.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +33,9 @@ class Constant(NamedTuple):
     domain: str = "positive"
 
 
+_RATIO_RANGE = _loguniform(10, 100)
 _SHARED = {
-    "Z": Constant(
-        10, _loguniform(10, 100), "body-mass ratio", "body-mass ratio of consumer and resource"
-    ),
+    "Z": Constant(10, _RATIO_RANGE, "body-mass ratio", "body-mass ratio of consumer and resource"),
     "h": Constant(2, [1.2, 2], "functional response", "Hill exponent", "[1, inf)"),
     "alpha": Constant(0, [0, 1.2], "competition", "competition between producers", "nonnegative"),
     "e_producer": Constant(0.45, [0.4, 0.6], "efficiency", "efficiency of eating producers"),
@@ -170,9 +170,7 @@ class Allometric(WebBuilder):
         """The formula for a species' body mass, relative to the lightest basal one, to a power."""
         if not self.grams:
             return f"Z**({float(self.web.trophic_positions[i] - 1)!r}*{power})"
-        lightest = min(
-            mass for mass, basal in zip(self.grams, self.web.basal, strict=True) if basal
-        )
+        lightest = min(itertools.compress(self.grams, self.web.basal))
         return f"{self.grams[i] / lightest!r}**{power}"
 
     def _efficiency(self, i: int) -> str:
@@ -182,30 +180,17 @@ class Allometric(WebBuilder):
         kind, mass_scaling, e = self.kinds[i], self._mass(i, "b"), self._efficiency(i)
         eaten = Factors(worth=e) if self.atnr else Factors(exposure=f"1/{e}")
         if kind == Category.DETRITUS:
-            return eaten._replace(
-                growth=f"turnover*{self._factor('growth', i)}",
-                capacity=f"K*{self._factor('capacity', i)}",
-            )
+            r = f"turnover*{self._factor('growth', i)}"
+            return eaten._replace(growth=r, capacity=f"K*{self._factor('capacity', i)}")
         x = f"ax_{kind}*{mass_scaling}*{self._factor('metabolism', i, kind != Category.PRODUCER)}"
         x = self.define(f"x_{self.x[i]}", x)
+        own = eaten._replace(metabolism=x)
         if kind == Category.PRODUCER:
-            r, capacity = (
-                f"{mass_scaling}*{self._factor('growth', i)}",
-                f"K*{self._factor('capacity', i)}",
-            )
-            return eaten._replace(growth=r, capacity=capacity, metabolism=x)
-        max_intake = self.define(
-            f"intake_{self.x[i]}", f"{x}*y_{kind}*{self._factor('feeding', i)}"
-        )
+            r = f"{mass_scaling}*{self._factor('growth', i)}"
+            return own._replace(growth=r, capacity=f"K*{self._factor('capacity', i)}")
+        intake = self.define(f"intake_{self.x[i]}", f"{x}*y_{kind}*{self._factor('feeding', i)}")
         c = "c" if self.atnr else "c*B0**h"
-        return eaten._replace(
-            metabolism=x,
-            floor="B0**h",
-            interference=c,
-            satiation="1",
-            gain=max_intake,
-            harm=max_intake,
-        )
+        return own._replace(floor="B0**h", interference=c, satiation="1", gain=intake, harm=intake)
 
     def weights(self, i: int) -> dict[int, float]:
         """The weight of each of a consumer's prey, before the factor `omnivory`."""
@@ -225,10 +210,8 @@ class WithTemperature(Allometric):
 
     def _declare_own(self) -> None:
         self._declare(_WITH_TEMPERATURE, producer_mass=not self.grams)
-        kelvin = f"(celsius + {ZERO_CELSIUS})"
-        self.cold = self.define(
-            "cold", f"({REFERENCE_KELVIN} - {kelvin})/({BOLTZMANN}*{REFERENCE_KELVIN}*{kelvin})"
-        )
+        kelvin, warm = f"(celsius + {ZERO_CELSIUS})", REFERENCE_KELVIN
+        self.cold = self.define("cold", f"({warm} - {kelvin})/({BOLTZMANN}*{warm}*{kelvin})")
 
     def _mass(self, i: int, power: str) -> str:
         if self.grams:
@@ -249,17 +232,15 @@ class WithTemperature(Allometric):
         if self.web.basal[i]:
             r = f"{self._scaled_rate(i, GROWTH)}*{self._factor('growth', i)}"
             capacity = f"K0*{self._scaled_rate(i, CAPACITY)}*{self._factor('capacity', i)}"
-            return own._replace(
-                growth=f"turnover*{r}" if kind == Category.DETRITUS else r, capacity=capacity
-            )
+            growth = f"turnover*{r}" if kind == Category.DETRITUS else r
+            return own._replace(growth=growth, capacity=capacity)
         attack = self.define(f"attack_{self.x[i]}", self._scaled_rate(i, ATTACK))
         sign = -1 if self.atnr else 1
         handling = self._scaled_rate(i, HANDLING._replace(energy=sign * HANDLING.energy))
         intake = self.define(f"intake_{self.x[i]}", f"{attack}*{self._factor('feeding', i)}")
         c = f"c0*exp({INTERFERENCE_ENERGY}*{self.cold})"
-        return own._replace(
-            interference=c, satiation=f"{attack}*{handling}", gain=intake, harm=intake
-        )
+        satiation = f"{attack}*{handling}"
+        return own._replace(interference=c, satiation=satiation, gain=intake, harm=intake)
 
     def weights(self, i: int) -> dict[int, float]:
         return dict.fromkeys(self.prey[i], 1.0)

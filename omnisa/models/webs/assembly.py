@@ -52,9 +52,8 @@ def _nodes(links: Links, table: Mapping[str, Node], species: list[str]) -> dict[
     for name in species:
         guessed = Node(kind=Category.DETRITUS if names.is_detritus(name) else None)
         sources: Any = stated.get(names.plain(name), Node()), links.nodes.get(name, Node()), guessed
-        nodes[name] = Node(
-            *(next((x for x in xs if x is not None), None) for xs in zip(*sources, strict=True))
-        )
+        known = ([x for x in field if x is not None] for field in zip(*sources, strict=True))
+        nodes[name] = Node(*(values[0] if values else None for values in known))
     return nodes
 
 
@@ -71,11 +70,8 @@ def _warnings(web: Web, self_eaters: list[str]) -> list[str]:
     plants = [name for name in web.named(~web.basal & ~eaten) if names.is_basal_name(name)]
     signs = [f"{some(plants)} is a top consumer"] if plants else []
     signs += [f"{some(self_eaters)} eats only itself"] if self_eaters else []
-    signs += (
-        ["most consumers are lighter than their prey"]
-        if lighter and np.mean(lighter) > MAX_LIGHTER_FRACTION
-        else []
-    )
+    if lighter and np.mean(lighter) > MAX_LIGHTER_FRACTION:
+        signs.append("most consumers are lighter than their prey")
     if signs:
         warnings.append(
             f"The web may be upside down: {', and '.join(signs)}. If so, swap the columns of its "
@@ -87,15 +83,12 @@ def _warnings(web: Web, self_eaters: list[str]) -> list[str]:
 def _summary(web: Web, unlinked: list[str], supplies: bool) -> str:
     kinds = [web.node(i).kind for i in range(len(web.species))]
     dead = web.basal & [kind == Category.DETRITUS for kind in kinds]
-    animals = web.basal & [
-        kind not in (None, Category.PRODUCER, Category.DETRITUS) for kind in kinds
-    ]
+    animals = web.basal & ~dead & [kind not in (None, Category.PRODUCER) for kind in kinds]
+    detritus = "Detritus, as a supply" if supplies else "Detritus, which grows as a producer here"
     lists = {
         "Producers, as they eat nothing": web.named(web.basal & ~dead),
         "Of those, animals without recorded prey": web.named(animals),
-        "Detritus, as a supply"
-        if supplies
-        else "Detritus, which grows as a producer here": web.named(dead),
+        detritus: web.named(dead),
         "Top species": web.named(web.eats.sum(axis=0) == web.eats.diagonal()),
         "Left out, as they have no link": unlinked,
     }
@@ -117,10 +110,8 @@ def assemble(links: Links, table: Mapping[str, Node], allometric: bool) -> tuple
             and (allometric or names.plain(name) in stated)
             for name in species
         ]
-        if basal_eaters := list(itertools.compress(species, (diet.sum(axis=1) != 0) & basal)):
-            log.warning(
-                f"{links.place}: {some(basal_eaters)} is basal, so what it eats is left out."
-            )
+        if eaters := list(itertools.compress(species, (diet.sum(axis=1) != 0) & basal)):
+            log.warning(f"{links.place}: {some(eaters)} is basal, so what it eats is left out.")
         diet[basal] = 0
         # One that eats nothing but itself can only be a producer, and that link is its crowding.
         alone = (diet.diagonal() > 0) & (np.count_nonzero(diet, axis=1) == 1)

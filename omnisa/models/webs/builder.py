@@ -33,11 +33,12 @@ class WebBuilder:
         self.definitions[name := self.name(wanted)] = formula
         return name
 
-    def states(self, rates: list[str], initial: list[float]) -> dict[str, dict[str, Any]]:
-        """The states' tables. An initial size in the node table overrides that in `initial`."""
+    def fields(self, rates: list[str], initial: list[float]) -> dict[str, Any]:
+        """The model's keys. An initial size in the node table overrides that in `initial`."""
         web, states = self.web, {}
         for i, x in enumerate(self.x):
             size = initial[i] if web.node(i).initial is None else web.node(i).initial
             tags = {"level": web.levels[i], "label": web.species[i], "domain": "nonnegative"}
             states[x] = {"initial": size, "rate": rates[i], **tags}
-        return states
+        tables = ("definitions", "parameters", "without_omnivory")
+        return {"states": states, **{key: getattr(self, key) for key in tables}}

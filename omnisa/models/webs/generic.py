@@ -49,13 +49,12 @@ def _gompertz(builder: _GenericBuilder) -> list[str]:
     a, h = builder.per_link("a", "attack", 0.01, 1.2), builder.per_link("h", "handling", 0.01, 1.2)
     b = builder.per_link("b", "contribution", 0.1, 0.4)
     rates = []
-    for i, own in enumerate(x):
+    for i, n in enumerate(x):
         capacity = " + ".join(f"{b[r, i]}*{x[r]}" for r in builder.prey[i]) or k[i]
         losses = (
-            f" - {a[i, j]}*{own}/(1 + {a[i, j]}*{h[i, j]}*{own})*{x[j]}"
-            for j in builder.predators[i]
+            f" - {a[i, j]}*{n}/(1 + {a[i, j]}*{h[i, j]}*{n})*{x[j]}" for j in builder.predators[i]
         )
-        rates.append(f"{c[i]}*{own}*(ln({capacity}) - ln({own})){''.join(losses)}")
+        rates.append(f"{c[i]}*{n}*(ln({capacity}) - ln({n})){''.join(losses)}")
     return rates
 
 
@@ -66,17 +65,14 @@ def _consumer_resource(builder: _GenericBuilder, saturating: bool) -> list[str]:
     k = builder.per_species("K", "capacity", 5, 15, "producers")
     d = builder.per_species("d", "mortality", 0.01, 0.05, "consumers")
     s = builder.per_species("s", "self-limitation", 0.1, 0.3, "consumers")
-    a, e = (
-        builder.per_link("a", "attack", 0.05, 0.25),
-        builder.per_link("e", "efficiency", 0.2, 0.5),
-    )
+    a = builder.per_link("a", "attack", 0.05, 0.25)
+    e = builder.per_link("e", "efficiency", 0.2, 0.5)
     attack = dict(a)
     if saturating:
         h = builder.per_link("h", "handling", 0.1, 0.5)
         for j in d:
-            saturation = builder.name(f"saturation_{x[j]}")
             terms = (f" + {a[i, j]}*{h[i, j]}*{x[i]}" for i in builder.prey[j])
-            builder.definitions[saturation] = "1" + "".join(terms)
+            saturation = builder.define(f"saturation_{x[j]}", "1" + "".join(terms))
             attack |= {(i, j): f"{a[i, j]}/{saturation}" for i in builder.prey[j]}
     rates = []
     for i, own in enumerate(x):
@@ -100,6 +96,4 @@ def fields(web: Web, dynamics: str) -> dict[str, Any]:
     rates = DYNAMICS[dynamics](builder)
     # A pyramid, as in Barreto's runs: 1 at the top, then 2, 5, 10, 20...
     steps = [max(web.levels) - level for level in web.levels]
-    states = builder.states(rates, [(1, 2, 5)[k % 3] * 10.0 ** min(k // 3, 3) for k in steps])
-    tables = ("definitions", "parameters", "without_omnivory")
-    return {"states": states, **{key: getattr(builder, key) for key in tables}}
+    return builder.fields(rates, [(1, 2, 5)[k % 3] * 10.0 ** min(k // 3, 3) for k in steps])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.files.numbers import is_number
+from omnisa.files.numbers import is_number, is_number_or_flag
 from omnisa.files.tables import MISSING, Row, Table, as_table, read_rows, read_table
 from omnisa.files.text import decode, read_bytes
 from omnisa.models.webs.names import plain
@@ -26,10 +26,8 @@ _ROLES = (
     ("source", "target"),
     ("from", "to"),
 )
-_KNOWN_COLUMNS = [
-    name + end for pair in _ROLES[:3] for name in pair for end in ("", ".taxonomy", "_name")
-]
-_KNOWN_COLUMNS = [name for name in _KNOWN_COLUMNS if name not in _ROLES[2]]
+_HEADERS = [role + end for two in _ROLES[:3] for role in two for end in ("", ".taxonomy", "_name")]
+_HEADERS = [name for name in _HEADERS if name not in _ROLES[2]]
 _NAME_SUFFIX = r"s?( (names?|taxon\w*|species|id))?"
 _WEIGHT = re.compile(r"(diet )?(weight|strength|value|link|flow|fraction|proportion|share|freq\w*)")
 _NO_SPECIES = {
@@ -65,9 +63,8 @@ def _nodes_on_links(table: Table, columns: tuple[str, str]) -> dict[str, Node]:
     by_words = {words(name): name for name in table.header}
     for column in columns:
         wanted = {f: f"{words(column).split()[0]} {end}" for f, end in _NODE_COLUMNS.items()}
-        own = {
-            f: (by_words[w], table.texts(by_words[w])) for f, w in wanted.items() if w in by_words
-        }
+        headers = {f: by_words[w] for f, w in wanted.items() if w in by_words}
+        own = {f: (header, table.texts(header)) for f, header in headers.items()}
         for row, name in enumerate(table.texts(column) if own else ()):
             cells = {f: (header, texts[row]) for f, (header, texts) in own.items()}
             found.setdefault(name, []).append(node_in(table, row, cells, 1.0))
@@ -100,9 +97,7 @@ def _from_link_list(table: Table, columns: tuple[str, str]) -> Links:
     weighing = (name for name in table.header if _WEIGHT.fullmatch(words(name)))
     if column := next(filter(table.has_numbers, weighing), ""):
         amounts = [
-            _amount(table, text, row, column)
-            if is_number(text) or (text.isalpha() and text.casefold() in ("true", "false"))
-            else math.nan
+            _amount(table, text, row, column) if is_number_or_flag(text) else math.nan
             for row, text in enumerate(table.texts(column))
         ]
     links = [(a, b, amount) for (a, b), amount in zip(pairs, amounts, strict=True) if amount]
@@ -125,7 +120,7 @@ def _non_species(table: Table, names: list[str]) -> set[str]:
 
 
 def _from_matrix(table: Table, consumers: str | None) -> Links:
-    names, links, missing = table.texts(table.header[0]), [], 0
+    names, links, n_na = table.texts(table.header[0]), [], 0
     counts, spellings = Counter(names), {plain(name): name for name in names}
     for row, name in enumerate(names):
         if not name or counts[name] > 1:
@@ -136,25 +131,20 @@ def _from_matrix(table: Table, consumers: str | None) -> Links:
     numbers = [str(k + 1) for k in range(len(names))]
     if [re.sub(r"\A[VX]", "", column) for column in table.header[1:]] == numbers:
         spellings = dict(zip(map(plain, table.header[1:]), names, strict=True))  # as R numbers them
-    left_out, by_columns = (
-        _non_species(table, names),
-        _consumers_in(table, consumers) == "columns",
-    )
+    left_out = _non_species(table, names)
+    by_columns = _consumers_in(table, consumers) == "columns"
     others = {c: c if c in names else spellings.get(plain(c), c) for c in table.header[1:]}
     for column in (column for column in others if column not in left_out):
         for row, text in enumerate(table.texts(column)):
             if names[row] not in left_out:
                 amount = _amount(table, text, row, column)
-                missing += bool(text) and math.isnan(amount)
+                n_na += bool(text) and math.isnan(amount)
                 a, b = (names[row], others[column])[:: 1 if by_columns else -1]
                 links += [(a, b, amount)] if amount > 0 else []
-    if missing:
-        log.warning(
-            f"{table.path}: cells with NA or an error count as no link; there are {missing}."
-        )
-    return Links(
-        str(table.path), links, [n for n in [*names, *others.values()] if n not in left_out]
-    )
+    if n_na:
+        log.warning(f"{table.path}: cells with NA or an error count as no link; there are {n_na}.")
+    listed = [name for name in [*names, *others.values()] if name not in left_out]
+    return Links(str(table.path), links, listed)
 
 
 def _consumers_in(table: Table, stated: str | None) -> str:
@@ -174,15 +164,11 @@ def _consumers_in(table: Table, stated: str | None) -> str:
 def _headerless_matrix(path: Path, rows: list[Row], delimiter: str) -> Table | None:
     """A matrix whose columns have no names: bare, or with an id and a name before each row."""
     cells = [[cell for cell in row if cell] for _, row in rows]
-    if all(len(row) == len(rows) and all(map(is_number, row)) for row in cells) and len(rows) > 1:
-        named = [
-            (line, [str(k), *row])
-            for k, ((line, _), row) in enumerate(zip(rows, cells, strict=True), 1)
-        ]
-    elif cells[0] == [row[0] for row in cells[1:]] and {len(row) for row in cells[1:]} == {
-        len(rows) + 1
-    }:
-        named = [(line, row[1:]) for (line, _), row in zip(rows[1:], cells[1:], strict=True)]
+    lines, n = [line for line, _ in rows], len(rows)
+    if all(len(row) == n and all(map(is_number, row)) for row in cells) and n > 1:
+        named = [(lines[k], [str(k + 1), *cells[k]]) for k in range(n)]
+    elif cells[0] == [row[0] for row in cells[1:]] and set(map(len, cells[1:])) == {n + 1}:
+        named = [(lines[k], cells[k][1:]) for k in range(1, n)]
     else:
         return None
     return Table(path, ["", *(str(k + 1) for k in range(len(named)))], named, delimiter)
@@ -190,19 +176,14 @@ def _headerless_matrix(path: Path, rows: list[Row], delimiter: str) -> Table | N
 
 def _from_table(table: Table, consumers: str | None, name: str) -> Links:
     for pair in _ROLES:
-        found = [
-            [c for c in table.header if re.fullmatch(role + _NAME_SUFFIX, words(c))]
-            for role in pair
-        ]
+        patterns = [re.compile(role + _NAME_SUFFIX) for role in pair]
+        found = [[c for c in table.header if pattern.fullmatch(words(c))] for pattern in patterns]
         if all(found):
             # Of an id and a name, the name.
             columns = [min(one, key=lambda column: column.lower().endswith("id")) for one in found]
             return _from_link_list(_select_web(table, name), (columns[0], columns[1]))
     cells = [c for _, cells in table.rows for c in cells[1:] if c.casefold() not in MISSING]
-    if (
-        sum(is_number(cell) or cell.lower() in ("true", "false") for cell in cells)
-        <= len(cells) / 2
-    ):
+    if sum(map(is_number_or_flag, cells)) <= len(cells) / 2:
         return _from_link_list(table, _ROLES[0])  # raises, with the nearest header
     return _from_matrix(table, consumers)
 
@@ -211,9 +192,7 @@ def _from_graph(graph: Any, place: str) -> Links:
     """The links of a networkx graph, whose edges run from a resource to its consumer."""
     if not graph.is_directed():
         raise InputError(f"{place}: its links have no direction. Let each run to the consumer.")
-    names = {
-        node: str(data.get("name", data.get("label", node))) for node, data in graph.nodes.items()
-    }
+    names = {n: str(data.get("name", data.get("label", n))) for n, data in graph.nodes.items()}
     edges = graph.edges(data="weight", default=1.0)
     pairs = [(names[a], names[b], float(amount)) for a, b, amount in edges if float(amount) > 0]
     return Links(place, pairs, list(names.values()))
@@ -239,10 +218,8 @@ def read_links(given: Any, folder: Path, consumers: str | None = None, name: str
         numeric = hasattr(given, "dtypes") and all(kind.kind in "biuf" for kind in given.dtypes)
         if numeric and not any(set(pair) <= set(given) for pair in _ROLES):
             given = given.rename_axis(given.index.name or "").reset_index()  # a matrix's names
-        return _from_table(as_table(given, folder, _KNOWN_COLUMNS), consumers, name)
+        return _from_table(as_table(given, folder, _HEADERS), consumers, name)
     if (path := folder / given).suffix.lower() in GRAPH_FILES:
         return _from_graph(_read_graph(path), str(path))
-    table = _headerless_matrix(path, *read_rows(path, _KNOWN_COLUMNS)) or read_table(
-        path, _KNOWN_COLUMNS
-    )
+    table = _headerless_matrix(path, *read_rows(path, _HEADERS)) or read_table(path, _HEADERS)
     return _from_table(table, consumers, name)

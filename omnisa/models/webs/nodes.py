@@ -77,9 +77,8 @@ def _grams(table: Table, column: str, folder: Path) -> float:
 
 def read_nodes(given: Any, folder: Path) -> dict[str, Node]:
     table = as_table(given, folder, [*_NAME_COLUMNS, "mass_g", "class", "initial", "category"])
-    names = table.texts(
-        next((name for name in (*_NAME_COLUMNS, "") if name in table.header), _NAME_COLUMNS[0])
-    )
+    key = next((name for name in (*_NAME_COLUMNS, "") if name in table.header), _NAME_COLUMNS[0])
+    names = table.texts(key)
     found = {"mass": _MASS, "kind": _CLASS, "initial": _INITIAL}
     columns = {field: name for field, pattern in found.items() if (name := _column(table, pattern))}
     if not columns:

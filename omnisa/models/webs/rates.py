@@ -49,22 +49,16 @@ def rate_formulas(builder: Allometric) -> list[str]:
 
     effort = {}
     for i, own in ((i, species[i]) for i in indices if builder.prey[i]):
-        terms = (
-            own.floor,
-            _product(own.interference, x[i]),
-            _product(own.satiation, food(i, "bulk")),
-        )
-        denominator = " + ".join(terms)
+        handling = _product(own.satiation, food(i, "bulk"))
+        denominator = f"{own.floor} + {_product(own.interference, x[i])} + {handling}"
         effort[i] = builder.define(f"effort_{x[i]}", f"{x[i]}/({denominator})")
     formulas = []
     for i, own in enumerate(species):
         rate = _own_growth(builder, i, producers)
         if builder.prey[i]:
             rate += f" + {_product(own.gain, effort[i], food(i, 'worth'))}"
-        if eaten := [
-            _product(_weight(builder, k, i), species[k].harm, effort[k])
-            for k in builder.predators[i]
-        ]:
+        eaters = builder.predators[i]
+        if eaten := [_product(_weight(builder, k, i), species[k].harm, effort[k]) for k in eaters]:
             rate += f" - {_product(own.exposure, f'{x[i]}**h', ' + '.join(eaten))}"
         formulas.append(rate)
     return formulas
@@ -72,20 +66,12 @@ def rate_formulas(builder: Allometric) -> list[str]:
 
 def web_terms(builder: Allometric) -> WebTerms:
     indices = range(len(builder.x))
-    links = [
-        (i, j, weight, (j, i) in builder.omnivorous)
-        for i in indices
-        for j, weight in builder.weights(i).items()
-    ]
+    weights = [(i, j, weight) for i in indices for j, weight in builder.weights(i).items()]
     species = [_normalised(builder, i) for i in indices]
+    factors = (text for column in zip(*species, strict=True) for text in column)
     return WebTerms(
-        links=tuple(links),
+        links=tuple((i, j, weight, (j, i) in builder.omnivorous) for i, j, weight in weights),
         supplies=tuple(i for i in indices if builder.kinds[i] == Category.DETRITUS),
         producers=tuple(i for i in indices if builder.kinds[i] == Category.PRODUCER),
-        formulas=(
-            "h",
-            "alpha",
-            "omnivory",
-            *(text for column in zip(*species, strict=True) for text in column),
-        ),
+        formulas=("h", "alpha", "omnivory", *factors),
     )

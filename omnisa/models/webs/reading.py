@@ -35,11 +35,8 @@ class _WebOptions(Schema):
 def _web(options: _WebOptions, folder: Path) -> tuple[Web, str, str]:
     """Read or generate the web. Returns it with its name and a summary of what was read."""
     given, nodes, name = options.web, options.nodes, "web"
-    if (
-        isinstance(given, Mapping)
-        and not any(isinstance(x, list | tuple) for x in given.values())
-        and not hasattr(given, "is_directed")
-    ):
+    is_table = isinstance(given, Mapping) and not hasattr(given, "is_directed")
+    if is_table and not any(isinstance(x, list | tuple) for x in given.values()):
         if nodes is not None:
             raise InputError("a generated web takes no `nodes`. Remove that.")
         with at("web"):
@@ -58,16 +55,14 @@ def _web(options: _WebOptions, folder: Path) -> tuple[Web, str, str]:
 
 def _allometric(web: Web, options: _WebOptions) -> dict[str, Any]:
     builder = _ALLOMETRIC[options.dynamics](web, options.form == "atnr")
-    states = builder.states(rates.rate_formulas(builder), [allometric.INITIAL] * len(web.species))
+    initial = [allometric.INITIAL_BIOMASS] * len(web.species)
+    fields = builder.fields(rates.rate_formulas(builder), initial)
+    states = fields["states"]
     for state, kind in zip(states.values(), builder.kinds, strict=True):
         state["species"] = kind != Category.DETRITUS
     living = [name for name, state in states.items() if state["species"] and options.remove_below]
-    return {
-        "states": states,
-        "events": [{"when": f"{x} < {options.remove_below!r}", "set": {x: "0"}} for x in living],
-        "loops": rates.web_terms(builder),
-        **{key: getattr(builder, key) for key in ("definitions", "parameters", "without_omnivory")},
-    }
+    events = [{"when": f"{x} < {options.remove_below!r}", "set": {x: "0"}} for x in living]
+    return fields | {"events": events, "loops": rates.web_terms(builder)}
 
 
 def read_web(table: Mapping[str, Any], folder: Path) -> Model:

@@ -20,7 +20,7 @@ def has_tracers(value: Any) -> bool:
         return value.dtype == object and Tracer in set(map(type, value.flat))
     if isinstance(value, list | tuple):
         return any(map(has_tracers, value))
-    return isinstance(value, Tracer | MaskedArray)
+    return isinstance(value, Tracer | Selection)
 
 
 def lift(value: Any) -> Any:
@@ -68,7 +68,7 @@ def _on_scalars(ufunc: np.ufunc, *operands: Any) -> Any:
 
 def _apply(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     """The `__array_ufunc__` of tracers and of their arrays."""
-    if any(isinstance(operand, MaskedArray) for operand in inputs):
+    if any(isinstance(operand, Selection) for operand in inputs):
         return NotImplemented
     (out,), where = options.pop("out", [None]), options.pop("where", True)
     on_scalars = functools.partial(_on_scalars, ufunc)
@@ -109,7 +109,7 @@ class TracerArray(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         if _is_mask(key):
-            return MaskedArray(self.copy(), key)
+            return Selection(self.copy(), key)
         if has_tracers(key):
             if type(key) is tuple and any(map(_is_mask, key)):
                 raise Untraceable("it picks rows or columns by a mask")
@@ -118,7 +118,7 @@ class TracerArray(np.ndarray):
         return np.float64(entry) if type(entry) is float else entry
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(value, MaskedArray):
+        if isinstance(value, Selection):
             value = value.values_for(key)
         elif _is_mask(key) and np.size(value) > 1:
             raise Untraceable("it fills a mask from a list")
@@ -148,7 +148,7 @@ def _broadcastable(mask: Any, values: Any) -> Any:
     return mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
 
 
-class MaskedArray(NDArrayOperatorsMixin):
+class Selection(NDArrayOperatorsMixin):
     """`values[mask]` for a mask of tracers. Its length is unknown, so it keeps all the entries."""
 
     def __init__(self, values: TracerArray, mask: TracerArray) -> None:
@@ -165,12 +165,10 @@ class MaskedArray(NDArrayOperatorsMixin):
         return self.values
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method != "__call__" or any(
-            np.size(x) > 1 for x in inputs if type(x) is not MaskedArray
-        ):
+        if method != "__call__" or any(np.size(x) > 1 for x in inputs if type(x) is not Selection):
             return self.__array__()
-        operands = (x.values_for(self.mask) if isinstance(x, MaskedArray) else x for x in inputs)
-        return MaskedArray(ufunc(*operands), self.mask)
+        operands = (x.values_for(self.mask) if isinstance(x, Selection) else x for x in inputs)
+        return Selection(ufunc(*operands), self.mask)
 
     def __array__(self, *_: Any, **__: Any) -> Any:
         raise Untraceable("the length of an array depends on a value")
@@ -196,25 +194,16 @@ def rounded(x: Any, ndigits: int | None = None) -> Any:
     return np.rint(x * 10.0**ndigits) / 10.0**ndigits if ndigits else np.rint(x)
 
 
-_REFLECTED_OPERATORS: dict[str, Any] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "truediv": np.divide,
-}
-_REFLECTED_OPERATORS |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
-_REFLECTED_OPERATORS |= {"and": np.logical_and, "or": np.logical_or}
-_OTHER_OPERATORS: dict[str, Any] = {
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-}
-_OTHER_OPERATORS |= {"eq": np.equal, "ne": np.not_equal, "neg": np.negative, "pos": np.positive}
-_OTHER_OPERATORS |= {"abs": np.absolute, "invert": np.logical_not}
+# Python's operators, by the names of their special methods and of their ufuncs.
+_REFLECTED = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
+_REFLECTED |= {"floordiv": "floor_divide", "mod": "remainder", "pow": "power"}
+_REFLECTED |= {"and": "logical_and", "or": "logical_or"}
+_OTHERS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+_OTHERS |= {"eq": "equal", "ne": "not_equal", "neg": "negative", "pos": "positive"}
+_OTHERS |= {"abs": "absolute", "invert": "logical_not"}
 _METHODS: dict[str, Callable[..., Any]] = {
-    **{name: _operator(ufunc) for name, ufunc in (_REFLECTED_OPERATORS | _OTHER_OPERATORS).items()},
-    **{f"r{name}": _operator(ufunc, swapped=True) for name, ufunc in _REFLECTED_OPERATORS.items()},
+    **{name: _operator(getattr(np, ufunc)) for name, ufunc in (_REFLECTED | _OTHERS).items()},
+    **{f"r{name}": _operator(getattr(np, f), swapped=True) for name, f in _REFLECTED.items()},
     "divmod": lambda a, b: (operator.floordiv(a, b), a % b),
     "round": rounded,
     "array_ufunc": _apply,

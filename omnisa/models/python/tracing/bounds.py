@@ -5,16 +5,8 @@ import math
 
 from sympy import Expr
 
-from omnisa.equations.algebra import (
-    TIME,
-    Absolute,
-    Comparison,
-    Floor,
-    Lookup,
-    Maximum,
-    Remainder,
-    Where,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import Absolute, Comparison, Floor, Lookup, Maximum, Remainder, Where
 
 Bounds = tuple[float, float]
 
@@ -29,7 +21,7 @@ def bounds(node: Expr, start: float) -> Bounds:
     """A lower and an upper bound on the expression, for all times from `start` on."""
     if node.is_Number:
         return float(node), float(node)
-    if node == TIME:
+    if node == algebra.TIME:
         return start, math.inf
     if isinstance(node, Comparison):
         return 0.0, 1.0

@@ -34,9 +34,8 @@ def _top_package(thing: Any) -> str:
     if isinstance(thing, types.FunctionType):  # `functools.wraps` makes `__module__` unreliable
         name = thing.__globals__.get("__name__")
     else:
-        name = getattr(
-            thing, "__name__" if isinstance(thing, types.ModuleType) else "__module__", ""
-        )
+        attribute = "__name__" if isinstance(thing, types.ModuleType) else "__module__"
+        name = getattr(thing, attribute, "")
     return str(name).partition(".")[0]
 
 
@@ -142,9 +141,8 @@ class Copier:
         kind = self(type(thing))
         if not hasattr(kind, COPY_MARK) and kind is not types.SimpleNamespace:
             return thing
-        copied = self._register(
-            thing, kind() if kind is types.SimpleNamespace else object.__new__(kind)
-        )
+        blank = kind() if kind is types.SimpleNamespace else object.__new__(kind)
+        copied = self._register(thing, blank)
         state: Any = object.__getstate__(thing)
         for part in state if isinstance(state, tuple) else [state]:  # the second has the slots
             vars(copied).update({name: self(value) for name, value in (part or {}).items()})

@@ -13,15 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from omnisa.models.python.tracing import tables
-from omnisa.models.python.tracing.arrays import (
-    TracerArray,
-    entrywise,
-    has_tracers,
-    lift,
-    lower,
-    rounded,
-)
+from omnisa.models.python.tracing import arrays, tables
+from omnisa.models.python.tracing.arrays import TracerArray, entrywise, has_tracers, lift, lower
 from omnisa.models.python.tracing.paths import Untraceable
 from omnisa.models.python.tracing.tracers import OPERATIONS, Tracer, choose
 
@@ -37,9 +30,8 @@ class _Conversion(type):
     original: Any
 
     def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, cls.original) or (
-            isinstance(value, Tracer) and cls.dtype.kind == "f"
-        )
+        is_traced_float = isinstance(value, Tracer) and cls.dtype.kind == "f"
+        return is_traced_float or isinstance(value, cls.original)
 
     def __call__(cls, *args: Any) -> Any:
         if not has_tracers(args):
@@ -77,8 +69,7 @@ BUILTINS = {
 
 
 def _array(original: Callable[..., Any], values: Any, dtype: Any = None, **options: Any) -> Any:
-    made = original(values, object, **options)
-    made = made.view(TracerArray)
+    made = original(values, object, **options).view(TracerArray)
     return made if dtype is None or np.dtype(dtype).kind in "fO" else made.astype(dtype)
 
 
@@ -120,6 +111,7 @@ def _ufunc(name: str) -> Callable[..., Any]:
     return lambda *operands: OPERATIONS[name](*map(_scalar, operands))
 
 
+_CONSTRUCTORS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.fromiter)
 _REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): _ufunc(name) for name in OPERATIONS if hasattr(math, name)},
     math.remainder: math.remainder,  # differs from NumPy's function of that name
@@ -127,10 +119,7 @@ _REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     math.log: lambda x, base=math.e: np.log(x) / np.log(base),
     math.fsum: sum,
     math.prod: math.prod,
-    **{
-        original: functools.partial(_array, original)
-        for original in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.fromiter)
-    },
+    **{function: functools.partial(_array, function) for function in _CONSTRUCTORS},
     **dict.fromkeys((np.zeros_like, np.empty_like), functools.partial(_like, 0)),
     np.ones_like: functools.partial(_like, 1),
     np.full: _full,
@@ -147,8 +136,9 @@ _REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     bisect.bisect_right: functools.partial(_searchsorted, side="right"),
     np.isclose: _isclose,
     np.count_nonzero: lambda a, axis=None: np.sum(lift(np.asarray(a)) != 0, axis),
-    **dict.fromkeys((np.round, np.around), lambda a, decimals=0: rounded(a, decimals)),
+    **dict.fromkeys((np.round, np.around), lambda a, decimals=0: arrays.rounded(a, decimals)),
 }
+# These call a method or a ufunc of their first argument, which must therefore be a `TracerArray`.
 _THROUGH_METHODS = (np.clip, np.max, np.min, np.amax, np.amin, np.any, np.all)
 _IN_PLACE = (np.fill_diagonal, np.copyto, np.put)  # their first argument must not be a copy
 

@@ -18,9 +18,7 @@ COPY_MARK = "<traced copy>"  # a name that only the classes and globals of trace
 
 def users_line(frames: Iterable[tuple[types.FrameType, int]]) -> tuple[str, int] | None:
     """The file and line of the last of these frames that is in the user's code."""
-    own = [
-        (frame.f_code.co_filename, line) for frame, line in frames if COPY_MARK in frame.f_globals
-    ]
+    own = [(f.f_code.co_filename, line) for f, line in frames if COPY_MARK in f.f_globals]
     return own[-1] if own else None
 
 

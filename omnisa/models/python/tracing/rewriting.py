@@ -45,11 +45,8 @@ def _leaves_loop(nodes: Iterable[ast.AST], kind: Any) -> bool:
 
 
 def _is_movable(nodes: Iterable[ast.AST]) -> bool:
-    return not any(
-        isinstance(node, _IMMOVABLE)
-        or getattr(node, "id", "") in ("super", "locals", "eval", "exec")
-        for node in _within(nodes, ())
-    )
+    inside, scoped = list(_within(nodes, ())), ("super", "locals", "eval", "exec")
+    return not any(isinstance(n, _IMMOVABLE) or getattr(n, "id", "") in scoped for n in inside)
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.expr:
@@ -150,9 +147,7 @@ def _compiled(source: str, file: str) -> list[dict[tuple[str, int], types.CodeTy
     try:
         with no_warnings():  # Python gave them when it first compiled the file
             rewritten = ast.fix_missing_locations(_Rewriter().visit(ast.parse(source)))
-            modules = [
-                compile(form, file, "exec", dont_inherit=True) for form in (source, rewritten)
-            ]
+            modules = [compile(x, file, "exec", dont_inherit=True) for x in (source, rewritten)]
     except (SyntaxError, ValueError):
         return [{}, {}]
     return [{(c.co_name, c.co_firstlineno): c for c in codes_in(module)} for module in modules]

@@ -51,9 +51,8 @@ def _integer_keys(container: Any, axis: int) -> list[int]:
     """The candidate keys: positions from either end, and the labels of a dict or of pandas."""
     owner = getattr(container, "obj", container)  # of `.loc` and its like
     count = owner.shape[axis] if hasattr(owner, "shape") else len(owner)
-    labels = (
-        owner if isinstance(owner, Mapping) else getattr(owner, "axes", [()] * (axis + 1))[axis]
-    )
+    axes = getattr(owner, "axes", [()] * (axis + 1))
+    labels = owner if isinstance(owner, Mapping) else axes[axis]
     numbers = [key for key in labels if isinstance(key, int | float | np.number)]
     if any(key != int(key) for key in numbers):
         raise Untraceable("it looks a value up among keys that are not whole")

@@ -15,21 +15,19 @@ from sympy import Expr
 
 from omnisa.equations import algebra
 from omnisa.models.formula import check_size
+from omnisa.models.python.functions import Function
 from omnisa.models.python.rhs import CallingConvention, RightHandSide
 from omnisa.models.python.tracing import paths
 from omnisa.models.python.tracing.arrays import TracerArray
-from omnisa.models.python.tracing.branches import (
-    PathResult,
-    Unmergeable,
-    merge_paths,
-    run_all_paths,
-)
+from omnisa.models.python.tracing.branches import Unmergeable, merge_paths, run_all_paths
 from omnisa.models.python.tracing.copies import Copier
 from omnisa.models.python.tracing.paths import COPY_MARK, Untraceable, users_line
 from omnisa.models.python.tracing.snapshot import Snapshot
 from omnisa.models.python.tracing.tables import TableError
 from omnisa.models.python.tracing.tracers import Tracer, expression_of
 from omnisa.util.errors import InputError
+
+Defaults = dict[str, float]
 
 
 class SymbolicRates(NamedTuple):
@@ -80,30 +78,25 @@ def _as_array(values: list[Any]) -> TracerArray:
     return np.array(values, object).view(TracerArray)
 
 
-def _run_paths(
-    rhs: RightHandSide, convention: CallingConvention, parameters: dict[str, float]
-) -> list[PathResult]:
-    copy_of, layout = Copier(), rhs.layout
-    values = [
-        int(x) if n in layout.whole else Tracer(sympy.Symbol(n)) for n, x in parameters.items()
-    ]
+def _on_tracers(rhs: RightHandSide, convention: CallingConvention, defaults: Defaults) -> Function:
+    """An action that calls the traced copy on tracers, and returns a flat list of rates."""
+    copy_of, counts = Copier(), rhs.layout.whole
+    values = [int(x) if n in counts else Tracer(sympy.Symbol(n)) for n, x in defaults.items()]
     values += map(Tracer, rhs.series.values())
     sizes = _as_array([Tracer(sympy.Symbol(name)) for name in rhs.states.names])
     time: Any = Tracer(algebra.TIME)
-    symbolic = rhs.with_constants(copy_of(dict(layout.constants)))
+    symbolic = rhs.with_constants(copy_of(dict(rhs.layout.constants)))
 
     def rates() -> Any:
         call = symbolic.bind(convention, _as_array(values), copy_of(rhs.rhs))
         parts: Any = np.array(call(time, sizes), object, ndmin=1)
         return [entry for part in parts for entry in np.array(part, object).flat]
 
-    return run_all_paths(rates, Snapshot(paths.current.get().persistent))
+    return rates
 
 
-def _symbolic_rates(
-    rhs: RightHandSide, convention: CallingConvention, parameters: dict[str, float]
-) -> SymbolicRates:
-    results = _run_paths(rhs, convention, parameters)
+def _symbolic_rates(action: Function) -> SymbolicRates:
+    results = run_all_paths(action, Snapshot(paths.current.get().persistent))
     if refusal := paths.current.get().refusal:
         raise refusal
     errors = [one.error for one in results if one.error]
@@ -113,30 +106,25 @@ def _symbolic_rates(
     try:
         rates = merge_paths([(one.decisions, one.result) for one in results if not one.error])
         expressions = [check_size(expression_of(rate)) for rate in rates]
-        raises = check_size(
-            expression_of(merge_paths([(o.decisions, bool(o.error)) for o in results]))
-        )
+        raised = merge_paths([(one.decisions, bool(one.error)) for one in results])
+        raises = check_size(expression_of(raised))
     except (Unmergeable, InputError, RecursionError):
         raise Untraceable("its rates are too large to write out, or not finite") from None
     guard = algebra.Where(raises, sympy.nan, 1) if errors else sympy.S.One
     return SymbolicRates(tuple(guard * rate for rate in expressions), bool(errors))
 
 
-def trace(
-    rhs: RightHandSide, start: float, parameters: dict[str, float]
-) -> SymbolicRates | Obstacle:
-    """Trace the function. The values of `parameters` are used only for those that are counts."""
+def trace(rhs: RightHandSide, start: float, defaults: Defaults) -> SymbolicRates | Obstacle:
+    """Trace the function. Of the parameters' `defaults`, only those of counts are used."""
     obstacles = []
     # A branch that the first call did not reach may need another kind of container.
-    others = {
-        convention.form: convention._replace(named_states=rhs.most_general.named_states)
-        for convention in rhs.conventions
-    }
+    named = rhs.most_general.named_states
+    others = {one.form: one._replace(named_states=named) for one in rhs.conventions}
     for convention in dict.fromkeys([rhs.most_general, *others.values()]):
         token = paths.current.set(paths.TraceContext(start))
         try:
             with np.errstate(all="ignore"):
-                return _symbolic_rates(rhs, convention, parameters)
+                return _symbolic_rates(_on_tracers(rhs, convention, defaults))
         except (Exception, SystemExit, Untraceable) as error:
             obstacles.append(_obstacle(rhs.rhs, error))
             if isinstance(error, Untraceable):

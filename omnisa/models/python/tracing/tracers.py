@@ -45,7 +45,8 @@ class Tracer:
         value = self.expression
         while isinstance(value, Where):
             value = value.args[1 if Tracer(value.args[0]) else 2]
-        return sympy.Integer(current.get().path.decide(value)) if _is_test(value) else value
+        is_test = isinstance(value, Comparison)
+        return sympy.Integer(current.get().path.decide(value)) if is_test else value
 
     def __float__(self) -> float:
         raise Untraceable("it hands a value to code that takes only plain numbers")
@@ -69,10 +70,6 @@ numbers.Real.register(Tracer)
 SCALARS = (Tracer, int, float, np.number, np.bool_)
 
 
-def _is_test(node: Expr) -> bool:
-    return isinstance(node, Comparison)
-
-
 def expression_of(value: Any) -> Expr:
     if isinstance(value, Tracer):
         return value.expression
@@ -89,7 +86,7 @@ def _wrap(expression: Expr) -> Any:
     return np.float64(expression) if expression.is_Number else Tracer(expression)
 
 
-def _on_tracers(build: Callable[..., Expr]) -> Callable[..., Any]:
+def _traceable(build: Callable[..., Expr]) -> Callable[..., Any]:
     """Turn a function of expressions into a function of tracers and numbers."""
     return lambda *values: _wrap(build(*map(expression_of, values)))
 
@@ -110,7 +107,7 @@ def _comparison(sign: str, holds: Callable[[float, float], bool]) -> Callable[[A
         outcomes = {holds(x, y) for x in _bounds(a) for y in _bounds(b)}
         if len(outcomes) == 1 and not np.isnan([*_bounds(a), *_bounds(b)]).any():
             return np.bool_(outcomes.pop())
-        return _on_tracers(COMPARISONS[sign])(a, b)
+        return _traceable(COMPARISONS[sign])(a, b)
 
     return compare
 
@@ -119,7 +116,7 @@ def _maximum(a: Any, b: Any) -> Any:
     (low_a, high_a), (low_b, high_b) = _bounds(a), _bounds(b)
     if low_a >= high_b or high_b <= -algebra.NEVER:
         return a
-    return b if low_b >= high_a or high_a <= -algebra.NEVER else _on_tracers(algebra.Maximum)(a, b)
+    return b if low_b >= high_a or high_a <= -algebra.NEVER else _traceable(algebra.Maximum)(a, b)
 
 
 def _minimum(a: Any, b: Any) -> Any:
@@ -136,7 +133,7 @@ def choose(condition: Any, yes: Any, no: Any) -> Any:
     test, a, b = map(expression_of, (condition, yes, no))
     if a == b:
         return yes
-    if _is_test(test) and (a, b) == (1, 0):
+    if isinstance(test, Comparison) and (a, b) == (1, 0):
         return condition
     if isinstance(test, Less | LessEqual) and {a, b} == set(test.args):
         return (_maximum if a == test.args[1] else _minimum)(yes, no)
@@ -161,7 +158,7 @@ def _is_integer(node: Expr) -> bool:
 
 
 def _floor(x: Any) -> Any:
-    return x if _is_integer(expression_of(x)) else _on_tracers(Floor)(x)
+    return x if _is_integer(expression_of(x)) else _traceable(Floor)(x)
 
 
 def _trunc(x: Any) -> Any:
@@ -186,23 +183,23 @@ def _remainder(a: Any, b: Any) -> Any:
 def _divide(a: Any, b: Any) -> Any:
     if not isinstance(b, Tracer) and b == 0:
         raise Untraceable("it divides by 0")
-    return _on_tracers(operator.truediv)(a, b)
+    return _traceable(operator.truediv)(a, b)
 
 
 def _heaviside(x: Any, at_0: Any) -> Any:
     return (x >= 0) if at_0 == 1 else (x > 0) + at_0 * (x == 0)
 
 
-_exp, _log = _on_tracers(algebra.Exp), _on_tracers(sympy.log)
+_exp, _log = _traceable(algebra.Exp), _traceable(sympy.log)
 # By the names of NumPy's and SciPy's ufuncs. Each is called with at least one tracer.
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: _on_tracers(build) for name, build in FUNCTIONS.items()},
-    **dict.fromkeys(("power", "float_power"), _on_tracers(power)),
-    **dict.fromkeys(("absolute", "fabs"), _on_tracers(algebra.Absolute)),
+    **{name: _traceable(build) for name, build in FUNCTIONS.items()},
+    **dict.fromkeys(("power", "float_power"), _traceable(power)),
+    **dict.fromkeys(("absolute", "fabs"), _traceable(algebra.Absolute)),
     **dict.fromkeys(("maximum", "fmax"), _maximum),
     **dict.fromkeys(("minimum", "fmin"), _minimum),
     **dict.fromkeys(("positive", "conjugate"), lambda x: x),
-    **dict.fromkeys(("logical_not", "invert"), lambda x: _on_tracers(Equal)(x, 0)),
+    **dict.fromkeys(("logical_not", "invert"), lambda x: _traceable(Equal)(x, 0)),
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: choose(a, _truth(b), False)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: choose(a, True, _truth(b))),
     # A run in which a tracer is not finite fails, and is reported as failed.
@@ -210,9 +207,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "isfinite": lambda _: np.True_,
     "add": _add,
     "subtract": lambda a, b: _add(a, -1 * b),
-    "multiply": _on_tracers(operator.mul),
+    "multiply": _traceable(operator.mul),
     "divide": _divide,
-    "negative": _on_tracers(operator.neg),
+    "negative": _traceable(operator.neg),
     "remainder": _remainder,
     "floor_divide": lambda a, b: _floor(a / b),
     "fmod": lambda a, b: choose(a < 0, -(-a % abs(b)), a % abs(b)),
@@ -223,11 +220,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "less_equal": _comparison("<=", operator.le),
     "greater": _comparison(">", operator.gt),
     "greater_equal": _comparison(">=", operator.ge),
-    "equal": _on_tracers(COMPARISONS["=="]),
-    "not_equal": _on_tracers(COMPARISONS["!="]),
+    "equal": _traceable(COMPARISONS["=="]),
+    "not_equal": _traceable(COMPARISONS["!="]),
     "heaviside": _heaviside,
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
-    "arctan": _on_tracers(algebra.ArcTan),
+    "arctan": _traceable(algebra.ArcTan),
     "square": lambda x: x**2,
     "reciprocal": lambda x: 1 / x,
     "cbrt": lambda x: np.sign(x) * abs(x) ** (1 / 3),
@@ -236,6 +233,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "expm1": lambda x: _exp(x) - 1,
     "log1p": lambda x: _log(1 + x),
     "expit": lambda x: 1 / (1 + _exp(-x)),
-    "erfc": lambda x: 1 - _on_tracers(algebra.Erf)(x),
+    "erfc": lambda x: 1 - _traceable(algebra.Erf)(x),
     **dict.fromkeys(("radians", "deg2rad"), lambda x: x * (math.pi / 180)),
 }
