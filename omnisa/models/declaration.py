@@ -82,7 +82,7 @@ class Declaration(Entry):
     without_omnivory: dict[str, Number] = {}  # the parameter values that switch omnivory off
     outputs: dict[str, DeclaredOutput] = {}
     solver: Settings = Settings()
-    permanent: bool = False  # permanence is proven for all positive parameters, as for Gompertz
+    permanent: bool = False  # known to hold for all positive parameters, as in a Gompertz chain
     rhs: Function | None = None  # replaces the states' rate formulas
     function: Function | None = None  # replaces the ODEs: maps parameters to named results
     vectorised: bool = False  # whether `function` takes many runs at once

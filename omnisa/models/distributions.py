@@ -311,7 +311,7 @@ class FromSciPy(Distribution):
 
     def quantile(self, u: Floats) -> Floats:
         frozen = self._frozen()
-        return np.maximum(frozen.ppf(u), frozen.support()[0])  # a discrete one starts 1 lower
+        return np.maximum(frozen.ppf(u), frozen.support()[0])  # ppf(0) is 1 too low if discrete
 
     def extent(self) -> Floats:
         return self.quantile(np.array([0.0, 1.0] if self.bounded else [TAIL_MASS, 1 - TAIL_MASS]))

@@ -274,7 +274,7 @@ def vocabulary(
     except graphlib.CycleError as error:
         loop = " -> ".join(reversed(error.args[1]))
         raise InputError(f"definitions: {loop} refer to each other in a cycle. Break it.") from None
-    names |= dict.fromkeys(definitions, sympy.S.Zero)  # for the hint, if one is misspelt
+    names |= dict.fromkeys(definitions, sympy.S.Zero)  # so that a misspelling's hint can name them
     for name in order:
         with at(f"definitions.{name}"):
             names[name] = parse(definitions[name], names)

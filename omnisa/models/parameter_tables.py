@@ -45,7 +45,7 @@ def _from_salib(bounds: Sequence[float], kind: str, group: str | None) -> Parame
     if len(numbers) != len(keys):
         raise InputError(f"{kind} needs {len(keys)} bounds, but has {list(bounds)}.")
     fields = dict(zip(keys, numbers, strict=True))
-    if kind == "unif" and fields["low"] == fields["high"]:  # as people hold a parameter in SALib
+    if kind == "unif" and fields["low"] == fields["high"]:  # the usual way to fix one in SALib
         return validate(Parameter, {"value": fields["low"], **tags})
     if kind == "lognorm":
         fields["median"] = math.exp(min(fields["median"], 700))

@@ -181,5 +181,5 @@ class RightHandSide:
 
     @property
     def passed(self) -> set[str]:
-        """The names of the numbers that reach the function. Later forms pass them all."""
+        """The names of the numbers that reach the function. Any form but the first passes all."""
         return set(self.layout.names) if self.most_general.form else self.signature.passed

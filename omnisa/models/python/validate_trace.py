@@ -103,7 +103,7 @@ def trace_agrees(rhs: RightHandSide, points: TrialPoints, rates: Sequence[Expr])
     with np.errstate(invalid="ignore"):
         allowed = TRACE_TOLERANCE * np.abs(called) + CANCELLATION_TOLERANCE * largest
         close = np.abs(traced - called) <= allowed
-    # Where the arithmetic fails the two may differ, as they may on sizes that no run has.
+    # The two may differ where the arithmetic fails, or at sizes of a sign that no run has.
     wrong_sign = (points.sizes[rows] * points.sizes[0] < 0).any(axis=1, keepdims=True)
     both_fail = np.isnan(called) & np.isnan(traced).any(axis=1, keepdims=True)
     return bool((close | both_fail | np.isinf(called) | (wrong_sign & np.isnan(traced))).all())

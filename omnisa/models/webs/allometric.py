@@ -57,7 +57,7 @@ _SCALED = {
 _CLASSES = {  # the metabolic constant ax, the feeding constant y, and the name in descriptions
     Category.INVERTEBRATE: (0.314, 8, "invertebrates"),
     Category.VERTEBRATE: (0.88, 4, "ectotherm vertebrates"),
-    # Yodzis and Innes give no scaled constant for them; this is the ectotherms', times their ratio.
+    # Yodzis and Innes give no scaled ax for endotherms: this is the ectotherms' times their ratio.
     Category.ENDOTHERM: (21, 1.6, "endotherms"),
 }
 _WITH_TEMPERATURE = {

@@ -113,7 +113,7 @@ def assemble(links: Links, table: Mapping[str, Node], allometric: bool) -> tuple
         if eaters := list(itertools.compress(species, (diet.sum(axis=1) != 0) & basal)):
             log.warning(f"{links.place}: {some(eaters)} is basal, so what it eats is left out.")
         diet[basal] = 0
-        # One that eats nothing but itself can only be a producer, and that link is its crowding.
+        # A species that eats only itself must be a producer, and that link is its crowding.
         alone = (diet.diagonal() > 0) & (np.count_nonzero(diet, axis=1) == 1)
         diet[alone] = 0
         if (web := Web(species, diet, nodes)).unreachable.any():

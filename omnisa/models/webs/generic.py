@@ -42,7 +42,7 @@ class _GenericBuilder(WebBuilder):
 
 
 def _gompertz(builder: _GenericBuilder) -> list[str]:
-    """Barreto's form and ranges: a consumer's capacity is a sum over its resources."""
+    """Gompertz rates, in Barreto's form and ranges: a consumer's capacity sums its resources."""
     x = builder.x
     c = builder.per_species("c", "growth", 0.05, 0.3, "all")
     k = builder.per_species("k", "capacity", 10, 50, "producers")

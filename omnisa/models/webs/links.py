@@ -179,12 +179,12 @@ def _from_table(table: Table, consumers: str | None, name: str) -> Links:
         patterns = [re.compile(role + _NAME_SUFFIX) for role in pair]
         found = [[c for c in table.header if pattern.fullmatch(words(c))] for pattern in patterns]
         if all(found):
-            # Of an id and a name, the name.
+            # A column of names is preferred to one of ids.
             columns = [min(one, key=lambda column: column.lower().endswith("id")) for one in found]
             return _from_link_list(_select_web(table, name), (columns[0], columns[1]))
     cells = [c for _, cells in table.rows for c in cells[1:] if c.casefold() not in MISSING]
     if sum(map(is_number_or_flag, cells)) <= len(cells) / 2:
-        return _from_link_list(table, _ROLES[0])  # raises, with the nearest header
+        return _from_link_list(table, _ROLES[0])  # raises an error that suggests a header
     return _from_matrix(table, consumers)
 
 
@@ -217,7 +217,7 @@ def read_links(given: Any, folder: Path, consumers: str | None = None, name: str
     if not isinstance(given, Path):
         numeric = hasattr(given, "dtypes") and all(kind.kind in "biuf" for kind in given.dtypes)
         if numeric and not any(set(pair) <= set(given) for pair in _ROLES):
-            given = given.rename_axis(given.index.name or "").reset_index()  # a matrix's names
+            given = given.rename_axis(given.index.name or "").reset_index()  # keep the row names
         return _from_table(as_table(given, folder, _HEADERS), consumers, name)
     if (path := folder / given).suffix.lower() in GRAPH_FILES:
         return _from_graph(_read_graph(path), str(path))

@@ -1,7 +1,7 @@
 """Williams and Martinez's (2000) niche model, for webs that are generated."""
 
 import numpy as np
-import scipy  # its parts load on first use
+import scipy  # loads its submodules lazily
 from pydantic import Field
 
 from omnisa.files.schema import Number, Schema, Whole

@@ -115,11 +115,11 @@ def run_and_merge(action: Callable[[], Any], uses: Iterable[Any] = ()) -> Any:
         if any(one.error for one in found):
             raise Unmergeable
         result = merge_paths([(one.decisions, one.result) for one in found])
-        # A container that a later path met first was, on the earlier ones, as it began.
+        # A container first met on a later path kept its initial contents on the earlier ones.
         leaves = [(o.decisions, o.contents + snapshot.contents[len(o.contents) :]) for o in found]
         snapshot.restore(merge_paths(leaves))
         return result
-    # The code around this has to take the paths one at a time.
+    # The paths cannot be merged here, so the enclosing code must take them one at a time.
     snapshot.restore(snapshot.contents)
     return action()
 

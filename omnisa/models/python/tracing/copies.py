@@ -144,7 +144,7 @@ class Copier:
         blank = kind() if kind is types.SimpleNamespace else object.__new__(kind)
         copied = self._register(thing, blank)
         state: Any = object.__getstate__(thing)
-        for part in state if isinstance(state, tuple) else [state]:  # the second has the slots
+        for part in state if isinstance(state, tuple) else [state]:  # (attributes, slots)
             vars(copied).update({name: self(value) for name, value in (part or {}).items()})
         return copied
 

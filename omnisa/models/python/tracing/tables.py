@@ -49,7 +49,7 @@ def piecewise(x: Any, edges: Sequence[Any], values: Sequence[Any]) -> Any:
 
 def _integer_keys(container: Any, axis: int) -> list[int]:
     """The candidate keys: positions from either end, and the labels of a dict or of pandas."""
-    owner = getattr(container, "obj", container)  # of `.loc` and its like
+    owner = getattr(container, "obj", container)  # the DataFrame behind `.loc` or `.iloc`
     count = owner.shape[axis] if hasattr(owner, "shape") else len(owner)
     axes = getattr(owner, "axes", [()] * (axis + 1))
     labels = owner if isinstance(owner, Mapping) else axes[axis]
@@ -124,7 +124,7 @@ def spline(curve: Callable[[Floats], Floats], knots: Floats, x: Any) -> Any:
     if (not extends_left and x < knots[0]) or (not extends_right and x > knots[-1]):
         raise _OutOfRange
     knots = np.r_[[before][:extends_left], knots, [after][:extends_right]]
-    # Some kinds change halfway between their points.
+    # Some interpolators, such as the nearest neighbour's, have breakpoints between their knots.
     for edges in (knots, np.union1d(knots, (knots[1:] + knots[:-1]) / 2)):
         for degree in range(MAX_DEGREE + 1):
             if (coefficients := _fit(curve, edges, degree)) is not None:

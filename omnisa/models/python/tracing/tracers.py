@@ -176,7 +176,9 @@ def _rint(x: Any) -> Any:
 def _remainder(a: Any, b: Any) -> Any:
     dividend, divisor = map(expression_of, (a, b))
     if isinstance(dividend, Floor) and divisor.is_positive and _is_integer(divisor):
-        return Tracer(Floor(algebra.Remainder(dividend.args[0], divisor)))  # which shows the period
+        return Tracer(
+            Floor(algebra.Remainder(dividend.args[0], divisor))
+        )  # shows the forcing period
     return Tracer(algebra.Remainder(dividend, divisor))
 
 
