@@ -77,7 +77,7 @@ def test_the_loops_give_the_formulas_rates_and_slopes(dynamics, form):
     model = model.changed({"omnivory": [0, 2]})
     problem, random = omnisa.Problem(model, "size"), np.random.default_rng(0)
     runs = problem.runs(problem.names, problem.values(random.random((5, len(problem.names)))))
-    for system in (runs.system, runs.at_rest.system):
+    for system in (runs.system, runs.linearisation.system):
         x, q = np.exp(random.normal(size=runs.initial.shape)), system.constants(runs.parameters)
         values = dict(zip(model.inputs, np.c_[runs.parameters, x].T, strict=True))
         exact = np.transpose(algebra.evaluate_all(model.equations.rates, values))

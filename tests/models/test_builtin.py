@@ -36,7 +36,8 @@ def test_barreto_equilibria_to_the_printed_digits(name, preset, printed):
 def test_barreto_eigenvalues_to_the_printed_digits(name, printed):
     model = omnisa.load_model(name)
     runs = Ensemble(model, np.array([[given.default for given in model.inputs.values()]]))
-    found = np.sort(np.linalg.eigvals(runs.system.jacobian(runs.attractors.z, runs.at_rest.q)[0]))
+    jacobian = runs.system.jacobian(runs.attractors.z, runs.linearisation.q)[0]
+    found = np.sort(np.linalg.eigvals(jacobian))
     assert found[found.imag >= 0] == approx(printed, abs=1e-7)
     assert one(name, ["resilience"])["resilience"] == approx(-printed[-1].real, abs=5e-8)
 
