@@ -1,1 +1,1 @@
-"""Where a run ends up: one short loop, and one file for each test."""
+"""The search for each run's attractor: one loop, and one file for each criterion or short cut."""

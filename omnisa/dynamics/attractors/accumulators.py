@@ -1,7 +1,8 @@
-"""Where runs end up, if some states are tallies: they act on nothing, and may grow for ever.
+"""The attractor search for systems with accumulators, which act on nothing and may grow for ever.
 
-The other states are settled without them. A tally that still changes on that attractor has no end.
-The rest are then followed from the start, since their final values depend on the whole path.
+The other states are settled without them. An accumulator that still changes on that attractor is
+unbounded. The bounded ones are then integrated from the start, since their final values depend on
+the whole trajectory.
 """
 
 import numpy as np
@@ -16,43 +17,42 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-BALANCE = 1e-6
-"""At an equilibrium: a rate below this part of its slopes is 0, to within the state's error."""
-NET_CHANGE = {Fate.EQUILIBRIUM: 1e-3, Fate.CYCLE: 1e-3, Fate.IRREGULAR: 0.5}
-"""Else: the part of its swing by which a tally must change in going once round the attractor."""
-FAR = 1e8
-"""In ages of the run: the time at which a tally's rate is tried again."""
-FADED = 0.01
-"""A rate times the time that has shrunk to this part by then adds up to a finite sum."""
-PHASES = np.sqrt(np.arange(1, 17))
-"""Factors of the time with no common period, so that some fall in each season."""
+ZERO_RATE_TOLERANCE = 1e-6  # of a rate's slopes; at an equilibrium, less is the state's error
+# Of its amplitude: an unbounded accumulator's net change in one pass round the attractor.
+MIN_NET_CHANGE = {Fate.EQUILIBRIUM: 1e-3, Fate.CYCLE: 1e-3, Fate.IRREGULAR: 0.5}
+FAR_FUTURE = 1e8  # in ages of the run: the time at which a rate is tried again
+MAX_FADED_RATIO = 0.01  # if rate times time has shrunk to this by then, its integral is finite
+TIME_FACTORS = np.sqrt(np.arange(1, 17))  # incommensurate, so that some fall in each season
 
 
 def _direction(form: System, batch: Batch, attractors: Attractors, rows: Ints) -> Floats:
-    """By run and state: the sign of a tally's lasting change, or 0."""
+    """The sign of each accumulator's lasting change, or 0; shape (runs, states)."""
     rates, everyone = batch.rates(batch.everyone), batch.everyone
     slopes = form.jacobian(batch.z, batch.q, batch.t) * np.where(form.logged, 1, batch.z)[:, None]
-    at_rest = np.sign(rates) * (np.abs(rates) > BALANCE * np.nansum(np.abs(slopes), axis=2))
+    at_rest = np.sign(rates) * (
+        np.abs(rates) > ZERO_RATE_TOLERANCE * np.nansum(np.abs(slopes), axis=2)
+    )
     span = np.maximum(attractors.span[rows], batch.seasons.year)
     batch.advance_to(everyone, batch.t + span, MonitorFlags(extremes=True))
-    least = np.array([NET_CHANGE[fate] for fate in attractors.fate[rows]])[:, None]
-    moving = np.sign(batch.z) * (np.abs(batch.z) > least * (batch.high - batch.low))
+    min_change = np.array([MIN_NET_CHANGE[fate] for fate in attractors.fate[rows]])[:, None]
+    moving = np.sign(batch.z) * (np.abs(batch.z) > min_change * (batch.high - batch.low))
     return np.where(span[:, None] > 0, moving, at_rest)
 
 
 def _discounted(form: System, batch: Batch) -> Mask:
-    """By run and state: whether the time itself takes the rate to 0 faster than 1/t."""
+    """By run and state, whether time itself takes the rate to 0 faster than 1/t."""
     age = 1 + np.abs(batch.t)
     now, later = (
         np.abs([form.rates(batch.z, batch.q, batch.t + age * k) for k in ages]).max(axis=0)
-        for ages in (PHASES - 1, FAR * PHASES)
+        for ages in (TIME_FACTORS - 1, FAR_FUTURE * TIME_FACTORS)
     )
-    return np.asarray(FAR * later <= FADED * now)
+    return np.asarray(FAR_FUTURE * later <= MAX_FADED_RATIO * now)
 
 
-def _endless(
+def _unbounded_signs(
     system: System, parameters: Floats, attractors: Attractors, settings: Settings
 ) -> Floats:
+    """By run and state: 1 or -1 for an accumulator that rises or falls for ever, and else 0."""
     signs = np.zeros(attractors.z.shape)
     for form, rows in attractors.by_form(system):
         z = np.where(system.accumulators, 0.0, attractors.z[rows])
@@ -72,7 +72,8 @@ def settle_with_accumulators(
     settings: Settings,
     faults_of: FaultFinder | None = None,
 ) -> Attractors:
-    """As `find_attractors`, for a system that may have tallies."""
+    """Call `find_attractors` for a system that may have accumulators, and add their final
+    values."""
     if not (accumulators := system.left_out).any():
         return find_attractors(system, parameters, z, settings, faults_of)
 
@@ -88,7 +89,7 @@ def settle_with_accumulators(
             known = np.flatnonzero(~np.isnan(point).any(axis=1))
             acting = system.act(accumulators, attractors.sizes(point)[known], parameters[known])
             attractors.fail(known[acting], Fate.NOT_AN_ACCUMULATOR)
-        signs = _endless(system, parameters, attractors, settings)
+        signs = _unbounded_signs(system, parameters, attractors, settings)
     for field in (attractors.z, attractors.mean, attractors.low, attractors.high):
         field[:, accumulators] = np.where(signs, np.copysign(np.inf, signs), np.nan)[
             :, accumulators
@@ -98,14 +99,14 @@ def settle_with_accumulators(
     pending = [(states, np.flatnonzero((bounded == states).all(axis=1))) for states in patterns]
     while pending:
         states, rows = pending.pop()
-        whole = without(accumulators & ~states, rows)
+        again = without(accumulators & ~states, rows)
         # A rate that tends to 0 may still add up to infinity, as 1/t does.
         if states.sum() == 1:
-            whole.mean[whole.fate == Fate.DIVERGED] = whole.z[whole.fate == Fate.DIVERGED] = np.inf
-        elif len(endless := rows[whole.fate == Fate.DIVERGED]):
-            pending += [(alone, endless) for alone in np.eye(system.n, dtype=bool)[states]]
+            again.mean[again.fate == Fate.DIVERGED] = again.z[again.fate == Fate.DIVERGED] = np.inf
+        elif len(diverged := rows[again.fate == Fate.DIVERGED]):
+            pending += [(alone, diverged) for alone in np.eye(system.n, dtype=bool)[states]]
         for name in ("logged", "z", "mean", "low", "high", "growth", "last", "scale"):
-            getattr(attractors, name)[np.ix_(rows, states)] = getattr(whole, name)[:, states]
+            getattr(attractors, name)[np.ix_(rows, states)] = getattr(again, name)[:, states]
         if (states & system.counted).any():
-            attractors.spread[rows] = whole.spread
+            attractors.spread[rows] = again.spread
     return attractors

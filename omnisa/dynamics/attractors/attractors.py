@@ -1,4 +1,4 @@
-"""Where runs end up."""
+"""The result of the search: each run's attractor, with its means and extremes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -14,31 +14,27 @@ from omnisa.util.arrays import Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class Attractors(Recorded):
-    """One row for each run; NaN for a run that diverged or failed."""
+    """The attractors of many runs. Values are NaN for a run that diverged or failed.
 
-    t: Floats
-    z: Floats
-    """The coordinates of a point on the attractor; -inf for a species that is lost."""
-    mean: Floats
-    """The sizes, averaged over time. That of a tally that never stops is infinite."""
-    low: Floats
-    high: Floats
-    growth: Floats
-    """The coordinates' mean rates: for a species that is absent, its invasion rate."""
-    doubt: Floats
-    """How far those rates differ between the two halves of an irregular run's average."""
-    spread: Floats
-    """The standard deviation of the total size over time."""
-    span: Floats
-    """A time in which the run goes round its attractor: whole periods, if it has any."""
-    last: Floats
-    """The coordinates at which the run was decided, with its lost species still there."""
-    scale: Floats
-    """The largest magnitude that each plain state has had."""
-    drift: Floats
-    """How far each coordinate still moved on in the latest `lap`, beside its swings."""
-    lap: Floats
-    """The time over which that was measured."""
+    Fields have the shape (runs, states), or (runs,) where marked. Coordinates are log sizes where
+    `logged` is set, and else sizes.
+    """
+
+    t: Floats  # (runs,) the time at which the run was decided
+    z: Floats  # coordinates of a point on the attractor; -inf for a lost species
+    mean: Floats  # time-averaged sizes; infinite for an unbounded accumulator
+    low: Floats  # lowest coordinates
+    high: Floats  # highest coordinates
+    growth: Floats  # mean rates of the coordinates; for an absent species, its invasion rate
+    growth_error: (
+        Floats  # (runs,) how far `growth` differs between the halves of an irregular average
+    )
+    spread: Floats  # (runs,) standard deviation of the total size over time
+    span: Floats  # (runs,) a time that covers the attractor: whole periods, if it has any
+    last: Floats  # coordinates at `t`, with the lost species still there
+    scale: Floats  # the largest magnitude that each plain state has had
+    drift: Floats  # each coordinate's net movement in `drift_time`, apart from its oscillation
+    drift_time: Floats  # (runs,) the time over which `drift` was measured
 
     @classmethod
     def blank(cls, system: System, runs: int) -> Self:
@@ -54,17 +50,17 @@ class Attractors(Recorded):
             low=nan(system.n),
             high=nan(system.n),
             growth=nan(system.n),
-            doubt=np.zeros(runs),
+            growth_error=np.zeros(runs),
             spread=nan(),
             span=np.zeros(runs),
             last=nan(system.n),
             scale=nan(system.n),
             drift=np.zeros((runs, system.n)),
-            lap=np.zeros(runs),
+            drift_time=np.zeros(runs),
         )
 
     def by_form(self, system: System) -> Iterator[tuple[System, Ints]]:
-        """The runs that have settled, in groups with the same states logged."""
+        """Group the settled runs by which states are logged. Yield each group's system and rows."""
         settled = self.fate <= Fate.IRREGULAR
         if settled.any() and (self.logged == self.logged[0]).all():  # as nearly always
             yield system.with_plain(~self.logged[0]), np.flatnonzero(settled)
@@ -76,7 +72,7 @@ class Attractors(Recorded):
             )
 
     def fate_of_lows(self, threshold: float) -> Ints:
-        """The fates, with those runs irregular whose lows can be compared with the threshold.
+        """The fates, with `IRREGULAR` for runs without means whose lows can be held to `threshold`.
 
         An intermittent run shows that a species gets rare, but not how rare.
         """
@@ -84,14 +80,14 @@ class Attractors(Recorded):
         return np.where(np.isin(self.fate, known), Fate.IRREGULAR, self.fate)
 
     def point(self, form: System, rows: Ints) -> Floats:
-        """The runs' points on their attractors, with the tallies absent."""
+        """The coordinates of a point on each attractor, with the accumulators absent."""
         return np.where(form.left_out, -np.inf, self.z[rows])
 
     def only(self, rows: Ints | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def fail(self, rows: Ints | Mask, fates: Ints | Fate) -> None:
-        """Withdraw these runs' verdicts."""
+        """Withdraw the verdicts of `rows`, and give them `fates`."""
         self.fate[rows], self.span[rows] = fates, 0.0
         for field in (self.z, self.mean, self.low, self.high, self.growth, self.spread):
             field[rows] = np.nan

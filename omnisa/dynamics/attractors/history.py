@@ -1,4 +1,7 @@
-"""What the tests remember of each run's earlier stretches."""
+"""What the criteria remember of each run's earlier segments.
+
+A depth is a distance in log size below the highest that the species has had.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -8,43 +11,32 @@ import numpy as np
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.util.arrays import Floats, Ints, Mask
 
-RARE_LOG_DEPTH = 18.0
-"""A species this far below its highest log size, at 1.5e-8 of it, hardly affects the others."""
-DEEP, DEEPER = 60.0, 1.3
-"""A trough this far below a species' highest log size, at 1e-26 of it, is no swing of a common
-cycle. One that is this many times as deep as the last is no repetition of that."""
+RARE_LOG_DEPTH = 18.0  # a species this deep, at 1.5e-8 of its peak, hardly affects the others
+DEEP_TROUGH = 60.0  # a trough this deep, at 1e-26 of the peak, is no part of an ordinary cycle
+MIN_DEEPENING = 1.3  # a trough this many times as deep as the last is no repetition of it
 
 
 @dataclass(frozen=True)
 class History:
-    origin: Floats
-    start: Floats
-    """The time at which the search began, and the coordinates then."""
-    top: Floats
-    bottom: Floats
-    """Each coordinate's extremes since then."""
-    revived: Mask
-    """The species that have come back from a vast depth."""
-    trough: Floats
-    last_depth: Floats
-    comebacks: Floats
-    """Each species' lowest log size since it last came back from a deep trough; the depth of that
-    one; and how many times in a row it has come back from a deeper one."""
-    bottom_of_turns: Floats
-    """The lowest log sizes since a species first came back."""
-    last_amplitude: Floats
-    last_start: Floats
-    last_cubic: Floats
-    """Of the stretch that the test for a focus saw last: see there."""
-    next_average: Floats
-    """The count of steps from which an irregular average may be tried."""
-    next_extrapolation: Floats
-    next_stiff_pass: Floats
-    """The steps in a stretch from which strides, and the short cut for stiff runs, may be tried."""
-    nearly_closed: Mask
-    """The runs that nearly repeated after the latest whole years."""
-    kicked: Mask
-    """The runs that have been pushed off an unstable focus."""
+    # By run and state.
+    start: Floats  # coordinates when the search began
+    top: Floats  # highest coordinates since then
+    bottom: Floats  # lowest log sizes since then
+    revived: Mask  # species that have come back from a vast depth
+    trough: Floats  # lowest log size since the species last came back from a deep trough
+    last_depth: Floats  # depth of the trough that it last came back from
+    comebacks: Floats  # how many times in a row it has come back from a deeper trough
+    bottom_of_turns: Floats  # lowest log sizes since any species first came back
+    # By run.
+    origin: Floats  # time at which the search began
+    last_amplitude: Floats  # largest amplitude in the segment that `find_foci` saw last
+    last_start: Floats  # time at which that segment began
+    last_cubic: Floats  # cubic coefficient of the Hopf normal form, as fitted there
+    next_average: Floats  # step count from which an irregular average may be tried
+    next_extrapolation: Floats  # segment budget, in steps, from which extrapolation may be tried
+    next_stiff_pass: Floats  # segment budget from which the coarse stiff pass may be tried
+    nearly_closed: Mask  # runs that nearly repeated after the latest whole forcing periods
+    kicked: Mask  # runs that have been pushed off an unstable focus
 
     @classmethod
     def begin(cls, batch: Batch) -> Self:
@@ -60,25 +52,25 @@ class History:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def rare(self, batch: Batch, rows: Ints) -> Mask:
-        """The species that were there, but rare, all through the latest stretch."""
+        """The species that were there, but rare, all through the latest segment."""
         present = batch.system.logged & (batch.z[rows] > -np.inf)
         return present & (batch.high[rows] < self.top[rows] - RARE_LOG_DEPTH)
 
     def note(self, batch: Batch, rows: Ints) -> None:
-        """Take in the latest stretch. In the next, an orbit may close without its rare species."""
+        """Take in the latest segment. In the next, an orbit may close without its rare species."""
         self.top[rows] = np.maximum(self.top[rows], batch.high[rows])
         batch.weight[rows] = ~self.rare(batch, rows)
 
     def note_turns(self, batch: Batch, rows: Ints) -> None:
-        """Count the comebacks that the latest stretch has completed."""
+        """Count the comebacks from deep troughs that the latest segment has completed."""
         top, low, count = self.top[rows], batch.low[rows], self.comebacks[rows]
         begun = count.any(axis=1, keepdims=True)
         self.bottom_of_turns[rows] = np.minimum(
             self.bottom_of_turns[rows], np.where(begun, low, np.inf)
         )
         depth = top - (trough := np.minimum(self.trough[rows], low))
-        back = (depth > DEEP) & (depth < np.inf) & (batch.z[rows] > top - RARE_LOG_DEPTH)
-        deeper = depth > DEEPER * self.last_depth[rows]
+        back = (depth > DEEP_TROUGH) & (depth < np.inf) & (batch.z[rows] > top - RARE_LOG_DEPTH)
+        deeper = depth > MIN_DEEPENING * self.last_depth[rows]
         self.comebacks[rows] = np.where(back, np.where(deeper, count + 1, 1), count)
         self.last_depth[rows] = np.where(back, depth, self.last_depth[rows])
         self.trough[rows] = np.where(back, np.inf, trough)

@@ -1,4 +1,4 @@
-"""Follow each run, stretch by stretch, until one of the tests says where it ends up.
+"""The search loop: integrate each run, segment by segment, until a test names its attractor.
 
 Every test looks at the run's own history alone, so no result depends on the other runs.
 """
@@ -14,7 +14,7 @@ from omnisa.dynamics.attractors.criteria.aperiodic import (
 from omnisa.dynamics.attractors.criteria.forced_cycle import find_seasonal_cycles
 from omnisa.dynamics.attractors.criteria.heteroclinic import find_heteroclinic
 from omnisa.dynamics.attractors.criteria.limit_cycle import find_cycles
-from omnisa.dynamics.attractors.criteria.repetition import closure
+from omnisa.dynamics.attractors.criteria.repetition import return_tolerance
 from omnisa.dynamics.attractors.criteria.steady_state import find_rest, time_to_wait
 from omnisa.dynamics.attractors.history import History
 from omnisa.dynamics.attractors.precompile import compile_tests_elsewhere
@@ -32,16 +32,14 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-FIRST_SEGMENT, GROWTH, LONGEST_SEGMENT = 256, 1.5, 1 / 4
-"""In steps: a few laps at first, and in the end this part of `max_steps`."""
-MAX_SEGMENTS = 300
-"""More than the steps allow, and than a run at rest needs to reach the end of time."""
-SMALL_WEB = 20
-"""Species. A larger web gets fewer steps in proportion, or one slow run would take many minutes."""
-PIECE = 2**15
-"""Runs times states in one first pass. The arrays of so many stay in the processor's cache."""
+FIRST_SEGMENT_STEPS = 256  # a few periods of a typical cycle
+SEGMENT_GROWTH = 1.5  # factor on the steps from one segment to the next
+MAX_SEGMENT_SHARE = 1 / 4  # of `max_steps`
+MAX_SEGMENTS = 300  # more than the steps allow, and than a run at rest needs to reach `FOREVER`
+SMALL_WEB_SPECIES = 20  # larger webs get fewer steps in proportion, or one run could take minutes
+CACHED_VALUES = 2**15  # runs times states in one coarse pass, so that they stay in the CPU's cache
 
-# The first four judge the latest stretch. The others may go on to watch more.
+# The first four judge the latest segment. The others may integrate further.
 TESTS = (
     find_heteroclinic,
     find_rest,
@@ -55,7 +53,7 @@ TESTS = (
 
 
 def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
-    """Pass the time before which the rates may still change."""
+    """Integrate past the last change of the equations. Return the search and the runs to go on."""
     rows = batch.advance_to(batch.everyone, batch.last_change)
     if conserve:
         batch.conserve(batch.system.totals(batch.parameters, batch.z))
@@ -63,36 +61,41 @@ def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
     return SearchState(batch, History.begin(batch)), rows
 
 
-def _watch(search: SearchState, rows: Ints, budget: int) -> None:
-    """One more stretch. A part of a year says nothing about the rest, so whole ones are taken."""
+def _next_segment(search: SearchState, rows: Ints, budget: int) -> None:
+    """Integrate one more segment; under periodic forcing, one of whole forcing periods."""
     batch = search.batch
     steps = steps_between_averages(batch, budget)
     steps = np.ceil(steps / np.where(batch.implicit, batch.implicit_cost, 1))
-    free, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
-    # A run that closed, and is still here, drifts slowly. It would close again after one lap.
-    drifting = free[batch.stop[free] == ReturnCode.RETURNED]
+    unforced, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
+    # A run that closed, and is still here, drifts slowly. It would close again in one period.
+    drifting = unforced[batch.stop[unforced] == ReturnCode.RETURNED]
     batch.until[drifting] = batch.t[drifting] + time_to_wait(search, drifting)
     batch.segment(drifting, steps)
-    free = free[batch.sound(free) | (batch.steps[free] == 0)]
-    batch.until[free] = batch.t[free] + time_to_wait(search, free)
-    batch.segment(free, steps, closure(batch))
+    unforced = unforced[batch.sound(unforced) | (batch.steps[unforced] == 0)]
+    batch.until[unforced] = batch.t[unforced] + time_to_wait(search, unforced)
+    batch.segment(unforced, steps, return_tolerance(batch))
     affordable = budget * batch.mean_step[seasonal]
     batch.until[seasonal] = batch.t[seasonal] + batch.seasons.span(seasonal, affordable)
     batch.segment(seasonal, 2 * budget)
     search.history.note(batch, rows)
 
 
-def _most_steps(batch: Batch) -> float:
+def _step_limit(batch: Batch) -> float:
     settings, size = batch.settings, batch.system.n if batch.system.dissipates else 0
-    fewer = max(settings.most_steps * SMALL_WEB / max(size, SMALL_WEB), 2 * settings.max_steps)
+    fewer = max(
+        settings.most_steps * SMALL_WEB_SPECIES / max(size, SMALL_WEB_SPECIES),
+        2 * settings.max_steps,
+    )
     return min(fewer, settings.most_steps)
 
 
 def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
     (search, rows), max_steps = _begin(batch, conserve=True), batch.settings.max_steps
     for segment in range(MAX_SEGMENTS):
-        budget = 1 + int(min(FIRST_SEGMENT * GROWTH**segment, LONGEST_SEGMENT * max_steps))
-        _watch(search, rows, budget)
+        budget = 1 + int(
+            min(FIRST_SEGMENT_STEPS * SEGMENT_GROWTH**segment, MAX_SEGMENT_SHARE * max_steps)
+        )
+        _next_segment(search, rows, budget)
         for test in TESTS:
             test(search, rows, budget)
             if faults_of:
@@ -101,17 +104,17 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
         batch.choose_steppers(rows)
         coarse_stiff_pass(search, rows, budget)
         try_implicit_steps(search, search.undecided(rows))
-        rows = search.undecided(rows[batch.steps[rows] < _most_steps(batch)])
+        rows = search.undecided(rows[batch.steps[rows] < _step_limit(batch)])
         if not len(rows):
             break
     search.undecided(batch.everyone)
     return search.attractors
 
 
-def _first_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
+def _coarse_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
     batch = Batch(form, parameters, z, settings, form.equations.start)
     search, rows = _begin(batch, conserve=form.usually_conserves)
-    coarse_pass.first_pass(search, rows)
+    coarse_pass.run(search, rows)
     return search.attractors
 
 
@@ -122,17 +125,20 @@ def find_attractors(
     settings: Settings,
     faults_of: FaultFinder | None = None,
 ) -> Attractors:
-    """Say where each run ends up. With `faults_of`, a run goes on until its verdict passes."""
+    """Find each run's attractor, from its `parameters` and its initial coordinates `z`.
+
+    With `faults_of`, a run goes on until its verdict passes that test.
+    """
     compile_tests_elsewhere()
     attractors = Attractors.blank(system, len(z))
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
         left = np.arange(len(rows))
-        if coarse_pass.applies(form, settings) and system.n <= coarse_pass.MOST_STATES:
-            for piece in np.array_split(rows, 1 + len(rows) * system.n // PIECE):
+        if coarse_pass.applies(form, settings) and system.n <= coarse_pass.MAX_STATES:
+            for piece in np.array_split(rows, 1 + len(rows) * system.n // CACHED_VALUES):
                 starts = form.converted(z[piece], system.logged)
-                attractors.adopt(piece, _first_pass(form, parameters[piece], starts, settings))
+                attractors.adopt(piece, _coarse_pass(form, parameters[piece], starts, settings))
             left = left[attractors.fate[rows] != Fate.EQUILIBRIUM]
         if len(left):
             starts = form.converted(z[rows[left]], system.logged)

@@ -1,4 +1,4 @@
-"""Which runs of a batch are decided, and the record of how they ended."""
+"""The state of the search: which runs of a batch are decided, and their attractors."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -12,17 +12,16 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Floats, Ints, Mask
 
-ROUNDING = 1e-14
-"""A plain state within this part of its scale from 0 is at 0."""
-MOTIONLESS = 100
-"""In tolerances: the swing of a run that chatters along a threshold, or rests under seasons."""
+ZERO_SIZE_TOLERANCE = 1e-14  # of its scale: a plain state this near 0 is at 0
+# In tolerances: the amplitude of a run that chatters along a threshold, or rests under forcing.
+MAX_RESTING_AMPLITUDE = 100
 
+# From runs' parameters and attractors to the `Fate` that refutes each verdict, or 0.
 FaultFinder = Callable[[Floats, Attractors], Ints]
-"""From runs' parameters and endings to the `Fate` that refutes each verdict, or 0."""
 
 
 class Averages(NamedTuple):
-    """Of a stretch of time. The fields are those of `Attractors`."""
+    """Statistics of runs over an interval of time. The fields are as in `Attractors`."""
 
     mean: Floats
     low: Floats
@@ -45,13 +44,15 @@ class Averages(NamedTuple):
 
 
 class SearchState:
+    """A batch under search, with its history and the attractors found so far."""
+
     def __init__(self, batch: Batch, history: History) -> None:
         self.batch, self.history = batch, history
         self.attractors = Attractors.blank(batch.system, len(batch.everyone))
         self.open = np.ones(len(batch.everyone), bool)
 
     def undecided(self, rows: Ints) -> Ints:
-        """The runs that are still open. Any that has diverged or stalled is recorded first."""
+        """The `rows` that are still open. Any that has diverged or stalled is recorded first."""
         rows = rows[self.open[rows]]
         stop = self.batch.stop[rows]
         self.finish(rows[stop == ReturnCode.DIVERGED], Fate.DIVERGED)
@@ -75,7 +76,7 @@ class SearchState:
         attractors.last[rows], attractors.scale[rows] = batch.z[rows], batch.scale[rows]
 
     def reopen_refuted(self, rows: Ints, faults_of: FaultFinder) -> None:
-        """Set aside those of the runs' verdicts that fail their test."""
+        """Withdraw the verdicts that `faults_of` refutes, and let those runs go on."""
         if len(rows := rows[~self.open[rows]]):
             faults = faults_of(self.batch.parameters[rows], self.attractors.only(rows))
             self.attractors.fail(refuted := rows[faults > 0], faults[faults > 0])
@@ -85,7 +86,9 @@ class SearchState:
         attractors, system = self.attractors, self.batch.system
         self.finish(rows, Fate.EQUILIBRIUM)
         if not system.logged.all():
-            z = np.where(~system.logged & (np.abs(z) < ROUNDING * self.batch.scale[rows]), 0.0, z)
+            z = np.where(
+                ~system.logged & (np.abs(z) < ZERO_SIZE_TOLERANCE * self.batch.scale[rows]), 0.0, z
+            )
         attractors.z[rows] = attractors.low[rows] = attractors.high[rows] = z
         attractors.mean[rows], attractors.spread[rows], attractors.growth[rows] = (
             system.sizes(z),
@@ -94,14 +97,14 @@ class SearchState:
         )
 
     def record_averages(self, rows: Ints, fate: Fate, averages: Averages, lost: Mask) -> None:
-        """A run that did not move, but for its lost species, is at an equilibrium."""
+        """Finish `rows` with `fate`; or at an equilibrium, if only their lost species moved."""
         batch, attractors = self.batch, self.attractors
         self.finish(rows, fate)
         z, low, high = (np.where(lost, -np.inf, x) for x in (batch.z[rows], *averages[1:3]))
         attractors.z[rows], attractors.low[rows], attractors.high[rows] = z, low, high
         attractors.mean[rows] = np.where(lost, 0.0, averages.mean)
         attractors.growth[rows], attractors.spread[rows], attractors.span[rows] = averages[3:]
-        moves = high - low > MOTIONLESS * batch.settings.tolerance * batch.scale[rows]
+        moves = high - low > MAX_RESTING_AMPLITUDE * batch.settings.tolerance * batch.scale[rows]
         still = ~moves.any(axis=1)
         self.record_equilibria(
             rows[still], z[still], np.where(z == -np.inf, averages.growth, 0)[still]

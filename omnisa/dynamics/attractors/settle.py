@@ -1,14 +1,15 @@
-"""Where runs end up, with each verdict tested in the plain equations.
+"""The entry point of the attractor search, which verifies each verdict in the plain equations.
 
-A run whose verdict fails is solved again in the plainest way: with no short cut, nothing assumed
-from probes, and a tighter tolerance. There a verdict that fails is set aside, and the run goes on.
-If it reaches none that holds, it has failed, and its fate says which test it failed.
+A run whose verdict fails is solved again with no short cut, nothing assumed from probes, and a
+tighter tolerance. In that second search a verdict that fails is withdrawn, and the run goes on. If
+it reaches none that holds, it has failed, and its fate says which test it failed.
 """
 
 import numpy as np
 
-from omnisa.dynamics.attractors.accumulators import FAR, settle_with_accumulators
+from omnisa.dynamics.attractors.accumulators import FAR_FUTURE, settle_with_accumulators
 from omnisa.dynamics.attractors.attractors import Attractors
+from omnisa.dynamics.attractors.search import CACHED_VALUES
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.systems.audit import misread
 from omnisa.dynamics.systems.system import System
@@ -21,17 +22,18 @@ from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
 # The stated accuracies, at the usual tolerance. A looser one widens them in proportion.
-USUAL_TOLERANCE = 1e-8
-EQUILIBRIUM_ACCURACY = 1e-5
+USUAL_TOLERANCE = 1e-8  # a looser one widens the next two accuracies in proportion
+EQUILIBRIUM_ACCURACY = 1e-5  # the stated one
 CYCLE_ACCURACY = 1e-4  # a tenth of the stated one, since a drift is only estimated
 IRREGULAR_ACCURACY = 0.03  # the standard error that a mean may have
-ONE_WAY = 0.9  # of its swing: the drift of a state of an irregular run that never turns back
-SIGNED_FLOOR = 0.1  # of its largest magnitude: the least unit of a state that may cross 0
-LOWEST_LOG_SIZE = -100.0  # deeper troughs are tried at this one, where products do not underflow
-PIECE = 2**15  # runs times states that are tested at once, so that they stay in the cache
+MONOTONE_DRIFT = 0.9  # of its amplitude: the drift of an irregular state that never turns back
+MIN_SIGNED_UNIT = 0.1  # of its largest magnitude: the least unit of a state that may cross 0
+MIN_LOG_SIZE = -100.0  # deeper troughs are tried at this one, where products do not underflow
 
 
 class Verifier:
+    """Tests the search's verdicts with `verification`, which shares no code with the solver."""
+
     def __init__(self, system: System, settings: Settings) -> None:
         self.system, self.rates = system, plain_rates(system.equations)
         self.widening = max(settings.tolerance / USUAL_TOLERANCE, 1.0)
@@ -43,7 +45,9 @@ class Verifier:
         if not logged.all():
             judged = logged | np.isfinite(z)
             sizes = np.where(logged, sizes, np.where(judged, z, self.system.typical))
-            unit = np.where(logged, sizes, np.abs(sizes) + SIGNED_FLOOR * attractors.scale) * judged
+            unit = (
+                np.where(logged, sizes, np.abs(sizes) + MIN_SIGNED_UNIT * attractors.scale) * judged
+            )
         lost = logged & (z == -np.inf) & (attractors.last > -np.inf)
         return Claim(attractors.t, sizes, parameters, unit, judged, lost, attractors.last)
 
@@ -52,29 +56,31 @@ class Verifier:
         faults = imbalance(self.rates, claim, accuracy)
         if self.system.forcing.unknown and len(rows := np.flatnonzero(faults)):
             # A rate that fades with the time, as a discounted one does, vanishes only in the limit.
-            later = claim._replace(t=FAR * (1 + np.abs(claim.t))).only(rows)
+            later = claim._replace(t=FAR_FUTURE * (1 + np.abs(claim.t))).only(rows)
             faults[rows] = imbalance(self.rates, later, accuracy)
-        if self.system.forcing.steady:  # else growth at one instant says nothing of a year's
+        if self.system.forcing.steady:  # else growth at one instant says nothing of its mean
             invaded = can_invade(self.rates, claim, self.system.typical)
             faults[invaded & (faults == 0)] = Fate.NOT_LOST
         return faults
 
     def _in_motion(self, parameters: Floats, attractors: Attractors, fate: Fate) -> Ints:
         claim, logged = self._claim(parameters, attractors), attractors.logged
-        deep = logged & (attractors.z < LOWEST_LOG_SIZE) & (attractors.z > -np.inf)
-        claim = claim.with_sizes(deep, np.exp(LOWEST_LOG_SIZE))._replace(unit=claim.unit * ~deep)
+        deep = logged & (attractors.z < MIN_LOG_SIZE) & (attractors.z > -np.inf)
+        claim = claim.with_sizes(deep, np.exp(MIN_LOG_SIZE))._replace(unit=claim.unit * ~deep)
         per_unit = np.where(logged, 1.0, claim.unit)
         lap = Lap(
-            attractors.lap,
+            attractors.drift_time,
             attractors.drift / per_unit,
             (attractors.high - attractors.low) / per_unit,
         )
         accuracy = self.widening * CYCLE_ACCURACY
-        limits = (accuracy, accuracy) if fate == Fate.CYCLE else (ONE_WAY, IRREGULAR_ACCURACY)
+        limits = (
+            (accuracy, accuracy) if fate == Fate.CYCLE else (MONOTONE_DRIFT, IRREGULAR_ACCURACY)
+        )
         drifting = is_drifting(self.rates, claim, lap, *limits)
         low, high = attractors.sizes(attractors.low), attractors.sizes(attractors.high)
-        slack = accuracy * np.maximum(np.abs(low), np.abs(high))
-        wrong = (attractors.mean < low - slack) | (attractors.mean > high + slack)
+        margin = accuracy * np.maximum(np.abs(low), np.abs(high))
+        wrong = (attractors.mean < low - margin) | (attractors.mean > high + margin)
         for form, rows in attractors.by_form(self.system):
             wrong[rows] |= misread(form, *claim.only(rows).point)
         inconsistent = np.any(wrong & claim.judged, axis=1)
@@ -82,7 +88,7 @@ class Verifier:
 
     def faults(self, parameters: Floats, attractors: Attractors) -> Ints:
         """For each run, the `Fate` that says which test its verdict fails; or 0."""
-        faults, step = np.zeros(len(parameters), np.int8), 1 + PIECE // self.system.n
+        faults, step = np.zeros(len(parameters), np.int8), 1 + CACHED_VALUES // self.system.n
         rests = attractors.fate == Fate.EQUILIBRIUM
         with np.errstate(all="ignore"):
             for start in range(0, len(faults), step):
@@ -103,7 +109,7 @@ class Verifier:
 
 
 def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
-    """Say where each run ends up, from its parameters and its coordinates at the start."""
+    """Find and verify each run's attractor, from its parameters and its initial coordinates."""
     verifier = Verifier(system, settings)
     attractors = settle_with_accumulators(system, parameters, z, settings)
     faults = verifier.faults(parameters, attractors)

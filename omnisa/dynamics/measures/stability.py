@@ -3,7 +3,7 @@
 import numpy as np
 
 from omnisa.dynamics.attractors.attractors import Attractors
-from omnisa.dynamics.attractors.criteria.steady_state import UNSTABLE
+from omnisa.dynamics.attractors.criteria.steady_state import MIN_INSTABILITY
 from omnisa.dynamics.equilibria.roots import fastest
 from omnisa.dynamics.fates import Fate, failures
 from omnisa.dynamics.matrices import among, spectrum
@@ -36,7 +36,7 @@ def leading_eigenvalue(linear: Linearisation, attractors: Attractors) -> Column:
     invasion = np.where(lost, attractors.growth, -np.inf).max(axis=1)
     leading, rounding = np.maximum(among_present, invasion), ZERO_EIGENVALUE * fastest(eigenvalues)
     neutral = np.abs(leading) < rounding
-    neutral |= (leading > 0) & (leading < UNSTABLE * fastest(eigenvalues))
+    neutral |= (leading > 0) & (leading < MIN_INSTABILITY * fastest(eigenvalues))
     # The transpose has the same eigenvalues, and other rounding errors.
     again = linear.eigenvalues(z, rows, transposed=True).real.max(axis=1)
     differs = np.abs(np.maximum(again, invasion) - leading) > SAME_EIGENVALUE * np.abs(leading)

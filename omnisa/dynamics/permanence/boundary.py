@@ -109,7 +109,7 @@ class Boundary:
             resting = whole & (attractors.fate == Fate.EQUILIBRIUM)
             self._add_equilibria(face, rows[resting], attractors.z[resting])
             rates = np.where(face, 0.0, attractors.growth)
-            error = attractors.doubt + np.abs(attractors.growth[:, face]).max(axis=1)
+            error = attractors.growth_error + np.abs(attractors.growth[:, face]).max(axis=1)
             known_rates = np.isfinite(rates.sum(axis=1) + error)
             self.unsolved[rows] |= whole & ~known_rates
             new = whole & ~resting & known_rates

@@ -1,8 +1,9 @@
-"""Runs that keep time with periodic forcing.
+"""The criterion for cycles that are locked to periodic forcing.
 
-Concludes: the run repeats after whole years, but for its lost species.
+Concludes: the run repeats after whole forcing periods, but for its lost species.
 Evidence: it is the same after them, twice in a row, and no drift is left: see `repetition`.
-Can be wrong: as `cycle` can. A cycle of 11 or 13 years is not tried, and so is called irregular.
+Can be wrong: as `limit_cycle` can. A cycle of 11 or 13 forcing periods is not tried, and so is
+    called irregular.
 """
 
 import numpy as np
@@ -12,10 +13,8 @@ from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Ints
 
-NEARLY = 1000
-"""In closures. A run that comes back this near, twice in a row, is probably nearing a cycle..."""
-STEPS_NEAR_A_CYCLE = 4
-"""...so it may take this many times `max_steps` before it is averaged as irregular."""
+NEAR_RETURN = 1000  # in allowed gaps; a run that returns this near twice is probably near a cycle
+NEAR_CYCLE_PATIENCE = 4  # such a run takes this many times `max_steps` before it is averaged
 
 
 def find_seasonal_cycles(search: SearchState, rows: Ints, budget: int) -> None:
@@ -24,12 +23,12 @@ def find_seasonal_cycles(search: SearchState, rows: Ints, budget: int) -> None:
         return
     first = batch.shift(rows)
     gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
-    nearly, closes = gaps.max(axis=1) < NEARLY, gaps.max(axis=1) <= 1
+    nearly, closes = gaps.max(axis=1) < NEAR_RETURN, gaps.max(axis=1) <= 1
     near, history.nearly_closed[rows] = rows[nearly & history.nearly_closed[rows]], nearly
-    postponed = STEPS_NEAR_A_CYCLE * batch.settings.max_steps
+    postponed = NEAR_CYCLE_PATIENCE * batch.settings.max_steps
     history.next_average[near] = np.maximum(history.next_average[near], postponed)
     rows, first, before = rows[closes], first[closes], extremes(batch, rows[closes])
     batch.until[rows] = batch.t[rows] + batch.duration(rows)
     batch.segment(rows, 4 * budget, means=True)
-    whole = batch.stop[rows] == ReturnCode.TIME
-    record_repeating(search, rows[whole], first[whole], before[whole])
+    complete = batch.stop[rows] == ReturnCode.TIME
+    record_repeating(search, rows[complete], first[complete], before[complete])

@@ -1,7 +1,8 @@
-"""Whether a run that came back to its start twice has arrived on a cycle.
+"""Whether a run that returned to its start twice has arrived on a cycle.
 
-A small gap is not enough: on a slow spiral every gap is small. The gaps to come are about a
-geometric series, and its sum must be small too.
+A lap is the orbit from one return to the next, and its gap is the distance between its ends. A
+small gap is not enough: on a slow spiral every gap is small. The gaps to come are about a geometric
+series, and its sum must be small too.
 """
 
 import numpy as np
@@ -13,49 +14,50 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.monitors import MIN_AMPLITUDE
 from omnisa.util.arrays import Floats, Ints, Mask
 
-CLOSURE = 1000
-"""In tolerances: how near a cycle comes back to its start, as a part of each state's swing."""
-REMAINING = 10
-"""In closures: the most that all the gaps to come may add up to."""
-NOISE, NOISE_PER_STEP = 10, 0.2
-"""In tolerances: the gap that the steps' errors can leave in a lap, such as a neutral cycle's."""
-LEAST_FORCED_SWING = 0.1
-"""Under a forcing with corners, such as |sin t|, steps leave gaps of a hundred tolerances."""
+RETURN_TOLERANCE = 1000  # in solver tolerances: a cycle's largest gap over each state's amplitude
+MAX_GAP_SUM = 10  # in allowed gaps: the most that all the gaps to come may add up to
+LAP_ERROR = 10  # in solver tolerances: the gap that the steps' errors leave, as on a neutral cycle
+LAP_ERROR_PER_STEP = 0.2  # what each step of the lap adds to that
+MIN_FORCED_AMPLITUDE = 0.1  # under a forcing with corners, as |sin t|, gaps are 100 tolerances
 
 
-def closure(batch: Batch) -> float:
-    return CLOSURE * batch.settings.tolerance
+def return_tolerance(batch: Batch) -> float:
+    return RETURN_TOLERANCE * batch.settings.tolerance
 
 
 def allowed_gap(batch: Batch, rows: Ints) -> Floats:
-    least = MIN_AMPLITUDE if batch.system.forcing.steady else LEAST_FORCED_SWING
-    return closure(batch) * (batch.amplitude(rows) + least)
+    """The largest gap with which a lap counts as closed, by run and state, in the states'
+    scales."""
+    least = MIN_AMPLITUDE if batch.system.forcing.steady else MIN_FORCED_AMPLITUDE
+    return return_tolerance(batch) * (batch.amplitude(rows) + least)
 
 
 def extremes(batch: Batch, rows: Ints) -> Floats:
-    """By run: the lows and the highs of the latest stretch."""
+    """The lows and the highs of the latest segment; shape (runs, 2, states)."""
     return np.stack([batch.low[rows], batch.high[rows]], axis=1)
 
 
 def record_repeating(search: SearchState, rows: Ints, first: Floats, before: Floats) -> None:
-    """Judge the latest lap, which was watched for means.
+    """Record as cycles the runs whose latest lap, integrated with means, leaves no drift.
 
     `first` is each state's shift in the lap before it, and `before` are that lap's `extremes`.
     """
     batch = search.batch
-    # On a spiral the swing changes, even for a state that the Poincaré section holds in place.
+    # On a spiral the amplitude changes, even for a state that the Poincaré section holds in place.
     moves = np.abs(extremes(batch, rows) - before).max(axis=1)
     search.attractors.drift[rows] = np.fmax(np.abs(batch.change[rows]), moves)
-    search.attractors.lap[rows] = batch.duration(rows)
+    search.attractors.drift_time[rows] = batch.duration(rows)
     second, allowed = batch.shift(rows), allowed_gap(batch, rows)
     steps = (batch.steps - batch.steps_before)[rows, None]
-    noise = (
-        batch.settings.tolerance * (NOISE + NOISE_PER_STEP * steps) * (1 + batch.amplitude(rows))
+    error = (
+        batch.settings.tolerance
+        * (LAP_ERROR + LAP_ERROR_PER_STEP * steps)
+        * (1 + batch.amplitude(rows))
     )
     shrinks = np.abs(second) < np.abs(first)
-    summable = shrinks & (second**2 <= REMAINING * allowed * (np.abs(first - second) - noise))
-    arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= noise))
-    lost = lost_in_motion(search, rows, (first < -noise) & (second < -noise), batch.trend(rows))
+    summable = shrinks & (second**2 <= MAX_GAP_SUM * allowed * (np.abs(first - second) - error))
+    arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= error))
+    lost = lost_in_motion(search, rows, (first < -error) & (second < -error), batch.trend(rows))
     done = (arrived | lost).all(axis=1)
     averages = Averages.of_latest_segment(batch, rows[done])
     search.record_averages(rows[done], Fate.CYCLE, averages, lost[done])

@@ -1,13 +1,13 @@
 """A short cut for the many runs that go straight to an equilibrium.
 
-Newton's method gives the equilibrium exactly, so the path need only be good enough to stay in the
-right basin. It is taken at a loose tolerance, and its errors are carried along the linearised flow.
+Newton's method gives the equilibrium exactly, so the trajectory need only stay in the right basin.
+It is integrated at a coarse tolerance, and its errors are carried along the linearised flow.
 
-Concludes: as `equilibrium` does.
-Evidence: that test, with room in the trap for the error; and the error never grew large on the way,
+Concludes: as `trapped_root` does.
+Evidence: that test, with room in the trapping region for the error; and the error never grew large,
     as it does near the edge of a basin.
-Can be wrong: if a rate jumps, for the Jacobian does not show how paths part there. Such models
-    take no first pass.
+Can be wrong: if a rate jumps, for the Jacobian does not show how trajectories part there. Such
+    models take no coarse pass.
 """
 
 from omnisa.dynamics.attractors.search_state import SearchState
@@ -18,31 +18,29 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Ints
 
-SLACK = 1000
-"""The first pass's tolerance, in multiples of the full one. Its steps are four times as long."""
-ROUNDS = (20, 16, 32, 96, 192)
-"""Steps between the tests. Most runs of Barreto's models are decided after the first two rounds."""
-MOST_STATES = 40
-"""Carrying the errors takes the whole Jacobian, which for more states costs more than it saves."""
-LARGEST_ERROR = 0.01
-"""In log size. Up to this, errors grow linearly, and so as they are estimated to."""
+COARSE_FACTOR = 1000  # the coarse tolerance over the full one; steps are four times as long
+ROUND_STEPS = (20, 16, 32, 96, 192)  # between tests; most runs of Barreto's models need two rounds
+MAX_STATES = 40  # carrying the errors takes the whole Jacobian, which beyond this does not pay
+MAX_CARRIED_ERROR = 0.01  # in log size; up to this, errors grow linearly, as they are estimated to
 
 
 def applies(system: System, settings: Settings) -> bool:
     return settings.shortcuts and system.takes_short_cuts and not system.may_jump
 
 
-def rough_round(search: SearchState, rows: Ints, steps: int) -> Ints:
-    """Take some steps, and test. Return the runs that are open, and whose errors are small."""
+def coarse_round(search: SearchState, rows: Ints, steps: int) -> Ints:
+    """Take coarse steps, and test. Return the runs that are open, and whose errors are small."""
     batch = search.batch
     if not len(rows):
         return rows
-    batch.advance(rows, steps, SLACK * batch.settings.tolerance, MonitorFlags(errors=True))
-    rows = rows[(batch.stop[rows] <= ReturnCode.TIME) & (batch.worst_error[rows] < LARGEST_ERROR)]
+    batch.advance(rows, steps, COARSE_FACTOR * batch.settings.tolerance, MonitorFlags(errors=True))
+    rows = rows[
+        (batch.stop[rows] <= ReturnCode.TIME) & (batch.worst_error[rows] < MAX_CARRIED_ERROR)
+    ]
     find_equilibria(search, rows, steps)
     return rows[search.open[rows]]
 
 
-def first_pass(search: SearchState, rows: Ints) -> None:
-    for steps in ROUNDS:
-        rows = rough_round(search, rows, steps)
+def run(search: SearchState, rows: Ints) -> None:
+    for steps in ROUND_STEPS:
+        rows = coarse_round(search, rows, steps)

@@ -1,10 +1,11 @@
-"""A short cut to a weakly damped focus, whose trap is too small to be reached soon.
+"""A short cut to a weakly damped focus, whose trapping region is too small to be reached soon.
 
 Concludes: the run spirals into this stable equilibrium.
-Evidence: its swing r lies about the root, and dies away as the root's eigenvalue μ says. Or, as
-    next to a Hopf bifurcation, it follows the normal form dr/dt = μr - ar³, with one a > 0 over
-    stretches of very different r. Then the higher terms are small, and only shrink from here.
-Can be wrong: if a pair of cycles lies within that swing, and leaves the damping here as it is.
+Evidence: its oscillation, of amplitude r, is centred on the root, and decays as the root's
+    eigenvalue μ says. Or it follows the Hopf normal form dr/dt = μr - ar³ (Guckenheimer and Holmes
+    1983), with one a > 0 over segments of very different r. Then the higher terms are small, and
+    only shrink from here.
+Can be wrong: if a pair of cycles lies within that amplitude, and leaves the damping here as it is.
 """
 
 from typing import NamedTuple
@@ -18,29 +19,29 @@ from omnisa.dynamics.attractors.shortcuts.trapped_root import propose_roots
 from omnisa.dynamics.equilibria.roots import eigenvalues_at
 from omnisa.util.arrays import Floats, Ints, Mask
 
-SLOW = 2000
-"""In steps. Most runs are in their trap before that."""
-SMALL_SWING, SAME_DAMPING = 0.2, 0.3
-"""A spiral this small, damped within this part of the linear rate, has no cycle inside it: the
-terms beyond the linear ones only shrink from here."""
-MODERATE_SWING, SHRUNK, SAME_CUBIC = 1.0, 0.85, 0.03
-"""The normal form counts below this swing, if a stretch has shrunk it to this part and has left a
-as it was to within this part. A term in r⁵ is then at most a tenth of that in r³."""
+MIN_STEPS = 2000  # most runs are in their trapping region before that
+# A spiral within these two bounds has no cycle inside it: the nonlinear terms only shrink.
+MAX_LINEAR_AMPLITUDE = 0.2
+DAMPING_TOLERANCE = 0.3  # relative to the linear rate
+MAX_OFF_CENTRE = 0.3  # of the amplitude: the root's distance from the middle of the oscillation
+# Within these three, a term in r⁵ is at most a tenth of that in r³, and the normal form counts.
+MAX_NORMAL_FORM_AMPLITUDE = 1.0
+MAX_AMPLITUDE_RATIO = 0.85  # of one segment's amplitude to the last one's
+CUBIC_TOLERANCE = 0.03  # relative change of a from one segment to the next
 
 
 class _Foci(NamedTuple):
     roots: Floats
-    growth: Floats
-    decay: Floats
-    """The real part of the slowest swing's eigenvalue; NaN unless the run is around that root."""
+    growth: Floats  # the invasion rates there
+    decay: Floats  # real part of the least damped complex eigenvalue; NaN unless the run circles it
 
 
-def _around(search: SearchState, rows: Ints, lost: Mask) -> _Foci:
+def _circled_foci(search: SearchState, rows: Ints, lost: Mask) -> _Foci:
     batch = search.batch
     roots, gone = propose_roots(search, rows), lost | (batch.z[rows] == -np.inf)
-    # The swing is about the root, and no slower drift is left beside it.
+    # The oscillation is centred on the root, and no slower drift is left beside it.
     middle, width = (batch.low[rows] + batch.high[rows]) / 2, batch.high[rows] - batch.low[rows]
-    centred = np.abs(roots - middle) <= SAME_DAMPING * width + allowed_gap(batch, rows)
+    centred = np.abs(roots - middle) <= MAX_OFF_CENTRE * width + allowed_gap(batch, rows)
     given = batch.q[rows], batch.t[rows]
     eigenvalues = eigenvalues_at(batch.system, roots, *given, batch.totals[rows])
     decay = np.where(eigenvalues.imag > 0, eigenvalues.real, -np.inf).max(axis=1)
@@ -52,7 +53,7 @@ def _around(search: SearchState, rows: Ints, lost: Mask) -> _Foci:
 
 
 def _damped_linearly(amplitude: Floats, rate: Floats, foci: _Foci) -> Mask:
-    return (amplitude < SMALL_SWING) & (np.abs(rate / foci.decay - 1) < SAME_DAMPING)
+    return (amplitude < MAX_LINEAR_AMPLITUDE) & (np.abs(rate / foci.decay - 1) < DAMPING_TOLERANCE)
 
 
 def _widest(search: SearchState, rows: Ints, lost: Mask) -> Floats:
@@ -60,18 +61,21 @@ def _widest(search: SearchState, rows: Ints, lost: Mask) -> Floats:
 
 
 def record_foci(search: SearchState, rows: Ints, lost: Mask, damping: Floats) -> None:
-    """`damping` is the logarithm of each run's swing in its latest lap over that a lap before."""
+    """Record the runs that are damped linearly. `damping` is the log amplitude ratio of two
+    laps."""
     amplitude = _widest(search, rows, lost)
-    if (tried := (amplitude < SMALL_SWING) & (damping < 0)).any():
+    if (tried := (amplitude < MAX_LINEAR_AMPLITUDE) & (damping < 0)).any():
         rows, rate = rows[tried], damping[tried] / search.batch.duration(rows[tried])
-        bound = _damped_linearly(amplitude[tried], rate, foci := _around(search, rows, lost[tried]))
+        bound = _damped_linearly(
+            amplitude[tried], rate, foci := _circled_foci(search, rows, lost[tried])
+        )
         search.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])
 
 
 def find_foci(search: SearchState, rows: Ints, budget: int) -> None:
-    """From one stretch to the next. A shrinking swing is widest at the start of each."""
+    """Compare the latest two segments. A shrinking amplitude is that at the start of each."""
     batch, history = search.batch, search.history
-    rows = rows[batch.steps[rows] > SLOW]
+    rows = rows[batch.steps[rows] > MIN_STEPS]
     if not (len(rows) and batch.settings.shortcuts and batch.system.takes_short_cuts):
         return
     lost = lost_in_motion(search, rows, batch.shift(rows) < 0, batch.trend(rows))
@@ -79,19 +83,21 @@ def find_foci(search: SearchState, rows: Ints, budget: int) -> None:
     time, earlier = batch.began[rows] - history.last_start[rows], history.last_cubic[rows]
     history.last_amplitude[rows], history.last_start[rows] = amplitude, batch.began[rows]
     history.last_cubic[rows] = np.nan
-    if not (tried := (amplitude < before) & (amplitude < MODERATE_SWING)).any():
+    if not (tried := (amplitude < before) & (amplitude < MAX_NORMAL_FORM_AMPLITUDE)).any():
         return
     rows, amplitude, before, time, earlier = (
         x[tried] for x in (rows, amplitude, before, time, earlier)
     )
-    foci = _around(search, rows, lost[tried])
+    foci = _circled_foci(search, rows, lost[tried])
     # The normal form, solved for its a.
     faded = np.exp(2 * foci.decay * time)
     history.last_cubic[rows] = cubic = (
         foci.decay * (faded / amplitude**2 - 1 / before**2) / (faded - 1)
     )
     normal = (
-        (cubic > 0) & (np.abs(cubic / earlier - 1) < SAME_CUBIC) & (amplitude < SHRUNK * before)
+        (cubic > 0)
+        & (np.abs(cubic / earlier - 1) < CUBIC_TOLERANCE)
+        & (amplitude < MAX_AMPLITUDE_RATIO * before)
     )
     bound = normal | _damped_linearly(amplitude, np.log(amplitude / before) / time, foci)
     search.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])

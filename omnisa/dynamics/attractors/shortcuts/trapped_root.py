@@ -1,8 +1,8 @@
-"""A short cut to equilibria.
+"""A short cut to equilibria, by Newton's method and a trapping region.
 
 Concludes: the run is bound for this stable equilibrium, with these species lost.
-Evidence: Newton's method finds it from where the run is. The run is near it, and in its `trap`.
-    The species that it lacks decline at any size up to their present ones.
+Evidence: Newton's method finds it from where the run is. The run is near it, and in its trapping
+    region. The species that it lacks decline at any size up to their present ones.
 Can be wrong: the flow is tried at some points only. A feature of the rates that is narrower than a
     quarter of the radius could lie between them.
 """
@@ -16,38 +16,35 @@ from omnisa.dynamics.equilibria.trapping_region import trapped
 from omnisa.dynamics.integration.batch import MANY_STATES, Batch
 from omnisa.util.arrays import Floats, Ints, Mask
 
-RADIUS = 0.3
-"""In log size. Within it, even a Hill function of power 10 changes only gradually."""
-RADIUS_WITH_CORNERS, RADIUS_WITH_JUMPS = 0.03, 1e-3
-"""A threshold gives no warning from afar."""
-RADIUS_OF_MANY = 0.01
-"""With many states the test is costly, and from further out it seldom passes."""
-ITERATIONS = 8
-"""From within the radius, Newton's method needs five or six."""
-LONG_DECLINE = 3.0
-"""A state's rate of decline times the run's age. For one that levels off, this tends to 0."""
+RADIUS = 0.3  # in log size; within it, even a Hill function of power 10 changes only gradually
+RADIUS_WITH_CORNERS = 0.03  # a threshold gives no warning from afar
+RADIUS_WITH_JUMPS = 1e-3
+RADIUS_WITH_MANY_STATES = 0.01  # the test is then costly, and from further out it seldom passes
+NEWTON_ITERATIONS = 8  # from within the radius, five or six are needed
+MIN_DECLINE = 3.0  # a fading state's rate of decline times the run's age; 0 if it levels off
 
 
 def _without_fading_groups(search: SearchState, rows: Ints) -> Floats:
-    """States that feed one another can only be dropped together: Newton's method cannot see it."""
+    """The coordinates with fading states absent. Newton's method cannot drop a coupled group."""
     batch, system = search.batch, search.batch.system
     z, q, t = batch.z[rows], batch.q[rows], batch.t[rows]
     if not (system.has_inflow & system.logged).any():
         return z
     age = (t - search.history.origin[rows])[:, None]
-    fading = system.logged & (batch.rates(rows) * age < -LONG_DECLINE)
+    fading = system.logged & (batch.rates(rows) * age < -MIN_DECLINE)
     while (has_inflow := fading & np.isinf(system.rates(np.where(fading, -np.inf, z), q, t))).any():
         fading &= ~has_inflow
     return np.where(fading, -np.inf, z)
 
 
 def propose_roots(search: SearchState, rows: Ints) -> Floats:
+    """The equilibria that Newton's method finds from where the runs are."""
     starts = _without_fading_groups(search, rows)
-    return find_roots(search.batch, rows, starts, ITERATIONS, drop=True)
+    return find_roots(search.batch, rows, starts, NEWTON_ITERATIONS, drop=True)
 
 
 def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[Mask, Floats]:
-    """Whether the dropped species fall all the way; and the invasion rates at the roots."""
+    """By run, whether the dropped species decline at every size; and the invasion rates."""
     system, q, t = batch.system, batch.q[rows], batch.t[rows]
     z = np.where(dropped, batch.z[rows], roots)
     now = system.rates(z, q, t)
@@ -72,7 +69,7 @@ def find_equilibria(search: SearchState, rows: Ints, budget: int) -> None:
     radius = (
         RADIUS_WITH_JUMPS if system.may_jump else RADIUS_WITH_CORNERS if system.may_bend else RADIUS
     )
-    radius = min(radius, RADIUS_OF_MANY) if system.n > MANY_STATES else radius
+    radius = min(radius, RADIUS_WITH_MANY_STATES) if system.n > MANY_STATES else radius
     roots = propose_roots(search, rows)
     near = (np.abs(batch.z[rows] - roots) <= radius * batch.scale[rows]) | (roots == -np.inf)
     rows, roots = rows[near.all(axis=1)], roots[near.all(axis=1)]
