@@ -58,10 +58,8 @@ def _unbounded_signs(
         z = np.where(system.accumulators, 0.0, attractors.z[rows])
         batch = Batch(form, parameters[rows], z, settings, attractors.t[rows])
         batch.ceiling[system.accumulators] = np.inf
-        lasting = system.accumulators & (
-            ~_discounted(form, batch) if form.forcing.unknown else True
-        )
-        signs[rows] = _direction(form, batch, attractors, rows) * lasting
+        lasting = ~_discounted(form, batch) if form.forcing.unknown else True
+        signs[rows] = _direction(form, batch, attractors, rows) * (system.accumulators & lasting)
     return signs
 
 
@@ -78,10 +76,8 @@ def settle_with_accumulators(
         return find_attractors(system, parameters, z, settings, faults_of)
 
     def without(states: Mask, rows: Ints | slice) -> Attractors:
-        starts = np.where(states, -np.inf, z[rows])
-        return find_attractors(
-            system.with_plain(states), parameters[rows], starts, settings, faults_of
-        )
+        form, starts = system.with_plain(states), np.where(states, -np.inf, z[rows])
+        return find_attractors(form, parameters[rows], starts, settings, faults_of)
 
     attractors = without(accumulators, slice(None))
     with np.errstate(all="ignore"):
@@ -90,10 +86,9 @@ def settle_with_accumulators(
             acting = system.act(accumulators, attractors.sizes(point)[known], parameters[known])
             attractors.fail(known[acting], Fate.NOT_AN_ACCUMULATOR)
         signs = _unbounded_signs(system, parameters, attractors, settings)
+    limits = np.where(signs, np.copysign(np.inf, signs), np.nan)
     for field in (attractors.z, attractors.mean, attractors.low, attractors.high):
-        field[:, accumulators] = np.where(signs, np.copysign(np.inf, signs), np.nan)[
-            :, accumulators
-        ]
+        field[:, accumulators] = limits[:, accumulators]
     bounded = accumulators & (signs == 0) & (attractors.fate <= Fate.IRREGULAR)[:, None]
     patterns = np.unique(bounded[bounded.any(axis=1)], axis=0)
     pending = [(states, np.flatnonzero((bounded == states).all(axis=1))) for states in patterns]

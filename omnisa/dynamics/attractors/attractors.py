@@ -66,10 +66,8 @@ class Attractors(Recorded):
             yield system.with_plain(~self.logged[0]), np.flatnonzero(settled)
             return
         for logged in np.unique(self.logged[settled], axis=0):
-            yield (
-                system.with_plain(~logged),
-                np.flatnonzero(settled & (self.logged == logged).all(axis=1)),
-            )
+            rows = np.flatnonzero(settled & (self.logged == logged).all(axis=1))
+            yield system.with_plain(~logged), rows
 
     def fate_of_lows(self, threshold: float) -> Ints:
         """The fates, with `IRREGULAR` for runs without means whose lows can be held to `threshold`.

@@ -40,13 +40,26 @@ class History:
 
     @classmethod
     def begin(cls, batch: Batch) -> Self:
-        t, z, no = batch.t, batch.z, np.zeros(len(batch.t), bool)
-        bottom, revived = np.full(z.shape, np.inf), np.zeros(z.shape, bool)
-        average, strides, hurry = np.zeros((3, len(t)))
-        places = t.copy(), z.copy(), z.copy(), bottom, revived
-        turns = bottom.copy(), np.zeros(z.shape), np.zeros(z.shape), bottom.copy()
-        amplitude, start, cubic = np.full((3, len(t)), np.nan)
-        return cls(*places, *turns, amplitude, start, cubic, average, strides, hurry, no, no.copy())
+        runs, shape = len(batch.t), batch.z.shape
+        return cls(
+            start=batch.z.copy(),
+            top=batch.z.copy(),
+            bottom=np.full(shape, np.inf),
+            revived=np.zeros(shape, bool),
+            trough=np.full(shape, np.inf),
+            last_depth=np.zeros(shape),
+            comebacks=np.zeros(shape),
+            bottom_of_turns=np.full(shape, np.inf),
+            origin=batch.t.copy(),
+            last_amplitude=np.full(runs, np.nan),
+            last_start=np.full(runs, np.nan),
+            last_cubic=np.full(runs, np.nan),
+            next_average=np.zeros(runs),
+            next_extrapolation=np.zeros(runs),
+            next_stiff_pass=np.zeros(runs),
+            nearly_closed=np.zeros(runs, bool),
+            kicked=np.zeros(runs, bool),
+        )
 
     def only(self, rows: Ints) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -64,10 +77,8 @@ class History:
     def note_turns(self, batch: Batch, rows: Ints) -> None:
         """Count the comebacks from deep troughs that the latest segment has completed."""
         top, low, count = self.top[rows], batch.low[rows], self.comebacks[rows]
-        begun = count.any(axis=1, keepdims=True)
-        self.bottom_of_turns[rows] = np.minimum(
-            self.bottom_of_turns[rows], np.where(begun, low, np.inf)
-        )
+        low_in_turns = np.where(count.any(axis=1, keepdims=True), low, np.inf)
+        self.bottom_of_turns[rows] = np.minimum(self.bottom_of_turns[rows], low_in_turns)
         depth = top - (trough := np.minimum(self.trough[rows], low))
         back = (depth > DEEP_TROUGH) & (depth < np.inf) & (batch.z[rows] > top - RARE_LOG_DEPTH)
         deeper = depth > MIN_DEEPENING * self.last_depth[rows]

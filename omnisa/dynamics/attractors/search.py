@@ -5,6 +5,7 @@ Every test looks at the run's own history alone, so no result depends on the oth
 
 import numpy as np
 
+from omnisa.dynamics.attractors import shortcuts
 from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.criteria.aperiodic import (
     find_irregular,
@@ -50,6 +51,7 @@ TESTS = (
     extrapolate_spirals,
     find_irregular,
 )
+SHORTCUTS = (find_equilibria, find_foci, extrapolate_spirals)
 
 
 def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
@@ -91,18 +93,21 @@ def _step_limit(batch: Batch) -> float:
 
 def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
     (search, rows), max_steps = _begin(batch, conserve=True), batch.settings.max_steps
+    skipped = () if shortcuts.allowed(batch.system, batch.settings) else SHORTCUTS
+    tests = [test for test in TESTS if test not in skipped]
     for segment in range(MAX_SEGMENTS):
         budget = 1 + int(
             min(FIRST_SEGMENT_STEPS * SEGMENT_GROWTH**segment, MAX_SEGMENT_SHARE * max_steps)
         )
         _next_segment(search, rows, budget)
-        for test in TESTS:
+        for test in tests:
             test(search, rows, budget)
             if faults_of:
                 search.reopen_refuted(rows, faults_of)
             rows = search.undecided(rows)
         batch.choose_steppers(rows)
-        coarse_stiff_pass(search, rows, budget)
+        if coarse_pass.applies(batch.system, batch.settings):
+            coarse_stiff_pass(search, rows, budget)
         try_implicit_steps(search, search.undecided(rows))
         rows = search.undecided(rows[batch.steps[rows] < _step_limit(batch)])
         if not len(rows):
@@ -114,7 +119,8 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
 def _coarse_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
     batch = Batch(form, parameters, z, settings, form.equations.start)
     search, rows = _begin(batch, conserve=form.usually_conserves)
-    coarse_pass.run(search, rows)
+    for steps in coarse_pass.ROUND_STEPS:
+        rows = coarse_pass.coarse_round(search, rows, steps)
     return search.attractors
 
 

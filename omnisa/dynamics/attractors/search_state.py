@@ -86,15 +86,11 @@ class SearchState:
         attractors, system = self.attractors, self.batch.system
         self.finish(rows, Fate.EQUILIBRIUM)
         if not system.logged.all():
-            z = np.where(
-                ~system.logged & (np.abs(z) < ZERO_SIZE_TOLERANCE * self.batch.scale[rows]), 0.0, z
-            )
+            at_zero = np.abs(z) < ZERO_SIZE_TOLERANCE * self.batch.scale[rows]
+            z = np.where(~system.logged & at_zero, 0.0, z)
         attractors.z[rows] = attractors.low[rows] = attractors.high[rows] = z
-        attractors.mean[rows], attractors.spread[rows], attractors.growth[rows] = (
-            system.sizes(z),
-            0.0,
-            growth,
-        )
+        attractors.mean[rows], attractors.growth[rows] = system.sizes(z), growth
+        attractors.spread[rows] = 0.0
 
     def record_averages(self, rows: Ints, fate: Fate, averages: Averages, lost: Mask) -> None:
         """Finish `rows` with `fate`; or at an equilibrium, if only their lost species moved."""
@@ -106,6 +102,5 @@ class SearchState:
         attractors.growth[rows], attractors.spread[rows], attractors.span[rows] = averages[3:]
         moves = high - low > MAX_RESTING_AMPLITUDE * batch.settings.tolerance * batch.scale[rows]
         still = ~moves.any(axis=1)
-        self.record_equilibria(
-            rows[still], z[still], np.where(z == -np.inf, averages.growth, 0)[still]
-        )
+        invasion_rates = np.where(z == -np.inf, averages.growth, 0)
+        self.record_equilibria(rows[still], z[still], invasion_rates[still])

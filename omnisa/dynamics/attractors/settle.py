@@ -68,11 +68,8 @@ class Verifier:
         deep = logged & (attractors.z < MIN_LOG_SIZE) & (attractors.z > -np.inf)
         claim = claim.with_sizes(deep, np.exp(MIN_LOG_SIZE))._replace(unit=claim.unit * ~deep)
         per_unit = np.where(logged, 1.0, claim.unit)
-        lap = Lap(
-            attractors.drift_time,
-            attractors.drift / per_unit,
-            (attractors.high - attractors.low) / per_unit,
-        )
+        amplitude = (attractors.high - attractors.low) / per_unit
+        lap = Lap(attractors.drift_time, attractors.drift / per_unit, amplitude)
         accuracy = self.widening * CYCLE_ACCURACY
         limits = (
             (accuracy, accuracy) if fate == Fate.CYCLE else (MONOTONE_DRIFT, IRREGULAR_ACCURACY)

@@ -12,6 +12,7 @@ Can be wrong: for transient chaos that ends after the interval. How long it last
 
 import numpy as np
 
+from omnisa.dynamics.attractors import shortcuts
 from omnisa.dynamics.attractors.extinction import lost_in_motion
 from omnisa.dynamics.attractors.history import DEEP_TROUGH, RARE_LOG_DEPTH
 from omnisa.dynamics.attractors.search_state import MAX_RESTING_AMPLITUDE, Averages, SearchState
@@ -41,7 +42,7 @@ MAX_AMPLITUDE_LOSS = 0.02  # that drift over the amplitude; a run that loses mor
 MIN_TREND_CORRELATION = 0.75  # of the parts with time; chance reaches it once in a thousand times
 MIN_DRIFT = 1e-4  # of the amplitude; the steps' errors can make a neutral torus drift by less
 MAX_STANDARD_ERROR = 0.03  # of a mean, relative: under a third of the stated accuracy
-MIN_DECLINE_Z_SCORE = 4.0  # in standard errors of the parts' rates; chance hardly ever gives it
+MIN_Z_SCORE = 4.0  # in standard errors of the parts' rates; chance hardly ever gives it
 # A transient has just ended if the last parts' amplitude is below this fraction of the median
 # part's, or below its cube of the largest.
 MIN_FINAL_AMPLITUDE = 0.2
@@ -137,7 +138,7 @@ def _falling(parts: Averages, growth: Floats) -> Mask:
     """The species that decline beyond chance. One that oscillates widely shows it in its highs."""
     highs = np.maximum(parts.high[::2], parts.high[1::2])
     steadily = (np.diff(highs, axis=0) < 0).all(axis=0) & (growth < 0)
-    return steadily | (growth < -MIN_DECLINE_Z_SCORE * parts.growth.std(axis=0) / np.sqrt(PARTS))
+    return steadily | (growth < -MIN_Z_SCORE * parts.growth.std(axis=0) / np.sqrt(PARTS))
 
 
 def _stationary(batch: Batch, rows: Ints, parts: Averages) -> tuple[Mask, Mask]:
@@ -168,17 +169,15 @@ def _combined(parts: Averages, counted: Mask) -> Averages:
     mean, growth = ((_WEIGHTS[:, None, None] * x).sum(axis=0) for x in (parts.mean, parts.growth))
     totals = np.where(counted & np.isfinite(mean), parts.mean - mean, 0.0).sum(axis=2)
     spread = np.sqrt((_WEIGHTS[:, None] * (parts.spread**2 + totals**2)).sum(axis=0))
-    return Averages(
-        mean, parts.low.min(axis=0), parts.high.max(axis=0), growth, spread, parts.span[0]
-    )
+    low, high = parts.low.min(axis=0), parts.high.max(axis=0)
+    return Averages(mean, low, high, growth, spread, parts.span[0])
 
 
 def _wandering(parts: Averages) -> Mask:
     """The species that become rare, and are not surely recovering."""
     error = parts.growth.std(axis=0) / np.sqrt(PARTS)
-    return (parts.low.min(axis=0) < -RARE_LOG_DEPTH) & (
-        parts.growth.mean(axis=0) < MIN_DECLINE_Z_SCORE * error
-    )
+    rare = parts.low.min(axis=0) < -RARE_LOG_DEPTH
+    return rare & (parts.growth.mean(axis=0) < MIN_Z_SCORE * error)
 
 
 def _give_up_means(
@@ -195,11 +194,6 @@ def _give_up_means(
     given_up = unsettled.any(axis=1) & (batch.steps[rows] > patience)
     search.finish(rows[given_up], Fate.INTERMITTENT)
     search.attractors.low[rows[given_up]] = np.where(lost, -np.inf, low)[given_up]
-
-
-def _damp(batch: Batch, rows: Ints, budget: int) -> None:
-    batch.implicit[rows] = True
-    _go_on(batch, rows, budget)
 
 
 def find_irregular(search: SearchState, rows: Ints, budget: int) -> None:
@@ -220,7 +214,8 @@ def find_irregular(search: SearchState, rows: Ints, budget: int) -> None:
     level, unsteady = _stationary(batch, rows, parts)
     done, vague = complete & (level | lost).all(axis=1), (unsteady & ~lost).any(axis=1)
     if dissipates:
-        move_towards_refuges(search, rows, parts.high, ~level & ~lost & complete[:, None])
+        if shortcuts.allowed(batch.system, batch.settings):
+            move_towards_refuges(search, rows, parts.high, ~level & ~lost & complete[:, None])
         done &= long_enough
         overdue = batch.steps[rows] > max_steps
         known = complete & (level | lost | _wandering(parts) & overdue[:, None]).all(axis=1)
@@ -232,7 +227,8 @@ def find_irregular(search: SearchState, rows: Ints, budget: int) -> None:
         # The errors of explicit steps can keep a focus oscillating, and implicit steps end that.
         faint = ((batch.amplitude(rows) < LEAST_ORBIT) | lost).all(axis=1)
         done &= ~faint
-        _damp(batch, rows[faint & complete], budget)
+        batch.implicit[rows[faint & complete]] = True
+        _go_on(batch, rows[faint & complete], budget)
     search.record_averages(rows[done], Fate.IRREGULAR, averages.only(done), lost[done])
     early, late = (half.mean(axis=0) for half in np.split(parts.growth, 2))
     search.attractors.growth_error[rows[done]] = np.abs(late - early).max(axis=1)[done]

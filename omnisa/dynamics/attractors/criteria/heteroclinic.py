@@ -40,9 +40,8 @@ def find_heteroclinic(search: SearchState, rows: Ints, budget: int) -> None:
     came_back = (history.bottom[rows] < top - VAST_DEPTH) & (
         batch.high[rows] > top - RARE_LOG_DEPTH
     )
-    history.revived[rows] |= came_back | (
-        (low < top - VAST_DEPTH) & (batch.z[rows] > top - RARE_LOG_DEPTH)
-    )
+    came_back |= (low < top - VAST_DEPTH) & (batch.z[rows] > top - RARE_LOG_DEPTH)
+    history.revived[rows] |= came_back
     history.bottom[rows] = np.minimum(history.bottom[rows], low)
     rows = rows[history.revived[rows].sum(axis=1) > 1]
     search.finish(rows, Fate.HETEROCLINIC)

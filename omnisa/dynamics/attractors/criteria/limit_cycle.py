@@ -31,13 +31,9 @@ def _locked_to_forcing(batch: Batch, rows: Ints, before: Floats) -> Mask:
     """Whether the forcing repeats too, and the run does not drift through its phases."""
     period, reach = batch.duration(rows), MAX_GAP_SUM * allowed_gap(batch, rows) * batch.scale[rows]
     differs = np.abs(extremes(batch, rows) - before).max(axis=1) > reach
+    z, q, t = batch.z[rows], batch.q[rows], batch.t[rows]
     for phase in FORCING_PHASES:
-        now, earlier = (
-            batch.system.rates(
-                batch.z[rows], batch.q[rows], batch.t[rows] + (phase - back) * period
-            )
-            for back in (0, 1)
-        )
+        now, earlier = (batch.system.rates(z, q, t + (phase - back) * period) for back in (0, 1))
         differs |= np.abs(now - earlier) * period[:, None] > reach
     agrees = ~(differs & (batch.weight[rows] > 0)).any(axis=1)
     return agrees & (period > MIN_FORCED_PERIOD * batch.seasons.year[rows])

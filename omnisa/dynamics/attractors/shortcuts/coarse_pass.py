@@ -11,6 +11,7 @@ Can be wrong: if a rate jumps, for the Jacobian does not show how trajectories p
 """
 
 from omnisa.dynamics.attractors.search_state import SearchState
+from omnisa.dynamics.attractors.shortcuts import allowed
 from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria
 from omnisa.dynamics.integration.monitors import MonitorFlags
 from omnisa.dynamics.integration.workspace import ReturnCode
@@ -25,7 +26,7 @@ MAX_CARRIED_ERROR = 0.01  # in log size; up to this, errors grow linearly, as th
 
 
 def applies(system: System, settings: Settings) -> bool:
-    return settings.shortcuts and system.takes_short_cuts and not system.may_jump
+    return allowed(system, settings) and not system.may_jump
 
 
 def coarse_round(search: SearchState, rows: Ints, steps: int) -> Ints:
@@ -39,8 +40,3 @@ def coarse_round(search: SearchState, rows: Ints, steps: int) -> Ints:
     ]
     find_equilibria(search, rows, steps)
     return rows[search.open[rows]]
-
-
-def run(search: SearchState, rows: Ints) -> None:
-    for steps in ROUND_STEPS:
-        rows = coarse_round(search, rows, steps)

@@ -115,10 +115,7 @@ def _extrapolate(trial: SearchState, rows: Ints, past: _Extrapolations) -> tuple
     arrived."""
     batch = trial.batch
     lost = lost_in_motion(trial, rows, batch.shift(rows) < 0, batch.trend(rows))
-    shift, amplitude = (
-        np.where(lost, 0.0, batch.shift(rows)),
-        _norm(batch.amplitude(rows) * ~lost),
-    )
+    shift, amplitude = np.where(lost, 0.0, batch.shift(rows)), _norm(batch.amplitude(rows) * ~lost)
     error = LAP_ERROR / 2 * batch.settings.tolerance * (1 + amplitude)
     before, at_start = past.shift[rows] * ~lost, past.shift_at_start[rows] * ~lost
     change = np.maximum(_norm(shift - before) - error, 0)
@@ -174,9 +171,9 @@ def _oscillating(batch: Batch, rows: Ints) -> Mask:
 
 def extrapolate_spirals(search: SearchState, rows: Ints, budget: int) -> None:
     batch, history = search.batch, search.history
-    system = batch.system
+
     # A web drifts on many time scales, and coarse steps cover them as cheaply: see `aperiodic`.
-    if system.dissipates or not (batch.settings.shortcuts and system.takes_short_cuts):
+    if batch.system.dissipates:
         return
     rows = rows[budget >= history.next_extrapolation[rows]]
     history.next_extrapolation[rows] = BACKOFF * budget

@@ -75,8 +75,7 @@ def record_foci(search: SearchState, rows: Ints, lost: Mask, damping: Floats) ->
 def find_foci(search: SearchState, rows: Ints, budget: int) -> None:
     """Compare the latest two segments. A shrinking amplitude is that at the start of each."""
     batch, history = search.batch, search.history
-    rows = rows[batch.steps[rows] > MIN_STEPS]
-    if not (len(rows) and batch.settings.shortcuts and batch.system.takes_short_cuts):
+    if not len(rows := rows[batch.steps[rows] > MIN_STEPS]):
         return
     lost = lost_in_motion(search, rows, batch.shift(rows) < 0, batch.trend(rows))
     amplitude, before = _widest(search, rows, lost), history.last_amplitude[rows]
@@ -85,19 +84,13 @@ def find_foci(search: SearchState, rows: Ints, budget: int) -> None:
     history.last_cubic[rows] = np.nan
     if not (tried := (amplitude < before) & (amplitude < MAX_NORMAL_FORM_AMPLITUDE)).any():
         return
-    rows, amplitude, before, time, earlier = (
-        x[tried] for x in (rows, amplitude, before, time, earlier)
-    )
+    rows, amplitude, before, time = rows[tried], amplitude[tried], before[tried], time[tried]
     foci = _circled_foci(search, rows, lost[tried])
     # The normal form, solved for its a.
     faded = np.exp(2 * foci.decay * time)
-    history.last_cubic[rows] = cubic = (
-        foci.decay * (faded / amplitude**2 - 1 / before**2) / (faded - 1)
-    )
-    normal = (
-        (cubic > 0)
-        & (np.abs(cubic / earlier - 1) < CUBIC_TOLERANCE)
-        & (amplitude < MAX_AMPLITUDE_RATIO * before)
-    )
+    cubic = foci.decay * (faded / amplitude**2 - 1 / before**2) / (faded - 1)
+    history.last_cubic[rows] = cubic
+    normal = (cubic > 0) & (np.abs(cubic / earlier[tried] - 1) < CUBIC_TOLERANCE)
+    normal &= amplitude < MAX_AMPLITUDE_RATIO * before
     bound = normal | _damped_linearly(amplitude, np.log(amplitude / before) / time, foci)
     search.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])

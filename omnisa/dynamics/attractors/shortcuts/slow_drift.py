@@ -20,13 +20,11 @@ MAX_MOVE = 4.0  # in log size
 
 def move_towards_refuges(search: SearchState, rows: Ints, highs: Floats, drifting: Mask) -> None:
     """Move the rare `drifting` species. `highs` is (parts, runs, states), of equally long parts."""
-    batch = search.batch
-    if not (batch.settings.shortcuts and batch.system.takes_short_cuts):
-        return
+
     first, middle, last = (x.max(axis=0) for x in np.split(highs[len(highs) % 3 :], 3))
     slowing = (last - middle) / (middle - first)
     # The rest of a geometric series.
     move = np.clip((last - middle) * slowing / (1 - slowing), -MAX_MOVE, MAX_MOVE)
     stays_rare = highs.max(axis=0) + np.maximum(move, 0) < search.history.top[rows] - RARE_LOG_DEPTH
     monotone = (np.diff(np.maximum(highs[::2], highs[1::2]), axis=0) * move > 0).all(axis=0)
-    batch.z[rows] += np.where(drifting & stays_rare & monotone & (slowing < 1), move, 0.0)
+    search.batch.z[rows] += np.where(drifting & stays_rare & monotone & (slowing < 1), move, 0.0)

@@ -51,9 +51,8 @@ def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[
     limit = system.rates(sunk(system, z, dropped, now), q, t)
     # The tangent shows a species that would do better in smaller numbers, or with a rival gone.
     slopes = np.where(dropped[:, None], system.jacobian(z, q, t), 0.0)
-    relief = np.where(
-        system.has_inflow, np.minimum(slopes.sum(axis=2), 0), np.minimum(slopes, 0).sum(axis=2)
-    )
+    together, singly = np.minimum(slopes.sum(axis=2), 0), np.minimum(slopes, 0).sum(axis=2)
+    relief = np.where(system.has_inflow, together, singly)
     falls = (~dropped | ((limit < 0) & (now - relief < 0))).all(axis=1)
     # Where only the ratio of two rare species counts, the limit depends on the path.
     several = (dropped & ~system.has_inflow).any(axis=1) & (dropped.sum(axis=1) > 1)
@@ -64,11 +63,10 @@ def _stay_lost(batch: Batch, rows: Ints, roots: Floats, dropped: Mask) -> tuple[
 
 def find_equilibria(search: SearchState, rows: Ints, budget: int) -> None:
     batch, system = search.batch, search.batch.system
-    if not (len(rows) and batch.settings.shortcuts and system.takes_short_cuts):
+    if not len(rows):
         return None
-    radius = (
-        RADIUS_WITH_JUMPS if system.may_jump else RADIUS_WITH_CORNERS if system.may_bend else RADIUS
-    )
+    radius = RADIUS_WITH_CORNERS if system.may_bend else RADIUS
+    radius = RADIUS_WITH_JUMPS if system.may_jump else radius
     radius = min(radius, RADIUS_WITH_MANY_STATES) if system.n > MANY_STATES else radius
     roots = propose_roots(search, rows)
     near = (np.abs(batch.z[rows] - roots) <= radius * batch.scale[rows]) | (roots == -np.inf)
