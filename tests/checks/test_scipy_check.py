@@ -13,7 +13,7 @@ import omnisa
 from omnisa.checks import scipy_check
 from omnisa.checks.against_scipy import compare, plain_runs
 from omnisa.checks.expected.families import FAMILIES
-from omnisa.dynamics.reference.forcing import Forcing
+from omnisa.dynamics.reference.forcing import RunForcing
 from omnisa.dynamics.reference.rates import Rates
 from omnisa.files.schema import family
 from omnisa.outputs.base import Column, Output
@@ -126,9 +126,9 @@ def test_a_slow_drift_is_no_rest_for_scipy():
 
 def test_the_reference_finds_breaks_and_seasons_itself():
     rates = {"x": "(t % 10 < 1) + exp(-(t - 55)**2) + sin(t/4) - x"}
-    forcing = Forcing(model(rates).equations, np.empty(0), ())
+    forcing = RunForcing(model(rates).equations, np.empty(0), ())
     assert [forcing.next_break(t) for t in (0.5, 2, 52)] == approx([1, 10, 55])
-    assert (forcing.year, forcing.last_switch) == approx((8 * np.pi, 55))
+    assert (forcing.period, forcing.last_switch) == approx((8 * np.pi, 55))
 
 
 def test_the_reference_has_the_rates_of_a_web_as_they_are_written():

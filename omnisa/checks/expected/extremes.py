@@ -4,7 +4,7 @@ import numpy as np
 
 from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
 from omnisa.checks.expected.solution import ReferenceSolution
-from omnisa.dynamics.reference.grid import Grid
+from omnisa.dynamics.reference.grid import DenseOutput
 from omnisa.equations.save_at import Span
 from omnisa.outputs.base import Output
 from omnisa.outputs.extremes import Extreme, Peak
@@ -31,7 +31,7 @@ def _accuracy_of_extremes(solution: ReferenceSolution) -> float:
     return solution.accuracy * (EXTREMES if moves else 1)
 
 
-def _in_window(solution: ReferenceSolution, grid: Grid, lowest: bool) -> Estimate:
+def _in_window(solution: ReferenceSolution, grid: DenseOutput, lowest: bool) -> Estimate:
     high = grid.sizes.max(axis=0)
     sizes, error = solution.on_the_way(grid.sizes.min(axis=0) if lowest else high)
     depth = _depth(grid.log_sizes.min(axis=0), high) if lowest else 1.0
@@ -77,7 +77,10 @@ def peak(output: Peak, solution: ReferenceSolution) -> Columns:
     if output.window:
         noise = solution.on_the_way(0 * high).error
     else:
-        noise, high = solution.path.noise, np.where(solution.limit.high == np.inf, np.inf, high)
+        noise, high = (
+            solution.path.absolute_error,
+            np.where(solution.limit.high == np.inf, np.inf, high),
+        )
     if output.family == "peak":
         error = accuracy_of_peaks(solution, output.window) * np.abs(high) + noise
         return _by_state(output, solution, Estimate(high, np.where(np.isinf(high), 0.0, error)))
@@ -102,7 +105,7 @@ def _bounds_of_log_lows(solution: ReferenceSolution, window: Span | None) -> tup
         noise, high = solution.on_the_way(0 * low).error, grid.sizes.max(axis=0)
         accuracy = EXTREMES * solution.trajectory_accuracy
     else:
-        limit, noise = solution.limit, solution.path.noise
+        limit, noise = solution.limit, solution.path.absolute_error
         low, log_low, high = limit.low, limit.log_low, limit.high
         accuracy = WANDERING if solution.irregular else _accuracy_of_extremes(solution)
     error = accuracy * np.where(high > 0, _depth(log_low, high), np.nan_to_num(-log_low, posinf=1))

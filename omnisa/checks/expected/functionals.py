@@ -7,8 +7,8 @@ from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate
 from omnisa.checks.expected.extremes import accuracy_of_peaks
 from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.tolerances import DOUBTS
-from omnisa.dynamics.reference.events import SAME_TIME
-from omnisa.dynamics.reference.grid import Grid
+from omnisa.dynamics.reference.events import TIME_TOLERANCE
+from omnisa.dynamics.reference.grid import DenseOutput
 from omnisa.outputs.functionals import FirstTime, Highest, Integral, Mean, OfFormula
 from omnisa.util.arrays import Floats
 
@@ -27,8 +27,8 @@ def _along(output: OfFormula, solution: ReferenceSolution) -> tuple[Floats, Esti
     return grid.t, solution.formula(output.expression(solution.model), grid.t, sizes)
 
 
-def _with_errors(solution: ReferenceSolution, grid: Grid, accuracy: float) -> Estimate:
-    return Estimate(grid.sizes, accuracy * np.abs(grid.sizes) + solution.path.noise)
+def _with_errors(solution: ReferenceSolution, grid: DenseOutput, accuracy: float) -> Estimate:
+    return Estimate(grid.sizes, accuracy * np.abs(grid.sizes) + solution.path.absolute_error)
 
 
 def _reads_endless_accumulator(output: OfFormula, solution: ReferenceSolution) -> bool:
@@ -116,5 +116,5 @@ def first_time(output: FirstTime, solution: ReferenceSolution) -> Columns:
     if not len(surely):
         return {"": UNKNOWN if len(maybe) or _may_come_later(output, solution) else NO_VALUE}
     time = between(t[max(maybe[0] - 1, 0)], t[surely[0]])
-    drift = solution.trajectory_accuracy * (time.value - t[0]) + SAME_TIME * abs(time.value)
+    drift = solution.trajectory_accuracy * (time.value - t[0]) + TIME_TOLERANCE * abs(time.value)
     return {"": estimate(time.value, time.error + drift)}

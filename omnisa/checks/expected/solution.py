@@ -10,10 +10,10 @@ from sympy import Expr
 from omnisa.checks.expected.estimate import Estimate, propagated
 from omnisa.checks.tolerances import ACCURACY, DOUBTS, TRAJECTORY_ACCURACY, widened
 from omnisa.dynamics.reference.budget import Budget, Ended
-from omnisa.dynamics.reference.events import SAME_TIME
-from omnisa.dynamics.reference.grid import Grid, at_times, refined
+from omnisa.dynamics.reference.events import TIME_TOLERANCE
+from omnisa.dynamics.reference.grid import DenseOutput, at_times, refined
 from omnisa.dynamics.reference.limit import Limit, limit
-from omnisa.dynamics.reference.path import Path, Piece
+from omnisa.dynamics.reference.path import Integration, Piece
 from omnisa.dynamics.reference.run import Run
 from omnisa.equations import algebra
 from omnisa.equations.save_at import SaveAt, Span
@@ -72,7 +72,7 @@ class ReferenceSolution:
         return float(widened(TRAJECTORY_ACCURACY, self.model.solver))
 
     @once
-    def _way(self) -> tuple[Path, Ended | None]:
+    def _way(self) -> tuple[Integration, Ended | None]:
         path, save_at = self.run.path(self.budget), self.save_at
         edges = [edge for window in save_at.windows for edge in window]
         stops = save_at.times if len(save_at.times) <= MOST_STOPS else save_at.times[-1:]
@@ -89,23 +89,25 @@ class ReferenceSolution:
             raise Ended(str(end))
         return path.pieces if end and path.pieces else [*path.pieces, path.end]
 
-    def at(self, times: Sequence[float] | Floats) -> Grid:
+    def at(self, times: Sequence[float] | Floats) -> DenseOutput:
         return at_times(self._pieces_until(times[-1]), np.array(times))
 
-    def during(self, window: Span) -> Grid:
+    def during(self, window: Span) -> DenseOutput:
         """The run in a window, with the effect of an event at its end."""
-        first, last = (edge + np.array([-1, 1]) * 2 * SAME_TIME * abs(edge) for edge in window)
+        first, last = (edge + np.array([-1, 1]) * 2 * TIME_TOLERANCE * abs(edge) for edge in window)
         pieces = [p for p in self._pieces_until(window[1]) if first[0] <= p.t[0] <= last[1]]
         return refined([p if p.t[-1] <= last[1] else _start_of(p) for p in pieces], FINE, PARTS)
 
     def on_the_way(self, sizes: Floats) -> Estimate:
         """Sizes from `at` or `during`, with their errors."""
-        return Estimate(sizes, self.trajectory_accuracy * np.abs(sizes) + self._way[0].noise)
+        return Estimate(
+            sizes, self.trajectory_accuracy * np.abs(sizes) + self._way[0].absolute_error
+        )
 
     # The long run.
 
     @once
-    def _long_run(self) -> tuple[Path, Limit | Ended]:
+    def _long_run(self) -> tuple[Integration, Limit | Ended]:
         path = self.run.path(self.budget)
         try:
             return path, limit(path, self.run.transient, self.steps)
@@ -119,7 +121,7 @@ class ReferenceSolution:
         return found
 
     @property
-    def path(self) -> Path:
+    def path(self) -> Integration:
         """The path on which the limit was found."""
         _ = self.limit
         return self._long_run[0]
@@ -148,7 +150,7 @@ class ReferenceSolution:
     def accuracy(self) -> float:
         """The relative error that is allowed in a mean size on the attractor."""
         stated = max(ACCURACY[self.limit.regime], ACCURACY.get(self.stated_regime, 0.0))
-        doubt = DOUBTS * self.limit.doubt if self.irregular else 0.0
+        doubt = DOUBTS * self.limit.mean_error if self.irregular else 0.0
         if (accuracy := float(widened(stated, self.model.solver)) + doubt) > VAGUE:
             raise Ended("unsettled")
         return accuracy
@@ -157,7 +159,7 @@ class ReferenceSolution:
         """Sizes on the attractor, with their errors. One that crosses 0 is judged by its swing."""
         path, found = self.path, self.limit
         swing = np.where(path.signed, found.high - found.low, 0.0)
-        error = accuracy * (np.abs(sizes) + swing) + path.noise
+        error = accuracy * (np.abs(sizes) + swing) + path.absolute_error
         error += LOST * path.peak * (found.low <= 0)
         return Estimate(sizes, np.where(np.isinf(sizes), 0.0, error))
 
@@ -172,12 +174,12 @@ class ReferenceSolution:
         return [p for p, part in zip(path.pieces, parts, strict=True) if first <= part <= last]
 
     @once
-    def approach(self) -> Grid:
+    def approach(self) -> DenseOutput:
         """The run from its start until it has settled."""
         return refined(self.path.pieces, FINE, PARTS)
 
     @once
-    def attractor(self) -> tuple[Grid, Grid]:
+    def attractor(self) -> tuple[DenseOutput, DenseOutput]:
         """The second quarter of that, and its second half. Each of them covers the attractor."""
         early, late = self.last_pieces(1 / 4, 1 / 2), self.last_pieces(1 / 2, 1)
         return refined(early, FINE, PARTS), refined(late, FINE, PARTS)

@@ -9,9 +9,9 @@ from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.tolerances import DOUBTS
 from omnisa.dynamics.reference import linear
 from omnisa.dynamics.reference.forcing import all_formulas
-from omnisa.dynamics.reference.grid import Grid, refined
-from omnisa.dynamics.reference.limit import NEARLY_STILL
-from omnisa.dynamics.reference.path import CALLS_IN_A_STEP
+from omnisa.dynamics.reference.grid import DenseOutput, refined
+from omnisa.dynamics.reference.limit import MIN_CYCLE_AMPLITUDE
+from omnisa.dynamics.reference.path import CALLS_PER_STEP
 from omnisa.dynamics.reference.period import least_period
 from omnisa.equations import algebra
 from omnisa.outputs.base import Output
@@ -49,7 +49,7 @@ def at_rest(
     solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
 ) -> Estimate:
     """A measure of the Jacobian within the conserved totals; by default its leading eigenvalue."""
-    if not (states := present(solution)).any() or solution.path.forcing.year:
+    if not (states := present(solution)).any() or solution.path.forcing.period:
         return UNKNOWN
     basis = linear.free_directions(solution.path, states)
     matrices = basis.T @ jacobians(solution) @ basis
@@ -104,14 +104,14 @@ def _staying(solution: ReferenceSolution) -> Mask:
 
 def _least_period(solution: ReferenceSolution) -> float:
     path, (early, late) = solution.path, solution.attractor
-    grid = Grid(*map(np.concatenate, zip(early, late, strict=True)))
+    grid = DenseOutput(*map(np.concatenate, zip(early, late, strict=True)))
     z = np.where(
         np.isfinite(grid.log_sizes).all(axis=0) & path.logged,
         grid.log_sizes,
         grid.sizes / path.peak,
     )
     swings = np.where(_staying(solution), np.ptp(z[len(early.t) :], axis=0), 0.0)
-    widest_first = np.argsort(-swings)[: (swings > NEARLY_STILL).sum()]
+    widest_first = np.argsort(-swings)[: (swings > MIN_CYCLE_AMPLITUDE).sum()]
     return least_period(grid.t, z[:, widest_first]) if len(widest_first) else np.nan
 
 
@@ -136,7 +136,7 @@ def _exponent_along(
     """The exponent in this part of the run, and the mean speed of stretching there."""
     path, staying = solution.path, _staying(solution)
     grid = refined(solution.last_pieces(*pieces), 1, 1)
-    solution.budget.spent += len(grid.t) * (1 + staying.sum()) / CALLS_IN_A_STEP
+    solution.budget.spent += len(grid.t) * (1 + staying.sum()) / CALLS_PER_STEP
     solution.budget.check()
     middles = grid._replace(t=(grid.t[1:] + grid.t[:-1]) / 2)
     weights = np.diff(grid.t) * np.sin(np.pi * (middles.t - grid.t[0]) / np.ptp(grid.t)) ** 4
@@ -149,7 +149,7 @@ def _exponent_along(
 
 def lyapunov(_: Output, solution: ReferenceSolution) -> Columns:
     path, regime = solution.path, solution.limit.regime
-    if regime == "equilibrium" and not path.forcing.year:
+    if regime == "equilibrium" and not path.forcing.period:
         return {"": _of_equilibrium(solution)}
     if regime == "cycle" and path.forcing.autonomous and _least_period(solution) > 0:
         # A shift along the cycle neither grows nor shrinks.
@@ -175,4 +175,4 @@ def variability(_: Output, solution: ReferenceSolution) -> Columns:
         total = grid.sizes[:, solution.species & ~solution.limit.lost].sum(axis=1)
         found.append(np.sqrt(grid.mean((total - grid.mean(total)) ** 2)) / grid.mean(total))
     error = DOUBTS * (solution.accuracy * found[1] + abs(found[1] - found[0]))
-    return {"": estimate(found[1], error + NEARLY_STILL)}
+    return {"": estimate(found[1], error + MIN_CYCLE_AMPLITUDE)}

@@ -1,1 +1,1 @@
-"""What is measured on a known attractor, or on the way to it."""
+"""Quantities that are measured on a known attractor, or on the transient that leads to it."""

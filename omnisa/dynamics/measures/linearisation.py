@@ -1,4 +1,4 @@
-"""A system in the form in which its equilibria are studied."""
+"""The Jacobians and eigenvalues of a system at its equilibria."""
 
 import numpy as np
 
@@ -8,15 +8,16 @@ from omnisa.dynamics.structure.totals import LATE
 from omnisa.dynamics.systems.system import UNEVEN, System
 from omnisa.util.arrays import Floats, Ints, Mask
 
-NEUTRAL = 1e-12
-"""As a part of the Jacobian's size: the rate of return that only rounding gives to a total."""
-NUDGE = 1e-5
-"""The stated accuracy of an equilibrium. A threshold that is nearer may be what holds it."""
+ZERO_RETURN_RATE = 1e-12  # of the Jacobian's size: what round-off gives to a conserved quantity
+THRESHOLD_DISTANCE = 1e-5  # an equilibrium's stated accuracy; a threshold this near may hold it
 
 
 class Linearisation:
-    """States with an inflow are plain here, so that a group of them that is lost keeps its
-    eigenvalues. Tallies are left out, as if they were absent."""
+    """A system in the coordinates in which its equilibria are studied.
+
+    States with an inflow are plain here, so that a group of them that is lost keeps its
+    eigenvalues. Accumulators are left out, as if they were absent.
+    """
 
     def __init__(self, system: System, parameters: Floats, initial: Floats) -> None:
         self.left_out = system.left_out
@@ -36,20 +37,20 @@ class Linearisation:
         return self.system.jacobian(z, self.q[rows], np.full(len(z), LATE))
 
     def totals(self, z: Floats, rows: Ints) -> Floats:
-        """Those that no disturbance of the equilibrium may change.
+        """The conserved quantities, which no disturbance of the equilibrium may change.
 
-        A sum that the equations restore to 1 is none, unless it is one of shares.
+        A sum that the equations restore to 1 is not one of them, unless it is a sum of shares.
         """
         system = self.system
         known = np.where(np.isnan(z), self.start[rows], z)
-        # A lost species takes part in a total all the same.
+        # A lost species takes part in a conserved quantity all the same.
         totals = system.totals(self.parameters[rows], known, self.start[rows] > -np.inf)
         if totals.size and not system.logged.all():
             weights, jacobian = totals[..., :-1], self.jacobian(known, rows)
             sizes = np.where(system.logged, system.sizes(known), 1.0)[:, None]
             change = np.einsum("rki,rij->rkj", weights * sizes, np.nan_to_num(jacobian))
             flows = np.einsum("rki,rij->rk", np.abs(weights * sizes), np.abs(jacobian))
-            restored = (change * weights).sum(axis=2) < -NEUTRAL * flows
+            restored = (change * weights).sum(axis=2) < -ZERO_RETURN_RATE * flows
             totals[restored & (weights * ~system.logged).any(axis=2)] = 0.0
         return totals
 
@@ -60,11 +61,12 @@ class Linearisation:
         )
 
     def off_balance(self, z: Floats) -> Mask:
-        """The runs that a threshold in the rates holds at z, on either side of it."""
+        """By run, whether the rates fail to vanish at or beside z, as where a threshold holds
+        it."""
         system, t = self.system, np.full(len(z), LATE)
-        nudge = NUDGE * np.where(
+        offset = THRESHOLD_DISTANCE * np.where(
             system.logged | np.isinf(z), 1.0, np.abs(z) + (z == 0) * system.typical
         )
-        nudge *= np.linspace(*UNEVEN, system.n)
+        offset *= np.linspace(*UNEVEN, system.n)
         sides = (0, 1, -1) if system.may_jump else (0,)
-        return np.any([roots.off_balance(system, z + k * nudge, self.q, t) for k in sides], (0, 2))
+        return np.any([roots.off_balance(system, z + k * offset, self.q, t) for k in sides], (0, 2))

@@ -1,7 +1,7 @@
-"""The largest Lyapunov exponent of runs that move, from how fast near neighbours part.
+"""The largest Lyapunov exponent of runs that move, from how fast nearby trajectories separate.
 
-This is Benettin's method: the neighbours are brought back, along the same directions, whenever they
-have moved a few times nearer or further. It needs no Jacobian, and so holds across events too.
+This is the method of Benettin et al. (1980): the separation is rescaled, in the same direction,
+whenever it has grown or shrunk a few times. It needs no Jacobian, and so holds across events too.
 """
 
 import numpy as np
@@ -16,27 +16,25 @@ from omnisa.equations.algebra import TIME, evaluate
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-APART = 1e-6
-"""In log size. Neighbours take nearly the same steps, so most of their errors cancel."""
-AIM, TOO_FAR = 3.0, 7.0
-"""The logarithm of the change in distance. Beyond the second, the interval is tried again shorter:
-the neighbours have left the linear flow, or have merged, or an event has caught only one."""
-FIRST_INTERVALS, MOST_INTERVALS = 16, 1500
-"""In so many, chaos parts the neighbours by e**3000, and its exponent is known to about 2%."""
-MOST_INTERVALS_IN_A_PERIOD = 6000
-"""A cycle's exponent needs its whole period. One that contracts by more than e**12000 gets none."""
-FEWEST_STEPS = 8
-"""In an interval. Each then changes the distance by a factor that it gets right to 1e-5."""
-SHORTER, LONGER, SHORTEST = 0.37, 1.5, 1e-3
-"""The factors by which an interval changes; and its least part of the whole time."""
-YEARS = 100
-"""For a run at rest under seasons that never repeat."""
-NEAREST = 1e-16
-"""Neighbours that an event has put on the same point count as this far apart."""
+SEPARATION = 1e-6  # in log size; neighbours take nearly the same steps, so most errors cancel
+MIN_SEPARATION = 1e-16  # neighbours that an event has put on one point count as this far apart
+TARGET_LOG_CHANGE = 3.0  # of the separation in one interval
+# Beyond this the interval is tried again shorter: the neighbours have left the linear flow, or have
+# merged, or an event has caught only one.
+MAX_LOG_CHANGE = 7.0
+FIRST_INTERVALS = 16  # the first interval is the whole time over this
+MAX_INTERVALS = 1500  # chaos then stretches by e**3000, and its exponent is known to about 2%
+MAX_INTERVALS_PER_PERIOD = 6000  # a cycle that contracts by more than e**12000 gets no exponent
+MIN_INTERVAL_STEPS = 8  # each step then changes the separation by a factor that is right to 1e-5
+INTERVAL_SHRINK = 0.37  # factor on the interval after a change above the target
+INTERVAL_GROWTH = 1.5  # factor after any other
+MIN_INTERVAL = 1e-3  # of the whole time; a contraction within a shorter one is due to an event
+FORCING_PERIODS = 100  # the time for a run at rest under a forcing that never repeats
+ROUNDOFF_TOLERANCE = 1e-6  # relative: for an event's effect on a total, and the end of a period
 
 
 def _changed_by_events(system: System, parameters: Floats, weights: Floats) -> Mask:
-    """By run and total."""
+    """By run and conserved quantity, whether some event changes it."""
     equations, changed = system.equations, np.zeros(weights.shape[:2], bool)
     sizes = system.typical * np.linspace(*UNEVEN, system.n)
     values = dict(
@@ -46,13 +44,15 @@ def _changed_by_events(system: System, parameters: Floats, weights: Floats) -> M
         shifts = np.zeros((len(parameters), 1, system.n))
         for i, size in event.changes:
             shifts[:, 0, i] = evaluate(size, values | {TIME.name: equations.start}) - sizes[i]
-        changed |= np.abs((weights * shifts).sum(axis=2)) > APART * np.abs(weights * shifts).sum(
-            axis=2
-        )
+        changed |= np.abs((weights * shifts).sum(axis=2)) > ROUNDOFF_TOLERANCE * np.abs(
+            weights * shifts
+        ).sum(axis=2)
     return changed
 
 
 class _Neighbours:
+    """Runs on their attractors, each integrated together with slightly displaced copies."""
+
     def __init__(
         self, system: System, parameters: Floats, z: Floats, t: Floats, settings: Settings
     ) -> None:
@@ -63,7 +63,7 @@ class _Neighbours:
         self.totals[_changed_by_events(system, parameters, self.totals[..., :-1])] = 0.0
 
     def _follow(self, rows: Ints, directions: Floats, end: Floats) -> tuple[Floats, Floats, Floats]:
-        """The runs' coordinates and times at the end, and the directions then."""
+        """Integrate to `end`. Return the coordinates, the times and the evolved `directions`."""
         count, n = directions.shape[1] + 1, self.system.n
         each = np.repeat(rows, count)
         batch = Batch(self.system, self.parameters[each], self.z[each], self.settings, self.t[each])
@@ -71,34 +71,41 @@ class _Neighbours:
         sizes = np.where(self.present[each], self.system.sizes(self.z[each]), 0.0)
         batch.conserve(np.concatenate([weights, weights @ sizes[..., None]], axis=2))
         # Steps that follow the run well may still be too long to follow a fast approach to it.
-        batch.max_step[:] = np.minimum(batch.max_step, (end.repeat(count) - batch.t) / FEWEST_STEPS)
-        shifts = np.concatenate([np.zeros((len(rows), 1, n)), APART * directions], axis=1)
+        batch.max_step[:] = np.minimum(
+            batch.max_step, (end.repeat(count) - batch.t) / MIN_INTERVAL_STEPS
+        )
+        shifts = np.concatenate([np.zeros((len(rows), 1, n)), SEPARATION * directions], axis=1)
         batch.move(batch.everyone, shifts.reshape(-1, n) * self.units[each])
         arrived = np.isin(batch.everyone, batch.advance_to(batch.everyone, np.repeat(end, count)))
         z = np.where(arrived[:, None], batch.z, np.nan).reshape(len(rows), count, n)
-        apart = (z[:, 1:] - z[:, :1]) / (APART * self.units[rows, None])
+        apart = (z[:, 1:] - z[:, :1]) / (SEPARATION * self.units[rows, None])
         return z[:, 0], batch.t[::count], np.where(z[:, :1] == -np.inf, 0.0, apart)
 
-    def carry(self, directions: Floats, time: Floats, most: int) -> tuple[Floats, Floats]:
-        """The directions after this time, scaled to a length of 1; and the scale's logarithm."""
+    def evolve(self, directions: Floats, time: Floats, limit: int) -> tuple[Floats, Floats]:
+        """Evolve `directions`, of shape (runs, k, states), for `time` in at most `limit` intervals.
+
+        Return them rescaled to a largest entry of 1, and the logarithm of their growth.
+        """
         directions, end = directions * self.present[:, None], self.t + time
         growth, interval, rows = (
             np.zeros(len(time)),
             time / FIRST_INTERVALS,
             np.flatnonzero(self.present.any(axis=1)),
         )
-        for _ in range(most):
+        for _ in range(limit):
             if not len(rows):
                 break
             stop = np.minimum(self.t[rows] + interval[rows], end[rows])
             z, t, moved = self._follow(rows, directions[rows], stop)
-            length = np.maximum(np.abs(moved).max(axis=(1, 2)), NEAREST / APART)
+            length = np.maximum(np.abs(moved).max(axis=(1, 2)), MIN_SEPARATION / SEPARATION)
             change = np.log(length)
             # An event can close any distance at once, however short the interval.
             jumps = bool(self.system.equations.events) & (change < 0)
-            jumps &= interval[rows] <= SHORTEST * time[rows]
-            interval[rows] *= np.where((np.abs(change) > AIM) & ~jumps, SHORTER, LONGER)
-            kept = rows[taken := ~(np.abs(change) > TOO_FAR) | jumps]
+            jumps &= interval[rows] <= MIN_INTERVAL * time[rows]
+            interval[rows] *= np.where(
+                (np.abs(change) > TARGET_LOG_CHANGE) & ~jumps, INTERVAL_SHRINK, INTERVAL_GROWTH
+            )
+            kept = rows[taken := ~(np.abs(change) > MAX_LOG_CHANGE) | jumps]
             self.z[kept], self.t[kept] = z[taken], t[taken]
             directions[kept] = (moved / length[:, None, None])[taken]
             growth[kept] += change[taken]
@@ -106,27 +113,29 @@ class _Neighbours:
         return directions, growth
 
     def floquet(self, period: Floats) -> Floats:
-        """The exponent of a cycle, from the map of one period."""
+        """The largest Floquet exponent of a cycle, from its monodromy matrix."""
         n, end = self.system.n, self.t + period
         directions = np.tile(np.eye(n), (len(period), 1, 1))
-        monodromy, growth = self.carry(directions, period, MOST_INTERVALS_IN_A_PERIOD)
-        growth[self.present.any(axis=1) & (end - self.t > APART * period)] = np.nan
+        monodromy, growth = self.evolve(directions, period, MAX_INTERVALS_PER_PERIOD)
+        growth[self.present.any(axis=1) & (end - self.t > ROUNDOFF_TOLERANCE * period)] = np.nan
         return (growth + np.log(np.abs(spectrum(monodromy)).max(axis=1))) / period
 
     def mean_growth(self, time: Floats) -> Floats:
         uneven, began = np.cos(np.arange(self.system.n)), self.t.copy()
-        _, growth = self.carry(np.tile(uneven, (len(time), 1, 1)), time, MOST_INTERVALS)
+        _, growth = self.evolve(np.tile(uneven, (len(time), 1, 1)), time, MAX_INTERVALS)
         return np.where(self.present.any(axis=1), growth / (self.t - began), -np.inf)
 
 
 def exponents(
     system: System, parameters: Floats, attractors: Attractors, settings: Settings, period: Floats
 ) -> Floats:
-    """NaN for a run at rest without seasons, whose exponent is its leading eigenvalue's."""
+    """Each run's largest exponent; NaN at an unforced equilibrium, where it is an eigenvalue."""
     found, year = np.full(len(period), np.nan), system.seasons(parameters)
     rests, irregular = attractors.fate == Fate.EQUILIBRIUM, attractors.fate == Fate.IRREGULAR
     period = np.where(rests & year.periodic, year.year, period)
-    time = np.where(irregular, PARTS / 2 * attractors.span, np.where(rests, YEARS * year.year, 0.0))
+    time = np.where(
+        irregular, PARTS / 2 * attractors.span, np.where(rests, FORCING_PERIODS * year.year, 0.0)
+    )
     for form, settled in attractors.by_form(system):
         for repeats in (True, False):
             rows = settled[

@@ -12,39 +12,42 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats
 
-SAME = 1e-3
-"""As a part of each state's swing: the stated accuracy of a cycle."""
-PHASE = 0.381966
-"""The part of its span by which a run first moves on. It may have stopped right on an event, where
-its state has two values; the golden section is unlike any simple fraction of a period."""
+PERIOD_TOLERANCE = 1e-3  # of each state's amplitude: the stated accuracy of a cycle
+# The fraction of its span by which a run first moves on. It may have stopped right on an event,
+# where its state has two values; the golden section is unlike any simple fraction of a period.
+PHASE_OFFSET = 0.381966
 _DIVISORS = [k for k in range(2 * SPANS[-1], 1, -1) if 2 * SPANS[-1] % k == 0]
 
 
-def _laps(batch: Batch, span: Floats) -> Floats:
+def _unforced_laps(batch: Batch, span: Floats) -> Floats:
     """How many periods the span of an unforced run holds, by its first return to where it is."""
-    batch.until[:], batch.weight[:] = batch.t + span / 2 * (1 + SAME), 1.0
-    batch.segment(batch.everyone, batch.settings.most_steps, SAME)
+    batch.until[:], batch.weight[:] = batch.t + span / 2 * (1 + PERIOD_TOLERANCE), 1.0
+    batch.segment(batch.everyone, batch.settings.most_steps, PERIOD_TOLERANCE)
     laps = span / batch.duration(batch.everyone)
-    whole = (batch.stop == ReturnCode.RETURNED) & (np.abs(laps / laps.round() - 1) < SAME)
+    whole = (batch.stop == ReturnCode.RETURNED) & (
+        np.abs(laps / laps.round() - 1) < PERIOD_TOLERANCE
+    )
     return np.where(whole, laps.round(), 1.0)
 
 
-def _laps_in_seasons(batch: Batch, attractors: Attractors) -> Floats:
-    """Likewise under forcing, where only whole years, or halves of them, can be periods."""
+def _forced_laps(batch: Batch, attractors: Attractors) -> Floats:
+    """How many periods the span of a forced run holds. Each is a multiple of half the forcing's."""
     start, began, speed = batch.z.copy(), batch.t.copy(), batch.rates(batch.everyone)
-    allowed = SAME * (
+    allowed = PERIOD_TOLERANCE * (
         np.nan_to_num(attractors.high - attractors.low, posinf=1) + MIN_AMPLITUDE * batch.scale
     )
-    # The square of a wave repeats after half a year.
-    years = np.rint(attractors.span / batch.seasons.year) * (
+    # The square of a wave repeats after half its period.
+    units = np.rint(attractors.span / batch.seasons.year) * (
         1 if batch.system.equations.events else 2
     )
     laps = np.ones(len(start))
     for k in _DIVISORS:
-        if len(tried := np.flatnonzero(batch.seasons.periodic & (years % k == 0) & (laps == 1))):
+        if len(tried := np.flatnonzero(batch.seasons.periodic & (units % k == 0) & (laps == 1))):
             rows = batch.advance_to(tried, began + attractors.span / k)
             gap = np.abs(batch.z[rows] - start[rows])
-            turn = np.abs(batch.rates(rows) - speed[rows]) - np.sqrt(SAME) * np.abs(speed[rows])
+            turn = np.abs(batch.rates(rows) - speed[rows]) - np.sqrt(PERIOD_TOLERANCE) * np.abs(
+                speed[rows]
+            )
             differs = (gap > allowed[rows]) | (
                 turn * (attractors.span[rows, None] / k) > allowed[rows]
             )
@@ -52,17 +55,17 @@ def _laps_in_seasons(batch: Batch, attractors: Attractors) -> Floats:
     return laps
 
 
-def _least(batch: Batch, attractors: Attractors) -> Floats:
+def _least_period(batch: Batch, attractors: Attractors) -> Floats:
     if not batch.system.forcing.steady:
-        return attractors.span / _laps_in_seasons(batch, attractors)
-    batch.advance_to(batch.everyone, batch.t + PHASE * attractors.span)
-    return attractors.span / _laps(batch, attractors.span)
+        return attractors.span / _forced_laps(batch, attractors)
+    batch.advance_to(batch.everyone, batch.t + PHASE_OFFSET * attractors.span)
+    return attractors.span / _unforced_laps(batch, attractors.span)
 
 
 def periods(
     system: System, parameters: Floats, attractors: Attractors, settings: Settings
 ) -> Floats:
-    """NaN for a run that is on no cycle."""
+    """Each run's least period; NaN for a run that is on no cycle."""
     found = np.full(len(parameters), np.nan)
     for form, rows in attractors.by_form(system):
         if len(rows := rows[attractors.fate[rows] == Fate.CYCLE]):
@@ -71,5 +74,5 @@ def periods(
             )
             batch.scale[:] = np.fmax(batch.scale, attractors.scale[rows])
             with np.errstate(all="ignore"):
-                found[rows] = _least(batch, attractors.only(rows))
+                found[rows] = _least_period(batch, attractors.only(rows))
     return found

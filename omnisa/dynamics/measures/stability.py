@@ -13,8 +13,8 @@ from omnisa.util.arrays import Floats
 from omnisa.util.columns import Column, Reasons
 from omnisa.util.failures import Failure
 
-ZERO_EIGENVALUE = 1e-14  # of the largest eigenvalue: what rounding leaves of an eigenvalue of 0
-SAME_EIGENVALUE = 1e-4  # relative, between two computations of the leading eigenvalue
+ZERO_EIGENVALUE = 1e-14  # of the largest eigenvalue: what round-off leaves of an eigenvalue of 0
+EIGENVALUE_TOLERANCE = 1e-4  # relative, between two computations of the leading eigenvalue
 
 
 def _not_at_rest(linear: Linearisation, attractors: Attractors, z: Floats) -> Reasons:
@@ -39,7 +39,7 @@ def leading_eigenvalue(linear: Linearisation, attractors: Attractors) -> Column:
     neutral |= (leading > 0) & (leading < MIN_INSTABILITY * fastest(eigenvalues))
     # The transpose has the same eigenvalues, and other rounding errors.
     again = linear.eigenvalues(z, rows, transposed=True).real.max(axis=1)
-    differs = np.abs(np.maximum(again, invasion) - leading) > SAME_EIGENVALUE * np.abs(leading)
+    differs = np.abs(np.maximum(again, invasion) - leading) > EIGENVALUE_TOLERANCE * np.abs(leading)
     differs &= ~neutral & (np.abs(again - among_present) > rounding)
     grows = (leading > 0) & ~neutral
     undefined = {
@@ -57,7 +57,7 @@ def reactivity(linear: Linearisation, attractors: Attractors) -> Column:
     sizes = np.where(linear.left_out, 0.0, linear.system.sizes(z))
     jacobian = plain.jacobian(sizes, plain.constants(linear.parameters), np.full(len(z), LATE))
     jacobian = among(jacobian, present, 0.0)
-    # No disturbance may change a total, or bring in what has never been there.
+    # No disturbance may change a conserved quantity, or bring in what has never been there.
     totals = linear.totals(z, np.arange(len(z)))[..., :-1]
     barred = np.concatenate([totals, ~present[:, None] * np.eye(n)], axis=1)
     across = np.linalg.pinv(barred) @ barred

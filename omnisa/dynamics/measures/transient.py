@@ -1,4 +1,4 @@
-"""A run's whole way to its ending, and once round its attractor: for peaks and first times."""
+"""Integration through the transient, and once round the attractor: for peaks and first times."""
 
 from dataclasses import replace
 
@@ -13,18 +13,17 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.retries import attempt_all
 from omnisa.dynamics.integration.solve import WindowIntegrator, WindowStatistics
 from omnisa.dynamics.integration.workspace import ReturnCode
-from omnisa.dynamics.measures.period import PHASE
+from omnisa.dynamics.measures.period import PHASE_OFFSET
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-NEAR, NEAR_IN_SWINGS = 1e-5, 1e-4
-"""A run has arrived when its extremes are this near to its attractor's: the stated accuracy of an
-equilibrium, and a tenth of that of a cycle."""
-FIRST_STEPS, GROWTH = 200, 3
-"""The first stretch is this many steps long, and each further one this many times the run's age."""
-MAX_SEGMENTS = 60
-"""Any run is then 1e36 times as old as at first."""
+# A run has arrived when its extremes are within the sum of these two from its attractor's.
+SCALE_TOLERANCE = 1e-5  # of each state's scale: the stated accuracy of an equilibrium
+AMPLITUDE_TOLERANCE = 1e-4  # of each state's amplitude: a tenth of that of a cycle
+FIRST_SEGMENT_STEPS = 200
+SEGMENT_AGES = 3  # each further segment lasts this many times the run's age
+MAX_SEGMENTS = 60  # any run is then 1e36 times as old as at first
 
 
 def on_attractor(
@@ -34,11 +33,12 @@ def on_attractor(
     settings: Settings,
     accumulators: int,
 ) -> tuple[WindowStatistics, Floats]:
-    """The summary of each settled run over whole periods or a long time, and that time.
+    """Each settled run's statistics over whole periods or a long time, and that time.
 
-    The system's last states are tallies that the ending lacks. An endless tally starts anew.
+    The system's last `accumulators` states are not in `attractors`. An unbounded one restarts from
+    0.
     """
-    summary, spans = WindowStatistics.blank(system, len(parameters)), np.zeros(len(parameters))
+    statistics, spans = WindowStatistics.blank(system, len(parameters)), np.zeros(len(parameters))
     logged = np.c_[attractors.logged, np.zeros((len(parameters), accumulators), bool)]
     z = np.c_[
         np.where(np.isinf(attractors.mean), 0.0, attractors.z),
@@ -63,8 +63,8 @@ def on_attractor(
         )
         if form.forcing.steady and (cycles := attractors.fate[rows] == Fate.CYCLE).any():
             # A cycle may have closed within a spike, which a slight error in its period would cut.
-            integrator.skip_to(batch.t + PHASE * span * cycles)
-        summary.put(rows, integrator.segment(batch.everyone, batch.t + spans[rows]))
+            integrator.skip_to(batch.t + PHASE_OFFSET * span * cycles)
+        statistics.put(rows, integrator.segment(batch.everyone, batch.t + spans[rows]))
         return integrator.stops(), batch.crossing
 
     def on_ramps(form: System, rows: Ints) -> None:
@@ -73,14 +73,14 @@ def on_attractor(
         if len(rows := rows[held[:, ~form.left_out].any(axis=1)]):
             form = form.with_ramps()
             rates = form.rates(z[rows], form.constants(parameters[rows]), attractors.t[rows])
-            summary.integral[rows, -accumulators:], spans[rows] = rates[:, -accumulators:], 1.0
+            statistics.integral[rows, -accumulators:], spans[rows] = rates[:, -accumulators:], 1.0
 
     with np.errstate(all="ignore"):
         for form, rows in replace(attractors, logged=logged).by_form(system):
             attempt_all(form, rows, attempt)
             if form.can_ramp and accumulators:
                 on_ramps(form, rows[spans[rows] == 0])
-    return summary, spans
+    return statistics, spans
 
 
 def _has_arrived(
@@ -90,7 +90,10 @@ def _has_arrived(
     latest: WindowStatistics,
     before: WindowStatistics,
 ) -> Mask:
-    """`attractors` and `before`, the summary of all earlier stretches, are of these runs alone."""
+    """By run, whether the `latest` segment lies on the attractor.
+
+    `attractors` and `before`, the statistics of all earlier segments, are of these `rows` alone.
+    """
     n, form = attractors.z.shape[1], batch.system
     logged, scale = form.logged[:n], batch.scale[rows, :n]
     low, high = (
@@ -100,9 +103,11 @@ def _has_arrived(
     at_rest = (attractors.fate == Fate.EQUILIBRIUM)[:, None]
     ours = np.where(at_rest, latest.last[:, :n], [latest.low[:, :n], latest.high[:, :n]])
     gaps = np.where(ours == [low, high], 0.0, np.abs(ours - [low, high])).max(axis=0)
-    near = gaps <= NEAR * scale + NEAR_IN_SWINGS * np.where(low == -np.inf, 1.0, high - low)
-    # In a brief first stretch nothing moves, wherever the run is.
-    still = latest.high[:, :n] - latest.low[:, :n] <= NEAR * scale / 10
+    near = gaps <= SCALE_TOLERANCE * scale + AMPLITUDE_TOLERANCE * np.where(
+        low == -np.inf, 1.0, high - low
+    )
+    # In a brief first segment nothing moves, wherever the run is.
+    still = latest.high[:, :n] - latest.low[:, :n] <= SCALE_TOLERANCE * scale / 10
     near |= still & (batch.t[rows] >= attractors.t)[:, None]
     # A slow spiral takes millions of steps to arrive, and has long since shown that it will not
     # leave the range of its earlier laps, or that of its cycle.
@@ -118,15 +123,15 @@ def _has_arrived(
 
 def approach(
     attractors: Attractors,
-    there: Floats,
+    possible: Floats,
     integrator: WindowIntegrator,
     places: Ints,
     whole: WindowStatistics,
 ) -> None:
-    """Take the walk on until nothing is left to happen that its attractors do not show.
+    """Integrate on, extending `whole`, until all that is left to happen shows on the attractors.
 
-    `there` has 1 for each condition that may yet come true. `places` are those of the walk's runs
-    in the ending.
+    `possible` has 1 for each condition that may yet come true. `places` are the rows of `attractors`
+    that belong to the integrator's runs.
     """
     batch, n = integrator.batch, integrator.batch.system.n
     conditions = slice(n, n + len(batch.system.equations.conditions))
@@ -136,14 +141,16 @@ def approach(
         if not len(rows):
             break
         age, began = batch.t - batch.system.equations.start, batch.t[rows]
-        length = np.maximum(GROWTH * age, FIRST_STEPS * np.minimum(batch.h, batch.max_step))
+        length = np.maximum(
+            SEGMENT_AGES * age, FIRST_SEGMENT_STEPS * np.minimum(batch.h, batch.max_step)
+        )
         # Where nothing moves between events, the steps would be endless.
-        length = np.minimum(length, GROWTH * np.maximum(age, attractors.t[places] - batch.t))
+        length = np.minimum(length, SEGMENT_AGES * np.maximum(age, attractors.t[places] - batch.t))
         length = np.maximum(length, attractors.span[places])
         latest = integrator.segment(rows, np.maximum(batch.t + length, batch.last_change))
         arrived = _has_arrived(batch, rows, attractors.only(places[rows]), latest, whole.only(rows))
         whole.extend(rows, latest, began, batch.system)
-        to_come = there[places[rows]] > whole.high[rows, conditions]
+        to_come = possible[places[rows]] > whole.high[rows, conditions]
         rows = rows[integrator.alive[rows] & (~arrived | to_come.any(axis=1))]
         spent = rows[batch.steps[rows] > batch.settings.most_steps]
         batch.stop[spent], integrator.alive[spent], whole.last[spent] = (

@@ -1,1 +1,1 @@
-"""The states in which species are missing, and the invasion rates there."""
+"""Permanence: the boundary states, in which species are missing, and the invasion rates there."""

@@ -1,4 +1,4 @@
-"""The states in which some species are missing, and the invasion rates of those species.
+"""The boundary states, in which some species are missing, and the invasion rates of those species.
 
 A face is the set of species that are present. See Hofbauer and Sigmund (1998), chapters 12, 13.
 """
@@ -22,28 +22,28 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-SAME = 1e-5
-"""Two states whose log sizes, or invasion rates, are this close are one."""
-STABLE, NEUTRAL = 1e-9, 1e-12
-"""A real part below the first is not positive; an invasion rate below the second is 0."""
-NEAR_START, UNEVEN, FAR_START = 0.6, 0.1, (-4, 0.7)
-"""One run starts at this part of the typical sizes, made uneven; the other within these logs."""
-SEARCHES = ((4, -3, 1.5), (50, -7, 4))
-"""Newton's starts, and their range in log size. The second is for runs in which a root is amiss."""
+DUPLICATE_TOLERANCE = 1e-5  # two states whose log sizes, or invasion rates, are this close are one
+MAX_STABLE_REAL_PART = 1e-9  # an eigenvalue's real part below this is not positive
+ZERO_INVASION_RATE = 1e-12  # a smaller invasion rate is 0
+NEAR_START = 0.6  # of the typical sizes: where the first run on a face starts
+START_SPACING = 0.1  # added to that in log size from species to species, to break symmetries
+FAR_START = (-4, 0.7)  # the range of log sizes in which the second run starts
+# Newton's method: the count of starts, and their range in log size. The second set is for runs in
+# which the index theorem shows that a root is missing.
+NEWTON_STARTS = ((4, -3, 1.5), (50, -7, 4))
 
 
 @dataclass(frozen=True)
-class State:
+class BoundaryState:
     """An equilibrium, cycle or irregular attractor on one face, in the runs where it exists."""
 
-    face: Mask
-    exists: Mask
-    rates: Floats
-    attracting: Mask
-    error: Floats
-    index: Floats
-    """The sign of det(-J) for an equilibrium; 0 for any other state."""
-    z: Floats | None = None
+    face: Mask  # (species,)
+    exists: Mask  # (runs,)
+    rates: Floats  # (runs, species): invasion rates; 0 for the residents
+    attracting: Mask  # (runs,): whether it attracts within its face
+    error: Floats  # (runs,): of the invasion rates
+    index: Floats  # (runs,): the sign of det(-J) for an equilibrium; 0 for any other state
+    z: Floats | None = None  # (runs, species): the log sizes of an equilibrium
 
 
 def faces(n: int) -> Iterator[Mask]:
@@ -54,10 +54,12 @@ def faces(n: int) -> Iterator[Mask]:
 
 
 class Boundary:
+    """The `states` on all the faces, and masks of the runs for which that list is in doubt."""
+
     def __init__(self, system: System, parameters: Floats, settings: Settings) -> None:
         self.system, self.parameters, self.settings = system, parameters, settings
         self.q, self.everyone = system.constants(parameters), np.arange(len(parameters))
-        self.states: list[State] = []
+        self.states: list[BoundaryState] = []
         self.unbounded, self.incomplete, self.continuum, self.unsolved = np.zeros(
             (4, len(parameters)), bool
         )
@@ -68,10 +70,10 @@ class Boundary:
                 for face in faces(system.n):
                     self._search(face)
 
-    def _on(self, face: Mask) -> list[State]:
+    def _on(self, face: Mask) -> list[BoundaryState]:
         return [state for state in self.states if np.array_equal(state.face, face)]
 
-    def _spread(self, rows: Ints, values: np.ndarray) -> np.ndarray:
+    def _for_all_runs(self, rows: Ints, values: np.ndarray) -> np.ndarray:
         whole = np.zeros((len(self.q), *values.shape[1:]), values.dtype)
         whole[rows] = values
         return whole
@@ -80,7 +82,7 @@ class Boundary:
         new: Mask = ~np.any(np.isnan(z), axis=1)
         for known in self._on(face):
             if known.z is not None:
-                same = (np.abs(known.z[rows] - z)[:, face] < SAME).all(axis=1)
+                same = (np.abs(known.z[rows] - z)[:, face] < DUPLICATE_TOLERANCE).all(axis=1)
                 new &= ~(known.exists[rows] & same)
         if new.any():
             rows, z, q = rows[new], z[new], self.q[rows[new]]
@@ -88,17 +90,19 @@ class Boundary:
             columns = (
                 new[new],
                 np.where(face, 0.0, self.system.rates(z, q)),
-                eigenvalues.real.max(axis=1) < STABLE,
+                eigenvalues.real.max(axis=1) < MAX_STABLE_REAL_PART,
                 np.zeros(len(rows)),
                 (-1.0) ** ((eigenvalues.real > 0) & (eigenvalues.imag == 0)).sum(axis=1),
                 z,
             )
-            self.states.append(State(face, *(self._spread(rows, column) for column in columns)))
+            self.states.append(
+                BoundaryState(face, *(self._for_all_runs(rows, column) for column in columns))
+            )
 
     def _follow(self, face: Mask, rows: Ints) -> Floats:
         """Add the attractors that two runs on the face reach. Return a point within each."""
         system, centres = self.system, []
-        near = np.log(NEAR_START * system.typical) + UNEVEN * np.arange(system.n)
+        near = np.log(NEAR_START * system.typical) + START_SPACING * np.arange(system.n)
         for start in (np.where(face, near, -np.inf), scattered(system, face, 1, *FAR_START)[0]):
             z = np.broadcast_to(start, (len(rows), system.n))
             attractors = settle(system, self.parameters[rows], z, self.settings)
@@ -115,11 +119,13 @@ class Boundary:
             new = whole & ~resting & known_rates
             for known in self._on(face):
                 gap = np.abs(known.rates[rows] - rates).max(axis=1)
-                same = gap < SAME + error + known.error[rows]
+                same = gap < DUPLICATE_TOLERANCE + error + known.error[rows]
                 new &= ~(known.exists[rows] & known.attracting[rows] & same)
             if new.any():
                 columns = new[new], rates[new], new[new], error[new], 0 * error[new]
-                self.states.append(State(face, *(self._spread(rows[new], c) for c in columns)))
+                self.states.append(
+                    BoundaryState(face, *(self._for_all_runs(rows[new], c) for c in columns))
+                )
             centres.append(np.where(whole[:, None], np.log(attractors.mean), start))
         return np.array(centres)
 
@@ -136,7 +142,7 @@ class Boundary:
         if not face.any():
             return self._add_equilibria(face, rows, np.full((len(rows), system.n), -np.inf))
         centres = self._follow(face, rows)
-        for count, low, high in SEARCHES:
+        for count, low, high in NEWTON_STARTS:
             starts = np.repeat(scattered(system, face, count, low, high), len(rows), axis=1)
             starts = np.concatenate([centres[:, rows], starts])
             for z in newton_roots(system, self.parameters[rows], starts):
@@ -156,7 +162,7 @@ class Boundary:
             neutral = np.zeros(len(b), bool)
             for state in self.states:
                 neutral |= state.exists & (
-                    np.abs(state.rates[:, face & ~state.face]) < NEUTRAL
+                    np.abs(state.rates[:, face & ~state.face]) < ZERO_INVASION_RATE
                 ).any(axis=1)
             self.unbounded |= self._unbalanced(face) & ~continuum & ~neutral
             for state in self._on(face) if 2 < face.sum() < len(face) else ():

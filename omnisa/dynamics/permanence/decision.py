@@ -10,7 +10,7 @@ from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.columns import Column
 from omnisa.util.failures import Failure
 
-EXACT_RATE = 1e-8  # an invasion rate with a smaller error would gain nothing from a second try
+MAX_EXACT_ERROR = 1e-8  # an invasion rate with a smaller error would gain nothing from a second try
 RETRY_STEPS = 10  # factor on `max_steps` in that try
 RETRY_TIGHTENING = 100  # divisor of the tolerance in that try
 SINGULAR = "not_applicable: a growth rate has no finite value where a species is absent"
@@ -32,7 +32,7 @@ def obstacle(system: System, known_permanent: bool) -> str:
 
 def _judge_with_retry(boundary: Boundary, strict: bool) -> tuple[Ints, Floats]:
     verdict, margin = judge(boundary.states, strict)
-    inexact = np.any([state.error > EXACT_RATE for state in boundary.states], axis=0)
+    inexact = np.any([state.error > MAX_EXACT_ERROR for state in boundary.states], axis=0)
     if len(rows := np.flatnonzero((verdict == Verdict.NEAR_ZERO) & inexact)):
         usual, parameters = boundary.settings, boundary.parameters[rows]
         tolerance = max(usual.tolerance / RETRY_TIGHTENING, FINEST)

@@ -1,6 +1,7 @@
 """Permanence, from the invasion rates on the boundary.
 
-The invasion graph is after Hofbauer and Schreiber (2022), the programme Jansen's (1987).
+The invasion graph is after Hofbauer and Schreiber (2022), and the linear programme after Jansen
+(1987).
 """
 
 from collections.abc import Sequence
@@ -9,13 +10,11 @@ from enum import IntEnum
 import numpy as np
 import scipy  # its parts load on first use
 
-from omnisa.dynamics.permanence.boundary import State
+from omnisa.dynamics.permanence.boundary import BoundaryState
 from omnisa.util.arrays import Floats, Ints, Mask
 
-LEAST_RATE = 1e-7
-"""The sign of a smaller invasion rate is within the error of a cycle's mean."""
-MOST_EDGES = 2**22
-"""Held at a time, over all the runs."""
+MIN_INVASION_RATE = 1e-7  # the sign of a smaller one is within the error of a cycle's mean
+MAX_EDGES = 2**22  # of the invasion graphs that are held in memory at a time
 
 
 class Verdict(IntEnum):
@@ -41,7 +40,8 @@ def _jansen(rates: Floats) -> float:
 
 
 def _edges(faces: Mask, rates: Floats, tolerance: Floats, attracting: Mask) -> Mask:
-    """From u to v if v's newcomers can invade u, and u's leavers decline at v."""
+    """The invasion graphs: u leads to v if v's newcomers can invade u, and u's leavers fall at
+    v."""
     bits = 1 << np.arange(faces.shape[1])
     members = faces @ bits
     barred = (rates <= -tolerance[..., None]) @ bits & ~members
@@ -58,23 +58,23 @@ def _cycles(edges: Mask, faces: Mask, rates: Floats, tolerance: Floats) -> tuple
     for label in np.flatnonzero(np.bincount(labels) > 1):
         nodes = labels == label
         z = _jansen(rates[nodes][:, ~faces[nodes].all(axis=0)])
-        margin, doubt = min(margin, z), tolerance[nodes].max()
+        margin, error = min(margin, z), tolerance[nodes].max()
         # Only for three single species is the programme necessary as well as sufficient.
-        if z < -doubt and faces[nodes].shape == (3, 3) and (faces[nodes].sum(axis=0) == 1).all():
+        if z < -error and faces[nodes].shape == (3, 3) and (faces[nodes].sum(axis=0) == 1).all():
             return Verdict.NO, margin
-        if z <= doubt:
+        if z <= error:
             verdict = Verdict.CYCLE
     return verdict, margin
 
 
-def judge(states: Sequence[State], strict: bool) -> tuple[Ints, Floats]:
+def judge(states: Sequence[BoundaryState], strict: bool) -> tuple[Ints, Floats]:
     """Each run's `Verdict` and margin: on all the states, or only on the attracting ones."""
     faces = np.array([state.face for state in states])
     rates, exists, attracting, tolerance = (
         np.stack([getattr(state, field) for state in states], axis=1)
         for field in ("rates", "exists", "attracting", "error")
     )
-    tolerance, counts = tolerance + LEAST_RATE, exists & (attracting | strict)
+    tolerance, counts = tolerance + MIN_INVASION_RATE, exists & (attracting | strict)
     best = np.where(faces, -np.inf, rates).max(axis=2)
     # The smallest rate, so that the margin does not jump when a new state branches off.
     score = np.where(best > 0, best, np.where(faces, np.inf, rates).min(axis=2))
@@ -82,7 +82,7 @@ def judge(states: Sequence[State], strict: bool) -> tuple[Ints, Floats]:
     tests = [(counts & test).any(axis=1) for test in (best < -tolerance, best <= tolerance)]
     verdict = np.select(tests, [Verdict.NO, Verdict.NEAR_ZERO], Verdict.YES)
     invadable = np.flatnonzero(verdict == Verdict.YES)
-    for rows in np.array_split(invadable, 1 + len(invadable) * len(states) ** 2 // MOST_EDGES):
+    for rows in np.array_split(invadable, 1 + len(invadable) * len(states) ** 2 // MAX_EDGES):
         edges = _edges(faces, rates[rows], tolerance[rows], attracting[rows])
         alive = counts[rows]
         while (dead_ends := alive & ~(edges & alive[:, None, :]).any(axis=2)).any():

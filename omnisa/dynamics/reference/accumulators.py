@@ -1,4 +1,4 @@
-"""The tallies: states that act on nothing, and so may grow for ever while the others settle."""
+"""Accumulators: states that act on nothing, and so may grow for ever while the others settle."""
 
 import functools
 
@@ -10,7 +10,7 @@ from omnisa.equations.algebra import names_in
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats, Mask
 
-FACTORS = (0.5, 1e6)  # a Python function is asked whether its rates feel these changes of a size
+PROBE_FACTORS = (0.5, 1e6)  # on a size, to see whether a Python function's rates depend on it
 
 
 @functools.lru_cache(maxsize=16)
@@ -24,16 +24,19 @@ def _unnamed(equations: Equations) -> Mask:
 
 
 def _unfelt(rates: Rates, t: float, sizes: Floats) -> Mask:
-    """The states whose sizes change no rate, where the run now is."""
+    """The states whose sizes change no rate at this point."""
     here = rates.plain(t, sizes)
     felt = [
-        any((rates.plain(t, np.where(one, (sizes + 1) * k, sizes)) != here).any() for k in FACTORS)
+        any(
+            (rates.plain(t, np.where(one, (sizes + 1) * k, sizes)) != here).any()
+            for k in PROBE_FACTORS
+        )
         for one in np.eye(len(sizes), dtype=bool)
     ]
     return ~np.array(felt)
 
 
 def accumulators(rates: Rates, equations: Equations, t: float, sizes: Floats) -> Mask:
-    """By state. If no state acts on anything, none counts as a tally."""
+    """A mask of the accumulators. If no state acts on anything, none counts as one."""
     found = _unnamed(equations) & (True if rates.formulas else _unfelt(rates, t, sizes))
     return found & (not found.all())

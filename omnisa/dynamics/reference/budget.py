@@ -9,7 +9,7 @@ class Ended(Exception):
 
 @dataclass
 class Budget:
-    """The steps that may be taken, and those that have been. Several paths may share one."""
+    """The steps that may be taken, and those that have been. Several integrators may share one."""
 
     steps: float
     spent: float = 0.0

@@ -7,20 +7,18 @@ from omnisa.equations.algebra import evaluate
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats, Mask
 
-DEEP = -400.0
-"""A lower log size is raised to this for an event, and the change that it gets is carried over."""
-SAME_TIME = 1e-13
-"""As a part of the time."""
+MIN_EVENT_LOG_SIZE = -400.0  # an event sees no lower size, and its change is carried over to one
+TIME_TOLERANCE = 1e-13  # relative: times this close are the same instant
 
 
-class Events:
+class RunEvents:
     def __init__(self, equations: Equations, parameters: Floats) -> None:
         self.equations, self.all = equations, equations.events
         self.parameters = dict(zip(equations.parameters, parameters, strict=True))
         self.triggered = any(event.when is not None for event in self.all)
 
     def value(self, formula: Expr, t: Floats | float, sizes: Floats) -> Floats:
-        """The states are along the last axis of the sizes."""
+        """A formula's value at `sizes`, which have the states along their last axis."""
         states = dict(zip(self.equations.states, sizes.T, strict=True))
         return np.broadcast_to(evaluate(formula, self.parameters | states | {"t": t}), np.shape(t))
 
@@ -36,11 +34,11 @@ class Events:
         return found
 
     def due(self, t: float) -> Mask:
-        instant = SAME_TIME * abs(t) + np.finfo(float).tiny
+        instant = TIME_TOLERANCE * abs(t) + np.finfo(float).tiny
         return self.next_times(t - instant) <= t + instant
 
     def margins(self, t: Floats | float, sizes: Floats) -> Floats:
-        """By event, and then like t: above 0 where its condition is true."""
+        """The events' conditions, positive where true; shape (events, *t.shape)."""
         never = np.full(np.shape(t), -1.0)
         return np.array(
             [never if e.when is None else self.value(e.when, t, sizes) for e in self.all]
@@ -51,12 +49,12 @@ class Events:
 
     def after(self, k: int, t: float, z: Floats, logged: Mask) -> tuple[Floats, Mask]:
         """The coordinates after an event, and which of them are logged."""
-        sizes = np.where(logged, np.exp(np.maximum(z, DEEP)), z)
+        sizes = np.where(logged, np.exp(np.maximum(z, MIN_EVENT_LOG_SIZE)), z)
         new, still_logged = z.copy(), logged.copy()
         for i, formula in self.all[k].changes:
             size = float(self.value(formula, t, sizes))
             still_logged[i] = logged[i] and size > 0
             new[i] = np.log(size) if still_logged[i] else size
-            if still_logged[i] and z[i] < DEEP and new[i] < DEEP / 2:
-                new[i] += z[i] - DEEP
+            if still_logged[i] and z[i] < MIN_EVENT_LOG_SIZE and new[i] < MIN_EVENT_LOG_SIZE / 2:
+                new[i] += z[i] - MIN_EVENT_LOG_SIZE
         return new, still_logged

@@ -22,7 +22,7 @@ from omnisa.equations.algebra import (
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats
 
-STEPS_IN_A_WAVE = 200  # at least; a threshold or a high power can make a wave into brief pulses
+MIN_STEPS_PER_WAVE = 200  # a threshold or a high power can make a wave into brief pulses
 
 
 class _Phase(NamedTuple):
@@ -74,8 +74,8 @@ def _next_level(function: Expr, value: float, slope: float) -> float:
     return 0.0
 
 
-class Forcing:
-    """The breaks and seasons of one run. `formulas` are those that outputs read along the way."""
+class RunForcing:
+    """One run's breakpoints and periods, in its equations and in the outputs' `formulas`."""
 
     def __init__(self, equations: Equations, parameters: Floats, formulas: Sequence[Expr]) -> None:
         self.equations = equations
@@ -91,7 +91,7 @@ class Forcing:
                 yield phase, value, slope
 
     def _periods(self, *kinds: type) -> list[float]:
-        """Those of these kinds of function, if one turn raised their argument by 1."""
+        """The periods of these kinds of function, if one turn raised their argument by 1."""
         lines = self._lines(self.equations.start)
         return [1 / abs(slope) for phase, _, slope in lines if isinstance(phase.function, kinds)]
 
@@ -109,12 +109,12 @@ class Forcing:
     @property
     def max_step(self) -> float:
         fastest = min(self._periods(sympy.sin, sympy.cos), default=np.inf)
-        return 2 * np.pi * fastest / STEPS_IN_A_WAVE
+        return 2 * np.pi * fastest / MIN_STEPS_PER_WAVE
 
     @property
-    def year(self) -> float:
+    def period(self) -> float:
         """The longest period of the waves, the calendars and the events; 0 if there is none."""
-        waves = [2 * np.pi * period for period in self._periods(sympy.sin, sympy.cos)]
+        waves = [2 * np.pi * turn for turn in self._periods(sympy.sin, sympy.cos)]
         events = self._numbers([e.every for e in self.equations.events if e.every is not None])
         return max([0.0, *waves, *self._periods(Floor, Remainder), *events])
 

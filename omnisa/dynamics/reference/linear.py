@@ -3,19 +3,20 @@
 import numpy as np
 from scipy.linalg import eig, expm, null_space
 
-from omnisa.dynamics.reference.grid import Grid
-from omnisa.dynamics.reference.path import Path
+from omnisa.dynamics.reference.grid import DenseOutput
+from omnisa.dynamics.reference.path import Integration
 from omnisa.util.arrays import Floats, Mask
 
-STEP = 1e-5  # of a difference, as a part of each state's scale
-OFFSET, FINE_STEP = 1e-7, 1e-8  # the same for a second Jacobian, beside the equilibrium
-RANK = 1e-10  # of the largest singular value: a smaller one is rounding
-UNMOVED = 1e-6  # of the states' scales: a mode that changes less over a run was never excited
-TANGENT_STEP = 1e-6  # of a difference along a path, in log size or as a part of the peak
+DIFFERENCE_STEP = 1e-5  # of each state's scale
+SECOND_OFFSET = 1e-7  # of the scale: how far from the equilibrium a second Jacobian is taken
+SECOND_STEP = 1e-8  # of the scale: the difference step for that one
+RANK_TOLERANCE = 1e-10  # of the largest singular value: a smaller one is round-off
+MIN_EXCITATION = 1e-6  # of the states' scales: a mode that changes less was never excited
+TANGENT_STEP = 1e-6  # of a difference along a trajectory, in log size or as a part of the peak
 
 
-def _jacobian(path: Path, point: Floats, steps: Floats) -> Floats:
-    """By one-sided differences of the second order, since a size at 0 cannot be lowered."""
+def _jacobian(path: Integration, point: Floats, steps: Floats) -> Floats:
+    """The Jacobian by second-order forward differences, since a size at 0 cannot be lowered."""
     here = path.rates.plain(path.t, point)
     near, far = (
         np.array([path.rates.plain(path.t, point + shift) for shift in np.diag(k * steps)]) - here
@@ -24,19 +25,22 @@ def _jacobian(path: Path, point: Floats, steps: Floats) -> Floats:
     return (4 * near - far).T / (2 * steps)
 
 
-def jacobians(path: Path, point: Floats, scale: Floats) -> Floats:
+def jacobians(path: Integration, point: Floats, scale: Floats) -> Floats:
     """Two Jacobians of the plain rates: at the point, and beside it with a finer difference.
 
     What follows from them differs by its error, and widely if the rates are not smooth there.
     """
-    beside = point + OFFSET * scale * np.linspace(1, 2, len(point))
+    beside = point + SECOND_OFFSET * scale * np.linspace(1, 2, len(point))
     return np.array(
-        [_jacobian(path, point, STEP * scale), _jacobian(path, beside, FINE_STEP * scale)]
+        [
+            _jacobian(path, point, DIFFERENCE_STEP * scale),
+            _jacobian(path, beside, SECOND_STEP * scale),
+        ]
     )
 
 
-def free_directions(path: Path, states: Mask) -> Floats:
-    """An orthonormal basis of the changes of these states that alter no conserved linear total.
+def free_directions(path: Integration, states: Mask) -> Floats:
+    """An orthonormal basis of the changes of these states that alter no conserved quantity.
 
     It spans the rates at random sizes. The basis is NaN if some of those have no value.
     """
@@ -48,8 +52,8 @@ def free_directions(path: Path, states: Mask) -> Floats:
         return np.full((count, count), np.nan)
     speeds = np.abs(rates).max(axis=0)
     speeds[speeds == 0] = 1.0
-    totals = null_space(rates / speeds, RANK).T / speeds
-    return null_space(totals / np.linalg.norm(totals, axis=1, keepdims=True), RANK)
+    totals = null_space(rates / speeds, RANK_TOLERANCE).T / speeds
+    return null_space(totals / np.linalg.norm(totals, axis=1, keepdims=True), RANK_TOLERANCE)
 
 
 def excites_every_mode(jacobian: Floats, sizes: Floats, scale: Floats) -> bool:
@@ -59,10 +63,10 @@ def excites_every_mode(jacobian: Floats, sizes: Floats, scale: Floats) -> bool:
     """
     modes = eig(jacobian, left=True, right=False)[1].conj()
     moved = np.abs((sizes - sizes[-1]) @ modes).max(axis=0)
-    return bool((moved > UNMOVED * (scale @ np.abs(modes))).all())
+    return bool((moved > MIN_EXCITATION * (scale @ np.abs(modes))).all())
 
 
-def stretching(path: Path, grid: Grid, states: Mask) -> Floats:
+def stretching(path: Integration, grid: DenseOutput, states: Mask) -> Floats:
     """The rate at which a small disturbance of these states grows, in each interval of the grid.
 
     The variational equations are solved by the exponential midpoint rule.

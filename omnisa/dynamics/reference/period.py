@@ -4,15 +4,15 @@ import numpy as np
 
 from omnisa.util.arrays import Floats
 
-CLOSED = 2e-4  # of each state's swing, and of the period: returns this close are the same point
-APART = 1e-2  # returns this far apart are different points; between the two, nothing is certain
-MOST_LAPS = 64  # crossings of the section in one period
+RETURN_TOLERANCE = 2e-4  # of the amplitudes and the period: returns this close are the same point
+MIN_DISTINCT_GAP = 1e-2  # returns this far apart are different; between the two, nothing is certain
+MAX_CROSSINGS = 64  # of the section in one period
 
 
 def least_period(t: Floats, z: Floats) -> float:
-    """The period of coordinates z, by time and state, that all swing; NaN if it is not clear.
+    """The period of coordinates z, of shape (times, states), that all oscillate; NaN if unclear.
 
-    The section is the middle of the swing of the first state, crossed upwards.
+    The section is the middle of the range of the first state, crossed upwards.
     """
     z = (z - z.min(axis=0)) / np.ptp(z, axis=0)
     height = z[:, 0] - 0.5
@@ -20,10 +20,10 @@ def least_period(t: Floats, z: Floats) -> float:
     part = height[before] / (height[before] - height[before + 1])
     times = t[before] + part * (t[before + 1] - t[before])
     points = z[before] + part[:, None] * (z[before + 1] - z[before])
-    for laps in range(1, min(MOST_LAPS, (len(times) - 1) // 2) + 1):
-        late, early = slice(-laps - 1, None), slice(-2 * laps - 1, -laps)
+    for crossings in range(1, min(MAX_CROSSINGS, (len(times) - 1) // 2) + 1):
+        late, early = slice(-crossings - 1, None), slice(-2 * crossings - 1, -crossings)
         periods = times[late] - times[early]
         gap = max(np.abs(points[late] - points[early]).max(), np.ptp(periods) / periods[-1])
-        if gap < APART:
-            return periods[-1] if gap < CLOSED else np.nan
+        if gap < MIN_DISTINCT_GAP:
+            return periods[-1] if gap < RETURN_TOLERANCE else np.nan
     return np.nan

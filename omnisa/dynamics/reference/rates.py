@@ -18,40 +18,41 @@ from omnisa.equations.algebra import TIME, Exp, Lookup
 from omnisa.equations.ode import BioenergeticRates, Equations
 from omnisa.util.arrays import Floats, Mask
 
-SHALLOW = -100.0
-"""The log size down to which floats surely do: a product of seven such sizes is still a float."""
-FLOOR, CEILING = -300.0, 300.0
-"""In floats, log sizes are held between these. For most models that changes no rate."""
-LARGEST_RATE = 1e150
-"""Stands in for a rate without a value, so that LSODA shortens its step."""
+SAFE_LOG_SIZE = -100.0  # floats surely do down to this: a product of seven such sizes is a float
+LOG_FLOOR = -300.0  # in floats, log sizes are clipped; for most models that changes no rate
+LOG_CEILING = 300.0
+MAX_RATE = 1e150  # replaces a rate without a value, so that LSODA shortens its step
 
 _WIDE = decimal.Context(20, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
 _LN10 = math.log(10)
 _POWER, _EXPM1, _LOG1P = map(sympy.Function, ("power", "expm1", "log1p"))
 
 
-def _total(function: Callable[..., float]) -> Callable[..., float]:
+def _never_raising(function: Callable[..., float]) -> Callable[..., float]:
     """The function, with NumPy's answer wherever `math` would raise an error."""
     fallback = getattr(np, function.__name__)
 
-    def total(*arguments: float) -> float:
+    def guarded(*arguments: float) -> float:
         try:
             return function(*arguments)
         except (ValueError, OverflowError):
             return float(fallback(*map(float, arguments)))
 
-    return total
+    return guarded
 
 
 _FLOATS: dict[str, Callable[..., Any]] = {
-    **{name: _total(getattr(math, name)) for name in ("log", "log1p", "expm1", "sin", "cos")},
+    **{
+        name: _never_raising(getattr(math, name))
+        for name in ("log", "log1p", "expm1", "sin", "cos")
+    },
     "Tanh": math.tanh,
-    "Exp": _total(math.exp),
-    "power": _total(math.pow),
+    "Exp": _never_raising(math.exp),
+    "power": _never_raising(math.pow),
     "ArcTan": math.atan,
     "Erf": math.erf,
     "Logarithm": lambda x, base: _FLOATS["log"](x) / math.log(base),
-    "Floor": _total(math.floor),
+    "Floor": _never_raising(math.floor),
     "Remainder": lambda a, b: a % b if b else math.nan,
     "Inverse": lambda x: 1 / x if x else math.inf,
     "Absolute": abs,
@@ -62,13 +63,12 @@ _FLOATS: dict[str, Callable[..., Any]] = {
     "Where": lambda condition, a, b: a if condition else b,
 }
 
-
+# These are quicker, but raise an error where there is no value.
 _RAISING = _FLOATS | {"Exp": math.exp, "power": math.pow, "log": math.log}
-"""These are quicker, but raise an error where there is no value."""
 
 
 def _wide_exp(x: Decimal | float) -> Decimal:
-    """From floats, since the decimals' own functions are slow."""
+    """exp(x) as a decimal. It is computed in floats, since the decimals' own functions are slow."""
     tens, rest = divmod(float(x), _LN10)
     if not abs(tens) < decimal.MAX_EMAX:
         return Decimal(_FLOATS["Exp"](float(x)))
@@ -87,16 +87,18 @@ def _wide_power(base: Decimal, exponent: Decimal) -> Decimal:
 
 
 def _linear_near_0(function: Callable[[float], float]) -> Callable[[Decimal], Decimal]:
-    return lambda x: x if abs(x) < math.exp(SHALLOW) else Decimal(function(float(x)))
+    return lambda x: x if abs(x) < math.exp(SAFE_LOG_SIZE) else Decimal(function(float(x)))
 
 
 _DECIMALS = {
     **_FLOATS,
     **{name: _linear_near_0(_FLOATS[name]) for name in ("log1p", "expm1", "sin", "Tanh")},
     "cos": lambda x: Decimal(_FLOATS["cos"](float(x))),
-    "ArcTan": lambda x: x if abs(x) < math.exp(SHALLOW) else Decimal(math.atan(x)),
+    "ArcTan": lambda x: x if abs(x) < math.exp(SAFE_LOG_SIZE) else Decimal(math.atan(x)),
     "Erf": lambda x: (
-        x * 2 / Decimal(math.sqrt(math.pi)) if abs(x) < math.exp(SHALLOW) else Decimal(math.erf(x))
+        x * 2 / Decimal(math.sqrt(math.pi))
+        if abs(x) < math.exp(SAFE_LOG_SIZE)
+        else Decimal(math.erf(x))
     ),
     "Logarithm": lambda x, base: _wide_log(x) / _wide_log(base),
     "Floor": lambda x: Decimal(x).to_integral_value(decimal.ROUND_FLOOR),
@@ -120,8 +122,7 @@ def _without_cancellation(node: Expr) -> Expr:
     return node
 
 
-Function = Callable[[float, Floats], Sequence[float]]
-"""From the time and the coordinates to the coordinates' rates."""
+Function = Callable[[float, Floats], Sequence[float]]  # (t, coordinates) to their rates
 
 
 def _reader(table: Lookup, kind: Callable[[float], Any]) -> Callable[[float], Any]:
@@ -129,7 +130,7 @@ def _reader(table: Lookup, kind: Callable[[float], Any]) -> Callable[[float], An
     return lambda x: kind(values[bisect.bisect_right(edges, float(x))])
 
 
-class _Formulas:
+class _LambdifiedRates:
     """The rates of all the states, as functions of the time, the sizes and the constants."""
 
     def __init__(self, equations: Equations, rates: Sequence[Expr]) -> None:
@@ -138,7 +139,7 @@ class _Formulas:
 
         @functools.cache
         def prepared(node: Expr) -> Expr:
-            """With a name for each number and power, so that they can be floats or decimals."""
+            """The formula with each number and power named, to be floats or decimals."""
             if node.is_Atom:
                 plain = node.is_Symbol or node.is_Integer
                 return node if plain else numbers.setdefault(node, sympy.Dummy())
@@ -168,13 +169,13 @@ class _Formulas:
             return self.in_floats(t, sizes, constants)
 
 
-_formulas = functools.lru_cache(maxsize=16)(_Formulas)
+_lambdified = functools.lru_cache(maxsize=16)(_LambdifiedRates)
 
 
 def _bounded(rates: list[float]) -> list[float]:
-    if abs(sum(rates)) < LARGEST_RATE:
+    if abs(sum(rates)) < MAX_RATE:
         return rates
-    return [f if abs(f) < LARGEST_RATE else math.copysign(LARGEST_RATE, f) for f in rates]
+    return [f if abs(f) < MAX_RATE else math.copysign(MAX_RATE, f) for f in rates]
 
 
 class Rates:
@@ -190,12 +191,12 @@ class Rates:
             web = WebRates(self.given, dict(zip(equations.parameters, parameters, strict=True)))
             self.function = lambda _, sizes, __: web(np.array(sizes)).tolist()
         else:
-            self.formulas = _formulas(equations, self.given)
+            self.formulas = _lambdified(equations, self.given)
             self.function = self.formulas.__call__
             self.constants += self.formulas.numbers
 
     def _in_python(self, t: float, sizes: list[float], _: object) -> list[float]:
-        """NaN if the function raises an exception: SciPy may try sizes that no run has had."""
+        """The user's rates; NaN if they raise, since SciPy may try sizes that no run has had."""
         assert callable(self.given)
         row = np.array([t]), np.array([sizes]), self.parameters[None]
         return self.given(*row, (Exception,))[0].tolist()
@@ -205,6 +206,7 @@ class Rates:
         return np.array(self.function(t, sizes.tolist(), self.constants), float)
 
     def in_floats(self, logged: Mask) -> Function:
+        """The rates of the coordinates, with the log sizes clipped to the range of floats."""
         function, constants, exp = self.function, self.constants, math.exp
         places = np.flatnonzero(logged).tolist()
 
@@ -212,7 +214,9 @@ class Rates:
             x = z.tolist()
             for i in places:
                 log = x[i]
-                x[i] = exp(log if FLOOR < log < CEILING else FLOOR if log < 0 else CEILING)
+                x[i] = exp(
+                    log if LOG_FLOOR < log < LOG_CEILING else LOG_FLOOR if log < 0 else LOG_CEILING
+                )
             values = function(t, x, constants)
             for i in places:
                 values[i] /= x[i]
@@ -221,7 +225,8 @@ class Rates:
         return rates
 
     def at_any_depth(self, logged: Mask) -> Function:
-        """Several times slower. A Python function or a web takes floats, and keeps its floor."""
+        """The rates of the coordinates in slow decimals; in floats for a web or a Python
+        function."""
         if not self.formulas:
             return self.in_floats(logged)
         function, logs = self.formulas.in_decimals, logged.tolist()

@@ -1,4 +1,4 @@
-"""One run, as the checks ask about it."""
+"""One run as the reference solver takes it, and its attractor."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import numpy as np
 from sympy import Expr
 
 from omnisa.dynamics.reference.budget import Budget
-from omnisa.dynamics.reference.events import Events
-from omnisa.dynamics.reference.forcing import Forcing
+from omnisa.dynamics.reference.events import RunEvents
+from omnisa.dynamics.reference.forcing import RunForcing
 from omnisa.dynamics.reference.limit import Limit, limit
-from omnisa.dynamics.reference.path import Path
+from omnisa.dynamics.reference.path import Integration
 from omnisa.dynamics.reference.rates import Rates
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats
@@ -27,18 +27,18 @@ class Run:
     parameters: Floats
     initial: Floats
     max_step: float
-    transient: float
-    """The time before which the run does not count as settled."""
-    formulas: Sequence[Expr] = ()
-    """Those that will be read along the path. The steps follow their seasons too."""
+    transient: float  # the time before which the run does not count as settled
+    formulas: Sequence[Expr] = ()  # that outputs will read; the steps resolve their forcing too
 
-    def path(self, budget: Budget) -> Path:
-        """The run at its start."""
+    def path(self, budget: Budget) -> Integration:
+        """An integrator at the run's start."""
         given = self.equations, self.parameters
-        forcing = Forcing(*given, self.formulas)
-        return Path(Rates(*given), Events(*given), forcing, self.initial, self.max_step, budget)
+        forcing = RunForcing(*given, self.formulas)
+        return Integration(
+            Rates(*given), RunEvents(*given), forcing, self.initial, self.max_step, budget
+        )
 
     def limit(self) -> Limit:
-        """Where the run ends up. Raises `Ended` if SciPy cannot say."""
+        """The run's attractor. Raises `Ended` if SciPy cannot find it."""
         with np.errstate(all="ignore"):
             return limit(self.path(Budget(PATIENCE * STEPS)), self.transient, STEPS)

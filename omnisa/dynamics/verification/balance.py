@@ -12,12 +12,12 @@ from omnisa.dynamics.verification.plain import PlainRates
 from omnisa.util.arrays import Floats, Ints, Mask
 
 EPSILON = np.finfo(float).eps
-EXACT = 1e-12  # of a rate's terms: a residual this small needs no Jacobian...
-BACKWARD_ERROR = 1e-6  # ...if it is also below this part of the smallest of them
-ROUNDING = 1e-14  # of a rate's slopes: the residual that its own arithmetic can leave
-SINGULAR = 1e-9  # a singular value that finite differences cannot tell from 0
-HIDDEN = 1e-11  # of a rate's terms: a drift caused by a smaller one is lost in their rounding
-TRACE = 1e-150  # stands in for a size of 0 in 0/0; the product of two is still a float
+EXACT_RESIDUAL = 1e-12  # of the sum of a rate's terms: a residual this small needs no Jacobian,
+MAX_BACKWARD_ERROR = 1e-6  # provided that it is also below this fraction of the smallest term
+ROUNDOFF_RESIDUAL = 1e-14  # of a rate's slopes: the residual that its own arithmetic can leave
+ZERO_SINGULAR_VALUE = 1e-9  # finite differences cannot tell a smaller one from 0
+MIN_VISIBLE_TERM = 1e-11  # of a rate's terms: a drift due to a smaller one is lost in round-off
+TRACE_SIZE = 1e-150  # replaces a size of 0 in 0/0; the product of two is still a float
 
 
 def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
@@ -25,7 +25,9 @@ def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
     if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
     residual = np.abs(terms.rates) + EPSILON * terms.gross
-    exact = (residual <= EXACT * terms.gross) & (residual <= BACKWARD_ERROR * terms.least)
+    exact = (residual <= EXACT_RESIDUAL * terms.gross) & (
+        residual <= MAX_BACKWARD_ERROR * terms.least
+    )
     return np.all(exact | ~claim.judged, axis=1)
 
 
@@ -33,16 +35,16 @@ def _has_hidden_term(rates: PlainRates, claim: Claim, accuracy: float) -> Mask:
     claim = claim.with_sizes(np.abs(claim.sizes) < accuracy * claim.unit, 0.0)
     if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
-    return np.any((terms.least < HIDDEN * terms.gross) & claim.judged, axis=1)
+    return np.any((terms.least < MIN_VISIBLE_TERM * terms.gross) & claim.judged, axis=1)
 
 
 def _linearised(rates: PlainRates, claim: Claim) -> tuple[Floats, Floats]:
     """The rates and their slopes, each rate in units of the sum of its slopes."""
     undefined = np.isnan(rates(*claim.point)).any(axis=1, keepdims=True)
     traces = undefined & (claim.unit == 0)
-    point = claim.with_sizes(traces, TRACE).point
+    point = claim.with_sizes(traces, TRACE_SIZE).point
     residual = rates(*point)
-    judged = claim.judged & ~traces & ~(undefined & (np.abs(residual) < np.sqrt(TRACE)))
+    judged = claim.judged & ~traces & ~(undefined & (np.abs(residual) < np.sqrt(TRACE_SIZE)))
     residual = np.where(judged, residual, 0.0)
     slopes = np.where(judged[..., None], rates.slopes(*point, claim.unit), 0.0)
     scale = np.abs(slopes).sum(axis=2) + np.abs(residual)
@@ -60,8 +62,8 @@ def imbalance(rates: PlainRates, claim: Claim, accuracy: float) -> Ints:
     # is 0, and the residual must then have no part along it.
     directions, singular, _ = np.linalg.svd(slopes)
     parts = np.abs(np.einsum("rik,ri->rk", directions, residual))
-    drifts = ~np.all(parts <= accuracy * singular + ROUNDING, axis=1)
-    dependent = (singular > SINGULAR).sum(axis=1) < slopes.any(axis=2).sum(axis=1)
+    drifts = ~np.all(parts <= accuracy * singular + ROUNDOFF_RESIDUAL, axis=1)
+    dependent = (singular > ZERO_SINGULAR_VALUE).sum(axis=1) < slopes.any(axis=2).sum(axis=1)
     blind = dependent & _has_hidden_term(rates, claim, accuracy)
     faults[rows] = np.select([drifts, blind], [Fate.NOT_AT_REST, Fate.BEYOND_PRECISION])
     return faults

@@ -1,4 +1,4 @@
-"""What the solver says of where runs end up, in plain sizes."""
+"""The solver's claim about each run's attractor, in plain sizes."""
 
 from typing import Any, NamedTuple, Self
 
@@ -13,14 +13,10 @@ class Claim(NamedTuple):
     t: Floats
     sizes: Floats
     parameters: Floats
-    unit: Floats
-    """The magnitude to which each size's error is relative; 0 for a state that is exactly 0."""
-    judged: Mask
-    """False for a state that acts on nothing, and need not settle."""
-    lost: Mask
-    """The species that tend to 0, but are still there."""
-    log_remnant: Floats
-    """The log size that a lost species still had when the run was decided."""
+    unit: Floats  # the magnitude to which each size's error is relative; 0 if it is exactly 0
+    judged: Mask  # False for an accumulator, which need not settle
+    lost: Mask  # the species that tend to 0, but are still there
+    log_remnant: Floats  # the log size that a lost species still had when the run was decided
 
     @property
     def point(self) -> tuple[Floats, Floats, Floats]:

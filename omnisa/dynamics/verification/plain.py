@@ -20,25 +20,23 @@ DIFFERENCE_STEP = 3e-6  # relative; near the best for central differences, and w
 Rounding = Callable[[Any], Any]
 
 
-class Terms(NamedTuple):
+class RateTerms(NamedTuple):
     """Rates, with the magnitudes of the terms that they would have if multiplied out."""
 
     rates: Floats
-    gross: Floats
-    """The sum of those magnitudes."""
-    least: Floats
-    """The smallest that is not 0; infinite if all are."""
+    gross: Floats  # the sum of the magnitudes
+    least: Floats  # the smallest magnitude that is not 0; infinite if all are
 
 
-def _single(term: Floats) -> Terms:
+def _single(term: Floats) -> RateTerms:
     magnitude = np.abs(term)
-    return Terms(term, magnitude, np.where(magnitude > 0, magnitude, np.inf))
+    return RateTerms(term, magnitude, np.where(magnitude > 0, magnitude, np.inf))
 
 
-def _combined(rates: Floats, parts: Sequence[Terms], product: bool) -> Terms:
+def _combined(rates: Floats, parts: Sequence[RateTerms], product: bool) -> RateTerms:
     gross = functools.reduce(np.multiply if product else np.add, (x.gross for x in parts))
     least = functools.reduce(np.multiply if product else np.minimum, (x.least for x in parts))
-    return Terms(rates, gross, least)
+    return RateTerms(rates, gross, least)
 
 
 def _side_by_side(columns: Sequence[Floats], shape: tuple[int, ...]) -> Floats:
@@ -55,11 +53,11 @@ class PlainRates:
         self.equations = equations
 
     def __call__(self, t: Floats, x: Floats, p: Floats, rounding: Rounding | None = None) -> Floats:
-        """`rounding` is applied to intermediate results, to show how their errors spread."""
+        """The rates. `rounding` is applied to intermediate results, to show how errors spread."""
         raise NotImplementedError
 
-    def terms(self, t: Floats, x: Floats, p: Floats) -> Terms | None:
-        """None for a function, whose terms cannot be seen."""
+    def terms(self, t: Floats, x: Floats, p: Floats) -> RateTerms | None:
+        """The rates with their terms; None for a Python function, whose terms cannot be seen."""
         return None
 
     def kept_by_events(self, t: Floats, x: Floats, p: Floats) -> Floats:
@@ -86,7 +84,7 @@ class PlainRates:
         return np.nan_to_num(change.transpose(1, 2, 0) / (2 * DIFFERENCE_STEP))
 
 
-class _Formulas(PlainRates):
+class _FormulaRates(PlainRates):
     def __init__(self, equations: Equations, formulas: Sequence[Expr]) -> None:
         super().__init__(equations)
         self.formulas = formulas
@@ -94,20 +92,20 @@ class _Formulas(PlainRates):
     def __call__(self, t: Floats, x: Floats, p: Floats, rounding: Rounding | None = None) -> Floats:
         return _side_by_side([*map(self._evaluator(t, x, p, rounding), self.formulas)], x.shape)
 
-    def terms(self, t: Floats, x: Floats, p: Floats) -> Terms:
+    def terms(self, t: Floats, x: Floats, p: Floats) -> RateTerms:
         value = self._evaluator(t, x, p)
 
         @functools.cache
-        def expanded(node: Expr) -> Terms:
+        def expanded(node: Expr) -> RateTerms:
             if node.is_Add or (node.is_Mul and any(factor.is_Add for factor in node.args)):
                 return _combined(value(node), [*map(expanded, node.args)], node.is_Mul)
             return _single(value(node))
 
         by_field = zip(*map(expanded, self.formulas), strict=True)
-        return Terms(*(_side_by_side(columns, x.shape) for columns in by_field))
+        return RateTerms(*(_side_by_side(columns, x.shape) for columns in by_field))
 
 
-class _Web(PlainRates):
+class _WebRates(PlainRates):
     """The formula of `BioenergeticRates`, with matrices of weights by resource and consumer."""
 
     def __init__(self, equations: Equations, web: BioenergeticRates) -> None:
@@ -152,12 +150,12 @@ class _Web(PlainRates):
         flows = self._flows(x, p)
         return functools.reduce(np.add, map(rounding, flows) if rounding else flows)
 
-    def terms(self, t: Floats, x: Floats, p: Floats) -> Terms:
+    def terms(self, t: Floats, x: Floats, p: Floats) -> RateTerms:
         flows = self._flows(x, p)
         return _combined(functools.reduce(np.add, flows), [*map(_single, flows)], product=False)
 
 
-class _Function(PlainRates):
+class _FunctionRates(PlainRates):
     def __init__(self, equations: Equations, function: RateFunction) -> None:
         super().__init__(equations)
         self.function = function
@@ -172,7 +170,7 @@ class _Function(PlainRates):
 
 def plain_rates(equations: Equations) -> PlainRates:
     if callable(equations.rates):
-        return _Function(equations, equations.rates)
+        return _FunctionRates(equations, equations.rates)
     if isinstance(equations.rates, BioenergeticRates):
-        return _Web(equations, equations.rates)
-    return _Formulas(equations, equations.rates)
+        return _WebRates(equations, equations.rates)
+    return _FormulaRates(equations, equations.rates)
