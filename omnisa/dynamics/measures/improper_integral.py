@@ -23,29 +23,27 @@ def improper_integral(
 ) -> tuple[Floats, Ints]:
     """The integral, which is the system's last state and is not in `attractors`; and the fates."""
     fates = np.where(attractors.fate <= Fate.IRREGULAR, Fate.OUT_OF_STEPS, attractors.fate)
+    start = system.equations.start
 
     def onward(integrator: WindowIntegrator, places: Ints, whole: WindowStatistics) -> None:
-        batch, start = integrator.batch, system.equations.start
+        batch = integrator.batch
         rows = np.flatnonzero(integrator.alive & (attractors.fate[places] <= Fate.IRREGULAR))
         before = np.full(len(places), np.inf)
         for _ in range(MAX_SEGMENTS):
             began, end = batch.t[rows], start + (1 + SEGMENT_AGES) * (batch.t - start)
-            latest = integrator.segment(
-                rows, np.maximum(end, attractors.t[places] + attractors.span[places])
-            )
+            end = np.maximum(end, attractors.t[places] + attractors.span[places])
+            latest = integrator.segment(rows, end)
             whole.extend(rows, latest, began, batch.system)
             share, total = latest.high[:, -1] - latest.low[:, -1], whole.integral[rows, -1]
             converged = np.maximum(share, before[rows]) <= CONVERGENCE_TOLERANCE * np.abs(total)
             grows = np.abs(latest.integral[:, -1]) >= MIN_DIVERGENT_RATIO * before[rows]
-            fates[places[rows]] = np.select(
-                [converged, grows], [0, Fate.DIVERGED], Fate.OUT_OF_STEPS
-            )
+            unconverged = np.where(grows, Fate.DIVERGED, Fate.OUT_OF_STEPS)
+            fates[places[rows]] = np.where(converged, 0, unconverged)
             before[rows] = share
             # An integral that is still 0 may be waiting for an accumulator to pass a threshold.
             open_ = integrator.alive[rows] & ~(converged & (total != 0))
             if not len(rows := rows[open_ & (batch.steps[rows] < settings.max_steps)]):
                 break
 
-    start = system.equations.start
     found = solve(system, parameters, z, settings, start, accumulators=1, onward=onward)
     return found.windows[-1].integral[:, -1], np.where(found.fate, found.fate, fates)

@@ -20,18 +20,14 @@ class Linearisation:
     """
 
     def __init__(self, system: System, parameters: Floats, initial: Floats) -> None:
-        self.left_out = system.left_out
-        self.system, self.parameters = (
-            system.with_plain(system.has_inflow | self.left_out),
-            parameters,
-        )
+        self.left_out, self.parameters = system.left_out, parameters
+        self.system = system.with_plain(system.has_inflow | self.left_out)
         self.q = self.system.constants(parameters)
         self.start = np.where(self.left_out, -np.inf, self.system.coordinates(initial))
 
     def point_of(self, attractors: Attractors) -> Floats:
-        return np.where(
-            self.left_out, -np.inf, self.system.converted(attractors.z, attractors.logged)
-        )
+        z = self.system.converted(attractors.z, attractors.logged)
+        return np.where(self.left_out, -np.inf, z)
 
     def jacobian(self, z: Floats, rows: Ints) -> Floats:
         return self.system.jacobian(z, self.q[rows], np.full(len(z), LATE))
@@ -55,18 +51,14 @@ class Linearisation:
         return totals
 
     def eigenvalues(self, z: Floats, rows: Ints, transposed: bool = False) -> np.ndarray:
-        t = np.full(len(z), LATE)
-        return roots.eigenvalues_at(
-            self.system, z, self.q[rows], t, self.totals(z, rows), transposed
-        )
+        t, totals = np.full(len(z), LATE), self.totals(z, rows)
+        return roots.eigenvalues_at(self.system, z, self.q[rows], t, totals, transposed)
 
     def off_balance(self, z: Floats) -> Mask:
         """By run, whether the rates fail to vanish at or beside z, as where a threshold holds
         it."""
         system, t = self.system, np.full(len(z), LATE)
-        offset = THRESHOLD_DISTANCE * np.where(
-            system.logged | np.isinf(z), 1.0, np.abs(z) + (z == 0) * system.typical
-        )
-        offset *= np.linspace(*UNEVEN, system.n)
+        unit = np.where(system.logged | np.isinf(z), 1.0, np.abs(z) + (z == 0) * system.typical)
+        offset = THRESHOLD_DISTANCE * unit * np.linspace(*UNEVEN, system.n)
         sides = (0, 1, -1) if system.may_jump else (0,)
         return np.any([roots.off_balance(system, z + k * offset, self.q, t) for k in sides], (0, 2))

@@ -37,16 +37,14 @@ def _changed_by_events(system: System, parameters: Floats, weights: Floats) -> M
     """By run and conserved quantity, whether some event changes it."""
     equations, changed = system.equations, np.zeros(weights.shape[:2], bool)
     sizes = system.typical * np.linspace(*UNEVEN, system.n)
-    values = dict(
-        zip((*equations.states, *equations.parameters), (*sizes, *parameters.T), strict=True)
-    )
+    names = *equations.states, *equations.parameters, TIME.name
+    values = dict(zip(names, (*sizes, *parameters.T, equations.start), strict=True))
     for event in equations.events:
         shifts = np.zeros((len(parameters), 1, system.n))
         for i, size in event.changes:
-            shifts[:, 0, i] = evaluate(size, values | {TIME.name: equations.start}) - sizes[i]
-        changed |= np.abs((weights * shifts).sum(axis=2)) > ROUNDOFF_TOLERANCE * np.abs(
-            weights * shifts
-        ).sum(axis=2)
+            shifts[:, 0, i] = evaluate(size, values) - sizes[i]
+        terms = weights * shifts
+        changed |= np.abs(terms.sum(axis=2)) > ROUNDOFF_TOLERANCE * np.abs(terms).sum(axis=2)
     return changed
 
 
@@ -71,9 +69,8 @@ class _Neighbours:
         sizes = np.where(self.present[each], self.system.sizes(self.z[each]), 0.0)
         batch.conserve(np.concatenate([weights, weights @ sizes[..., None]], axis=2))
         # Steps that follow the run well may still be too long to follow a fast approach to it.
-        batch.max_step[:] = np.minimum(
-            batch.max_step, (end.repeat(count) - batch.t) / MIN_INTERVAL_STEPS
-        )
+        longest = (end.repeat(count) - batch.t) / MIN_INTERVAL_STEPS
+        batch.max_step[:] = np.minimum(batch.max_step, longest)
         shifts = np.concatenate([np.zeros((len(rows), 1, n)), SEPARATION * directions], axis=1)
         batch.move(batch.everyone, shifts.reshape(-1, n) * self.units[each])
         arrived = np.isin(batch.everyone, batch.advance_to(batch.everyone, np.repeat(end, count)))
@@ -87,11 +84,8 @@ class _Neighbours:
         Return them rescaled to a largest entry of 1, and the logarithm of their growth.
         """
         directions, end = directions * self.present[:, None], self.t + time
-        growth, interval, rows = (
-            np.zeros(len(time)),
-            time / FIRST_INTERVALS,
-            np.flatnonzero(self.present.any(axis=1)),
-        )
+        growth, interval = np.zeros(len(time)), time / FIRST_INTERVALS
+        rows = np.flatnonzero(self.present.any(axis=1))
         for _ in range(limit):
             if not len(rows):
                 break
@@ -102,9 +96,8 @@ class _Neighbours:
             # An event can close any distance at once, however short the interval.
             jumps = bool(self.system.equations.events) & (change < 0)
             jumps &= interval[rows] <= MIN_INTERVAL * time[rows]
-            interval[rows] *= np.where(
-                (np.abs(change) > TARGET_LOG_CHANGE) & ~jumps, INTERVAL_SHRINK, INTERVAL_GROWTH
-            )
+            too_long = (np.abs(change) > TARGET_LOG_CHANGE) & ~jumps
+            interval[rows] *= np.where(too_long, INTERVAL_SHRINK, INTERVAL_GROWTH)
             kept = rows[taken := ~(np.abs(change) > MAX_LOG_CHANGE) | jumps]
             self.z[kept], self.t[kept] = z[taken], t[taken]
             directions[kept] = (moved / length[:, None, None])[taken]
@@ -130,35 +123,26 @@ def exponents(
     system: System, parameters: Floats, attractors: Attractors, settings: Settings, period: Floats
 ) -> Floats:
     """Each run's largest exponent; NaN at an unforced equilibrium, where it is an eigenvalue."""
-    found, year = np.full(len(period), np.nan), system.seasons(parameters)
+    found, seasons = np.full(len(period), np.nan), system.seasons(parameters)
     rests, irregular = attractors.fate == Fate.EQUILIBRIUM, attractors.fate == Fate.IRREGULAR
-    period = np.where(rests & year.periodic, year.year, period)
-    time = np.where(
-        irregular, PARTS / 2 * attractors.span, np.where(rests, FORCING_PERIODS * year.year, 0.0)
-    )
+    period = np.where(rests & seasons.periodic, seasons.year, period)
+    time = np.where(rests, FORCING_PERIODS * seasons.year, 0.0)
+    time = np.where(irregular, PARTS / 2 * attractors.span, time)
+
+    def neighbours(form: System, rows: Ints) -> _Neighbours:
+        z = attractors.point(form, rows)
+        return _Neighbours(form, parameters[rows], z, attractors.t[rows], settings)
+
     for form, settled in attractors.by_form(system):
-        for repeats in (True, False):
-            rows = settled[
-                (period[settled] > 0) if repeats else ~(period > 0)[settled] & (time[settled] > 0)
-            ]
-            if len(rows):
-                near = _Neighbours(
-                    form,
-                    parameters[rows],
-                    attractors.point(form, rows),
-                    attractors.t[rows],
-                    settings,
-                )
-                found[rows] = (
-                    near.floquet(period[rows]) if repeats else near.mean_growth(time[rows])
-                )
+        periodic = period[settled] > 0
+        if len(rows := settled[periodic]):
+            found[rows] = neighbours(form, rows).floquet(period[rows])
+        if len(rows := settled[~periodic & (time[settled] > 0)]):
+            found[rows] = neighbours(form, rows).mean_growth(time[rows])
     # A shift along a cycle of the run's own neither grows nor shrinks.
     found[(attractors.fate == Fate.CYCLE) & system.forcing.steady] = 0.0
     # The neighbours lack the species that are lost, which would add their invasion rates.
     lost = (attractors.z == -np.inf) & (attractors.growth < 0) & ~system.left_out
     invasion = np.where(lost, attractors.growth, -np.inf).max(axis=1)
-    return np.where(
-        (attractors.z == -np.inf).all(axis=1) & ~np.isnan(found),
-        invasion,
-        np.maximum(found, invasion),
-    )
+    all_lost = (attractors.z == -np.inf).all(axis=1) & ~np.isnan(found)
+    return np.where(all_lost, invasion, np.maximum(found, invasion))

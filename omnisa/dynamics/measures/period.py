@@ -24,33 +24,26 @@ def _unforced_laps(batch: Batch, span: Floats) -> Floats:
     batch.until[:], batch.weight[:] = batch.t + span / 2 * (1 + PERIOD_TOLERANCE), 1.0
     batch.segment(batch.everyone, batch.settings.most_steps, PERIOD_TOLERANCE)
     laps = span / batch.duration(batch.everyone)
-    whole = (batch.stop == ReturnCode.RETURNED) & (
-        np.abs(laps / laps.round() - 1) < PERIOD_TOLERANCE
-    )
+    whole = np.abs(laps / laps.round() - 1) < PERIOD_TOLERANCE
+    whole &= batch.stop == ReturnCode.RETURNED
     return np.where(whole, laps.round(), 1.0)
 
 
 def _forced_laps(batch: Batch, attractors: Attractors) -> Floats:
     """How many periods the span of a forced run holds. Each is a multiple of half the forcing's."""
     start, began, speed = batch.z.copy(), batch.t.copy(), batch.rates(batch.everyone)
-    allowed = PERIOD_TOLERANCE * (
-        np.nan_to_num(attractors.high - attractors.low, posinf=1) + MIN_AMPLITUDE * batch.scale
-    )
+    amplitude = np.nan_to_num(attractors.high - attractors.low, posinf=1)
+    allowed = PERIOD_TOLERANCE * (amplitude + MIN_AMPLITUDE * batch.scale)
+    allowed_turn = np.sqrt(PERIOD_TOLERANCE) * np.abs(speed)
     # The square of a wave repeats after half its period.
-    units = np.rint(attractors.span / batch.seasons.year) * (
-        1 if batch.system.equations.events else 2
-    )
-    laps = np.ones(len(start))
+    halves = 1 if batch.system.equations.events else 2
+    units, laps = np.rint(attractors.span / batch.seasons.year) * halves, np.ones(len(start))
     for k in _DIVISORS:
         if len(tried := np.flatnonzero(batch.seasons.periodic & (units % k == 0) & (laps == 1))):
             rows = batch.advance_to(tried, began + attractors.span / k)
-            gap = np.abs(batch.z[rows] - start[rows])
-            turn = np.abs(batch.rates(rows) - speed[rows]) - np.sqrt(PERIOD_TOLERANCE) * np.abs(
-                speed[rows]
-            )
-            differs = (gap > allowed[rows]) | (
-                turn * (attractors.span[rows, None] / k) > allowed[rows]
-            )
+            turn = np.abs(batch.rates(rows) - speed[rows]) - allowed_turn[rows]
+            differs = np.abs(batch.z[rows] - start[rows]) > allowed[rows]
+            differs |= turn * (attractors.span[rows, None] / k) > allowed[rows]
             laps[rows[~(differs & (start[rows] > -np.inf)).any(axis=1)]] = k
     return laps
 
@@ -69,9 +62,8 @@ def periods(
     found = np.full(len(parameters), np.nan)
     for form, rows in attractors.by_form(system):
         if len(rows := rows[attractors.fate[rows] == Fate.CYCLE]):
-            batch = Batch(
-                form, parameters[rows], attractors.point(form, rows), settings, attractors.t[rows]
-            )
+            z = attractors.point(form, rows)
+            batch = Batch(form, parameters[rows], z, settings, attractors.t[rows])
             batch.scale[:] = np.fmax(batch.scale, attractors.scale[rows])
             with np.errstate(all="ignore"):
                 found[rows] = _least_period(batch, attractors.only(rows))

@@ -38,29 +38,21 @@ def on_attractor(
     The system's last `accumulators` states are not in `attractors`. An unbounded one restarts from
     0.
     """
-    statistics, spans = WindowStatistics.blank(system, len(parameters)), np.zeros(len(parameters))
-    logged = np.c_[attractors.logged, np.zeros((len(parameters), accumulators), bool)]
-    z = np.c_[
-        np.where(np.isinf(attractors.mean), 0.0, attractors.z),
-        np.zeros((len(parameters), accumulators)),
-    ]
+    runs = len(parameters)
+    statistics, spans = WindowStatistics.blank(system, runs), np.zeros(runs)
+    logged = np.c_[attractors.logged, np.zeros((runs, accumulators), bool)]
+    z = np.where(np.isinf(attractors.mean), 0.0, attractors.z)
+    z = np.c_[z, np.zeros((runs, accumulators))]
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
-        batch = Batch(
-            form,
-            parameters[rows],
-            form.converted(z[rows], logged[rows]),
-            settings,
-            attractors.t[rows],
-        )
+        starts = form.converted(z[rows], logged[rows])
+        batch = Batch(form, parameters[rows], starts, settings, attractors.t[rows])
         # A state that has come to rest at 0 keeps its scale, or the steps would follow its noise.
         known = batch.scale[:, : attractors.scale.shape[1]]
         known[:] = np.fmax(known, np.where(attractors.logged, 0.0, attractors.scale)[rows])
         span = attractors.span[rows] * np.where(attractors.fate[rows] == Fate.IRREGULAR, PARTS, 1)
-        spans[rows], integrator = (
-            np.maximum(span, batch.seasons.year),
-            WindowIntegrator(batch, accumulators, means=True),
-        )
+        spans[rows] = np.maximum(span, batch.seasons.year)
+        integrator = WindowIntegrator(batch, accumulators, means=True)
         if form.forcing.steady and (cycles := attractors.fate[rows] == Fate.CYCLE).any():
             # A cycle may have closed within a spike, which a slight error in its period would cut.
             integrator.skip_to(batch.t + PHASE_OFFSET * span * cycles)
@@ -103,17 +95,15 @@ def _has_arrived(
     at_rest = (attractors.fate == Fate.EQUILIBRIUM)[:, None]
     ours = np.where(at_rest, latest.last[:, :n], [latest.low[:, :n], latest.high[:, :n]])
     gaps = np.where(ours == [low, high], 0.0, np.abs(ours - [low, high])).max(axis=0)
-    near = gaps <= SCALE_TOLERANCE * scale + AMPLITUDE_TOLERANCE * np.where(
-        low == -np.inf, 1.0, high - low
-    )
+    amplitude = np.where(low == -np.inf, 1.0, high - low)
+    near = gaps <= SCALE_TOLERANCE * scale + AMPLITUDE_TOLERANCE * amplitude
     # In a brief first segment nothing moves, wherever the run is.
     still = latest.high[:, :n] - latest.low[:, :n] <= SCALE_TOLERANCE * scale / 10
     near |= still & (batch.t[rows] >= attractors.t)[:, None]
     # A slow spiral takes millions of steps to arrive, and has long since shown that it will not
     # leave the range of its earlier laps, or that of its cycle.
-    inside = (ours[0] >= np.minimum(before.low[:, :n], low)) & (
-        latest.high[:, :n] <= np.maximum(before.high[:, :n], high)
-    )
+    inside = ours[0] >= np.minimum(before.low[:, :n], low)
+    inside &= latest.high[:, :n] <= np.maximum(before.high[:, :n], high)
     near |= inside & (batch.steps[rows] > batch.settings.max_steps)[:, None]
     gone = ~(latest.last[:, :n] > before.high[:, :n] - RARE_LOG_DEPTH)
     arrived = np.where(high == -np.inf, gone, near | np.isinf(attractors.mean)).all(axis=1)
@@ -128,7 +118,7 @@ def approach(
     places: Ints,
     whole: WindowStatistics,
 ) -> None:
-    """Integrate on, extending `whole`, until all that is left to happen shows on the attractors.
+    """Integrate on, extending `whole`, until the attractors show all that is left to happen.
 
     `possible` has 1 for each condition that may yet come true. `places` are the rows of `attractors`
     that belong to the integrator's runs.
@@ -153,9 +143,6 @@ def approach(
         to_come = possible[places[rows]] > whole.high[rows, conditions]
         rows = rows[integrator.alive[rows] & (~arrived | to_come.any(axis=1))]
         spent = rows[batch.steps[rows] > batch.settings.most_steps]
-        batch.stop[spent], integrator.alive[spent], whole.last[spent] = (
-            ReturnCode.STEPS,
-            False,
-            np.nan,
-        )
+        batch.stop[spent] = ReturnCode.STEPS
+        integrator.alive[spent], whole.last[spent] = False, np.nan
         rows = rows[integrator.alive[rows]]

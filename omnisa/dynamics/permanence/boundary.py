@@ -60,9 +60,8 @@ class Boundary:
         self.system, self.parameters, self.settings = system, parameters, settings
         self.q, self.everyone = system.constants(parameters), np.arange(len(parameters))
         self.states: list[BoundaryState] = []
-        self.unbounded, self.incomplete, self.continuum, self.unsolved = np.zeros(
-            (4, len(parameters)), bool
-        )
+        doubts = np.zeros((4, len(parameters)), bool)
+        self.unbounded, self.incomplete, self.continuum, self.unsolved = doubts
         with np.errstate(all="ignore"):
             if system.lotka_volterra:
                 self._solve()
@@ -73,10 +72,12 @@ class Boundary:
     def _on(self, face: Mask) -> list[BoundaryState]:
         return [state for state in self.states if np.array_equal(state.face, face)]
 
-    def _for_all_runs(self, rows: Ints, values: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(self.q), *values.shape[1:]), values.dtype)
-        whole[rows] = values
-        return whole
+    def _add(self, face: Mask, rows: Ints, **fields: np.ndarray) -> None:
+        """Add a state that exists in `rows`. The `fields` have values for those rows alone."""
+        for name, values in fields.items():
+            fields[name] = np.zeros((len(self.q), *values.shape[1:]), values.dtype)
+            fields[name][rows] = values
+        self.states.append(BoundaryState(face, np.isin(self.everyone, rows), **fields))
 
     def _add_equilibria(self, face: Mask, rows: Ints, z: Floats) -> None:
         new: Mask = ~np.any(np.isnan(z), axis=1)
@@ -87,17 +88,11 @@ class Boundary:
         if new.any():
             rows, z, q = rows[new], z[new], self.q[rows[new]]
             eigenvalues = eigenvalues_at(self.system, z, q)
-            columns = (
-                new[new],
-                np.where(face, 0.0, self.system.rates(z, q)),
-                eigenvalues.real.max(axis=1) < MAX_STABLE_REAL_PART,
-                np.zeros(len(rows)),
-                (-1.0) ** ((eigenvalues.real > 0) & (eigenvalues.imag == 0)).sum(axis=1),
-                z,
-            )
-            self.states.append(
-                BoundaryState(face, *(self._for_all_runs(rows, column) for column in columns))
-            )
+            rates = np.where(face, 0.0, self.system.rates(z, q))
+            stable = eigenvalues.real.max(axis=1) < MAX_STABLE_REAL_PART
+            index = (-1.0) ** ((eigenvalues.real > 0) & (eigenvalues.imag == 0)).sum(axis=1)
+            error = np.zeros(len(rows))
+            self._add(face, rows, rates=rates, attracting=stable, error=error, index=index, z=z)
 
     def _follow(self, face: Mask, rows: Ints) -> Floats:
         """Add the attractors that two runs on the face reach. Return a point within each."""
@@ -122,10 +117,8 @@ class Boundary:
                 same = gap < DUPLICATE_TOLERANCE + error + known.error[rows]
                 new &= ~(known.exists[rows] & known.attracting[rows] & same)
             if new.any():
-                columns = new[new], rates[new], new[new], error[new], 0 * error[new]
-                self.states.append(
-                    BoundaryState(face, *(self._for_all_runs(rows[new], c) for c in columns))
-                )
+                fields = {"rates": rates, "attracting": new, "error": error, "index": 0 * error}
+                self._add(face, rows[new], **{name: x[new] for name, x in fields.items()})
             centres.append(np.where(whole[:, None], np.log(attractors.mean), start))
         return np.array(centres)
 
@@ -161,9 +154,8 @@ class Boundary:
             self.continuum |= continuum & ~face.all()
             neutral = np.zeros(len(b), bool)
             for state in self.states:
-                neutral |= state.exists & (
-                    np.abs(state.rates[:, face & ~state.face]) < ZERO_INVASION_RATE
-                ).any(axis=1)
+                invasion_rates = state.rates[:, face & ~state.face]
+                neutral |= state.exists & (np.abs(invasion_rates) < ZERO_INVASION_RATE).any(axis=1)
             self.unbounded |= self._unbalanced(face) & ~continuum & ~neutral
             for state in self._on(face) if 2 < face.sum() < len(face) else ():
                 # An unstable equilibrium may lie within an attractor, which has the same rates.

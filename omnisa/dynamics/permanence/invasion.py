@@ -89,12 +89,7 @@ def judge(states: Sequence[BoundaryState], strict: bool) -> tuple[Ints, Floats]:
             alive &= ~dead_ends
         for k in np.flatnonzero(alive.any(axis=1)):
             row, kept = rows[k], alive[k]
-            graph = (
-                edges[k][np.ix_(kept, kept)],
-                faces[kept],
-                rates[row, kept],
-                tolerance[row, kept],
-            )
-            verdict[row], repulsion = _cycles(*graph)
+            graph = edges[k][np.ix_(kept, kept)], faces[kept]
+            verdict[row], repulsion = _cycles(*graph, rates[row, kept], tolerance[row, kept])
             margin[row] = min(margin[row], repulsion)
     return verdict, margin

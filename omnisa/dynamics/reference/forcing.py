@@ -9,16 +9,7 @@ import sympy
 from sympy import Expr
 
 from omnisa.equations import algebra
-from omnisa.equations.algebra import (
-    TIME,
-    Comparison,
-    Floor,
-    Lookup,
-    Maximum,
-    Remainder,
-    Step,
-    Where,
-)
+from omnisa.equations.algebra import TIME, Floor, Lookup, Remainder
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats
 
@@ -49,11 +40,11 @@ def _phases(formulas: tuple[Expr, ...], states: tuple[str, ...]) -> list[_Phase]
         for known in (timed, sized):
             if known.intersection(node.args):
                 known.add(node)
-        if node not in timed or node in sized or isinstance(node, Where):
+        if node not in timed or node in sized or isinstance(node, algebra.Where):
             continue
         if isinstance(node, Remainder):
             value = node.args[0] / node.args[1]
-        elif isinstance(node, Comparison | Maximum):
+        elif isinstance(node, algebra.Comparison | algebra.Maximum):
             value = node.args[0] - node.args[1]
         elif node.is_Function or node.is_Pow:
             value = node.args[0]
@@ -124,7 +115,7 @@ class RunForcing:
         start = self.equations.start
         times = self._numbers([time for event in self.equations.events for time in event.at])
         for phase, value, slope in self._lines(start):
-            if not phase.value.has(Step, Remainder):
+            if not phase.value.has(algebra.Step, Remainder):
                 levels = phase.function.edges if isinstance(phase.function, Lookup) else [0.0]
                 times += [start + (level - value) / slope for level in levels]
         return max([start, *filter(np.isfinite, times)])

@@ -44,9 +44,8 @@ def _interpolated(piece: Piece, times: Floats) -> DenseOutput:
 
 def _finer(piece: Piece, fine: int, even: Floats) -> Floats:
     logs = piece.z[:, piece.logged]
-    changes = np.abs(np.diff(np.maximum(logs, logs.max(axis=0) - UNSEEN_DEPTH), axis=0)).max(
-        axis=1, initial=0
-    )
+    visible = np.maximum(logs, logs.max(axis=0) - UNSEEN_DEPTH)
+    changes = np.abs(np.diff(visible, axis=0)).max(axis=1, initial=0)
     counts = fine * np.clip(np.ceil(changes), 1, MAX_REFINEMENT).astype(int)
     places = np.r_[0, np.cumsum(counts)]
     within = np.interp(np.arange(places[-1] + 1), places, piece.t)

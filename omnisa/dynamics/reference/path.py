@@ -260,9 +260,8 @@ class Integration:
         self.peak = np.fmax(self.peak, np.abs(np.where(logged, np.exp(z), z)).max(axis=0))
         gained = self.t - start > MOMENT * abs(start)
         self.stalls = 0 if gained else self.stalls + 1
-        crawls = len(t) > MAX_PIECE_STEPS / RADAU_COST / 2 and self.t - start < MIN_PIECE_GAIN * (
-            start - self.start
-        )
+        crawls = len(t) > MAX_PIECE_STEPS / RADAU_COST / 2
+        crawls &= self.t - start < MIN_PIECE_GAIN * (start - self.start)
         self.crawls = self.crawls + 1 if crawls and self.t < stop else 0
         if self.crawls > MAX_CRAWLS:
             raise Ended("unsettled")

@@ -25,9 +25,7 @@ def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
     if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
     residual = np.abs(terms.rates) + EPSILON * terms.gross
-    exact = (residual <= EXACT_RESIDUAL * terms.gross) & (
-        residual <= MAX_BACKWARD_ERROR * terms.least
-    )
+    exact = residual <= np.minimum(EXACT_RESIDUAL * terms.gross, MAX_BACKWARD_ERROR * terms.least)
     return np.all(exact | ~claim.judged, axis=1)
 
 

@@ -121,13 +121,7 @@ class _WebRates(PlainRates):
         constants = algebra.evaluate_all(self.web.constants, values)
         table = _side_by_side(constants, (len(p), len(constants)))
         h, alpha, omnivory, each = np.hsplit(table, [1, 2, 3])
-        of = dict(
-            zip(
-                BioenergeticRates.OF_EACH,
-                np.hsplit(each, len(BioenergeticRates.OF_EACH)),
-                strict=True,
-            )
-        )
+        of = dict(zip(self.web.OF_EACH, np.hsplit(each, len(self.web.OF_EACH)), strict=True))
 
         def over_links(amounts: Floats, weights: Floats) -> Floats:
             return amounts @ weights[0] + omnivory * (amounts @ weights[1])
