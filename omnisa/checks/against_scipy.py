@@ -1,4 +1,4 @@
-"""One run's outputs beside those that follow from SciPy's solution of the plain equations."""
+"""The comparison of one run's outputs with those from SciPy's solution of the plain equations."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -21,10 +21,10 @@ from omnisa.util.arrays import Floats
 from omnisa.util.failures import REFUSALS, has_code
 
 UNDERFLOW = 1e-290  # values below this are all the same
-SECOND_LOOK = 4  # a run that SciPy cut short, and that differs, is followed this many times as long
-NUDGED_WORK = 2  # a nudged run may take this many times the steps of the run itself
-UNLIKE_TIMES = 1.4  # runs that settle this many times later took at least one more stretch
-ANSWERS = (*ACCURACY, "diverged")
+RETRY_FACTOR = 4  # on the steps, for a run that SciPy cut short and that disagrees
+NUDGED_BUDGET = 2  # a nudged run may take this many times the steps of the run itself
+MAX_SETTLING_RATIO = 1.4  # a run that settles this many times later took at least one more segment
+ANSWERS = (*ACCURACY, "diverged")  # the regimes that can be compared
 
 
 class Difference(NamedTuple):
@@ -36,13 +36,13 @@ class Difference(NamedTuple):
     hangs_on_rounding: bool
 
 
-class Comparison(NamedTuple):
-    compared: list[str]
-    """The columns on which both solvers have an answer, `regime` included."""
+class RunComparison(NamedTuple):
+    """The result of `compare` for one run."""
+
+    compared: list[str]  # the columns on which both solvers have an answer, `regime` included
     differences: list[Difference]
-    steps: float
-    obstacle: str
-    """Why SciPy could not get as far as some output needs; "" if it could."""
+    steps: float  # SciPy's work
+    obstacle: str  # why SciPy could not get as far as some output needs; "" if it could
 
 
 class _Answer(NamedTuple):
@@ -90,52 +90,54 @@ def _answer(problem: Problem, solution: ReferenceSolution) -> _Answer:
     return _Answer(columns, regime, obstacle if regime in ("", *ANSWERS) else regime)
 
 
-def _gaps(
+def _error_ratios(
     values: Mapping[str, Floats], regime: str, answer: _Answer, harmless: Mapping[str, float]
 ) -> dict[str, float]:
-    """By column that both have an answer for: how far they are apart, in allowed errors."""
-    gaps = {}
+    """The difference over the allowed error, for each column on which both have an answer."""
+    ratios = {}
     if regime in ANSWERS and answer.regime in ANSWERS:
-        gaps["regime"] = 0.0 if kind_of(regime) == kind_of(answer.regime) else np.inf
+        ratios["regime"] = 0.0 if kind_of(regime) == kind_of(answer.regime) else np.inf
     for name, (value, error) in answer.columns.items():
         if name in values and error < np.inf:
             allowed = error + harmless.get(name, 0.0) + UNDERFLOW
-            gaps[name] = float(distance(values[name], value) / allowed)
-    return gaps
+            ratios[name] = float(distance(values[name], value) / allowed)
+    return ratios
 
 
 def _transient_chaos(problem: Problem, run: Run) -> bool:
-    """Whether omnisa's run settles at a time that hangs on rounding. SciPy may not wait as long."""
+    """Whether omnisa's settling time is sensitive to round-off. SciPy may not wait as long."""
     starts = np.r_[run.initial[None], nudged(run.initial[None])[:, 0]]
     inputs = np.c_[np.tile(run.parameters, (len(starts), 1)), starts]
     times = Ensemble(problem.model.with_solver(problem.model.solver.strict()), inputs).attractors.t
-    return bool(times.max() > UNLIKE_TIMES * times.min())
+    return bool(times.max() > MAX_SETTLING_RATIO * times.min())
 
 
-def _by_chance(
-    problem: Problem, solution: ReferenceSolution, answer: _Answer, gaps: Mapping[str, float]
+def _sensitive_to_roundoff(
+    problem: Problem, solution: ReferenceSolution, answer: _Answer, ratios: Mapping[str, float]
 ) -> tuple[set[str], float]:
-    """Those of these gaps that hang on rounding, and the steps that it took to find out."""
+    """The differing columns that are sensitive to round-off, and the steps taken to find out."""
     settled = solution.stated_regime in ("equilibrium", "cycle")
     if settled and answer.regime == "irregular" and _transient_chaos(problem, solution.run):
-        return set(gaps), 0.0
+        return set(ratios), 0.0
     excused, steps = set[str](), 0.0
     for start in nudged(solution.run.initial[None])[::-1, 0]:  # the largest nudge first
-        budget = Budget(NUDGED_WORK * solution.budget.spent)
-        shaken = replace(solution, run=replace(solution.run, initial=start), budget=budget)
-        other, steps = _answer(problem, shaken), steps + budget.spent
-        scatter = _gaps(other.values, other.regime, answer, {})
+        budget = Budget(NUDGED_BUDGET * solution.budget.spent)
+        perturbed = replace(solution, run=replace(solution.run, initial=start), budget=budget)
+        other, steps = _answer(problem, perturbed), steps + budget.spent
+        scatter = _error_ratios(other.values, other.regime, answer, {})
         if scatter.get("regime"):
-            return set(gaps), steps
-        excused |= {name for name, gap in gaps.items() if by_chance(gap, scatter.get(name, 0.0))}
-        if len(excused) == len(gaps):
+            return set(ratios), steps
+        excused |= {
+            name for name, ratio in ratios.items() if by_chance(ratio, scatter.get(name, 0.0))
+        }
+        if len(excused) == len(ratios):
             break
     return excused, steps
 
 
 def compare(
     problem: Problem, inputs: Floats, stated: pd.Series, steps: int, harmless: Mapping[str, float]
-) -> Comparison:
+) -> RunComparison:
     """Solve one row of inputs with SciPy, and compare omnisa's outputs for it with the result.
 
     After `steps`, a run without a trend counts as irregular. `harmless` holds errors that are
@@ -153,17 +155,21 @@ def compare(
     run = replace(next(plain_runs(Ensemble(model, inputs[None]))), formulas=formulas)
     spent = 0.0
     with np.errstate(all="ignore"):
-        for length in (steps, SECOND_LOOK * steps):
+        for length in (steps, RETRY_FACTOR * steps):
             budget = Budget(PATIENCE * length)
             solution = ReferenceSolution(model, run, problem.save_at, length, budget, regime)
             answer = _answer(problem, solution)
-            gaps, spent = _gaps(values, regime, answer, harmless), spent + budget.spent
-            wide = {name: gap for name, gap in gaps.items() if gap > 1}
-            if not (wide and solution.impatient):
+            ratios, spent = _error_ratios(values, regime, answer, harmless), spent + budget.spent
+            differing = {name: ratio for name, ratio in ratios.items() if ratio > 1}
+            if not (differing and solution.cut_short):
                 break
-        excused, more = _by_chance(problem, solution, answer, wide) if wide else (set(), 0.0)
+        excused, more = (
+            _sensitive_to_roundoff(problem, solution, answer, differing)
+            if differing
+            else (set(), 0.0)
+        )
     differences = [
         Difference(name, in_words(stated, name), answer.in_words(name), name in excused)
-        for name in wide
+        for name in differing
     ]
-    return Comparison(list(gaps), differences, spent + more, answer.obstacle)
+    return RunComparison(list(ratios), differences, spent + more, answer.obstacle)

@@ -1,4 +1,8 @@
-"""Steps off Morris's grid. Its own have one length, so an effect with that period never shows."""
+"""A check for effects that Morris's grid hides.
+
+All steps on the grid have one length, so an effect with that period never shows. Some further
+trajectories therefore step between random points.
+"""
 
 import numpy as np
 
@@ -10,21 +14,25 @@ from omnisa.store.manifest import Subject
 from omnisa.store.sample import Sample
 from omnisa.util.quiet import no_warnings
 
-SHARE, FEWEST, MOST = 1 / 8, 5, 32
-"""Of the study's trajectories: how many more are taken, between random points."""
-LARGER, MATERIAL = 3.0, 0.1
-"""An effect is hidden if its median off the grid is this many times its upper decile on it, and
-this part of the largest mean effect."""
-OFF_THE_EDGES = 0.01, 0.99
-LARGE_STEP, SOLVER_ERRORS = 0.9, 10
-"""The quantile that stands for the grid's large steps; and the least effect, in errors."""
+TRAJECTORY_SHARE = 1 / 8  # of the study's trajectories: how many more are taken
+MIN_TRAJECTORIES = 5
+MAX_TRAJECTORIES = 32
+UNIT_RANGE = (0.01, 0.99)  # of the random points, off the edges of the unit cube
+ON_GRID_QUANTILE = 0.9  # of the effects on the grid: what counts as a large one
+MIN_EFFECT_RATIO = 3.0  # of a hidden effect's median off the grid to that quantile
+MIN_EFFECT_SHARE = 0.1  # of the largest mean effect: a hidden one must exceed this,
+MIN_EFFECT_ERRORS = 10  # plus this many times the output's numerical error
 
 
 def with_hidden(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
-    count, size = int(np.clip(SHARE * len(sample), FEWEST, MOST)), len(problem.names)
-    a, b = np.random.default_rng(seed).uniform(*OFF_THE_EDGES, (2, count, 1, size))
+    """`subject`, with the parameters whose effects the grid hides listed for each output."""
+    count, size = (
+        int(np.clip(TRAJECTORY_SHARE * len(sample), MIN_TRAJECTORIES, MAX_TRAJECTORIES)),
+        len(problem.names),
+    )
+    a, b = np.random.default_rng(seed).uniform(*UNIT_RANGE, (2, count, 1, size))
     unit = np.where(np.tri(size + 1, size, -1, dtype=bool), b, a).reshape(-1, size)
     found = outputs_at(subject, problem, problem.values(unit), workers).reshape(count, size + 1, -1)
     moved, outputs = moved_in_steps(sample.design.points), {}
@@ -35,9 +43,9 @@ def with_hidden(
                 np.abs(steps(moved, np.diff(on_grid))),
                 np.nanmedian(np.abs(np.diff(y)), axis=0),
             )
-            least = MATERIAL * np.fmax(np.nanmax(np.nanmean(on, axis=0)), np.nanmax(off))
-            hidden = (off > LARGER * np.nanquantile(on, LARGE_STEP, axis=0)) & (
-                off > least + SOLVER_ERRORS * spec.noise
+            least = MIN_EFFECT_SHARE * np.fmax(np.nanmax(np.nanmean(on, axis=0)), np.nanmax(off))
+            hidden = (off > MIN_EFFECT_RATIO * np.nanquantile(on, ON_GRID_QUANTILE, axis=0)) & (
+                off > least + MIN_EFFECT_ERRORS * spec.noise
             )
         outputs[name] = spec.model_copy(update={"hidden": np.array(problem.names)[hidden].tolist()})
     return subject.model_copy(update={"outputs": outputs})

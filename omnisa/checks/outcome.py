@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from omnisa.checks.against_scipy import Comparison
+from omnisa.checks.against_scipy import RunComparison
 from omnisa.util.failures import Failure, has_code
 
 
 class Outcome(StrEnum):
-    """From the worst to the best."""
+    """How a run compares with SciPy's solution, from the worst to the best."""
 
     DISAGREES = "disagrees"
     NO_ANSWER = "omnisa has no answer"
-    ROUNDING = "hangs on rounding"
+    SENSITIVE_TO_ROUNDOFF = "hangs on rounding"
     UNCHECKED = "SciPy has no answer"
     AGREES = "agrees"
 
@@ -27,11 +27,11 @@ class Judgement(NamedTuple):
     detail: str = ""
 
 
-def judge(stated: pd.Series, comparison: Comparison) -> Judgement:
+def judge(stated: pd.Series, comparison: RunComparison) -> Judgement:
     """The worst outcome of a run's outputs and reasons, as omnisa has stated them."""
     found = [
         Judgement(
-            Outcome.ROUNDING if one.hangs_on_rounding else Outcome.DISAGREES,
+            Outcome.SENSITIVE_TO_ROUNDOFF if one.hangs_on_rounding else Outcome.DISAGREES,
             f"{one.output} is {one.value}, and by SciPy {one.again}",
         )
         for one in comparison.differences

@@ -13,9 +13,9 @@ import pandas as pd
 
 from omnisa.checks.tolerances import (
     ACCURACY,
-    DOUBTS,
-    HARMLESS,
+    HARMLESS_ERROR,
     NUDGES,
+    SAFETY_FACTOR,
     TRAJECTORY_ACCURACY,
     by_chance,
     in_words,
@@ -31,18 +31,19 @@ from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.failures import UNANSWERED, has_code
 
-SHARE = 0.1
-"""Of the study's own steps: what the check spends, once it has its least number of runs."""
-LEAST = 20
-OF_EACH_REGIME, MOST_EXTREMES = 3, 64
-PILOT_SHARE, LARGEST_PILOT = 0.01, 1024
-"""This part of the runs, but no more than this many, show how many steps the study took."""
+STEP_SHARE = 0.1  # of the study's own steps: what the check spends, once it has `MIN_RUNS`
+MIN_RUNS = 20  # chosen at random
+RUNS_PER_REGIME = 3
+MAX_EXTREMES = 64  # runs at the extremes of the outputs
+PILOT_SHARE = 0.01  # of the runs: those solved as usual, to estimate the steps that the study took
+MAX_PILOT_RUNS = 1024
 
 
 class Checked(NamedTuple):
+    """One model's check, and the rows of the runs that it counts."""
+
     check: Check
     rows: Ints
-    """The runs that it counts."""
 
 
 class _Solved(NamedTuple):
@@ -78,10 +79,10 @@ class _Examination:
         # One slow run of a web could take longer than the study. It counts as unanswered.
         self.strict = problem.with_solver(strict.impatient() if problem.model.loops else strict)
         self.table, count = sample.table, len(sample.table)
-        most = min(count, LEAST + int(SHARE * count))
+        most = min(count, MIN_RUNS + int(STEP_SHARE * count))
         random = np.random.default_rng(seed)
         order = random.choice(count, most, replace=False)
-        self.pilot = order[: int(min(1 + PILOT_SHARE * count, LARGEST_PILOT))]
+        self.pilot = order[: int(min(1 + PILOT_SHARE * count, MAX_PILOT_RUNS))]
         # A run that failed has no answer to confirm, and would cost the most.
         self.special = self._special(random)
         self.random = order[self._answered(order) & ~np.isin(order, self.special)]
@@ -95,10 +96,10 @@ class _Examination:
         """Some runs of each regime, and those at the extremes of each output."""
         columns = (self.table[name].to_numpy() for name in self.subject.outputs)
         ends = [(np.nanargmin(y), np.nanargmax(y)) for y in columns if not np.isnan(y).all()]
-        chosen = [random.permutation(np.unique(np.array(ends, int)))[:MOST_EXTREMES]]
+        chosen = [random.permutation(np.unique(np.array(ends, int)))[:MAX_EXTREMES]]
         for regime, count in self.sample.regimes.items():
             members = np.flatnonzero(self.table["regime"] == regime)
-            chosen.append(random.choice(members, min(count, OF_EACH_REGIME), replace=False))
+            chosen.append(random.choice(members, min(count, RUNS_PER_REGIME), replace=False))
         rows = np.unique(np.concatenate(chosen))
         return rows[self._answered(rows)]
 
@@ -110,22 +111,24 @@ class _Examination:
         """The special runs, the first random ones, and the pilot; the slowest goes first."""
         return [
             (self.strict, self.inputs(self.special)),
-            (self.strict, self.inputs(self.random[:LEAST])),
+            (self.strict, self.inputs(self.random[:MIN_RUNS])),
             (self.problem, self.inputs(self.pilot)),
         ]
 
     def affordable(self, special: _Solved, first: _Solved, pilot: _Solved) -> Ints:
         """The further random runs that the share of the steps allows."""
-        allowance = SHARE * len(self.table) * pilot.steps / len(self.pilot)
+        allowance = STEP_SHARE * len(self.table) * pilot.steps / len(self.pilot)
         left = allowance - pilot.steps - special.steps - first.steps
-        count = max(left, 0) * LEAST / first.steps if first.steps else 0
-        return self.random[LEAST:][: int(count)]
+        count = max(left, 0) * MIN_RUNS / first.steps if first.steps else 0
+        return self.random[MIN_RUNS:][: int(count)]
 
     def nudged(self, rows: Ints) -> Floats:
+        """The inputs of `rows` with nudged initial sizes: all the rows for each nudge in turn."""
         parameters, initial = np.hsplit(self.inputs(rows), [len(self.problem.model.parameters)])
         return np.c_[np.tile(parameters, (len(NUDGES), 1)), np.concatenate(nudged(initial))]
 
     def _allowed(self, name: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
+        """By run, the difference that is allowed between two solutions' values of an output."""
         spec, size = self.subject.outputs[name], np.abs(theirs[name].to_numpy())
         accuracy: Floats | float = TRAJECTORY_ACCURACY
         if "regime" in ours and spec.time is None:
@@ -136,19 +139,26 @@ class _Examination:
             accuracy = np.where(accuracy > 0, accuracy, TRAJECTORY_ACCURACY)
         accuracy = widened(accuracy, self.subject.solver)
         if spec.transform:  # small values then count as much as large ones
-            return (accuracy + HARMLESS) * size + DOUBTS * spec.noise
+            return (accuracy + HARMLESS_ERROR) * size + SAFETY_FACTOR * spec.noise
         low, median, high = self._quantiles(name)
-        return accuracy * (size + abs(median)) + HARMLESS * (high - low) + DOUBTS * spec.noise
+        return (
+            accuracy * (size + abs(median))
+            + HARMLESS_ERROR * (high - low)
+            + SAFETY_FACTOR * spec.noise
+        )
 
     def _quantiles(self, name: str) -> Floats:
-        y = self.table[name].to_numpy()[np.r_[self.random[:LARGEST_PILOT], self.special]]
+        y = self.table[name].to_numpy()[np.r_[self.random[:MAX_PILOT_RUNS], self.special]]
         return np.zeros(3) if np.isnan(y).all() else np.nanquantile(y, [0.05, 0.5, 0.95])
 
-    def gaps(self, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
-        """By run and output, in multiples of what is allowed; infinite if only one has a value or
-        the regimes differ, and NaN if one has no answer."""
-        gaps = np.empty((len(ours), len(self.subject.outputs)))
-        for column, (name, spec) in zip(gaps.T, self.subject.outputs.items(), strict=True):
+    def ratios(self, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
+        """The differences over the allowed errors; shape (runs, outputs).
+
+        A ratio is infinite if only one has a value or the regimes differ, and NaN if one has no
+        answer.
+        """
+        ratios = np.empty((len(ours), len(self.subject.outputs)))
+        for column, (name, spec) in zip(ratios.T, self.subject.outputs.items(), strict=True):
             a, b = ours[name].to_numpy(), theirs[name].to_numpy()
             with np.errstate(all="ignore"):
                 column[:] = np.nan_to_num(np.abs(a - b) / self._allowed(name, ours, theirs))
@@ -158,13 +168,14 @@ class _Examination:
             column[_unanswered(ours, name) | _unanswered(theirs, name)] = np.nan
             if spec.randomness:  # no two runs of it agree
                 column[:] = np.nan
-        return gaps
+        return ratios
 
-    def conclude(self, rows: Ints, again: pd.DataFrame, shaken: pd.DataFrame) -> Checked:
-        """`shaken` holds the nudged solutions of the runs that differ."""
-        gaps = self.gaps(first := self.table.iloc[rows], again)
-        differing, names = np.flatnonzero((gaps > 1).any(axis=1)), list(self.subject.outputs)
-        scatter = self.gaps(shaken, again.iloc[np.tile(differing, len(NUDGES))])
+    def conclude(self, rows: Ints, again: pd.DataFrame, perturbed: pd.DataFrame) -> Checked:
+        """Compare `rows` with their strict solutions. `perturbed` has nudged ones for those that
+        differ."""
+        ratios = self.ratios(first := self.table.iloc[rows], again)
+        differing, names = np.flatnonzero((ratios > 1).any(axis=1)), list(self.subject.outputs)
+        scatter = self.ratios(perturbed, again.iloc[np.tile(differing, len(NUDGES))])
         scatter = np.fmax.reduce(scatter.reshape(len(NUDGES), len(differing), len(names)))
         mismatches = [
             Mismatch(
@@ -172,12 +183,12 @@ class _Examination:
                 output=names[j],
                 value=in_words(first.iloc[row], names[j]),
                 again=in_words(again.iloc[row], names[j]),
-                hangs_on_rounding=bool(by_chance(gaps[row, j], scatter[k, j])),
+                hangs_on_rounding=bool(by_chance(ratios[row, j], scatter[k, j])),
             )
             for k, row in enumerate(differing)
-            for j in np.flatnonzero(gaps[row] > 1)
+            for j in np.flatnonzero(ratios[row] > 1)
         ]
-        answered = rows[~np.isnan(gaps).all(axis=1)]
+        answered = rows[~np.isnan(ratios).all(axis=1)]
         counts = {"runs": len(answered), "unanswered": len(rows) - len(answered)}
         return Checked(Check(**counts, mismatches=mismatches), answered)
 
@@ -194,7 +205,7 @@ def _unanswered(table: pd.DataFrame, name: str) -> Mask:
 def self_check(
     studied: Sequence[tuple[Subject, Problem, Sample]], seed: int, workers: Workers
 ) -> dict[str, Checked]:
-    """Each round is shared out over the workers, for all the models together."""
+    """Check each model, by name. Each round is shared over the workers for all models together."""
     exams = [_Examination(*one, seed) for one in studied]
     solved = _solve([task for exam in exams for task in exam.first_round()], workers)
     so_far = list(zip(solved[::3], solved[1::3], solved[2::3], strict=True))
@@ -204,9 +215,9 @@ def self_check(
     )
     checks = {}
     for exam, (special, first, _), further, last in zip(exams, so_far, more, rest, strict=True):
-        rows = np.r_[exam.special, exam.random[:LEAST], further]
+        rows = np.r_[exam.special, exam.random[:MIN_RUNS], further]
         again = join_tables([special.table, first.table, last.table])
-        differing = rows[(exam.gaps(exam.table.iloc[rows], again) > 1).any(axis=1)]
-        (shaken,) = _solve([(exam.strict, exam.nudged(differing))], workers)
-        checks[exam.subject.name] = exam.conclude(rows, again, shaken.table)
+        differing = rows[(exam.ratios(exam.table.iloc[rows], again) > 1).any(axis=1)]
+        (perturbed,) = _solve([(exam.strict, exam.nudged(differing))], workers)
+        checks[exam.subject.name] = exam.conclude(rows, again, perturbed.table)
     return checks

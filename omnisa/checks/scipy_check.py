@@ -10,17 +10,17 @@ import numpy as np
 
 from omnisa.checks.against_scipy import compare
 from omnisa.checks.expected.families import FAMILIES
-from omnisa.checks.tolerances import HARMLESS
+from omnisa.checks.tolerances import HARMLESS_ERROR
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import Mismatch, ScipyCheck, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Ints
 
 RUNS = 8  # for each model and each output
-MOST_TRIED = 20  # runs on which SciPy has no answer are replaced, up to this many in all
+MAX_TRIED = 20  # runs on which SciPy has no answer are replaced, up to this many in all
 STEPS = 10_000  # after this many, a run without a trend is irregular
-MOST_STEPS = 400_000  # for each model: no further run is begun after these
-EXTREMES = 4  # runs at the extremes of the outputs, which go before the random ones
+MAX_TOTAL_STEPS = 400_000  # for each model: no further run is begun after these
+MAX_EXTREMES = 4  # runs at the extremes of the outputs, which go before the random ones
 
 
 def _in_order(subject: Subject, sample: Sample, rows: Ints, seed: int) -> list[int]:
@@ -29,16 +29,16 @@ def _in_order(subject: Subject, sample: Sample, rows: Ints, seed: int) -> list[i
     table = sample.table.iloc[random.permutation(rows)]
     values = table[list(subject.outputs)].dropna(axis=1, how="all")
     regimes = table["regime"].drop_duplicates().index if sample.regimes else ()
-    extremes = random.permutation(np.union1d(values.idxmin(), values.idxmax()))[:EXTREMES]
+    extremes = random.permutation(np.union1d(values.idxmin(), values.idxmax()))[:MAX_EXTREMES]
     rest = values.isna().sum(axis=1).sort_values(kind="stable").index
     return list(dict.fromkeys(map(int, itertools.chain(regimes, extremes, rest))))
 
 
 def _harmless(subject: Subject, sample: Sample, rows: Ints) -> dict[str, float]:
-    """By output: an error that is too small to move any index; infinite if it has noise."""
+    """By output, an error that is too small to move any index; infinite if it is stochastic."""
     low, high = sample.table.iloc[rows][list(subject.outputs)].quantile([0.05, 0.95]).to_numpy()
     return {
-        name: np.inf if spec.randomness else 0.0 if spec.transform else HARMLESS * spread
+        name: np.inf if spec.randomness else 0.0 if spec.transform else HARMLESS_ERROR * spread
         for (name, spec), spread in zip(
             subject.outputs.items(), np.nan_to_num(high - low), strict=True
         )
@@ -56,7 +56,7 @@ def scipy_check(
         if type(output) in FAMILIES
     ]
     runs, unanswered, steps, mismatches = 0, 0, 0.0, []
-    for row in _in_order(subject, sample, rows, seed)[:MOST_TRIED]:
+    for row in _in_order(subject, sample, rows, seed)[:MAX_TRIED]:
         varied = sample.inputs(subject.varied, np.array([row])).to_numpy()
         inputs = problem.inputs(problem.names, varied)[0]
         found = compare(problem, inputs, sample.table.iloc[row], STEPS, harmless)
@@ -67,6 +67,6 @@ def scipy_check(
             Mismatch(run=row + 1, solved_by="scipy", **one._asdict()) for one in found.differences
         ]
         fewest = min([runs, *(max(counts[name] for name in names) for names in comparable)])
-        if fewest >= RUNS or steps > MOST_STEPS:
+        if fewest >= RUNS or steps > MAX_TOTAL_STEPS:
             break
     return ScipyCheck(runs=runs, unanswered=unanswered, compared=dict(counts)), mismatches

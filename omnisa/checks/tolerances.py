@@ -6,25 +6,22 @@ import pandas as pd
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Mask
 
+# The stated relative errors at the usual tolerance. A looser one widens them in proportion.
 ACCURACY = {"equilibrium": 1e-5, "cycle": 1e-3, "irregular": 0.1}
-"""The stated relative error at the usual tolerance. A looser tolerance widens it in proportion."""
-TRAJECTORY_ACCURACY = 1e-4
-"""That of a value at a given time, in which the errors of all the steps add up."""
-DOUBTS = 3
-"""Where a value is known to scatter, a gap of this many times the scatter is no surprise."""
-HARMLESS = 1e-3
-"""As a part of an output's spread: an error too small to move any index."""
-NUDGES = np.array([1e-9, -1e-9, 1e-7, -1e-7])
-"""Relative changes of the initial sizes, like those that rounding and a few steps' errors make."""
+TRAJECTORY_ACCURACY = 1e-4  # of a value at a given time, in which all the steps' errors add up
+SAFETY_FACTOR = 3  # a difference of this many times a value's known scatter is no surprise
+HARMLESS_ERROR = 1e-3  # of an output's range: an error too small to move any index
+NUDGES = np.array([1e-9, -1e-9, 1e-7, -1e-7])  # of the initial sizes; like a few steps' errors
 
 
 def widened(accuracy: Floats | float, solver: Settings) -> Floats:
+    """`accuracy` at the solver's tolerance, and at worst that of an irregular run."""
     factor = max(solver.tolerance / Settings().tolerance, 1.0)
     return np.minimum(np.asarray(accuracy) * factor, ACCURACY["irregular"])
 
 
 def kind_of(regime: str) -> str:
-    """A long cycle and an irregular run differ only in how long one waits for them to close."""
+    """The regime as it is compared: a cycle that has not closed yet looks irregular."""
     return "cycle" if regime == "irregular" else regime
 
 
@@ -36,12 +33,15 @@ def in_words(run: pd.Series, name: str) -> str:
     return f"{value} ({run['regime']})" if "regime" in run else value
 
 
-def by_chance(gap: Floats | float, scatter: Floats | float) -> Mask:
-    """Whether a gap hangs on rounding. It and the nudged runs' scatter are in allowed errors."""
-    return np.logical_or(scatter > 1, gap <= 1 + DOUBTS * scatter)
+def by_chance(difference: Floats | float, scatter: Floats | float) -> Mask:
+    """Whether round-off explains a difference. Both arguments are in allowed errors.
+
+    `scatter` is the change that nudging the initial sizes makes.
+    """
+    return np.logical_or(scatter > 1, difference <= 1 + SAFETY_FACTOR * scatter)
 
 
 def nudged(initial: Floats) -> Floats:
-    """By nudge, run and state. Each state moves by another part, which also breaks symmetries."""
+    """The initial sizes after each nudge, uneven to break symmetries; (nudges, runs, states)."""
     uneven = np.linspace(1, 2, initial.shape[-1])
     return initial * (1 + NUDGES[:, None, None] * uneven)

@@ -77,7 +77,7 @@ def compared(given, outputs, values, factor=1.0):
 def test_each_output_agrees_and_would_not_if_it_were_wrong(given, outputs, values, monkeypatch):
     columns, sound = compared(given, outputs, values)
     assert columns <= set(sound.compared) and not sound.differences
-    monkeypatch.setattr("omnisa.checks.against_scipy._by_chance", lambda *_: (set(), 0))
+    monkeypatch.setattr("omnisa.checks.against_scipy._sensitive_to_roundoff", lambda *_: (set(), 0))
     _, wrong = compared(given, outputs, values, factor=1.05)
     assert {one.output for one in wrong.differences} == columns
 

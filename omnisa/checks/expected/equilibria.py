@@ -8,15 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.checks.expected.estimate import Columns, Estimate, propagated
+from omnisa.checks.expected.estimate import Columns, Expected, propagated
 from omnisa.checks.expected.solution import ReferenceSolution
-from omnisa.checks.expected.stability import DIFFERENCES, SLOPES, at_rest, jacobians, present
-from omnisa.checks.tolerances import DOUBTS
+from omnisa.checks.expected.stability import (
+    JACOBIAN_ERROR,
+    SLOPE_ERROR_FACTOR,
+    at_rest,
+    jacobians,
+    present,
+)
+from omnisa.checks.tolerances import SAFETY_FACTOR
 from omnisa.outputs.cascade import Cascade
 from omnisa.outputs.susceptibility import Susceptibility
 from omnisa.util.arrays import Floats
 
-AT_REST = 1e-8  # of a size: SciPy's error at an equilibrium, which a small shift magnifies
+EQUILIBRIUM_ERROR = 1e-8  # of a size: SciPy's error, which a small shift magnifies
 
 
 def _coexist(solution: ReferenceSolution, without: tuple[str, ...] = ()) -> bool:
@@ -36,11 +42,11 @@ def cascade(output: Cascade, solution: ReferenceSolution) -> Columns:
     if not (_coexist(solution) and _coexist(other, top)):
         return {}
     basal = np.isin(list(model.states), model.on_level(top=False)) & solution.species
-    totals = Estimate(*np.transpose([np.sum(s.mean.at(basal), axis=1) for s in (solution, other)]))
+    totals = Expected(*np.transpose([np.sum(s.mean.at(basal), axis=1) for s in (solution, other)]))
     return {"": propagated(lambda sizes: np.log2(sizes[0] / sizes[1]), totals, range(2))}
 
 
-def _response(solution: ReferenceSolution, shifted: int, shift: float) -> Estimate | None:
+def _response(solution: ReferenceSolution, shifted: int, shift: float) -> Expected | None:
     """The change of each state per unit of extra death rate."""
     if not (_coexist(solution) and present(solution).all()):
         return None
@@ -51,14 +57,20 @@ def _response(solution: ReferenceSolution, shifted: int, shift: float) -> Estima
         if not _coexist(after):
             return None
         change = (after.limit.mean - sizes) / shift
-        return Estimate(change, solution.accuracy * abs(change) + AT_REST * abs(sizes / shift))
+        return Expected(
+            change, solution.accuracy * abs(change) + EQUILIBRIUM_ERROR * abs(sizes / shift)
+        )
     matrices: Floats = jacobians(solution)
-    if np.linalg.cond(matrices[0]) * DIFFERENCES > 1:  # as with a conserved total
+    if np.linalg.cond(matrices[0]) * JACOBIAN_ERROR > 1:  # as with a conserved quantity
         return None
     change, other = np.linalg.inv(matrices)[..., shifted] * sizes[shifted]
-    rounding = DIFFERENCES * abs(sizes) * np.abs(change / sizes).max()
-    error = DOUBTS * abs(change - other) + SLOPES * solution.accuracy * abs(change) + rounding
-    return Estimate(change, error)
+    rounding = JACOBIAN_ERROR * abs(sizes) * np.abs(change / sizes).max()
+    error = (
+        SAFETY_FACTOR * abs(change - other)
+        + SLOPE_ERROR_FACTOR * solution.accuracy * abs(change)
+        + rounding
+    )
+    return Expected(change, error)
 
 
 def susceptibility(output: Susceptibility, solution: ReferenceSolution) -> Columns:
@@ -71,9 +83,9 @@ def susceptibility(output: Susceptibility, solution: ReferenceSolution) -> Colum
         return {suffix: response.at(i) for suffix, i in output.chosen_states(model)}
     if not (chain := _response(solution.with_values(model.without_omnivory), *options)):
         return {}
-    pairs = Estimate(*np.stack([response, chain], axis=-1))
+    pairs = Expected(*np.stack([response, chain], axis=-1))
     return {
         suffix: propagated(lambda pair: pair[0] / pair[1], pairs.at(i), range(2))
         for suffix, i in output.chosen_states(model)
-        if abs(chain.value[i]) > DOUBTS * chain.error[i]
+        if abs(chain.value[i]) > SAFETY_FACTOR * chain.error[i]
     }

@@ -7,27 +7,29 @@ import numpy as np
 
 from omnisa.util.arrays import Floats
 
-ROUNDING = 1e-12  # of a value: what another order of the same operations may change
+ROUNDOFF_ERROR = 1e-12  # of a value: what another order of the same operations may change
 
 
-class Estimate(NamedTuple):
-    """Numbers or arrays. A value of NaN says that there is none; an infinite error says nothing."""
+class Expected(NamedTuple):
+    """An expected value and its allowed error, as numbers or arrays.
+
+    A value of NaN says that there is none. An infinite error says that nothing is known.
+    """
 
     value: Floats
     error: Floats
 
-    def at(self, place: Any) -> "Estimate":
-        return Estimate(self.value[place], self.error[place])
+    def at(self, place: Any) -> "Expected":
+        return Expected(self.value[place], self.error[place])
 
 
-def estimate(value: Floats | float, error: Floats | float) -> Estimate:
-    return Estimate(np.asarray(value, float), np.asarray(error, float))
+def expected(value: Floats | float, error: Floats | float) -> Expected:
+    return Expected(np.asarray(value, float), np.asarray(error, float))
 
 
-NO_VALUE = estimate(np.nan, 0.0)
-UNKNOWN = estimate(np.nan, np.inf)
-Columns = dict[str, Estimate]
-"""An output's estimates, each under the ending that its column's name has; "" for the only one."""
+NO_VALUE = expected(np.nan, 0.0)
+UNKNOWN = expected(np.nan, np.inf)
+Columns = dict[str, Expected]  # an output's values by their columns' suffixes; "" for the only one
 
 
 def distance(a: Floats, b: Floats) -> Floats:
@@ -38,24 +40,24 @@ def distance(a: Floats, b: Floats) -> Floats:
     )
 
 
-def between(least: Floats | float, most: Floats | float) -> Estimate:
+def between(least: Floats | float, most: Floats | float) -> Expected:
     """The estimate of a value that lies between these bounds."""
     middle = np.add(least, most) / 2
-    return estimate(middle, distance(np.asarray(least), np.asarray(most)) / 2)
+    return expected(middle, distance(np.asarray(least), np.asarray(most)) / 2)
 
 
 def propagated(
-    function: Callable[[Floats], Floats], sizes: Estimate, states: Iterable[int]
-) -> Estimate:
+    function: Callable[[Floats], Floats], sizes: Expected, states: Iterable[int]
+) -> Expected:
     """A function of the sizes, which are along the last axis and of which it reads these states.
 
     Its error is the sum of its changes, as each size in turn moves by its own error either way.
     """
     value = np.asarray(function(sizes.value), float)
-    error = ROUNDING * np.abs(np.nan_to_num(value, posinf=0, neginf=0))
+    error = ROUNDOFF_ERROR * np.abs(np.nan_to_num(value, posinf=0, neginf=0))
     for i in states:
         shift = np.zeros(sizes.value.shape)
         shift[..., i] = sizes.error[..., i]
         changes = (distance(function(sizes.value + sign * shift), value) for sign in (1, -1))
         error = error + np.maximum(*changes)
-    return estimate(value, error)
+    return expected(value, error)

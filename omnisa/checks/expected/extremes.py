@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Estimate, between, estimate
+from omnisa.checks.expected.estimate import NO_VALUE, UNKNOWN, Columns, Expected, between, expected
 from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.dynamics.reference.grid import DenseOutput
 from omnisa.equations.save_at import Span
@@ -11,31 +11,33 @@ from omnisa.outputs.extremes import Extreme, Peak
 from omnisa.outputs.persistence import Persistence
 from omnisa.util.arrays import Floats
 
-EXTREMES = 10  # an extreme is read off a grid, and so is this many times less exact than a mean
-TIE = 1e-5  # of a peak: values this close to it may count as the peak
-GRID_ERROR = 1e-4  # of the swing: how far the highest point of a grid may lie below the peak
-WANDERING = 2  # in swings of the log size: how much deeper a longer irregular run may go
+EXTREME_ERROR_FACTOR = 10  # an extreme is read off a grid, and so is less exact than a mean
+TIE_TOLERANCE = 1e-5  # of a peak: values this close to it may count as the peak
+GRID_ERROR = 1e-4  # of the amplitude: how far the highest point of a grid may lie below the peak
+IRREGULAR_LOW_ERROR = 2  # in amplitudes of the log size: how much deeper a longer run may go
 
 
-def _by_state(output: Output, solution: ReferenceSolution, sizes: Estimate) -> Columns:
+def _by_state(output: Output, solution: ReferenceSolution, sizes: Expected) -> Columns:
     return {suffix: sizes.at(i) for suffix, i in output.chosen_states(solution.model)}
 
 
 def _depth(log_low: Floats, high: Floats) -> Floats:
-    """The swing in log size, and at least 1. The error of a trough grows with it."""
+    """The amplitude in log size, and at least 1. The error of a trough grows with it."""
     return np.maximum(np.nan_to_num(np.log(high) - log_low, posinf=1), 1)
 
 
 def _accuracy_of_extremes(solution: ReferenceSolution) -> float:
     moves = "cycle" in (solution.limit.regime, solution.stated_regime)
-    return solution.accuracy * (EXTREMES if moves else 1)
+    return solution.accuracy * (EXTREME_ERROR_FACTOR if moves else 1)
 
 
-def _in_window(solution: ReferenceSolution, grid: DenseOutput, lowest: bool) -> Estimate:
+def _in_window(solution: ReferenceSolution, grid: DenseOutput, lowest: bool) -> Expected:
     high = grid.sizes.max(axis=0)
-    sizes, error = solution.on_the_way(grid.sizes.min(axis=0) if lowest else high)
+    sizes, error = solution.on_trajectory(grid.sizes.min(axis=0) if lowest else high)
     depth = _depth(grid.log_sizes.min(axis=0), high) if lowest else 1.0
-    return Estimate(sizes, error + EXTREMES * solution.trajectory_accuracy * depth * np.abs(sizes))
+    return Expected(
+        sizes, error + EXTREME_ERROR_FACTOR * solution.trajectory_accuracy * depth * np.abs(sizes)
+    )
 
 
 def extreme(output: Extreme, solution: ReferenceSolution) -> Columns:
@@ -47,53 +49,57 @@ def extreme(output: Extreme, solution: ReferenceSolution) -> Columns:
         return {}
     limit, accuracy = solution.limit, _accuracy_of_extremes(solution)
     if lowest:
-        sizes = solution.in_the_end(limit.low, accuracy * _depth(limit.log_low, limit.high))
+        sizes = solution.on_attractor(limit.low, accuracy * _depth(limit.log_low, limit.high))
     else:
-        sizes = solution.in_the_end(limit.high, accuracy)
+        sizes = solution.on_attractor(limit.high, accuracy)
     return _by_state(output, solution, sizes)
 
 
 def accuracy_of_peaks(solution: ReferenceSolution, window: Span | None) -> float:
-    usual = EXTREMES * solution.trajectory_accuracy
+    usual = EXTREME_ERROR_FACTOR * solution.trajectory_accuracy
     return usual if window else max(usual, solution.accuracy)
 
 
 def _tolerance(y: Floats) -> float:
-    return TIE * abs(y.max()) + GRID_ERROR * np.ptp(y)
+    return TIE_TOLERANCE * abs(y.max()) + GRID_ERROR * np.ptp(y)
 
 
-def _time_of_peak(t: Floats, y: Floats, noise: float, accuracy: float) -> Estimate:
-    """It lies in the stretch in which y is as good as at its highest, if there is only one."""
-    near = np.flatnonzero(y >= y.max() - _tolerance(y) - noise)
+def _time_of_peak(t: Floats, y: Floats, absolute: float, accuracy: float) -> Expected:
+    """The time of y's maximum; unknown unless y comes near it in only one interval."""
+    near = np.flatnonzero(y >= y.max() - _tolerance(y) - absolute)
     if len(near) <= near[-1] - near[0]:
         return UNKNOWN
     first, last, top = t[max(near[0] - 1, 0)], t[min(near[-1] + 1, len(t) - 1)], t[y.argmax()]
-    return estimate(top, max(top - first, last - top) + accuracy * (top - t[0]))
+    return expected(top, max(top - first, last - top) + accuracy * (top - t[0]))
 
 
 def peak(output: Peak, solution: ReferenceSolution) -> Columns:
     grid = solution.during(output.window) if output.window else solution.approach
     high = grid.sizes.max(axis=0)
     if output.window:
-        noise = solution.on_the_way(0 * high).error
+        absolute = solution.on_trajectory(0 * high).error
     else:
-        noise, high = (
+        absolute, high = (
             solution.path.absolute_error,
             np.where(solution.limit.high == np.inf, np.inf, high),
         )
     if output.family == "peak":
-        error = accuracy_of_peaks(solution, output.window) * np.abs(high) + noise
-        return _by_state(output, solution, Estimate(high, np.where(np.isinf(high), 0.0, error)))
+        error = accuracy_of_peaks(solution, output.window) * np.abs(high) + absolute
+        return _by_state(output, solution, Expected(high, np.where(np.isinf(high), 0.0, error)))
 
-    def time(i: int) -> Estimate:
+    def time(i: int) -> Expected:
         y = grid.sizes[:, i]
         if not output.window:
             above = high[i] - solution.limit.high[i]
             if solution.irregular or np.isinf(high[i]):
                 return UNKNOWN
-            if above < EXTREMES * _tolerance(y) + noise[i]:  # the attractor reaches as high
-                return NO_VALUE if above + noise[i] < TIE * abs(high[i]) / 2 else UNKNOWN
-        return _time_of_peak(grid.t, y, noise[i], solution.trajectory_accuracy)
+            if (
+                above < EXTREME_ERROR_FACTOR * _tolerance(y) + absolute[i]
+            ):  # the attractor reaches as high
+                return (
+                    NO_VALUE if above + absolute[i] < TIE_TOLERANCE * abs(high[i]) / 2 else UNKNOWN
+                )
+        return _time_of_peak(grid.t, y, absolute[i], solution.trajectory_accuracy)
 
     return {suffix: time(i) for suffix, i in output.chosen_states(solution.model)}
 
@@ -102,15 +108,15 @@ def _bounds_of_log_lows(solution: ReferenceSolution, window: Span | None) -> tup
     if window:
         grid = solution.during(window)
         low, log_low = grid.sizes.min(axis=0), grid.log_sizes.min(axis=0)
-        noise, high = solution.on_the_way(0 * low).error, grid.sizes.max(axis=0)
-        accuracy = EXTREMES * solution.trajectory_accuracy
+        absolute, high = solution.on_trajectory(0 * low).error, grid.sizes.max(axis=0)
+        accuracy = EXTREME_ERROR_FACTOR * solution.trajectory_accuracy
     else:
-        limit, noise = solution.limit, solution.path.absolute_error
+        limit, absolute = solution.limit, solution.path.absolute_error
         low, log_low, high = limit.low, limit.log_low, limit.high
-        accuracy = WANDERING if solution.irregular else _accuracy_of_extremes(solution)
+        accuracy = IRREGULAR_LOW_ERROR if solution.irregular else _accuracy_of_extremes(solution)
     error = accuracy * np.where(high > 0, _depth(log_low, high), np.nan_to_num(-log_low, posinf=1))
     least, most = (
-        np.where(noise > 0, np.log(np.maximum(low + sign * noise, 0)), log_low) + sign * error
+        np.where(absolute > 0, np.log(np.maximum(low + sign * absolute, 0)), log_low) + sign * error
         for sign in (-1, 1)
     )
     return least[solution.species], most[solution.species]

@@ -17,6 +17,7 @@ from omnisa.outputs.sizes import Diversity, Size
 from omnisa.outputs.stability import Lyapunov, Period, Reactivity, Resilience, Variability
 from omnisa.outputs.susceptibility import Susceptibility
 
+# A column that a function leaves out, or an output whose class is not here, is not compared.
 FAMILIES: dict[type[Output], Callable[[Any, ReferenceSolution], Columns]] = {
     Size: sizes.size,
     Diversity: sizes.diversity,
@@ -38,4 +39,3 @@ FAMILIES: dict[type[Output], Callable[[Any, ReferenceSolution], Columns]] = {
     Cascade: equilibria.cascade,
     Susceptibility: equilibria.susceptibility,
 }
-"""A column that a function leaves out, or an output whose class is not here, is not compared."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.checks.expected.estimate import NO_VALUE, Columns, Estimate, estimate, propagated
+from omnisa.checks.expected.estimate import NO_VALUE, Columns, Expected, expected, propagated
 from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.dynamics.reference.budget import Ended
 from omnisa.models.formula import parse
@@ -16,21 +16,21 @@ from omnisa.outputs.misfit import Misfit
 from omnisa.outputs.sizes import Diversity, OfSizes, Size
 from omnisa.util.arrays import Floats
 
-MOST_TIMES = 64  # of one output; they are spread over all that it has
+MAX_TIMES = 64  # of one output; they are spread over all that it has
 
 
-def _moments(output: OfSizes, solution: ReferenceSolution) -> Iterator[tuple[str, float, Estimate]]:
-    """The ending of each column's name, its time, and the sizes that it is a function of."""
+def _moments(output: OfSizes, solution: ReferenceSolution) -> Iterator[tuple[str, float, Expected]]:
+    """For each of the output's columns: its suffix, its time, and the sizes that it depends on."""
     if output.times:
-        places = np.linspace(0, len(output.times) - 1, MOST_TIMES).round().astype(int)
+        places = np.linspace(0, len(output.times) - 1, MAX_TIMES).round().astype(int)
         with contextlib.suppress(Ended):  # the earlier times are compared all the same
             for t in np.array(output.times)[np.unique(places)]:
-                yield f"@{t:.12g}", t, solution.on_the_way(solution.at([t]).sizes[0])
+                yield f"@{t:.12g}", t, solution.on_trajectory(solution.at([t]).sizes[0])
     elif output.window:
         grid = solution.during(output.window)
-        sizes = solution.on_the_way(grid.sizes)
+        sizes = solution.on_trajectory(grid.sizes)
         means = (np.trapezoid(y, grid.t, axis=0) / np.ptp(grid.t) for y in sizes)
-        yield "", np.nan, estimate(*means)
+        yield "", np.nan, expected(*means)
     else:
         yield "", np.nan, solution.mean
 
@@ -82,7 +82,7 @@ def formula(output: Formula, solution: ReferenceSolution) -> Columns:
         )
 
     if not (len(states) or output.times):
-        return {"": propagated(at(np.nan), estimate(solution.run.initial, 0.0), states)}
+        return {"": propagated(at(np.nan), expected(solution.run.initial, 0.0), states)}
     return {when: propagated(at(t), x, states) for when, t, x in _moments(output, solution)}
 
 
@@ -91,7 +91,7 @@ def _result(called: Called) -> Floats:
 
 
 def function(output: Python, solution: ReferenceSolution) -> Columns:
-    """The user's own function is the output's definition, so it is called on SciPy's sizes."""
+    """The user's own function, which defines the output, called on SciPy's sizes."""
     model, parameters = solution.model, solution.run.parameters
     calls, states = Calls(output.function, output.vectorised, True), range(len(model.states))
     groups = [list(model.states), list(model.parameters)]
@@ -111,24 +111,24 @@ def function(output: Python, solution: ReferenceSolution) -> Columns:
         return _result(calls.of_paths(layouts, grid.t, sizes[None], parameters[None]))
 
     # Errors that differ from one time to the next can move the time of a peak, or a ratio.
-    sizes = solution.on_the_way(grid.sizes)
+    sizes = solution.on_trajectory(grid.sizes)
     uneven = sizes.error * np.random.default_rng(0).uniform(-1, 1, sizes.error.shape)
-    even, rough = (
-        propagated(of_path, Estimate(sizes.value, e), states) for e in (sizes.error, uneven)
+    even, jittered = (
+        propagated(of_path, Expected(sizes.value, e), states) for e in (sizes.error, uneven)
     )
-    return {"": estimate(even.value, even.error + rough.error)}
+    return {"": expected(even.value, even.error + jittered.error)}
 
 
 def misfit(output: Misfit, solution: ReferenceSolution) -> Columns:
-    gaps, errors = [], []
+    residuals, errors = [], []
     for state, rows in output.data.items():
         times, observed = np.transpose(rows)
         grid, place = solution.at(times), (slice(None), list(solution.model.states).index(state))
-        sizes, error = solution.on_the_way(grid.sizes).at(place)
+        sizes, error = solution.on_trajectory(grid.sizes).at(place)
         if output.scale == "log":
-            gaps.append(grid.log_sizes[place] - np.log(observed))
+            residuals.append(grid.log_sizes[place] - np.log(observed))
             errors.append(np.fmax(error / np.abs(sizes), solution.trajectory_accuracy))
         else:
-            gaps.append(sizes - observed)
+            residuals.append(sizes - observed)
             errors.append(error)
-    return {"": estimate(*(np.sqrt(np.mean(np.concatenate(y) ** 2)) for y in (gaps, errors)))}
+    return {"": expected(*(np.sqrt(np.mean(np.concatenate(y) ** 2)) for y in (residuals, errors)))}

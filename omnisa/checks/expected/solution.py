@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from sympy import Expr
 
-from omnisa.checks.expected.estimate import Estimate, propagated
-from omnisa.checks.tolerances import ACCURACY, DOUBTS, TRAJECTORY_ACCURACY, widened
+from omnisa.checks.expected.estimate import Expected, propagated
+from omnisa.checks.tolerances import ACCURACY, SAFETY_FACTOR, TRAJECTORY_ACCURACY, widened
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.events import TIME_TOLERANCE
 from omnisa.dynamics.reference.grid import DenseOutput, at_times, refined
@@ -21,25 +21,23 @@ from omnisa.models.model import Model
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.caching import once
 
-FINE = 16  # points of a grid in each step; the trapezoid rule then errs by about 1e-5
-PARTS = 4096  # points of a grid in all, at least
-MOST_STOPS = 32  # steps end at the wanted times if these are so few; more are interpolated
-LOST = 1e-9  # of its peak: what may be left of a state that is lost, or set to 0
-VAGUE = 0.5  # a mean with a larger relative error has not settled, and confirms nothing
+POINTS_PER_STEP = 16  # of the dense output; the trapezoid rule then errs by about 1e-5
+MIN_POINTS = 4096  # of the dense output in all
+MAX_STOPS = 32  # steps end at the wanted times if these are so few; more are interpolated
+MAX_REMNANT = 1e-9  # of its peak: what may be left of a state that is lost, or set to 0
+MAX_MEAN_ERROR = 0.5  # a mean with a larger relative error has not settled, and confirms nothing
 
 
 @dataclass(frozen=True)
 class ReferenceSolution:
-    """Its members raise `Ended` if SciPy cannot get as far as they need."""
+    """One run, solved on demand. A member raises `Ended` if SciPy cannot get as far as it needs."""
 
     model: Model
     run: Run
     save_at: SaveAt
-    steps: int
-    """After this many, a run without a trend is irregular."""
+    steps: int  # after this many, a run without a trend is irregular
     budget: Budget
-    stated_regime: str
-    """The regime that omnisa found, whose accuracy it is held to; "" if it found none."""
+    stated_regime: str  # the regime that omnisa found, whose accuracy it is held to; or ""
 
     def with_values(self, values: Mapping[str, float]) -> Self:
         """The solution with other parameters or initial sizes."""
@@ -61,21 +59,21 @@ class ReferenceSolution:
         values = {"t": t} | dict(zip(self.model.inputs, inputs, strict=True))
         return np.broadcast_to(algebra.evaluate(formula, values), sizes.shape[:-1])
 
-    def formula(self, formula: Expr, t: Floats | float, sizes: Estimate) -> Estimate:
+    def formula(self, formula: Expr, t: Floats | float, sizes: Expected) -> Expected:
         states = np.flatnonzero(self.states_in(formula))
         return propagated(lambda x: self.evaluate(formula, t, x), sizes, states)
 
-    # The way through given times and windows.
+    # The trajectory through given times and windows.
 
     @once
     def trajectory_accuracy(self) -> float:
         return float(widened(TRAJECTORY_ACCURACY, self.model.solver))
 
     @once
-    def _way(self) -> tuple[Integration, Ended | None]:
+    def _trajectory(self) -> tuple[Integration, Ended | None]:
         path, save_at = self.run.path(self.budget), self.save_at
         edges = [edge for window in save_at.windows for edge in window]
-        stops = save_at.times if len(save_at.times) <= MOST_STOPS else save_at.times[-1:]
+        stops = save_at.times if len(save_at.times) <= MAX_STOPS else save_at.times[-1:]
         try:
             for time in sorted([*edges, *stops]):
                 path.advance(time)
@@ -84,7 +82,7 @@ class ReferenceSolution:
         return path, None
 
     def _pieces_until(self, time: float) -> list[Piece]:
-        path, end = self._way
+        path, end = self._trajectory
         if end and time > (path.pieces[-1].t[-1] if path.pieces else path.start):
             raise Ended(str(end))
         return path.pieces if end and path.pieces else [*path.pieces, path.end]
@@ -96,12 +94,14 @@ class ReferenceSolution:
         """The run in a window, with the effect of an event at its end."""
         first, last = (edge + np.array([-1, 1]) * 2 * TIME_TOLERANCE * abs(edge) for edge in window)
         pieces = [p for p in self._pieces_until(window[1]) if first[0] <= p.t[0] <= last[1]]
-        return refined([p if p.t[-1] <= last[1] else _start_of(p) for p in pieces], FINE, PARTS)
+        return refined(
+            [p if p.t[-1] <= last[1] else _start_of(p) for p in pieces], POINTS_PER_STEP, MIN_POINTS
+        )
 
-    def on_the_way(self, sizes: Floats) -> Estimate:
+    def on_trajectory(self, sizes: Floats) -> Expected:
         """Sizes from `at` or `during`, with their errors."""
-        return Estimate(
-            sizes, self.trajectory_accuracy * np.abs(sizes) + self._way[0].absolute_error
+        return Expected(
+            sizes, self.trajectory_accuracy * np.abs(sizes) + self._trajectory[0].absolute_error
         )
 
     # The long run.
@@ -122,20 +122,20 @@ class ReferenceSolution:
 
     @property
     def path(self) -> Integration:
-        """The path on which the limit was found."""
+        """The integration that found the limit."""
         _ = self.limit
         return self._long_run[0]
 
     @property
     def regime(self) -> str:
-        """That of the limit; or diverged, failed or unsettled."""
+        """The limit's regime; or diverged, failed or unsettled."""
         try:
             return self.limit.regime
         except Ended as end:
             return str(end)
 
     @property
-    def impatient(self) -> bool:
+    def cut_short(self) -> bool:
         """Whether a lack of steps decided that the run is irregular, or that a state is lost."""
         if "_long_run" not in vars(self) or isinstance(found := self._long_run[1], Ended):
             return False
@@ -150,22 +150,22 @@ class ReferenceSolution:
     def accuracy(self) -> float:
         """The relative error that is allowed in a mean size on the attractor."""
         stated = max(ACCURACY[self.limit.regime], ACCURACY.get(self.stated_regime, 0.0))
-        doubt = DOUBTS * self.limit.mean_error if self.irregular else 0.0
-        if (accuracy := float(widened(stated, self.model.solver)) + doubt) > VAGUE:
+        scatter = SAFETY_FACTOR * self.limit.mean_error if self.irregular else 0.0
+        if (accuracy := float(widened(stated, self.model.solver)) + scatter) > MAX_MEAN_ERROR:
             raise Ended("unsettled")
         return accuracy
 
-    def in_the_end(self, sizes: Floats, accuracy: Floats | float) -> Estimate:
-        """Sizes on the attractor, with their errors. One that crosses 0 is judged by its swing."""
+    def on_attractor(self, sizes: Floats, accuracy: Floats | float) -> Expected:
+        """Sizes on the attractor, with errors: relative to the amplitude too, if they cross 0."""
         path, found = self.path, self.limit
-        swing = np.where(path.signed, found.high - found.low, 0.0)
-        error = accuracy * (np.abs(sizes) + swing) + path.absolute_error
-        error += LOST * path.peak * (found.low <= 0)
-        return Estimate(sizes, np.where(np.isinf(sizes), 0.0, error))
+        amplitude = np.where(path.signed, found.high - found.low, 0.0)
+        error = accuracy * (np.abs(sizes) + amplitude) + path.absolute_error
+        error += MAX_REMNANT * path.peak * (found.low <= 0)
+        return Expected(sizes, np.where(np.isinf(sizes), 0.0, error))
 
     @property
-    def mean(self) -> Estimate:
-        return self.in_the_end(self.limit.mean, self.accuracy)
+    def mean(self) -> Expected:
+        return self.on_attractor(self.limit.mean, self.accuracy)
 
     def last_pieces(self, first: float, last: float) -> list[Piece]:
         """The long run between these parts of its time, which are powers of 1/2."""
@@ -176,13 +176,15 @@ class ReferenceSolution:
     @once
     def approach(self) -> DenseOutput:
         """The run from its start until it has settled."""
-        return refined(self.path.pieces, FINE, PARTS)
+        return refined(self.path.pieces, POINTS_PER_STEP, MIN_POINTS)
 
     @once
     def attractor(self) -> tuple[DenseOutput, DenseOutput]:
-        """The second quarter of that, and its second half. Each of them covers the attractor."""
+        """The second quarter of the long run, and its second half. Each covers the attractor."""
         early, late = self.last_pieces(1 / 4, 1 / 2), self.last_pieces(1 / 2, 1)
-        return refined(early, FINE, PARTS), refined(late, FINE, PARTS)
+        return refined(early, POINTS_PER_STEP, MIN_POINTS), refined(
+            late, POINTS_PER_STEP, MIN_POINTS
+        )
 
 
 def _start_of(piece: Piece) -> Piece:

@@ -4,9 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from omnisa.checks.expected.estimate import NO_VALUE, ROUNDING, UNKNOWN, Columns, Estimate, estimate
+from omnisa.checks.expected.estimate import (
+    NO_VALUE,
+    ROUNDOFF_ERROR,
+    UNKNOWN,
+    Columns,
+    Expected,
+    expected,
+)
 from omnisa.checks.expected.solution import ReferenceSolution
-from omnisa.checks.tolerances import DOUBTS
+from omnisa.checks.tolerances import SAFETY_FACTOR
 from omnisa.dynamics.reference import linear
 from omnisa.dynamics.reference.forcing import all_formulas
 from omnisa.dynamics.reference.grid import DenseOutput, refined
@@ -17,10 +24,10 @@ from omnisa.equations import algebra
 from omnisa.outputs.base import Output
 from omnisa.util.arrays import Floats, Mask
 
-DIFFERENCES = 1e-7  # of a Jacobian's largest eigenvalue: the error that finite differences leave
-ILL_CONDITIONED = 1e-3  # of the same: two estimates this far apart confirm nothing
-SLOPES = 10  # a slope at an equilibrium is this many times less exact than a size
-EXPONENT = 0.02  # of the mean speed of stretching: the error of an exponent along a path
+JACOBIAN_ERROR = 1e-7  # of the largest eigenvalue: the error that finite differences leave
+MAX_DISAGREEMENT = 1e-3  # of the largest eigenvalue: two estimates further apart confirm nothing
+SLOPE_ERROR_FACTOR = 10  # a slope at an equilibrium is this many times less exact than a size
+EXPONENT_ERROR = 0.02  # of the mean speed of stretching: the error of an exponent that is averaged
 
 
 def present(solution: ReferenceSolution) -> Mask:
@@ -47,8 +54,9 @@ def _abscissa(matrix: Floats) -> float:
 
 def at_rest(
     solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
-) -> Estimate:
-    """A measure of the Jacobian within the conserved totals; by default its leading eigenvalue."""
+) -> Expected:
+    """A measure of the Jacobian at fixed conserved quantities; by default its leading
+    eigenvalue."""
     if not (states := present(solution)).any() or solution.path.forcing.period:
         return UNKNOWN
     basis = linear.free_directions(solution.path, states)
@@ -56,20 +64,20 @@ def at_rest(
     if not (matrices.size and np.isfinite(matrices).all()):
         return UNKNOWN
     # Some eigenvalues are so ill-conditioned that rounding alone moves them.
-    noise = np.random.default_rng(0).normal(size=matrices[1].shape)
-    matrices[1] += ROUNDING * np.abs(matrices[1]).max() * noise
+    jitter = np.random.default_rng(0).normal(size=matrices[1].shape)
+    matrices[1] += ROUNDOFF_ERROR * np.abs(matrices[1]).max() * jitter
     value, other = map(measure, matrices)
     fastest = np.abs(np.linalg.eigvals(matrices[0])).max()
-    if abs(value - other) > ILL_CONDITIONED * fastest:
+    if abs(value - other) > MAX_DISAGREEMENT * fastest:
         return UNKNOWN
-    error = DOUBTS * abs(value - other) + SLOPES * solution.accuracy * abs(value)
-    return estimate(value, error + DIFFERENCES * fastest)
+    error = SAFETY_FACTOR * abs(value - other) + SLOPE_ERROR_FACTOR * solution.accuracy * abs(value)
+    return expected(value, error + JACOBIAN_ERROR * fastest)
 
 
 def _of_equilibrium(
     solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
-) -> Estimate:
-    """`at_rest`, unless it is in doubt which disturbances count."""
+) -> Expected:
+    """The value of `at_rest`; unknown if it is in doubt which disturbances count."""
     path, states = solution.path, present(solution)
     if not np.isfinite((found := at_rest(solution, measure)).error) or any(
         ~states & ~path.accumulators
@@ -89,7 +97,7 @@ def resilience(_: Output, solution: ReferenceSolution) -> Columns:
     if solution.limit.regime != "equilibrium":
         return {"": NO_VALUE}
     leading = _of_equilibrium(solution)
-    return {"": Estimate(-leading.value, leading.error)}
+    return {"": Expected(-leading.value, leading.error)}
 
 
 def reactivity(_: Output, solution: ReferenceSolution) -> Columns:
@@ -110,8 +118,8 @@ def _least_period(solution: ReferenceSolution) -> float:
         grid.log_sizes,
         grid.sizes / path.peak,
     )
-    swings = np.where(_staying(solution), np.ptp(z[len(early.t) :], axis=0), 0.0)
-    widest_first = np.argsort(-swings)[: (swings > MIN_CYCLE_AMPLITUDE).sum()]
+    amplitudes = np.where(_staying(solution), np.ptp(z[len(early.t) :], axis=0), 0.0)
+    widest_first = np.argsort(-amplitudes)[: (amplitudes > MIN_CYCLE_AMPLITUDE).sum()]
     return least_period(grid.t, z[:, widest_first]) if len(widest_first) else np.nan
 
 
@@ -120,7 +128,7 @@ def period(_: Output, solution: ReferenceSolution) -> Columns:
         return {"": NO_VALUE}
     if solution.limit.regime == "irregular" or np.isnan(found := _least_period(solution)):
         return {}
-    return {"": estimate(found, solution.accuracy * found)}
+    return {"": expected(found, solution.accuracy * found)}
 
 
 def _is_smooth(solution: ReferenceSolution) -> bool:
@@ -153,17 +161,21 @@ def lyapunov(_: Output, solution: ReferenceSolution) -> Columns:
         return {"": _of_equilibrium(solution)}
     if regime == "cycle" and path.forcing.autonomous and _least_period(solution) > 0:
         # A shift along the cycle neither grows nor shrinks.
-        return {"": estimate(0.0, solution.accuracy / _least_period(solution))}
+        return {"": expected(0.0, solution.accuracy / _least_period(solution))}
     states = present(solution)
     if not (states.any() and _is_smooth(solution)):
         return {}
-    if linear.free_directions(path, states).shape[1] < states.sum():  # a total would add a 0
-        return {}
+    if linear.free_directions(path, states).shape[1] < states.sum():
+        return {}  # a conserved quantity would add an exponent of 0
     (before, _speed), (value, speed) = (
         _exponent_along(solution, part) for part in ((1 / 4, 1 / 2), (1 / 2, 1))
     )
-    error = solution.accuracy * abs(value) + EXPONENT * speed + DOUBTS * abs(value - before)
-    return {"": estimate(value, error) if np.isfinite(error) else UNKNOWN}
+    error = (
+        solution.accuracy * abs(value)
+        + EXPONENT_ERROR * speed
+        + SAFETY_FACTOR * abs(value - before)
+    )
+    return {"": expected(value, error) if np.isfinite(error) else UNKNOWN}
 
 
 def variability(_: Output, solution: ReferenceSolution) -> Columns:
@@ -174,5 +186,5 @@ def variability(_: Output, solution: ReferenceSolution) -> Columns:
     for grid in solution.attractor:
         total = grid.sizes[:, solution.species & ~solution.limit.lost].sum(axis=1)
         found.append(np.sqrt(grid.mean((total - grid.mean(total)) ** 2)) / grid.mean(total))
-    error = DOUBTS * (solution.accuracy * found[1] + abs(found[1] - found[0]))
-    return {"": estimate(found[1], error + MIN_CYCLE_AMPLITUDE)}
+    error = SAFETY_FACTOR * (solution.accuracy * found[1] + abs(found[1] - found[0]))
+    return {"": expected(found[1], error + MIN_CYCLE_AMPLITUDE)}
