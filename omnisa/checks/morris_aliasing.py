@@ -6,7 +6,7 @@ trajectories therefore step between random points.
 
 import numpy as np
 
-from omnisa.checks.stochasticity import outputs_at
+from omnisa.checks.solve_again import outputs_at
 from omnisa.methods.morris import moved_in_steps, steps
 from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
@@ -28,10 +28,8 @@ def with_hidden(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
     """`subject`, with the parameters whose effects the grid hides listed for each output."""
-    count, size = (
-        int(np.clip(TRAJECTORY_SHARE * len(sample), MIN_TRAJECTORIES, MAX_TRAJECTORIES)),
-        len(problem.names),
-    )
+    count = int(np.clip(TRAJECTORY_SHARE * len(sample), MIN_TRAJECTORIES, MAX_TRAJECTORIES))
+    size = len(problem.names)
     a, b = np.random.default_rng(seed).uniform(*UNIT_RANGE, (2, count, 1, size))
     unit = np.where(np.tri(size + 1, size, -1, dtype=bool), b, a).reshape(-1, size)
     found = outputs_at(subject, problem, problem.values(unit), workers).reshape(count, size + 1, -1)
@@ -39,13 +37,10 @@ def with_hidden(
     for (name, spec), y in zip(subject.outputs.items(), found.transpose(2, 0, 1), strict=True):
         on_grid = sample.table[name].to_numpy().reshape(len(sample), -1)
         with no_warnings():  # of an output without any value
-            on, off = (
-                np.abs(steps(moved, np.diff(on_grid))),
-                np.nanmedian(np.abs(np.diff(y)), axis=0),
-            )
+            on = np.abs(steps(moved, np.diff(on_grid)))
+            off = np.nanmedian(np.abs(np.diff(y)), axis=0)
             least = MIN_EFFECT_SHARE * np.fmax(np.nanmax(np.nanmean(on, axis=0)), np.nanmax(off))
-            hidden = (off > MIN_EFFECT_RATIO * np.nanquantile(on, ON_GRID_QUANTILE, axis=0)) & (
-                off > least + MIN_EFFECT_ERRORS * spec.noise
-            )
+            hidden = off > MIN_EFFECT_RATIO * np.nanquantile(on, ON_GRID_QUANTILE, axis=0)
+            hidden &= off > least + MIN_EFFECT_ERRORS * spec.noise
         outputs[name] = spec.model_copy(update={"hidden": np.array(problem.names)[hidden].tolist()})
     return subject.model_copy(update={"outputs": outputs})

@@ -4,13 +4,13 @@ Which runs, and how many, follows from the seed and from counts of steps. So it 
 machine and any number of cores.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from omnisa.checks.solve_again import Solved, Task, solve_rows
 from omnisa.checks.tolerances import (
     ACCURACY,
     HARMLESS_ERROR,
@@ -23,11 +23,10 @@ from omnisa.checks.tolerances import (
     nudged,
     widened,
 )
-from omnisa.parallel.dispatch import Work, Workers
+from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import Check, Mismatch, Subject
 from omnisa.store.sample import Sample, join_tables
-from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.failures import UNANSWERED, has_code
 
@@ -44,30 +43,6 @@ class Checked(NamedTuple):
 
     check: Check
     rows: Ints
-
-
-class _Solved(NamedTuple):
-    table: pd.DataFrame
-    steps: float
-
-
-def _counted(problem: Problem, inputs: Floats, start: int, stop: int) -> _Solved:
-    with effort.counting() as spent:
-        table = problem.solve(list(problem.model.inputs), inputs[start:stop])
-    return _Solved(table, spent.steps)
-
-
-def _solve(tasks: Sequence[tuple[Problem, Floats]], workers: Workers) -> list[_Solved]:
-    works = [
-        Work(functools.partial(_counted, p, x), [range(len(x))], 1, p.width, p.compiled, p.together)
-        for p, x in tasks
-    ]
-    return [
-        _Solved(join_tables([part.table for part in parts]), sum(part.steps for part in parts))
-        if parts
-        else _Solved(problem.solve([], np.empty((0, 0))), 0.0)
-        for (problem, _), parts in zip(tasks, workers.in_order(works), strict=True)
-    ]
 
 
 class _Examination:
@@ -107,7 +82,7 @@ class _Examination:
         varied = self.sample.inputs(self.subject.varied, rows).to_numpy()
         return self.problem.inputs(self.problem.names, varied)
 
-    def first_round(self) -> list[tuple[Problem, Floats]]:
+    def first_round(self) -> list[Task]:
         """The special runs, the first random ones, and the pilot; the slowest goes first."""
         return [
             (self.strict, self.inputs(self.special)),
@@ -115,7 +90,7 @@ class _Examination:
             (self.problem, self.inputs(self.pilot)),
         ]
 
-    def affordable(self, special: _Solved, first: _Solved, pilot: _Solved) -> Ints:
+    def affordable(self, special: Solved, first: Solved, pilot: Solved) -> Ints:
         """The further random runs that the share of the steps allows."""
         allowance = STEP_SHARE * len(self.table) * pilot.steps / len(self.pilot)
         left = allowance - pilot.steps - special.steps - first.steps
@@ -132,20 +107,15 @@ class _Examination:
         spec, size = self.subject.outputs[name], np.abs(theirs[name].to_numpy())
         accuracy: Floats | float = TRAJECTORY_ACCURACY
         if "regime" in ours and spec.time is None:
-            by_regime = (
-                t["regime"].astype(str).map(ACCURACY).to_numpy(float) for t in (ours, theirs)
-            )
-            accuracy = np.fmax(np.fmax(*by_regime), TRAJECTORY_ACCURACY if spec.on_the_way else 0.0)
+            stated = (t["regime"].astype(str).map(ACCURACY).to_numpy(float) for t in (ours, theirs))
+            accuracy = np.fmax(np.fmax(*stated), TRAJECTORY_ACCURACY if spec.on_the_way else 0.0)
             accuracy = np.where(accuracy > 0, accuracy, TRAJECTORY_ACCURACY)
         accuracy = widened(accuracy, self.subject.solver)
+        error = SAFETY_FACTOR * spec.noise
         if spec.transform:  # small values then count as much as large ones
-            return (accuracy + HARMLESS_ERROR) * size + SAFETY_FACTOR * spec.noise
+            return (accuracy + HARMLESS_ERROR) * size + error
         low, median, high = self._quantiles(name)
-        return (
-            accuracy * (size + abs(median))
-            + HARMLESS_ERROR * (high - low)
-            + SAFETY_FACTOR * spec.noise
-        )
+        return accuracy * (size + abs(median)) + HARMLESS_ERROR * (high - low) + error
 
     def _quantiles(self, name: str) -> Floats:
         y = self.table[name].to_numpy()[np.r_[self.random[:MAX_PILOT_RUNS], self.special]]
@@ -207,17 +177,16 @@ def self_check(
 ) -> dict[str, Checked]:
     """Check each model, by name. Each round is shared over the workers for all models together."""
     exams = [_Examination(*one, seed) for one in studied]
-    solved = _solve([task for exam in exams for task in exam.first_round()], workers)
+    solved = solve_rows([task for exam in exams for task in exam.first_round()], workers)
     so_far = list(zip(solved[::3], solved[1::3], solved[2::3], strict=True))
     more = [exam.affordable(*done) for exam, done in zip(exams, so_far, strict=True)]
-    rest = _solve(
-        [(e.strict, e.inputs(rows)) for e, rows in zip(exams, more, strict=True)], workers
-    )
+    tasks = [(exam.strict, exam.inputs(rows)) for exam, rows in zip(exams, more, strict=True)]
+    rest = solve_rows(tasks, workers)
     checks = {}
     for exam, (special, first, _), further, last in zip(exams, so_far, more, rest, strict=True):
         rows = np.r_[exam.special, exam.random[:MIN_RUNS], further]
         again = join_tables([special.table, first.table, last.table])
         differing = rows[(exam.ratios(exam.table.iloc[rows], again) > 1).any(axis=1)]
-        (perturbed,) = _solve([(exam.strict, exam.nudged(differing))], workers)
+        (perturbed,) = solve_rows([(exam.strict, exam.nudged(differing))], workers)
         checks[exam.subject.name] = exam.conclude(rows, again, perturbed.table)
     return checks

@@ -37,11 +37,10 @@ def _in_order(subject: Subject, sample: Sample, rows: Ints, seed: int) -> list[i
 def _harmless(subject: Subject, sample: Sample, rows: Ints) -> dict[str, float]:
     """By output, an error that is too small to move any index; infinite if it is stochastic."""
     low, high = sample.table.iloc[rows][list(subject.outputs)].quantile([0.05, 0.95]).to_numpy()
+    errors = HARMLESS_ERROR * np.nan_to_num(high - low)
     return {
-        name: np.inf if spec.randomness else 0.0 if spec.transform else HARMLESS_ERROR * spread
-        for (name, spec), spread in zip(
-            subject.outputs.items(), np.nan_to_num(high - low), strict=True
-        )
+        name: np.inf if spec.randomness else 0.0 if spec.transform else error
+        for (name, spec), error in zip(subject.outputs.items(), errors, strict=True)
     }
 
 

@@ -1,14 +1,12 @@
 """Checks of a user's Python code on repeated inputs: is it stochastic, and has it changed?"""
 
-import functools
-
 import numpy as np
-import pandas as pd
 
-from omnisa.parallel.dispatch import Work, Workers
+from omnisa.checks.solve_again import outputs_at
+from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import OutputSpec, Subject
-from omnisa.store.sample import Sample, join_tables
+from omnisa.store.sample import Sample
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.errors import log
 
@@ -21,25 +19,12 @@ MAX_NOISE_PAIRS = 2**16  # of runs; they give the share of normal noise to half 
 MAX_SCATTER_RATIO = 3.0  # of stored runs' distance from new ones to that between two new ones
 
 
-def _solved(problem: Problem, inputs: Floats, start: int, stop: int) -> pd.DataFrame:
-    return problem.solve(problem.names, inputs[start:stop])
-
-
-def outputs_at(subject: Subject, problem: Problem, inputs: Floats, workers: Workers) -> Floats:
-    work = Work(
-        functools.partial(_solved, problem, inputs), [range(len(inputs))], 1, problem.width, False
-    )
-    return join_tables(workers.in_order([work])[0])[list(subject.outputs)].to_numpy()
-
-
 def _mismatch(a: Floats, b: Floats) -> Floats:
     """By output, the mean square relative difference beyond round-off; inf if one lacks a value."""
     size = np.nan_to_num(np.abs(a)).max(axis=0, initial=0)
     change = np.where(np.isnan(a) != np.isnan(b), np.inf, np.nan_to_num(np.abs(a - b)))
-    return np.mean(
-        np.where(change > REPEAT_TOLERANCE * size, change / np.where(size, size, 1), 0.0) ** 2,
-        axis=0,
-    )
+    relative = np.where(change > REPEAT_TOLERANCE * size, change / np.where(size, size, 1), 0.0)
+    return np.mean(relative**2, axis=0)
 
 
 def _rows_to_repeat(subject: Subject, sample: Sample) -> Ints:
@@ -49,9 +34,8 @@ def _rows_to_repeat(subject: Subject, sample: Sample) -> Ints:
     random = np.random.default_rng(0)
     ends = np.r_[points[:, pattern[0, 0]].argmin(axis=0), points[:, pattern[0, 0]].argmax(axis=0)]
     ends = random.permutation(ends)[: wanted // 2] * len(pattern)
-    return np.unique(
-        np.r_[ends, random.choice(count, min(wanted - len(ends), count), replace=False)]
-    )
+    others = random.choice(count, min(wanted - len(ends), count), replace=False)
+    return np.unique(np.r_[ends, others])
 
 
 def warn_of_noise(subject: Subject, problem: Problem) -> None:
@@ -72,9 +56,8 @@ def still_hold(subject: Subject, problem: Problem, sample: Sample, workers: Work
     rows = _rows_to_repeat(subject, sample)
     inputs = sample.inputs(subject.varied, rows).to_numpy()
     stored = sample.table[list(subject.outputs)].to_numpy()[rows]
-    if not (
-        change := _mismatch(now := outputs_at(subject, problem, inputs, workers), stored)
-    ).any():
+    now = outputs_at(subject, problem, inputs, workers)
+    if not (change := _mismatch(now, stored)).any():
         return True
     scatter = _mismatch(now, outputs_at(subject, problem, inputs, workers))
     return bool((change <= MAX_SCATTER_RATIO**2 * scatter).all())

@@ -34,10 +34,8 @@ Columns = dict[str, Expected]  # an output's values by their columns' suffixes; 
 
 def distance(a: Floats, b: Floats) -> Floats:
     """How far apart two values are: 0 if neither is finite, and infinite if only one is."""
-    finite = np.isfinite(a), np.isfinite(b)
-    return np.where(
-        finite[0] & finite[1], np.abs(a - b), np.where(finite[0] ^ finite[1], np.inf, 0)
-    )
+    has_a, has_b = np.isfinite(a), np.isfinite(b)
+    return np.where(has_a & has_b, np.abs(a - b), np.where(has_a ^ has_b, np.inf, 0))
 
 
 def between(least: Floats | float, most: Floats | float) -> Expected:

@@ -102,10 +102,8 @@ def function(output: Python, solution: ReferenceSolution) -> Columns:
 
     if not output.trajectory:
         return {when: propagated(of_sizes, x, states) for when, _, x in _moments(output, solution)}
-    grid, layouts = (
-        solution.at(np.linspace(*output.trajectory)),
-        (model.layout_of_states, model.layout),
-    )
+    grid = solution.at(np.linspace(*output.trajectory))
+    layouts = model.layout_of_states, model.layout
 
     def of_path(sizes: Floats) -> Floats:
         return _result(calls.of_paths(layouts, grid.t, sizes[None], parameters[None]))

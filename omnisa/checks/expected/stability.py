@@ -79,18 +79,14 @@ def _of_equilibrium(
 ) -> Expected:
     """The value of `at_rest`; unknown if it is in doubt which disturbances count."""
     path, states = solution.path, present(solution)
-    if not np.isfinite((found := at_rest(solution, measure)).error) or any(
-        ~states & ~path.accumulators
-    ):
+    found = at_rest(solution, measure)
+    if not np.isfinite(found.error) or any(~states & ~path.accumulators):
         return UNKNOWN
     basis = linear.free_directions(path, states)
     sizes = np.concatenate([np.where(p.logged, np.exp(p.z), p.z) for p in path.pieces])
     given = basis.T @ jacobians(solution)[0] @ basis, sizes[:, states] @ basis
-    return (
-        found
-        if linear.excites_every_mode(*given, _scale(solution)[states] @ abs(basis))
-        else UNKNOWN
-    )
+    excited = linear.excites_every_mode(*given, _scale(solution)[states] @ abs(basis))
+    return found if excited else UNKNOWN
 
 
 def resilience(_: Output, solution: ReferenceSolution) -> Columns:
@@ -113,11 +109,8 @@ def _staying(solution: ReferenceSolution) -> Mask:
 def _least_period(solution: ReferenceSolution) -> float:
     path, (early, late) = solution.path, solution.attractor
     grid = DenseOutput(*map(np.concatenate, zip(early, late, strict=True)))
-    z = np.where(
-        np.isfinite(grid.log_sizes).all(axis=0) & path.logged,
-        grid.log_sizes,
-        grid.sizes / path.peak,
-    )
+    logged = np.isfinite(grid.log_sizes).all(axis=0) & path.logged
+    z = np.where(logged, grid.log_sizes, grid.sizes / path.peak)
     amplitudes = np.where(_staying(solution), np.ptp(z[len(early.t) :], axis=0), 0.0)
     widest_first = np.argsort(-amplitudes)[: (amplitudes > MIN_CYCLE_AMPLITUDE).sum()]
     return least_period(grid.t, z[:, widest_first]) if len(widest_first) else np.nan
@@ -138,16 +131,14 @@ def _is_smooth(solution: ReferenceSolution) -> bool:
     return not (callable(equations.rates) or equations.events or solution.states_in(*steps).any())
 
 
-def _exponent_along(
-    solution: ReferenceSolution, pieces: tuple[float, float]
-) -> tuple[float, float]:
-    """The exponent in this part of the run, and the mean speed of stretching there."""
+def _exponent_along(solution: ReferenceSolution, first: float, last: float) -> tuple[float, float]:
+    """The exponent between these fractions of the run, and the mean speed of stretching there."""
     path, staying = solution.path, _staying(solution)
-    grid = refined(solution.last_pieces(*pieces), 1, 1)
+    grid = refined(solution.last_pieces(first, last), 1, 1)
     solution.budget.spent += len(grid.t) * (1 + staying.sum()) / CALLS_PER_STEP
     solution.budget.check()
-    middles = grid._replace(t=(grid.t[1:] + grid.t[:-1]) / 2)
-    weights = np.diff(grid.t) * np.sin(np.pi * (middles.t - grid.t[0]) / np.ptp(grid.t)) ** 4
+    middles = (grid.t[1:] + grid.t[:-1]) / 2
+    weights = np.diff(grid.t) * np.sin(np.pi * (middles - grid.t[0]) / np.ptp(grid.t)) ** 4
     lost = present(solution) & solution.limit.lost
     falls = np.nan_to_num(np.diff(grid.log_sizes[:, lost], axis=0).T / np.diff(grid.t))
     rates = np.r_[falls, [linear.stretching(path, grid, staying)]] if staying.any() else falls
@@ -167,14 +158,10 @@ def lyapunov(_: Output, solution: ReferenceSolution) -> Columns:
         return {}
     if linear.free_directions(path, states).shape[1] < states.sum():
         return {}  # a conserved quantity would add an exponent of 0
-    (before, _speed), (value, speed) = (
-        _exponent_along(solution, part) for part in ((1 / 4, 1 / 2), (1 / 2, 1))
-    )
-    error = (
-        solution.accuracy * abs(value)
-        + EXPONENT_ERROR * speed
-        + SAFETY_FACTOR * abs(value - before)
-    )
+    before = _exponent_along(solution, 1 / 4, 1 / 2)[0]
+    value, speed = _exponent_along(solution, 1 / 2, 1)
+    error = solution.accuracy * abs(value) + EXPONENT_ERROR * speed
+    error += SAFETY_FACTOR * abs(value - before)
     return {"": expected(value, error) if np.isfinite(error) else UNKNOWN}
 
 
