@@ -116,6 +116,8 @@ def _sensitive_to_roundoff(
     problem: Problem, solution: ReferenceSolution, answer: _Answer, ratios: Mapping[str, float]
 ) -> tuple[set[str], float]:
     """The differing columns that are sensitive to round-off, and the steps taken to find out."""
+    if not ratios:
+        return set(), 0.0
     settled = solution.stated_regime in ("equilibrium", "cycle")
     if settled and answer.regime == "irregular" and _transient_chaos(problem, solution.run):
         return set(ratios), 0.0
@@ -127,9 +129,7 @@ def _sensitive_to_roundoff(
         scatter = _error_ratios(other.values, other.regime, answer, {})
         if scatter.get("regime"):
             return set(ratios), steps
-        excused |= {
-            name for name, ratio in ratios.items() if by_chance(ratio, scatter.get(name, 0.0))
-        }
+        excused |= {name for name in ratios if by_chance(ratios[name], scatter.get(name, 0.0))}
         if len(excused) == len(ratios):
             break
     return excused, steps
@@ -163,11 +163,7 @@ def compare(
             differing = {name: ratio for name, ratio in ratios.items() if ratio > 1}
             if not (differing and solution.cut_short):
                 break
-        excused, more = (
-            _sensitive_to_roundoff(problem, solution, answer, differing)
-            if differing
-            else (set(), 0.0)
-        )
+        excused, more = _sensitive_to_roundoff(problem, solution, answer, differing)
     differences = [
         Difference(name, in_words(stated, name), answer.in_words(name), name in excused)
         for name in differing

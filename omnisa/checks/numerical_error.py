@@ -8,7 +8,7 @@ from omnisa.store.sample import Sample
 
 MAX_SOLVER_RANGE = 1e-3  # of the output, or of 1: a range that may be all the solver's error
 MAX_ROUNDOFF_RANGE = 1e-12  # a range that may be all round-off, in a model without equations
-RUNS = 32  # that are solved again, beside those at the extremes
+SAMPLED_RUNS = 32  # that are solved again, beside those at the extremes
 INPUT_SHIFT = 1e-15  # relative; moving the inputs' last digits changes the round-off too
 
 
@@ -22,7 +22,7 @@ def with_noise(subject: Subject, problem: Problem, sample: Sample) -> Subject:
     if not flat:
         return subject
     extremes = [row for name in flat for row in (table[name].idxmin(), table[name].idxmax())]
-    rows = np.unique(np.r_[extremes, np.linspace(0, len(table) - 1, RUNS).astype(int)])
+    rows = np.unique(np.r_[extremes, np.linspace(0, len(table) - 1, SAMPLED_RUNS).astype(int)])
     continuous = ~np.isin(problem.names, subject.factors.discrete)
     moved = sample.inputs(subject.varied, rows).to_numpy() * (1 - INPUT_SHIFT * continuous)
     again = problem.with_solver(problem.model.solver.tighter()).solve(problem.names, moved)

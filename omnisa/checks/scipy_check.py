@@ -16,11 +16,11 @@ from omnisa.store.manifest import Mismatch, ScipyCheck, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Ints
 
-RUNS = 8  # for each model and each output
+WANTED_RUNS = 8  # for each model and each output
 MAX_TRIED = 20  # runs on which SciPy has no answer are replaced, up to this many in all
 STEPS = 10_000  # after this many, a run without a trend is irregular
 MAX_TOTAL_STEPS = 400_000  # for each model: no further run is begun after these
-MAX_EXTREMES = 4  # runs at the extremes of the outputs, which go before the random ones
+EXTREME_RUNS = 4  # runs at the extremes of the outputs, which go before the random ones
 
 
 def _in_order(subject: Subject, sample: Sample, rows: Ints, seed: int) -> list[int]:
@@ -29,7 +29,7 @@ def _in_order(subject: Subject, sample: Sample, rows: Ints, seed: int) -> list[i
     table = sample.table.iloc[random.permutation(rows)]
     values = table[list(subject.outputs)].dropna(axis=1, how="all")
     regimes = table["regime"].drop_duplicates().index if sample.regimes else ()
-    extremes = random.permutation(np.union1d(values.idxmin(), values.idxmax()))[:MAX_EXTREMES]
+    extremes = random.permutation(np.union1d(values.idxmin(), values.idxmax()))[:EXTREME_RUNS]
     rest = values.isna().sum(axis=1).sort_values(kind="stable").index
     return list(dict.fromkeys(map(int, itertools.chain(regimes, extremes, rest))))
 
@@ -66,6 +66,6 @@ def scipy_check(
             Mismatch(run=row + 1, solved_by="scipy", **one._asdict()) for one in found.differences
         ]
         fewest = min([runs, *(max(counts[name] for name in names) for names in comparable)])
-        if fewest >= RUNS or steps > MAX_TOTAL_STEPS:
+        if fewest >= WANTED_RUNS or steps > MAX_TOTAL_STEPS:
             break
     return ScipyCheck(runs=runs, unanswered=unanswered, compared=dict(counts)), mismatches

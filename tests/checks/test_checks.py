@@ -88,8 +88,8 @@ def test_scipy_catches_a_wrong_short_cut(rivals, monkeypatch):
 
 def test_both_catch_careless_steps(monkeypatch):
     plant_careless_steps(monkeypatch)
-    swinging = model({"x": "x*(a - y)", "y": "y*(x - 2)"}, a=[1, 2])
-    study = {"model": swinging, "outputs": [{"name": "size_x", "times": [30]}]}
+    cycling = model({"x": "x*(a - y)", "y": "y*(x - 2)"}, a=[1, 2])
+    study = {"model": cycling, "outputs": [{"name": "size_x", "times": [30]}]}
     assert omnisa.run(study, samples=16).summary["disagree"][0] > 10
     assert set(omnisa.check(study, 3, jobs=1)["outcome"]) == {"disagrees"}
 
@@ -102,11 +102,11 @@ def test_scipy_catches_a_fault_that_a_stricter_solution_shares(monkeypatch):
         return found._replace(mean=1.01 * found.mean)
 
     monkeypatch.setattr(Averages, "of_latest_segment", biased)
-    swinging = model({"x": "x*(1 - x/K - y/(1 + x))", "y": "y*(x/(1 + x) - 0.4)"}, K=[3, 4])
-    assert set(omnisa.check(swinging, 2, jobs=1)["outcome"]) == {"disagrees"}
+    cycling = model({"x": "x*(1 - x/K - y/(1 + x))", "y": "y*(x/(1 + x) - 0.4)"}, K=[3, 4])
+    assert set(omnisa.check(cycling, 2, jobs=1)["outcome"]) == {"disagrees"}
 
 
-def test_chaos_hangs_on_rounding_and_is_no_fault():
+def test_chaos_is_sensitive_to_roundoff_and_no_fault():
     rates = {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8*z/3"}
     study = {
         "model": model(rates, -1.0, r=[27, 29]),

@@ -12,7 +12,7 @@ from omnisa.checks.expected.estimate import Columns, Expected, propagated
 from omnisa.checks.expected.solution import ReferenceSolution
 from omnisa.checks.expected.stability import (
     JACOBIAN_ERROR,
-    SLOPE_ERROR_FACTOR,
+    SLOPE_FACTOR,
     at_rest,
     jacobians,
     present,
@@ -57,20 +57,15 @@ def _response(solution: ReferenceSolution, shifted: int, shift: float) -> Expect
         if not _coexist(after):
             return None
         change = (after.limit.mean - sizes) / shift
-        return Expected(
-            change, solution.accuracy * abs(change) + EQUILIBRIUM_ERROR * abs(sizes / shift)
-        )
+        magnified = EQUILIBRIUM_ERROR * abs(sizes / shift)
+        return Expected(change, solution.accuracy * abs(change) + magnified)
     matrices: Floats = jacobians(solution)
     if np.linalg.cond(matrices[0]) * JACOBIAN_ERROR > 1:  # as with a conserved quantity
         return None
     change, other = np.linalg.inv(matrices)[..., shifted] * sizes[shifted]
     rounding = JACOBIAN_ERROR * abs(sizes) * np.abs(change / sizes).max()
-    error = (
-        SAFETY_FACTOR * abs(change - other)
-        + SLOPE_ERROR_FACTOR * solution.accuracy * abs(change)
-        + rounding
-    )
-    return Expected(change, error)
+    error = SAFETY_FACTOR * abs(change - other) + SLOPE_FACTOR * solution.accuracy * abs(change)
+    return Expected(change, error + rounding)
 
 
 def susceptibility(output: Susceptibility, solution: ReferenceSolution) -> Columns:

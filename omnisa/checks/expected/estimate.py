@@ -7,7 +7,7 @@ import numpy as np
 
 from omnisa.util.arrays import Floats
 
-ROUNDOFF_ERROR = 1e-12  # of a value: what another order of the same operations may change
+ROUNDOFF = 1e-12  # of a value: what another order of the same operations may change
 
 
 class Expected(NamedTuple):
@@ -52,7 +52,7 @@ def propagated(
     Its error is the sum of its changes, as each size in turn moves by its own error either way.
     """
     value = np.asarray(function(sizes.value), float)
-    error = ROUNDOFF_ERROR * np.abs(np.nan_to_num(value, posinf=0, neginf=0))
+    error = ROUNDOFF * np.abs(np.nan_to_num(value, posinf=0, neginf=0))
     for i in states:
         shift = np.zeros(sizes.value.shape)
         shift[..., i] = sizes.error[..., i]

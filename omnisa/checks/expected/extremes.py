@@ -35,9 +35,8 @@ def _in_window(solution: ReferenceSolution, grid: DenseOutput, lowest: bool) -> 
     high = grid.sizes.max(axis=0)
     sizes, error = solution.on_trajectory(grid.sizes.min(axis=0) if lowest else high)
     depth = _depth(grid.log_sizes.min(axis=0), high) if lowest else 1.0
-    return Expected(
-        sizes, error + EXTREME_ERROR_FACTOR * solution.trajectory_accuracy * depth * np.abs(sizes)
-    )
+    accuracy = EXTREME_ERROR_FACTOR * solution.trajectory_accuracy * depth
+    return Expected(sizes, error + accuracy * np.abs(sizes))
 
 
 def extreme(output: Extreme, solution: ReferenceSolution) -> Columns:
@@ -79,10 +78,8 @@ def peak(output: Peak, solution: ReferenceSolution) -> Columns:
     if output.window:
         absolute = solution.on_trajectory(0 * high).error
     else:
-        absolute, high = (
-            solution.path.absolute_error,
-            np.where(solution.limit.high == np.inf, np.inf, high),
-        )
+        absolute = solution.path.absolute_error
+        high = np.where(solution.limit.high == np.inf, np.inf, high)
     if output.family == "peak":
         error = accuracy_of_peaks(solution, output.window) * np.abs(high) + absolute
         return _by_state(output, solution, Expected(high, np.where(np.isinf(high), 0.0, error)))
@@ -93,12 +90,10 @@ def peak(output: Peak, solution: ReferenceSolution) -> Columns:
             above = high[i] - solution.limit.high[i]
             if solution.irregular or np.isinf(high[i]):
                 return UNKNOWN
-            if (
-                above < EXTREME_ERROR_FACTOR * _tolerance(y) + absolute[i]
-            ):  # the attractor reaches as high
-                return (
-                    NO_VALUE if above + absolute[i] < TIE_TOLERANCE * abs(high[i]) / 2 else UNKNOWN
-                )
+            if above < EXTREME_ERROR_FACTOR * _tolerance(y) + absolute[i]:
+                # The attractor reaches about as high.
+                tied = above + absolute[i] < TIE_TOLERANCE * abs(high[i]) / 2
+                return NO_VALUE if tied else UNKNOWN
         return _time_of_peak(grid.t, y, absolute[i], solution.trajectory_accuracy)
 
     return {suffix: time(i) for suffix, i in output.chosen_states(solution.model)}

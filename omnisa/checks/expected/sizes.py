@@ -111,9 +111,8 @@ def function(output: Python, solution: ReferenceSolution) -> Columns:
     # Errors that differ from one time to the next can move the time of a peak, or a ratio.
     sizes = solution.on_trajectory(grid.sizes)
     uneven = sizes.error * np.random.default_rng(0).uniform(-1, 1, sizes.error.shape)
-    even, jittered = (
-        propagated(of_path, Expected(sizes.value, e), states) for e in (sizes.error, uneven)
-    )
+    even = propagated(of_path, sizes, states)
+    jittered = propagated(of_path, Expected(sizes.value, uneven), states)
     return {"": expected(even.value, even.error + jittered.error)}
 
 

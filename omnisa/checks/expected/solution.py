@@ -94,15 +94,12 @@ class ReferenceSolution:
         """The run in a window, with the effect of an event at its end."""
         first, last = (edge + np.array([-1, 1]) * 2 * TIME_TOLERANCE * abs(edge) for edge in window)
         pieces = [p for p in self._pieces_until(window[1]) if first[0] <= p.t[0] <= last[1]]
-        return refined(
-            [p if p.t[-1] <= last[1] else _start_of(p) for p in pieces], POINTS_PER_STEP, MIN_POINTS
-        )
+        return _dense([p if p.t[-1] <= last[1] else _start_of(p) for p in pieces])
 
     def on_trajectory(self, sizes: Floats) -> Expected:
         """Sizes from `at` or `during`, with their errors."""
-        return Expected(
-            sizes, self.trajectory_accuracy * np.abs(sizes) + self._trajectory[0].absolute_error
-        )
+        absolute = self._trajectory[0].absolute_error
+        return Expected(sizes, self.trajectory_accuracy * np.abs(sizes) + absolute)
 
     # The long run.
 
@@ -176,15 +173,16 @@ class ReferenceSolution:
     @once
     def approach(self) -> DenseOutput:
         """The run from its start until it has settled."""
-        return refined(self.path.pieces, POINTS_PER_STEP, MIN_POINTS)
+        return _dense(self.path.pieces)
 
     @once
     def attractor(self) -> tuple[DenseOutput, DenseOutput]:
         """The second quarter of the long run, and its second half. Each covers the attractor."""
-        early, late = self.last_pieces(1 / 4, 1 / 2), self.last_pieces(1 / 2, 1)
-        return refined(early, POINTS_PER_STEP, MIN_POINTS), refined(
-            late, POINTS_PER_STEP, MIN_POINTS
-        )
+        return _dense(self.last_pieces(1 / 4, 1 / 2)), _dense(self.last_pieces(1 / 2, 1))
+
+
+def _dense(pieces: Sequence[Piece]) -> DenseOutput:
+    return refined(pieces, POINTS_PER_STEP, MIN_POINTS)
 
 
 def _start_of(piece: Piece) -> Piece:

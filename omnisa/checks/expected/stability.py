@@ -6,7 +6,7 @@ import numpy as np
 
 from omnisa.checks.expected.estimate import (
     NO_VALUE,
-    ROUNDOFF_ERROR,
+    ROUNDOFF,
     UNKNOWN,
     Columns,
     Expected,
@@ -26,7 +26,7 @@ from omnisa.util.arrays import Floats, Mask
 
 JACOBIAN_ERROR = 1e-7  # of the largest eigenvalue: the error that finite differences leave
 MAX_DISAGREEMENT = 1e-3  # of the largest eigenvalue: two estimates further apart confirm nothing
-SLOPE_ERROR_FACTOR = 10  # a slope at an equilibrium is this many times less exact than a size
+SLOPE_FACTOR = 10  # a slope at an equilibrium is this many times less exact than a size
 EXPONENT_ERROR = 0.02  # of the mean speed of stretching: the error of an exponent that is averaged
 
 
@@ -65,12 +65,12 @@ def at_rest(
         return UNKNOWN
     # Some eigenvalues are so ill-conditioned that rounding alone moves them.
     jitter = np.random.default_rng(0).normal(size=matrices[1].shape)
-    matrices[1] += ROUNDOFF_ERROR * np.abs(matrices[1]).max() * jitter
+    matrices[1] += ROUNDOFF * np.abs(matrices[1]).max() * jitter
     value, other = map(measure, matrices)
     fastest = np.abs(np.linalg.eigvals(matrices[0])).max()
     if abs(value - other) > MAX_DISAGREEMENT * fastest:
         return UNKNOWN
-    error = SAFETY_FACTOR * abs(value - other) + SLOPE_ERROR_FACTOR * solution.accuracy * abs(value)
+    error = SAFETY_FACTOR * abs(value - other) + SLOPE_FACTOR * solution.accuracy * abs(value)
     return expected(value, error + JACOBIAN_ERROR * fastest)
 
 

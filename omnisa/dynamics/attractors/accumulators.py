@@ -17,7 +17,7 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-ZERO_RATE_TOLERANCE = 1e-6  # of a rate's slopes; at an equilibrium, less is the state's error
+ZERO_RATE = 1e-6  # of a rate's slopes; at an equilibrium, a smaller rate is the state's error
 # Of its amplitude: an unbounded accumulator's net change in one pass round the attractor.
 MIN_NET_CHANGE = {Fate.EQUILIBRIUM: 1e-3, Fate.CYCLE: 1e-3, Fate.IRREGULAR: 0.5}
 FAR_FUTURE = 1e8  # in ages of the run: the time at which a rate is tried again
@@ -29,9 +29,7 @@ def _direction(form: System, batch: Batch, attractors: Attractors, rows: Ints) -
     """The sign of each accumulator's lasting change, or 0; shape (runs, states)."""
     rates, everyone = batch.rates(batch.everyone), batch.everyone
     slopes = form.jacobian(batch.z, batch.q, batch.t) * np.where(form.logged, 1, batch.z)[:, None]
-    at_rest = np.sign(rates) * (
-        np.abs(rates) > ZERO_RATE_TOLERANCE * np.nansum(np.abs(slopes), axis=2)
-    )
+    at_rest = np.sign(rates) * (np.abs(rates) > ZERO_RATE * np.nansum(np.abs(slopes), axis=2))
     span = np.maximum(attractors.span[rows], batch.seasons.year)
     batch.advance_to(everyone, batch.t + span, MonitorFlags(extremes=True))
     min_change = np.array([MIN_NET_CHANGE[fate] for fate in attractors.fate[rows]])[:, None]

@@ -26,9 +26,7 @@ class Attractors(Recorded):
     low: Floats  # lowest coordinates
     high: Floats  # highest coordinates
     growth: Floats  # mean rates of the coordinates; for an absent species, its invasion rate
-    growth_error: (
-        Floats  # (runs,) how far `growth` differs between the halves of an irregular average
-    )
+    growth_error: Floats  # (runs,) the difference in `growth` between an irregular average's halves
     spread: Floats  # (runs,) standard deviation of the total size over time
     span: Floats  # (runs,) a time that covers the attractor: whole periods, if it has any
     last: Floats  # coordinates at `t`, with the lost species still there

@@ -61,12 +61,12 @@ def lost_in_motion(search: SearchState, rows: Ints, falling: Mask, trend: Floats
         rows, falling, trend = rows[tried], lost[tried], trend[tried]
         relief, q = np.zeros(trend.shape), batch.q[rows]
         seasons = 1 if system.forcing.steady else SEASONS_TRIED
-        year = np.where(batch.seasons.year[rows], batch.seasons.year[rows], batch.duration(rows))
+        period = np.where(batch.seasons.year[rows], batch.seasons.year[rows], batch.duration(rows))
         # Where the run is now, and where all its predators and rivals are at their height.
         for z in (batch.z[rows], np.where(falling, batch.z[rows], batch.high[rows])):
             deep = sunk(system, z, falling, trend)
             for season in range(seasons):
-                t = batch.t[rows] - year * season / seasons
+                t = batch.t[rows] - period * season / seasons
                 relief = np.maximum(relief, system.rates(deep, q, t) - system.rates(z, q, t))
         if system.equations.events:
             deep = sunk(system, batch.z[rows], falling, trend)

@@ -84,11 +84,8 @@ def _next_segment(search: SearchState, rows: Ints, budget: int) -> None:
 
 def _step_limit(batch: Batch) -> float:
     settings, size = batch.settings, batch.system.n if batch.system.dissipates else 0
-    fewer = max(
-        settings.most_steps * SMALL_WEB_SPECIES / max(size, SMALL_WEB_SPECIES),
-        2 * settings.max_steps,
-    )
-    return min(fewer, settings.most_steps)
+    fewer = settings.most_steps * SMALL_WEB_SPECIES / max(size, SMALL_WEB_SPECIES)
+    return min(max(fewer, 2 * settings.max_steps), settings.most_steps)
 
 
 def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
@@ -96,9 +93,8 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
     skipped = () if shortcuts.allowed(batch.system, batch.settings) else SHORTCUTS
     tests = [test for test in TESTS if test not in skipped]
     for segment in range(MAX_SEGMENTS):
-        budget = 1 + int(
-            min(FIRST_SEGMENT_STEPS * SEGMENT_GROWTH**segment, MAX_SEGMENT_SHARE * max_steps)
-        )
+        steps = min(FIRST_SEGMENT_STEPS * SEGMENT_GROWTH**segment, MAX_SEGMENT_SHARE * max_steps)
+        budget = 1 + int(steps)
         _next_segment(search, rows, budget)
         for test in tests:
             test(search, rows, budget)

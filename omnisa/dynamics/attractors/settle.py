@@ -45,9 +45,8 @@ class Verifier:
         if not logged.all():
             judged = logged | np.isfinite(z)
             sizes = np.where(logged, sizes, np.where(judged, z, self.system.typical))
-            unit = (
-                np.where(logged, sizes, np.abs(sizes) + MIN_SIGNED_UNIT * attractors.scale) * judged
-            )
+            signed_unit = np.abs(sizes) + MIN_SIGNED_UNIT * attractors.scale
+            unit = np.where(logged, sizes, signed_unit) * judged
         lost = logged & (z == -np.inf) & (attractors.last > -np.inf)
         return Claim(attractors.t, sizes, parameters, unit, judged, lost, attractors.last)
 
@@ -71,9 +70,7 @@ class Verifier:
         amplitude = (attractors.high - attractors.low) / per_unit
         lap = Lap(attractors.drift_time, attractors.drift / per_unit, amplitude)
         accuracy = self.widening * CYCLE_ACCURACY
-        limits = (
-            (accuracy, accuracy) if fate == Fate.CYCLE else (MONOTONE_DRIFT, IRREGULAR_ACCURACY)
-        )
+        limits = (accuracy,) * 2 if fate == Fate.CYCLE else (MONOTONE_DRIFT, IRREGULAR_ACCURACY)
         drifting = is_drifting(self.rates, claim, lap, *limits)
         low, high = attractors.sizes(attractors.low), attractors.sizes(attractors.high)
         margin = accuracy * np.maximum(np.abs(low), np.abs(high))

@@ -9,7 +9,7 @@ import numpy as np
 from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.solve import WindowIntegrator, WindowStatistics, solve
-from omnisa.dynamics.measures.transient import MAX_SEGMENTS, SEGMENT_AGES
+from omnisa.dynamics.measures.transient import MAX_AGE_SEGMENTS, SEGMENT_AGES
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints
@@ -29,7 +29,7 @@ def improper_integral(
         batch = integrator.batch
         rows = np.flatnonzero(integrator.alive & (attractors.fate[places] <= Fate.IRREGULAR))
         before = np.full(len(places), np.inf)
-        for _ in range(MAX_SEGMENTS):
+        for _ in range(MAX_AGE_SEGMENTS):
             began, end = batch.t[rows], start + (1 + SEGMENT_AGES) * (batch.t - start)
             end = np.maximum(end, attractors.t[places] + attractors.span[places])
             latest = integrator.segment(rows, end)

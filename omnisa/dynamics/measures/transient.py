@@ -21,9 +21,9 @@ from omnisa.util.arrays import Floats, Ints, Mask
 # A run has arrived when its extremes are within the sum of these two from its attractor's.
 SCALE_TOLERANCE = 1e-5  # of each state's scale: the stated accuracy of an equilibrium
 AMPLITUDE_TOLERANCE = 1e-4  # of each state's amplitude: a tenth of that of a cycle
-FIRST_SEGMENT_STEPS = 200
-SEGMENT_AGES = 3  # each further segment lasts this many times the run's age
-MAX_SEGMENTS = 60  # any run is then 1e36 times as old as at first
+MIN_SEGMENT = 200  # a segment lasts at least as long as this many of the run's present steps
+SEGMENT_AGES = 3  # or this many times the run's age, if that is longer
+MAX_AGE_SEGMENTS = 60  # any run is then 1e36 times as old as at first
 
 
 def on_attractor(
@@ -94,9 +94,9 @@ def _has_arrived(
     )
     at_rest = (attractors.fate == Fate.EQUILIBRIUM)[:, None]
     ours = np.where(at_rest, latest.last[:, :n], [latest.low[:, :n], latest.high[:, :n]])
-    gaps = np.where(ours == [low, high], 0.0, np.abs(ours - [low, high])).max(axis=0)
+    distance = np.where(ours == [low, high], 0.0, np.abs(ours - [low, high])).max(axis=0)
     amplitude = np.where(low == -np.inf, 1.0, high - low)
-    near = gaps <= SCALE_TOLERANCE * scale + AMPLITUDE_TOLERANCE * amplitude
+    near = distance <= SCALE_TOLERANCE * scale + AMPLITUDE_TOLERANCE * amplitude
     # In a brief first segment nothing moves, wherever the run is.
     still = latest.high[:, :n] - latest.low[:, :n] <= SCALE_TOLERANCE * scale / 10
     near |= still & (batch.t[rows] >= attractors.t)[:, None]
@@ -120,20 +120,18 @@ def approach(
 ) -> None:
     """Integrate on, extending `whole`, until the attractors show all that is left to happen.
 
-    `possible` has 1 for each condition that may yet come true. `places` are the rows of `attractors`
-    that belong to the integrator's runs.
+    `possible` has 1 for each condition that may yet come true. `places` are the rows of
+    `attractors` that belong to the integrator's runs.
     """
     batch, n = integrator.batch, integrator.batch.system.n
     conditions = slice(n, n + len(batch.system.equations.conditions))
     rows = np.flatnonzero(integrator.alive & (attractors.fate[places] <= Fate.DIVERGED))
     rows = rows[~np.isin(attractors.fate[places[rows]], WITHOUT_MEANS)]
-    for _ in range(MAX_SEGMENTS):
+    for _ in range(MAX_AGE_SEGMENTS):
         if not len(rows):
             break
         age, began = batch.t - batch.system.equations.start, batch.t[rows]
-        length = np.maximum(
-            SEGMENT_AGES * age, FIRST_SEGMENT_STEPS * np.minimum(batch.h, batch.max_step)
-        )
+        length = np.maximum(SEGMENT_AGES * age, MIN_SEGMENT * np.minimum(batch.h, batch.max_step))
         # Where nothing moves between events, the steps would be endless.
         length = np.minimum(length, SEGMENT_AGES * np.maximum(age, attractors.t[places] - batch.t))
         length = np.maximum(length, attractors.span[places])

@@ -15,7 +15,7 @@ PROBE_FACTORS = (0.5, 1e6)  # on a size, to see whether a Python function's rate
 
 @functools.lru_cache(maxsize=16)
 def _unnamed(equations: Equations) -> Mask:
-    """The states that stand in no formula, other than that of an event which adds to them."""
+    """The states that appear in no formula, other than that of an event which adds to them."""
     acting = list(equations.rates) if isinstance(equations.rates, tuple) else []
     for event in equations.events:
         acting += [] if event.when is None else [event.when]
@@ -26,14 +26,12 @@ def _unnamed(equations: Equations) -> Mask:
 def _unfelt(rates: Rates, t: float, sizes: Floats) -> Mask:
     """The states whose sizes change no rate at this point."""
     here = rates.plain(t, sizes)
-    felt = [
-        any(
-            (rates.plain(t, np.where(one, (sizes + 1) * k, sizes)) != here).any()
-            for k in PROBE_FACTORS
-        )
-        for one in np.eye(len(sizes), dtype=bool)
-    ]
-    return ~np.array(felt)
+
+    def felt(state: Mask) -> bool:
+        probes = (np.where(state, (sizes + 1) * k, sizes) for k in PROBE_FACTORS)
+        return any((rates.plain(t, probe) != here).any() for probe in probes)
+
+    return ~np.array([felt(state) for state in np.eye(len(sizes), dtype=bool)])
 
 
 def accumulators(rates: Rates, equations: Equations, t: float, sizes: Floats) -> Mask:

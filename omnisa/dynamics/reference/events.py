@@ -40,9 +40,8 @@ class RunEvents:
     def margins(self, t: Floats | float, sizes: Floats) -> Floats:
         """The events' conditions, positive where true; shape (events, *t.shape)."""
         never = np.full(np.shape(t), -1.0)
-        return np.array(
-            [never if e.when is None else self.value(e.when, t, sizes) for e in self.all]
-        )
+        conditions = (event.when for event in self.all)
+        return np.array([never if c is None else self.value(c, t, sizes) for c in conditions])
 
     def holding(self, t: float, sizes: Floats) -> Mask:
         return self.margins(t, sizes) > 0

@@ -12,17 +12,18 @@ from omnisa.dynamics.reference.path import Integration, Piece
 from omnisa.util.arrays import Floats, Mask
 
 MAX_WINDOWS = 400
-PARTS = 8  # of a window, to see a trend; chance puts them in order once in 20,000 times
-POINTS_PER_STEP = 8  # at which the dense output is read
+WINDOW_PARTS = 8  # of a window, to see a trend; chance puts them in order once in 20,000 times
+REFINEMENT = 8  # at which the dense output is read
 MAX_CHEAP_STEPS = 1000  # a window with fewer is cheap
 CHEAP_WINDOWS = 10  # this many cheap windows must agree, so that slow states get time to show
 MAX_STEP_RATIO = 8  # of a window's steps to all earlier ones; beyond it, Radau tries the window
 
 REST_AMPLITUDE = 1e-7  # below this a state is at rest
 MIN_CYCLE_AMPLITUDE = 1e-4  # below this there is no cycle, and implicit steps are the longer ones
-REPEAT_TOLERANCE = 1e-4  # of the amplitude, for two windows' extremes; relative, for their means
+WINDOW_TOLERANCE = 1e-4  # of the amplitude, for two windows' extremes; relative, for their means
+MAX_LOG_AMPLITUDE_CHANGE = 0.5  # between two windows of an irregular run
 MIN_DRIFT_RATE = 1e-14  # of the fastest rate at the start: a slower drift may be only round-off
-MIN_FINAL_AMPLITUDE = 0.1  # of a window's: with less in its last part, a transient has just ended
+MIN_LAST_AMPLITUDE = 0.1  # of a window's: with less in its last part, a transient has just ended
 
 # Depths in log size below a state's highest.
 NEGLIGIBLE_DEPTH = 25.0  # a state must be this deep to be lost
@@ -68,9 +69,9 @@ class _Window(NamedTuple):
 
 
 def _summarise(pieces: Sequence[Piece], logged: Mask) -> _Window:
-    grid = refined(pieces, POINTS_PER_STEP, POINTS_PER_STEP * PARTS)
+    grid = refined(pieces, REFINEMENT, REFINEMENT * WINDOW_PARTS)
     z = np.where(logged, grid.log_sizes, grid.sizes)
-    cuts = np.searchsorted(grid.t, np.linspace(grid.t[0], grid.t[-1], PARTS, endpoint=False))
+    cuts = np.searchsorted(grid.t, np.linspace(grid.t[0], grid.t[-1], WINDOW_PARTS, endpoint=False))
     extremes = np.minimum.reduceat(z, cuts), np.maximum.reduceat(z, cuts)
     return _Window(grid.mean(grid.sizes), *extremes)
 
@@ -79,9 +80,8 @@ def _lost(windows: Sequence[_Window], logged: Mask, overdue: bool = False) -> Ma
     """The rare states that fall at a steady rate, or as a power of the time."""
     highs = np.array([window.high for window in windows])
     depth, (earlier, fall) = highs.max(axis=0) - highs[-1], -np.diff(highs[-3:], axis=0)
-    exponential = (fall > MIN_STEADY_RATIO * earlier) | (overdue | (depth > LOST_DEPTH)) & (
-        fall > earlier
-    )
+    accelerating = (overdue | (depth > LOST_DEPTH)) & (fall > earlier)
+    exponential = (fall > MIN_STEADY_RATIO * earlier) | accelerating
     algebraic = (fall < 2) & (fall > MIN_POWER_LAW_RATIO * earlier)
     return logged & (depth > NEGLIGIBLE_DEPTH) & (earlier > 0) & (exponential | algebraic)
 
@@ -89,9 +89,8 @@ def _lost(windows: Sequence[_Window], logged: Mask, overdue: bool = False) -> Ma
 def _unbounded(windows: Sequence[_Window], path: Integration) -> Mask:
     """The accumulators that grow for ever."""
     earlier, rise = np.abs(np.diff([window.mean for window in windows[-3:]], axis=0))
-    grows = (rise > MIN_UNBOUNDED_RATIO * earlier) & (
-        rise > MIN_UNBOUNDED_RISE * np.abs(windows[-1].mean)
-    )
+    grows = rise > MIN_UNBOUNDED_RATIO * earlier
+    grows &= rise > MIN_UNBOUNDED_RISE * np.abs(windows[-1].mean)
     return grows & path.accumulators if grows.any() else grows
 
 
@@ -104,7 +103,7 @@ def _creeps(windows: Sequence[_Window], least: Floats) -> Mask:
 def _monotone(window: _Window) -> Mask:
     """The states that only rise, or only fall, from each part of the window to the next."""
     lows, highs = window.lows, window.highs
-    overlap = (window.high - window.low) / PARTS**2
+    overlap = (window.high - window.low) / WINDOW_PARTS**2
     rises = np.all(lows[1:] > highs[:-1] - overlap, axis=0)
     return rises | np.all(highs[1:] < lows[:-1] + overlap, axis=0)
 
@@ -115,24 +114,22 @@ def _drifts(windows: Sequence[_Window], unit: Floats) -> Mask:
     moves = np.diff([last.lows, last.highs], axis=1) / unit
     monotone = ((moves > 0).all(axis=1) | (moves < 0).all(axis=1)).any(axis=0)
     amplitude, former = (last.high - last.low) / unit, (before.high - before.low) / unit
-    dwindles = (last.highs - last.lows)[-1] / unit < MIN_FINAL_AMPLITUDE * amplitude
-    return (amplitude > REST_AMPLITUDE) & (
-        monotone | dwindles | (np.abs(np.log(amplitude / former)) > 0.5)
-    )
+    dwindles = (last.highs - last.lows)[-1] / unit < MIN_LAST_AMPLITUDE * amplitude
+    changes = np.abs(np.log(amplitude / former)) > MAX_LOG_AMPLITUDE_CHANGE
+    return (amplitude > REST_AMPLITUDE) & (monotone | dwindles | changes)
 
 
 def _next_window(path: Integration) -> list[Piece]:
     """Double the run's age. If that takes far more than twice the steps, go on with Radau."""
     trial = {name: copy.copy(value) for name, value in vars(path).items() if name != "budget"}
+    end = 2 * path.t - path.start
     try:
-        return path.advance(
-            2 * path.t - path.start, MAX_STEP_RATIO * (path.steps + MAX_CHEAP_STEPS)
-        )
+        return path.advance(end, MAX_STEP_RATIO * (path.steps + MAX_CHEAP_STEPS))
     except Ended:
         if path.stiff or path.budget.exhausted:
             raise
         vars(path).update(trial, stiff=True)
-        return path.advance(2 * path.t - path.start)
+        return path.advance(end)
 
 
 def _follow(path: Integration, speed: float, steps: int) -> Limit:
@@ -155,12 +152,10 @@ def _follow(path: Integration, speed: float, steps: int) -> Limit:
         amplitude = (last.high - last.low) / unit
         extremes = np.maximum(abs(last.low - before.low), abs(last.high - before.high)) / unit
         means = np.abs(last.mean - before.mean) / np.where(logged, last.mean + 1e-300, unit)
-        repeats = extremes <= REST_AMPLITUDE + REPEAT_TOLERANCE * amplitude
-        same = repeats & (means <= REPEAT_TOLERANCE)
-        rounding = (
-            MIN_DRIFT_RATE * (1 + speed * (path.t - path.start)) * np.where(logged, last.mean, unit)
-        )
-        same &= ~_creeps(windows, rounding)
+        repeats = extremes <= REST_AMPLITUDE + WINDOW_TOLERANCE * amplitude
+        same = repeats & (means <= WINDOW_TOLERANCE)
+        min_drift = MIN_DRIFT_RATE * (1 + speed * (path.t - path.start))
+        same &= ~_creeps(windows, min_drift * np.where(logged, last.mean, unit))
         agreeing = agreeing + 1 if same[stays].all() else 0
         still = (amplitude[stays] <= REST_AMPLITUDE).all()
         steady = (amplitude < MIN_CYCLE_AMPLITUDE) | _monotone(last)

@@ -147,8 +147,8 @@ class Integration:
             self.budget.check()
             if self.steps > max_steps:
                 raise Ended("unsettled")
-            breaks = self.forcing.next_break(soon), *events.next_times(soon)
-            stop = min(*breaks, until, self.t + 2 * self.interval)
+            breakpoints = self.forcing.next_break(soon), *events.next_times(soon)
+            stop = min(*breakpoints, until, self.t + 2 * self.interval)
             piece, was = self._piece(stop)
             self.pieces.append(piece)
             if events.all:
@@ -189,9 +189,8 @@ class Integration:
             return margins(t[k] + time, after(time))[~holds[:, k]].max()
 
         if nearest(time := t[k + 1] - t[k]) > 0:
-            time = (
-                brentq(nearest, 0, time, xtol=EVENT_TOLERANCE * time) + 3 * EVENT_TOLERANCE * time
-            )
+            root = brentq(nearest, 0, time, xtol=EVENT_TOLERANCE * time)
+            time = root + 3 * EVENT_TOLERANCE * time
         self.steps += EVENT_COST
         return np.r_[t[: k + 1], t[k] + time], np.r_[z[: k + 1], after(time)[None]], holds[:, k]
 
@@ -200,10 +199,8 @@ class Integration:
         plain = np.where(self.signed, TOLERANCE, TOLERANCE_AT_0) * self.peak
         options = {"rtol": RELATIVE_TOLERANCE, "atol": np.where(self.logged, TOLERANCE, plain)}
         # The rates at a breakpoint itself may be those of its other side.
-        first, last = (
-            start + TIME_TOLERANCE * abs(start),
-            start + span - TIME_TOLERANCE * abs(start + span),
-        )
+        first = start + TIME_TOLERANCE * abs(start)
+        last = start + span - TIME_TOLERANCE * abs(start + span)
         solve, calls = _radau if self.stiff else _lsoda, itertools.count()
 
         def counted(t: float, z: Floats) -> Sequence[float]:
@@ -288,7 +285,6 @@ class Integration:
             # From exactly 0, the rate there shows whether the state stays, rises or crosses.
             deeper = np.array(rates(self.t, self.z - small))
             runs_out = (now * moment < -MIN_CRASH_LOSS) & (deeper < (1 + MIN_CRASH_LOSS) * now)
-            emptied = small & (
-                runs_out | (ahead * moment > 1) & (ahead > MIN_INFLOW_JUMP * np.abs(now))
-            )
+            floods = (ahead * moment > 1) & (ahead > MIN_INFLOW_JUMP * np.abs(now))
+            emptied = small & (runs_out | floods)
             self.z[emptied], self.logged[emptied] = 0.0, False

@@ -4,7 +4,7 @@ import numpy as np
 
 from omnisa.util.arrays import Floats
 
-RETURN_TOLERANCE = 2e-4  # of the amplitudes and the period: returns this close are the same point
+MAX_SAME_GAP = 2e-4  # of the amplitudes and the period: returns this close are the same point
 MIN_DISTINCT_GAP = 1e-2  # returns this far apart are different; between the two, nothing is certain
 MAX_CROSSINGS = 64  # of the section in one period
 
@@ -25,5 +25,5 @@ def least_period(t: Floats, z: Floats) -> float:
         periods = times[late] - times[early]
         gap = max(np.abs(points[late] - points[early]).max(), np.ptp(periods) / periods[-1])
         if gap < MIN_DISTINCT_GAP:
-            return periods[-1] if gap < RETURN_TOLERANCE else np.nan
+            return periods[-1] if gap < MAX_SAME_GAP else np.nan
     return np.nan

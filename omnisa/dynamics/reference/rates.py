@@ -19,8 +19,8 @@ from omnisa.equations.ode import BioenergeticRates, Equations
 from omnisa.util.arrays import Floats, Mask
 
 SAFE_LOG_SIZE = -100.0  # floats surely do down to this: a product of seven such sizes is a float
-LOG_FLOOR = -300.0  # in floats, log sizes are clipped; for most models that changes no rate
-LOG_CEILING = 300.0
+MIN_LOG = -300.0  # in floats, log sizes are clipped; for most models that changes no rate
+MAX_LOG = 300.0
 MAX_RATE = 1e150  # replaces a rate without a value, so that LSODA shortens its step
 
 _WIDE = decimal.Context(20, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
@@ -150,9 +150,8 @@ class _LambdifiedRates:
             return (_POWER if node.is_Pow else node.func)(*map(prepared, node.args))
 
         rates = [prepared(rate) for rate in rates]
-        states, parameters = (
-            list(map(sympy.Symbol, names)) for names in (equations.states, equations.parameters)
-        )
+        states = [sympy.Symbol(name) for name in equations.states]
+        parameters = [sympy.Symbol(name) for name in equations.parameters]
         arguments = [TIME, states, [*parameters, *numbers.values()]]
         options = {"dummify": True, "cse": True, "docstring_limit": 0}
         self.numbers = [float(number) for number in numbers]
@@ -214,9 +213,7 @@ class Rates:
             x = z.tolist()
             for i in places:
                 log = x[i]
-                x[i] = exp(
-                    log if LOG_FLOOR < log < LOG_CEILING else LOG_FLOOR if log < 0 else LOG_CEILING
-                )
+                x[i] = exp(log if MIN_LOG < log < MAX_LOG else MIN_LOG if log < 0 else MAX_LOG)
             values = function(t, x, constants)
             for i in places:
                 values[i] /= x[i]

@@ -34,9 +34,8 @@ class Run:
         """An integrator at the run's start."""
         given = self.equations, self.parameters
         forcing = RunForcing(*given, self.formulas)
-        return Integration(
-            Rates(*given), RunEvents(*given), forcing, self.initial, self.max_step, budget
-        )
+        rates, events = Rates(*given), RunEvents(*given)
+        return Integration(rates, events, forcing, self.initial, self.max_step, budget)
 
     def limit(self) -> Limit:
         """The run's attractor. Raises `Ended` if SciPy cannot find it."""

@@ -24,7 +24,7 @@ class Claim(NamedTuple):
         return self.t, self.sizes, self.parameters
 
     def only(self, rows: Ints) -> Self:
-        """These runs, stored column by column, which is how formulas read them."""
+        """The claim for `rows`, stored column by column, which is how formulas read them."""
         fields: list[Any] = [field.T.take(rows, axis=-1).T for field in self]
         return type(self)(*fields)
 

@@ -52,7 +52,6 @@ def can_invade(rates: PlainRates, claim: Claim, typical: Floats) -> Mask:
         claim, shares = claim.only(rows), shares[rows]
         top = shares * typical[shares.argmax(axis=1), None]
         growth = np.array([_invasion_rate(rates, claim, size * top) for size in TRIAL_SIZES])
-        invades[rows] = ~np.any(
-            np.abs(np.diff(growth, axis=0)) < -LIMIT_TOLERANCE * growth[1:], axis=0
-        )
+        declines = np.abs(np.diff(growth, axis=0)) < -LIMIT_TOLERANCE * growth[1:]
+        invades[rows] = ~declines.any(axis=0)
     return invades

@@ -97,9 +97,8 @@ def _follow_in_parts(search: SearchState, rows: Ints) -> tuple[Averages, Mask]:
     length = _steps_to_average(batch, rows) / PARTS * mean_step
     length = np.where(period > 0, np.ceil(length / period) * period, length)
     budget = np.zeros(len(batch.t))
-    budget[rows] = np.ceil(
-        PART_BUDGET_FACTOR * np.minimum(length / mean_step, batch.settings.max_steps)
-    )
+    foreseen = np.minimum(length / mean_step, batch.settings.max_steps)
+    budget[rows] = np.ceil(PART_BUDGET_FACTOR * foreseen)
     parts, complete = [], np.isfinite(length) & batch.sound(rows)
     for _ in range(PARTS):
         batch.until[rows[complete]] = (batch.t[rows] + length)[complete]
@@ -117,9 +116,8 @@ def _trends(series: Floats, least: Floats) -> Mask:
     time = np.linspace(-1, 1, PARTS)[:, None, None]
     covariance = (time * (series - series[0])).mean(axis=0)
     rise = 2 * covariance / time.var()
-    return (np.abs(covariance) > MIN_TREND_CORRELATION * time.std() * series.std(axis=0)) & (
-        np.abs(rise) > least
-    )
+    correlated = np.abs(covariance) > MIN_TREND_CORRELATION * time.std() * series.std(axis=0)
+    return correlated & (np.abs(rise) > least)
 
 
 def _dying_away(parts: Averages) -> Mask:
@@ -153,15 +151,12 @@ def _stationary(batch: Batch, rows: Ints, parts: Averages) -> tuple[Mask, Mask]:
     if batch.coarse:
         trends &= ~_dying_away(parts)
     latest, widest = amplitudes[-2:].max(axis=0), amplitudes.max(axis=0)
-    ended = (latest < np.maximum(MIN_FINAL_AMPLITUDE * usual, MIN_FINAL_AMPLITUDE**3 * widest)) & (
-        widest > step_error
-    )
+    ended = latest < np.maximum(MIN_FINAL_AMPLITUDE * usual, MIN_FINAL_AMPLITUDE**3 * widest)
+    ended &= widest > step_error
     # A species that has begun to die out lies far below all its earlier troughs.
     ended |= parts.high[-1] < parts.low[: PARTS // 2].min(axis=0) - step_error
-    vague = parts.mean.std(axis=0) > np.sqrt(PARTS) * (
-        MAX_STANDARD_ERROR * size + step_error * ~logged
-    )
-    return ~(trends | ended), vague
+    allowed = np.sqrt(PARTS) * (MAX_STANDARD_ERROR * size + step_error * ~logged)
+    return ~(trends | ended), parts.mean.std(axis=0) > allowed
 
 
 def _combined(parts: Averages, counted: Mask) -> Averages:

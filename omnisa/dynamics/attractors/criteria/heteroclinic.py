@@ -37,11 +37,9 @@ def find_heteroclinic(search: SearchState, rows: Ints, budget: int) -> None:
     rows = rows[search.open[rows]]
     top, low = history.top[rows], batch.low[rows]
     low = np.where(batch.system.logged & (low > -np.inf), low, np.inf)
-    came_back = (history.bottom[rows] < top - VAST_DEPTH) & (
-        batch.high[rows] > top - RARE_LOG_DEPTH
-    )
-    came_back |= (low < top - VAST_DEPTH) & (batch.z[rows] > top - RARE_LOG_DEPTH)
-    history.revived[rows] |= came_back
+    vast, common = top - VAST_DEPTH, top - RARE_LOG_DEPTH
+    came_back = (history.bottom[rows] < vast) & (batch.high[rows] > common)
+    history.revived[rows] |= came_back | ((low < vast) & (batch.z[rows] > common))
     history.bottom[rows] = np.minimum(history.bottom[rows], low)
     rows = rows[history.revived[rows].sum(axis=1) > 1]
     search.finish(rows, Fate.HETEROCLINIC)

@@ -49,11 +49,8 @@ def record_repeating(search: SearchState, rows: Ints, first: Floats, before: Flo
     search.attractors.drift_time[rows] = batch.duration(rows)
     second, allowed = batch.shift(rows), allowed_gap(batch, rows)
     steps = (batch.steps - batch.steps_before)[rows, None]
-    error = (
-        batch.settings.tolerance
-        * (LAP_ERROR + LAP_ERROR_PER_STEP * steps)
-        * (1 + batch.amplitude(rows))
-    )
+    error = batch.settings.tolerance * (LAP_ERROR + LAP_ERROR_PER_STEP * steps)
+    error = error * (1 + batch.amplitude(rows))
     shrinks = np.abs(second) < np.abs(first)
     summable = shrinks & (second**2 <= MAX_GAP_SUM * allowed * (np.abs(first - second) - error))
     arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= error))

@@ -44,9 +44,8 @@ class _Rest(NamedTuple):
 
 def _still(search: SearchState, rows: Ints) -> Mask:
     batch = search.batch
-    return batch.amplitude(rows) < max(
-        STEP_ERROR_AMPLITUDE * batch.settings.tolerance, ROUNDOFF_AMPLITUDE
-    )
+    error = STEP_ERROR_AMPLITUDE * batch.settings.tolerance
+    return batch.amplitude(rows) < max(error, ROUNDOFF_AMPLITUDE)
 
 
 def time_to_wait(search: SearchState, rows: Ints) -> Floats:
@@ -87,9 +86,8 @@ def _at_rest(search: SearchState, rows: Ints, falling: Mask) -> _Rest:
     deep = sunk(system, np.where(falling, batch.z[rows], z), falling, now)
     growth, slopes = system.rates(deep, *given), np.abs(system.jacobian(deep, *given)).sum(axis=2)
     # A limit of 0 is a decline as a power of the time.
-    lost = (growth <= ZERO_GROWTH_TOLERANCE * slopes) & (
-        (now < 0) | (growth >= -ZERO_GROWTH_TOLERANCE * slopes)
-    )
+    zero = ZERO_GROWTH_TOLERANCE * slopes
+    lost = (growth <= zero) & ((now < 0) | (growth >= -zero))
     # Where states exchange quickly, the rate at an instant is mostly error, but its mean is not.
     trend, rounding = batch.trend(rows), EPSILON * slopes * np.abs(deep)
     fading = system.has_inflow & ~lost & (growth - now <= rounding - MAX_RELIEF * trend)

@@ -35,8 +35,7 @@ def coarse_round(search: SearchState, rows: Ints, steps: int) -> Ints:
     if not len(rows):
         return rows
     batch.advance(rows, steps, COARSE_FACTOR * batch.settings.tolerance, MonitorFlags(errors=True))
-    rows = rows[
-        (batch.stop[rows] <= ReturnCode.TIME) & (batch.worst_error[rows] < MAX_CARRIED_ERROR)
-    ]
+    accurate = batch.worst_error[rows] < MAX_CARRIED_ERROR
+    rows = rows[accurate & (batch.stop[rows] <= ReturnCode.TIME)]
     find_equilibria(search, rows, steps)
     return rows[search.open[rows]]

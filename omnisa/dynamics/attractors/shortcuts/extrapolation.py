@@ -97,9 +97,8 @@ def _reach(trial: SearchState, rows: Ints) -> Floats:
     """How far each state may be moved. A slow one hardly oscillates, and may go by the widest."""
     amplitude = trial.batch.amplitude(rows) + MIN_AMPLITUDE
     widest = np.minimum((amplitude * trial.batch.weight[rows]).max(axis=1, keepdims=True), 1.0)
-    return np.maximum(
-        MAX_DISTANCE * np.maximum(amplitude, widest), MAX_FURTHER_FALL * _fallen(trial, rows)
-    )
+    reach = MAX_DISTANCE * np.maximum(amplitude, widest)
+    return np.maximum(reach, MAX_FURTHER_FALL * _fallen(trial, rows))
 
 
 def _changed_gradually(before: Floats, after: Floats, error: Floats) -> Mask:
@@ -120,9 +119,8 @@ def _extrapolate(trial: SearchState, rows: Ints, past: _Extrapolations) -> tuple
     before, at_start = past.shift[rows] * ~lost, past.shift_at_start[rows] * ~lost
     change = np.maximum(_norm(shift - before) - error, 0)
     wanted = TARGET_DRIFT_CHANGE * _norm(shift) / change
-    max_laps = np.minimum(
-        MAX_SKIP_GROWTH * past.laps[rows], (_reach(trial, rows) / np.abs(shift)).min(axis=1)
-    )
+    within_reach = (_reach(trial, rows) / np.abs(shift)).min(axis=1)
+    max_laps = np.minimum(MAX_SKIP_GROWTH * past.laps[rows], within_reach)
     min_shift = np.minimum(allowed_gap(batch, rows), 2 * error[:, None])
     arrived = (np.abs(shift) <= min_shift).all(axis=1) & ~np.isnan(change)
     ready = (wanted >= max_laps) | (change > MIN_DISTURBANCE_RATIO * past.change[rows]) | arrived

@@ -66,9 +66,8 @@ def record_foci(search: SearchState, rows: Ints, lost: Mask, damping: Floats) ->
     amplitude = _widest(search, rows, lost)
     if (tried := (amplitude < MAX_LINEAR_AMPLITUDE) & (damping < 0)).any():
         rows, rate = rows[tried], damping[tried] / search.batch.duration(rows[tried])
-        bound = _damped_linearly(
-            amplitude[tried], rate, foci := _circled_foci(search, rows, lost[tried])
-        )
+        foci = _circled_foci(search, rows, lost[tried])
+        bound = _damped_linearly(amplitude[tried], rate, foci)
         search.record_equilibria(rows[bound], foci.roots[bound], foci.growth[bound])
 
 
