@@ -98,6 +98,6 @@ def test_without_short_cuts_a_web_takes_every_step_at_the_full_tolerance(monkeyp
 
     monkeypatch.setattr(Batch, "advance", noting)
     problem = omnisa.Problem(study.model[0], ["shannon"], parameters=study.parameters)
-    underflow_safe = problem.model.solver.model_copy(update={"shortcuts": False, "max_steps": 1000})
-    problem.with_solver(underflow_safe).solve([], np.empty((1, 0)))
-    assert max(tolerances) == underflow_safe.tolerance
+    plain = problem.model.solver.model_copy(update={"shortcuts": False, "max_steps": 1000})
+    problem.with_solver(plain).solve([], np.empty((1, 0)))
+    assert max(tolerances) == plain.tolerance

@@ -173,11 +173,11 @@ def test_neutral_cycles_keep_their_amplitude():
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-@pytest.mark.parametrize("pace", [1e-6, 1e6])
-def test_units_do_not_matter(unit, mean_step):
+@pytest.mark.parametrize("speed", [1e-6, 1e6])
+def test_units_do_not_matter(unit, speed):
     rates = {"R": "p*(u - R - R*N/u)", "N": "p*N*(2*R/u - 1)"}
-    row = one(model(rates, [0.0, 0.1 * unit], u=unit, p=mean_step), ["size", "resilience"])
-    assert [row["size_R"] / unit, row["size_N"] / unit, row["resilience"] / mean_step] == approx(
+    row = one(model(rates, [0.0, 0.1 * unit], u=unit, p=speed), ["size", "resilience"])
+    assert [row["size_R"] / unit, row["size_N"] / unit, row["resilience"] / speed] == approx(
         [0.5, 1, 1], rel=1e-6
     )
 
