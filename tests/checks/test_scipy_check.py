@@ -40,7 +40,7 @@ AT_REST = [
     {"name": "susceptibility_P", "label": "shifted", "shift": 0.01},
     {"name": "ratio", "formula": "P/N"},
     {"name": "python", "function": halved},
-    {"name": "swing", "function": amplitude, "trajectory": [0, 12, 100]},
+    {"name": "range", "function": amplitude, "trajectory": [0, 12, 100]},
     {"name": "size", "label": "early", "times": [1, 2]},
     {"name": "misfit", "data": pd.DataFrame({"t": [1, 2], "N": [1, 2]}), "scale": "log"},
     {"name": "top", "peak": "N*P"},
@@ -72,7 +72,7 @@ def compared(given, outputs, values, factor=1.0):
         ("fixed_omnivory", ["kappa"], {}),
         (model({"x": "-1 - x", "c": "x"}, [5, 0]), ["peak_c"], {}),
     ],
-    ids=["rest", "cycle", "epidemic", "forced", "closed", "kappa", "falling tally"],
+    ids=["rest", "cycle", "epidemic", "forced", "closed", "kappa", "falling accumulator"],
 )
 def test_each_output_agrees_and_would_not_if_it_were_wrong(given, outputs, values, monkeypatch):
     columns, sound = compared(given, outputs, values)
@@ -124,7 +124,7 @@ def test_a_slow_drift_is_no_rest_for_scipy():
     assert list(run.limit().mean) == approx([1, 2])
 
 
-def test_the_reference_finds_breaks_and_seasons_itself():
+def test_the_reference_finds_breakpoints_and_seasons_itself():
     rates = {"x": "(t % 10 < 1) + exp(-(t - 55)**2) + sin(t/4) - x"}
     forcing = RunForcing(model(rates).equations, np.empty(0), ())
     assert [forcing.next_break(t) for t in (0.5, 2, 52)] == approx([1, 10, 55])

@@ -110,14 +110,14 @@ def test_stocking_brings_in_an_absent_species_and_a_quota_can_overdraw():
     assert one(quota, [{"name": "size", "times": [3]}])["size_N@3"] == approx(-0.2)
 
 
-def test_a_pulse_changes_a_conserved_total_for_good():
+def test_a_pulse_changes_a_conserved_quantity_for_good():
     rates = {"a": "b - 2*a", "b": "2*a - b"}
     pulse = {"when": "b > 1", "set": {"a": "a + 3"}}
     row = one(with_events(rates, pulse, initial=[3, 0]), ["size"])
     assert (row["size_a"], row["size_b"]) == approx((2, 4))
 
 
-def test_a_tally_of_the_catch_leaves_the_stock_its_cycle():
+def test_an_accumulator_of_the_catch_leaves_the_stock_its_cycle():
     event = {"every": 1, "set": {"N": "N/2", "C": "C + N/2"}}
     row = one(with_events({"N": "1 - N", "C": "0"}, event, initial=[1, 0]), ["regime", "size"])
     assert (row["regime"], row["size_C_reason"]) == ("cycle", "diverged") and row["size_N"] > 0

@@ -11,7 +11,7 @@ from scipy.special import i0e
 import omnisa
 
 
-def test_seasonal_forcing_gives_a_cycle_with_the_right_mean_and_swing():
+def test_seasonal_forcing_gives_a_cycle_with_the_right_mean_and_amplitude():
     forced = model({"x": "2 + sin(2*pi*t) - k*x"}, k=0.5)
     row = one(forced, ["regime", "size", "variability"])
     amplitude = 1 / np.hypot(0.5, 2 * np.pi)

@@ -190,7 +190,7 @@ def test_states_may_go_negative():
     assert one(model({"x": "x*(1 - x^2)"}), ["size"], x=-0.5)["size_x"] == approx(-1)
 
 
-def test_a_conserved_total_is_kept():
+def test_a_conserved_quantity_is_kept():
     row = one(model({"a": "b - 2*a", "b": "2*a - b"}, [3, 0]), ["size", "resilience"])
     assert (row["size_a"], row["size_b"], row["resilience"]) == approx((1, 2, 3), abs=1e-6)
 
@@ -224,8 +224,8 @@ def test_a_small_total_beside_a_large_one(solver):
     assert list(runs["size_E"] + runs["size_C"]) == approx(list(runs["E"]), rel=1e-6)
 
 
-def test_a_swing_that_dies_down_and_then_grows_is_not_lost():
-    # While m is negative the swing shrinks far below any tolerance.
+def test_an_oscillation_that_dies_down_and_then_grows_is_not_lost():
+    # While m is negative the amplitude shrinks far below any tolerance.
     rates = {"x": "m*(x - 2) - (y - 2) - (x - 2)*r", "y": "x - 2 + m*(y - 2) - (y - 2)*r"}
     rates["m"] = "0.002*(0.01 - m)"
     delayed = model(rates, [2.3, 2, -1], {"definitions": {"r": "(x - 2)^2 + (y - 2)^2"}})
@@ -233,13 +233,13 @@ def test_a_swing_that_dies_down_and_then_grows_is_not_lost():
     assert (row["regime"], row["max_size_x"]) == ("cycle", approx(2.1, rel=1e-4))
 
 
-def test_strides_keep_a_conserved_total():
+def test_extrapolation_keeps_a_conserved_quantity():
     values = {"Vm": 0.332796, "Rm": 1.512089, "Lambda": 0.696569, "g": 0.276116, "N": 2.139581}
     row = one(ROOT / "benchmarks/models/npz.toml", ["regime", "size"], **values)
     assert (row["regime"], sum(row[f"size_{x}"] for x in "NPZ")) == ("cycle", approx(2.539581))
 
 
-def test_a_slow_spiral_keeps_its_conserved_total():
+def test_a_slow_spiral_keeps_its_conserved_quantity():
     uptake, grazing = "0.615*N*P/(0.874 + N)", "1.374*(1 - exp(-P/2))*Z"
     rates = {
         "N": f"0.16*D - {uptake}",

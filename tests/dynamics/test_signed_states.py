@@ -32,7 +32,7 @@ def test_in_any_unit(unit):
     assert one(tiny, ["size_y"])["size_y"] / unit == approx(0.1)
 
 
-def test_and_so_it_does_on_the_way():
+def test_a_state_fills_from_0_along_the_trajectory():
     falling = model({"N": "-N", "y": "N - 1"}, [1, 0])
     found = one(falling, [{"name": "size_y", "times": [5]}])["size_y@5"]
     assert found == approx(1 - np.exp(-5) - 5, rel=1e-6)
@@ -68,7 +68,7 @@ def test_a_population_below_0_has_troughs_as_exact_as_its_mirror_image():
     assert period(-1) == approx(period(1), rel=1e-6)
 
 
-def test_and_does_not_change_its_sign_by_underflow():
+def test_a_population_below_0_does_not_change_its_sign_by_underflow():
     rates = {"x": "x*(1 - x + 0.8*y - 2*z)", "y": "y*(1 - 2*x + y - 0.8*z)"}
     rivals = model(rates | {"z": "z*(1 - 0.8*x + 2*y - z)"}, [0.22, -0.3, 0.1])
     assert one(rivals, ["regime"])["regime"] in ("irregular", "failed")
@@ -91,11 +91,11 @@ def fishery_that_opens_between(low, high):
     return omnisa.Model(rhs=fishery, states={"N": 1.0, "E": 0.1}, parameters={"c": 0.1})
 
 
-def test_a_state_that_acts_only_beyond_a_threshold_is_no_tally():
+def test_a_state_that_acts_only_beyond_a_threshold_is_no_accumulator():
     row = one(fishery_that_opens_between(5, np.inf), ["size"])
     assert [row["size_N"], row["size_E"]] == approx([6, 0.4])
 
 
-def test_a_tally_that_acts_where_no_trial_looked_is_refused():
+def test_an_accumulator_that_acts_where_no_trial_looked_is_refused():
     row = one(fishery_that_opens_between(9.999, 10.001), ["size"])
     assert "seemed to act on nothing" in row["size_N_reason"]
