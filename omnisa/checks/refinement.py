@@ -124,8 +124,7 @@ class _Examination:
     def ratios(self, ours: pd.DataFrame, theirs: pd.DataFrame) -> Floats:
         """The differences over the allowed errors; shape (runs, outputs).
 
-        A ratio is infinite if only one has a value or the regimes differ, and NaN if one has no
-        answer.
+        A ratio is inf if only one has a value or the regimes differ, and NaN if one has no answer.
         """
         ratios = np.empty((len(ours), len(self.subject.outputs)))
         for column, (name, spec) in zip(ratios.T, self.subject.outputs.items(), strict=True):
@@ -141,8 +140,8 @@ class _Examination:
         return ratios
 
     def conclude(self, rows: Ints, again: pd.DataFrame, perturbed: pd.DataFrame) -> Checked:
-        """Compare `rows` with their strict solutions. `perturbed` has nudged ones for those that
-        differ."""
+        """Compare `rows` with their strict solutions. `perturbed` has the differing runs,
+        nudged."""
         ratios = self.ratios(first := self.table.iloc[rows], again)
         differing, names = np.flatnonzero((ratios > 1).any(axis=1)), list(self.subject.outputs)
         scatter = self.ratios(perturbed, again.iloc[np.tile(differing, len(NUDGES))])

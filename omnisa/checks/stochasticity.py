@@ -66,8 +66,7 @@ def still_hold(subject: Subject, problem: Problem, sample: Sample, workers: Work
 def _noise_share(spec: OutputSpec, all_runs: Floats, a: Floats, b: Floats) -> tuple[float, float]:
     """The share of noise in an output's variance, and its standard error.
 
-    `a` and `b` are two runs at each input. Half their mean square difference is the noise's
-    variance.
+    `a` and `b` repeat the same inputs. Half their mean square difference is the noise variance.
     """
     y = np.sort(all_runs[~np.isnan(all_runs)])
     if spec.transform == "rank":

@@ -55,8 +55,7 @@ def _abscissa(matrix: Floats) -> float:
 def at_rest(
     solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
 ) -> Expected:
-    """A measure of the Jacobian at fixed conserved quantities; by default its leading
-    eigenvalue."""
+    """A measure of the Jacobian at fixed conserved quantities; by default its abscissa."""
     if not (states := present(solution)).any() or solution.path.forcing.period:
         return UNKNOWN
     basis = linear.free_directions(solution.path, states)

@@ -68,8 +68,7 @@ def settle_with_accumulators(
     settings: Settings,
     faults_of: FaultFinder | None = None,
 ) -> Attractors:
-    """Call `find_attractors` for a system that may have accumulators, and add their final
-    values."""
+    """Call `find_attractors`, and add the final values of any accumulators."""
     if not (accumulators := system.left_out).any():
         return find_attractors(system, parameters, z, settings, faults_of)
 

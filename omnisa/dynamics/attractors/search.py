@@ -64,18 +64,18 @@ def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
 
 
 def _next_segment(search: SearchState, rows: Ints, budget: int) -> None:
-    """Integrate one more segment; under periodic forcing, one of whole forcing periods."""
+    """Integrate one more segment: in whole forcing periods, since a part may be untypical."""
     batch = search.batch
     steps = steps_between_averages(batch, budget)
     steps = np.ceil(steps / np.where(batch.implicit, batch.implicit_cost, 1))
-    unforced, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
+    free, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
     # A run that closed, and is still here, drifts slowly. It would close again in one period.
-    drifting = unforced[batch.stop[unforced] == ReturnCode.RETURNED]
+    drifting = free[batch.stop[free] == ReturnCode.RETURNED]
     batch.until[drifting] = batch.t[drifting] + time_to_wait(search, drifting)
     batch.segment(drifting, steps)
-    unforced = unforced[batch.sound(unforced) | (batch.steps[unforced] == 0)]
-    batch.until[unforced] = batch.t[unforced] + time_to_wait(search, unforced)
-    batch.segment(unforced, steps, return_tolerance(batch))
+    free = free[batch.sound(free) | (batch.steps[free] == 0)]
+    batch.until[free] = batch.t[free] + time_to_wait(search, free)
+    batch.segment(free, steps, return_tolerance(batch))
     affordable = budget * batch.mean_step[seasonal]
     batch.until[seasonal] = batch.t[seasonal] + batch.seasons.span(seasonal, affordable)
     batch.segment(seasonal, 2 * budget)

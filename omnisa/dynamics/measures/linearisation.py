@@ -55,8 +55,7 @@ class Linearisation:
         return roots.eigenvalues_at(self.system, z, self.q[rows], t, totals, transposed)
 
     def off_balance(self, z: Floats) -> Mask:
-        """By run, whether the rates fail to vanish at or beside z, as where a threshold holds
-        it."""
+        """By run, whether the rates fail to vanish at or beside z, as on a threshold."""
         system, t = self.system, np.full(len(z), LATE)
         unit = np.where(system.logged | np.isinf(z), 1.0, np.abs(z) + (z == 0) * system.typical)
         offset = THRESHOLD_DISTANCE * unit * np.linspace(*UNEVEN, system.n)

@@ -35,8 +35,7 @@ def on_attractor(
 ) -> tuple[WindowStatistics, Floats]:
     """Each settled run's statistics over whole periods or a long time, and that time.
 
-    The system's last `accumulators` states are not in `attractors`. An unbounded one restarts from
-    0.
+    The system's last `accumulators` states are not in `attractors`. Unbounded ones start at 0.
     """
     runs = len(parameters)
     statistics, spans = WindowStatistics.blank(system, runs), np.zeros(runs)

@@ -1,7 +1,6 @@
 """Permanence, from the invasion rates on the boundary.
 
-The invasion graph is after Hofbauer and Schreiber (2022), and the linear programme after Jansen
-(1987).
+The invasion graph is after Hofbauer and Schreiber (2022), the linear programme Jansen's (1987).
 """
 
 from collections.abc import Sequence
@@ -40,8 +39,7 @@ def _jansen(rates: Floats) -> float:
 
 
 def _edges(faces: Mask, rates: Floats, tolerance: Floats, attracting: Mask) -> Mask:
-    """The invasion graphs: u leads to v if v's newcomers can invade u, and u's leavers fall at
-    v."""
+    """The invasion graphs: u to v if v's newcomers can invade u, and u's leavers decline at v."""
     bits = 1 << np.arange(faces.shape[1])
     members = faces @ bits
     barred = (rates <= -tolerance[..., None]) @ bits & ~members

@@ -7,7 +7,7 @@ from omnisa.dynamics.reference.grid import DenseOutput
 from omnisa.dynamics.reference.path import Integration
 from omnisa.util.arrays import Floats, Mask
 
-FIRST_STEP = 1e-5  # of each state's scale
+JACOBIAN_STEP = 1e-5  # of each state's scale
 SECOND_OFFSET = 1e-7  # of the scale: how far from the equilibrium a second Jacobian is taken
 SECOND_STEP = 1e-8  # of the scale: the difference step for that one
 RANK_TOLERANCE = 1e-10  # of the largest singular value: a smaller one is round-off
@@ -31,7 +31,7 @@ def jacobians(path: Integration, point: Floats, scale: Floats) -> Floats:
     What follows from them differs by its error, and widely if the rates are not smooth there.
     """
     beside = point + SECOND_OFFSET * scale * np.linspace(1, 2, len(point))
-    first = _jacobian(path, point, FIRST_STEP * scale)
+    first = _jacobian(path, point, JACOBIAN_STEP * scale)
     return np.array([first, _jacobian(path, beside, SECOND_STEP * scale)])
 
 

@@ -272,8 +272,7 @@ class Integration:
         return Piece(start + t, z, logged), was
 
     def _choose_coordinates(self, stalled: bool) -> None:
-        """Put the states above 0 in logs. At a stall, take out those that reach 0 or gain
-        inflow."""
+        """Use logs above 0; but not where a size reaches 0, or an inflow opens to a tiny one."""
         self.signed |= ~self.logged & (self.z < 0)
         risen = ~self.logged & ~self.signed & (self.z > 0)
         self.z[risen], self.logged[risen] = np.log(self.z[risen]), True

@@ -222,8 +222,7 @@ class Rates:
         return rates
 
     def at_any_depth(self, logged: Mask) -> Function:
-        """The rates of the coordinates in slow decimals; in floats for a web or a Python
-        function."""
+        """The rates of the coordinates in slow decimals; in floats for a web or a function."""
         if not self.formulas:
             return self.in_floats(logged)
         function, logs = self.formulas.in_decimals, logged.tolist()

@@ -37,8 +37,7 @@ def _distance_left(rates: PlainRates, claim: Claim, lap: Lap, drift: Floats, qui
 def is_drifting(rates: PlainRates, claim: Claim, lap: Lap, allowed: float, accuracy: float) -> Mask:
     """By run, whether some state drifts by more than the fraction `allowed` of its amplitude.
 
-    A state that hardly oscillates passes if the rates or events hold it within `accuracy` of its
-    place.
+    A state that hardly oscillates passes if the rates or events hold it to within `accuracy`.
     """
     present = claim.judged & (claim.unit > 0)
     excess = np.where(present, np.fmax(lap.drift - allowed * lap.amplitude, 0), 0.0)

@@ -52,8 +52,7 @@ _WEIGHTS = np.sin(np.pi * (np.arange(PARTS) + 0.5) / PARTS) ** 2 * 2 / PARTS
 
 
 def steps_between_averages(batch: Batch, budget: int) -> Floats:
-    """The steps of each run's next segment. Where coarse averages make the headway, these are
-    few."""
+    """The steps of each run's next segment: few, where coarse averages make the headway."""
     if not batch.system.dissipates:
         return np.full(len(batch.t), budget)
     least = min(budget, FIRST_COARSE_AVERAGE * batch.settings.max_steps)

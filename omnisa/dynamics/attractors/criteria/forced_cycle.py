@@ -13,7 +13,7 @@ from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Ints
 
-NEAR_RETURN = 1000  # in allowed gaps; a run that returns this near twice is probably near a cycle
+MAX_NEAR_GAP = 1000  # in allowed gaps; a run that returns this near twice is probably near a cycle
 NEAR_CYCLE_PATIENCE = 4  # such a run takes this many times `max_steps` before it is averaged
 
 
@@ -23,7 +23,7 @@ def find_seasonal_cycles(search: SearchState, rows: Ints, budget: int) -> None:
         return
     first = batch.shift(rows)
     gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
-    nearly, closes = gaps.max(axis=1) < NEAR_RETURN, gaps.max(axis=1) <= 1
+    nearly, closes = gaps.max(axis=1) < MAX_NEAR_GAP, gaps.max(axis=1) <= 1
     near, history.nearly_closed[rows] = rows[nearly & history.nearly_closed[rows]], nearly
     postponed = NEAR_CYCLE_PATIENCE * batch.settings.max_steps
     history.next_average[near] = np.maximum(history.next_average[near], postponed)

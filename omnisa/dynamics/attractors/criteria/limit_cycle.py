@@ -4,7 +4,7 @@ Concludes: the run repeats, but for its lost species. Its means are over whole p
 Evidence: it has returned to its start on a Poincaré section twice with one period, and no drift is
     left: see `repetition`. Chaos can return close, but only once.
 Can be wrong: if a drift is below the steps' errors, some 1e-7 in a period. That includes a cycle
-    that is unstable only in a direction in which the run has not moved, as between identical
+    that is unstable only in a direction that the run has not explored, as between identical
     patches.
 """
 
@@ -40,6 +40,7 @@ def _locked_to_forcing(batch: Batch, rows: Ints, before: Floats) -> Mask:
 
 
 def find_cycles(search: SearchState, rows: Ints, budget: int) -> None:
+    """Integrate a second lap of the runs that have just returned, and compare the two."""
     batch = search.batch
     if not len(rows := rows[batch.stop[rows] == ReturnCode.RETURNED]):
         return

@@ -26,8 +26,7 @@ def return_tolerance(batch: Batch) -> float:
 
 
 def allowed_gap(batch: Batch, rows: Ints) -> Floats:
-    """The largest gap with which a lap counts as closed, by run and state, in the states'
-    scales."""
+    """The largest gap of a closed lap, in the states' scales; shape (runs, states)."""
     least = MIN_AMPLITUDE if batch.system.forcing.steady else MIN_FORCED_AMPLITUDE
     return return_tolerance(batch) * (batch.amplitude(rows) + least)
 

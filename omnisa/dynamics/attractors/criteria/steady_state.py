@@ -63,8 +63,7 @@ def time_to_wait(search: SearchState, rows: Ints) -> Floats:
 
 
 def _polished(search: SearchState, rows: Ints, z: Floats) -> tuple[Floats, Mask]:
-    """`z` refined by Newton's method, and whether that found a root there. On a continuum it
-    fails."""
+    """`z` refined by Newton's method, and whether that found a root; on a continuum it fails."""
     batch = search.batch
     roots = find_roots(batch, rows, z, POLISHING_STEPS, drop=False)
     near = np.abs(roots - z) <= MAX_RESTING_AMPLITUDE * batch.settings.tolerance * batch.scale[rows]

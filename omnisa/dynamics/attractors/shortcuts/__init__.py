@@ -7,5 +7,5 @@ BACKOFF = 3  # after a trial has failed, the next waits for segments this many t
 
 
 def allowed(system: System, settings: Settings) -> bool:
-    """Whether short cuts may be taken. Their callers ask this; they do not themselves."""
+    """Whether short cuts may be taken. Whoever calls a short cut must ask this first."""
     return settings.shortcuts and system.takes_short_cuts

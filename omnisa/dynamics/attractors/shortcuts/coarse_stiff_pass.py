@@ -19,7 +19,6 @@ MAX_AGE_RATIO = 6
 
 def coarse_stiff_pass(search: SearchState, rows: Ints, budget: int) -> None:
     batch, history = search.batch, search.history
-
     if not len(rows := rows[batch.implicit[rows] & (budget >= history.next_stiff_pass[rows])]):
         return
     history.next_stiff_pass[rows] = BACKOFF * budget

@@ -3,8 +3,7 @@
 Near a bifurcation a run needs thousands of laps, or returns to the section, to reach its cycle or
 focus. But each lap shifts it by nearly the same small vector, so many can be skipped at once. That
 is Euler's method on the map's displacement, with each extrapolation checked by the laps after it.
-It is done on a copy. Unless that reaches an attractor, the run goes on as if nothing had been
-tried.
+It is done on a copy. Unless that reaches an attractor, the run itself goes on unchanged.
 
 Concludes: the run is bound for the cycle that the copy is on, or for the focus that it is near.
 Evidence: the shift kept its direction throughout, and changed gradually. At the end, plain
@@ -110,8 +109,7 @@ def _changed_gradually(before: Floats, after: Floats, error: Floats) -> Mask:
 
 
 def _extrapolate(trial: SearchState, rows: Ints, past: _Extrapolations) -> tuple[Ints, Ints]:
-    """Judge the latest lap, and extrapolate from it. Return the runs that go on, and that
-    arrived."""
+    """Judge the latest lap and extrapolate. Return the runs that go on, and those that arrived."""
     batch = trial.batch
     lost = lost_in_motion(trial, rows, batch.shift(rows) < 0, batch.trend(rows))
     shift, amplitude = np.where(lost, 0.0, batch.shift(rows)), _norm(batch.amplitude(rows) * ~lost)
@@ -169,7 +167,6 @@ def _oscillating(batch: Batch, rows: Ints) -> Mask:
 
 def extrapolate_spirals(search: SearchState, rows: Ints, budget: int) -> None:
     batch, history = search.batch, search.history
-
     # A web drifts on many time scales, and coarse steps cover them as cheaply: see `aperiodic`.
     if batch.system.dissipates:
         return

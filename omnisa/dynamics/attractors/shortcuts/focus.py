@@ -61,8 +61,7 @@ def _widest(search: SearchState, rows: Ints, lost: Mask) -> Floats:
 
 
 def record_foci(search: SearchState, rows: Ints, lost: Mask, damping: Floats) -> None:
-    """Record the runs that are damped linearly. `damping` is the log amplitude ratio of two
-    laps."""
+    """Record the linearly damped runs. `damping` is the log ratio of two laps' amplitudes."""
     amplitude = _widest(search, rows, lost)
     if (tried := (amplitude < MAX_LINEAR_AMPLITUDE) & (damping < 0)).any():
         rows, rate = rows[tried], damping[tried] / search.batch.duration(rows[tried])

@@ -20,7 +20,6 @@ MAX_MOVE = 4.0  # in log size
 
 def move_towards_refuges(search: SearchState, rows: Ints, highs: Floats, drifting: Mask) -> None:
     """Move the rare `drifting` species. `highs` is (parts, runs, states), of equally long parts."""
-
     first, middle, last = (x.max(axis=0) for x in np.split(highs[len(highs) % 3 :], 3))
     slowing = (last - middle) / (middle - first)
     # The rest of a geometric series.
