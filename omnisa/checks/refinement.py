@@ -140,8 +140,7 @@ class _Examination:
         return ratios
 
     def conclude(self, rows: Ints, again: pd.DataFrame, perturbed: pd.DataFrame) -> Checked:
-        """Compare `rows` with their strict solutions. `perturbed` has the differing runs,
-        nudged."""
+        """Judge `rows` by their strict solutions. `perturbed` has those that differ, nudged."""
         ratios = self.ratios(first := self.table.iloc[rows], again)
         differing, names = np.flatnonzero((ratios > 1).any(axis=1)), list(self.subject.outputs)
         scatter = self.ratios(perturbed, again.iloc[np.tile(differing, len(NUDGES))])

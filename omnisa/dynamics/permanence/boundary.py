@@ -131,8 +131,7 @@ class Boundary:
         return total != 1
 
     def _search(self, face: Mask) -> None:
-        """Add the states of a face: by integration, and then by Newton's method from many
-        starts."""
+        """Add the states of a face: by integration, then by Newton's method from many starts."""
         system, rows = self.system, self.everyone
         if not face.any():
             return self._add_equilibria(face, rows, np.full((len(rows), system.n), -np.inf))

@@ -4,8 +4,7 @@ Concludes: the run repeats, but for its lost species. Its means are over whole p
 Evidence: it has returned to its start on a Poincaré section twice with one period, and no drift is
     left: see `repetition`. Chaos can return close, but only once.
 Can be wrong: if a drift is below the steps' errors, some 1e-7 in a period. That includes a cycle
-    that is unstable only in a direction that the run has not explored, as between identical
-    patches.
+    that is unstable only in a direction that the run has not explored, as between twin patches.
 """
 
 import numpy as np
