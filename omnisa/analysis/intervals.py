@@ -80,14 +80,14 @@ class Intervals:
     gaps: tuple[Margins, Margins] = ({}, {})
     """How far below and above the indices could lie, for all that is known of some runs."""
 
-    def _statistic(self, rows: Ints | slice) -> Indices:
+    def _completed(self, found: Indices) -> Indices:
+        """The indices without the share of noise, and with the shares and the interaction."""
         share = self.noise[0] if self.noise else 0.0
-        found = self.estimator.statistic(rows)
         found = {key: x - share if key[1] in _TOTALS else x for key, x in found.items()}
         return with_shares(found, self.factors, self.method.headline, share)
 
     def _flat(self, rows: Ints) -> Floats:
-        return np.concatenate(list(self._statistic(rows).values()))
+        return np.concatenate(list(self._completed(self.estimator.statistic(rows)).values()))
 
     def _half_widths(self, count: int, level: float) -> Floats:
         """Points of one Sobol' sequence are not independent, so a bootstrap over them overstates
@@ -101,16 +101,27 @@ class Intervals:
         draws = (random.integers(count, size=count) for _ in range(self.method.resamples))
         return special.ndtri(level) * np.std(list(map(self._flat, draws)), axis=0, ddof=1)
 
+    def _with_half_widths(self, count: int | None, level: float) -> tuple[Indices, Floats]:
+        """All the indices, and the half-widths of their sampling errors in one flat array."""
+        estimator, rows = self.estimator, slice(count)
+        half = self._half_widths(count or len(estimator.groups), level)
+        if not estimator.external:
+            return self._completed(estimator.statistic(rows)), half
+        values, given = estimator.external(rows, self.seed)
+        indices = self._completed(values)
+        own = np.split(half, np.cumsum([len(x) for x in indices.values()])[:-1])
+        return indices, np.concatenate(list(map(given.get, indices, own)))
+
     def estimate(self, count: int | None = None) -> Estimate:
         """From all the blocks, or from so many of the first."""
         factors, estimator, level = self.factors, self.estimator, 0.5 + self.method.confidence / 2
         with np.errstate(all="ignore"):
-            indices = self._statistic(slice(count))
+            indices, half = self._with_half_widths(count, level)
             keys = [(k, label, index) for k, index in indices for label in factors.labels(k)]
             table = pd.DataFrame(keys, columns=COLUMNS[:3])
             noisy = table["index"].isin([*_TOTALS, "interaction"]).to_numpy()
             of_noise = special.ndtri(level) * self.noise[1] * noisy if self.noise else 0.0
-            half = np.hypot(self._half_widths(count or len(estimator.groups), level), of_noise)
+            half = np.hypot(half, of_noise)
             given = indices, factors, self.method.headline
             bias = np.array(_passed_on(*given, estimator.below, estimator.above))
             gaps = np.array(_passed_on(*given, *self.gaps))

@@ -116,6 +116,14 @@ class Estimator(NamedTuple):
     """What the limits must allow for beyond the spread between the groups, such as a bias."""
     lasting: bool = False
     """Whether more runs would leave that as it is."""
+    # Another library's indices and half-widths for some blocks and a seed. They take precedence.
+    external: Callable[[slice, int], tuple[Indices, Indices]] | None = None
+
+
+def unit_problem(count: int) -> dict[str, Any]:
+    """SALib's problem dict for the unit cube of this dimension."""
+    names = [f"x{j}" for j in range(count)]
+    return {"num_vars": count, "names": names, "bounds": [[0.0, 1.0]] * count}
 
 
 @functools.lru_cache(maxsize=64)
@@ -210,6 +218,10 @@ class Method(Schema):
     def block_size(self, factors: Factors) -> int:
         """The number of runs in a block."""
         return len(self.design(factors, 0, 0, 1).pattern)
+
+    def analysis_bytes(self) -> float:
+        """The memory that one output's analysis takes beyond a few copies of its runs."""
+        return 0.0
 
     def kinds(self, factors: Factors) -> tuple[Kind, ...]:
         """The kinds of factor that the design resamples."""

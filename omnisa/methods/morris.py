@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from omnisa.files.schema import Whole
-from omnisa.methods.base import Blocks, Design, Factors, Indices, Method
+from omnisa.methods.base import Blocks, Design, Factors, Indices, Method, unit_problem
 from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.errors import InputError
@@ -19,9 +19,7 @@ _PAGE = 16
 def _draw(count: int, levels: int, seed: list[int], drawn: int, kept: int | None = None) -> Floats:
     from SALib.sample.morris import sample
 
-    names = [f"x{j}" for j in range(count)]
-    problem = {"num_vars": count, "names": names, "bounds": [[0.0, 1.0]] * count}
-    rows = sample(problem, drawn, levels, kept, seed=np.random.default_rng(seed))
+    rows = sample(unit_problem(count), drawn, levels, kept, seed=np.random.default_rng(seed))
     # Back onto the grid, so that a parameter that does not step keeps its very bits.
     return np.rint(rows * (levels - 1)).reshape(-1, count + 1, count) / (levels - 1)
 

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from omnisa.files.schema import family, validate
+from omnisa.files.schema import family, is_built_in, validate
 from omnisa.methods.base import Method
+from omnisa.methods.salib import BY_SALIB
 from omnisa.util.errors import InputError, unknown
 
 
@@ -26,7 +27,12 @@ def load_method(given: Any) -> Method:
     name = str(fields.get("name", "sobol"))
     if name.lower() not in methods():
         raise unknown("method", name, methods())
-    return validate(methods()[name.lower()], {**fields, "name": name.lower()})
+    kind, fields = methods()[name.lower()], {**fields, "name": name.lower()}
+    if str(fields.get("estimator")).lower() == "salib" and is_built_in(kind):
+        if kind not in BY_SALIB:
+            raise InputError(f'estimator = "salib" is for "sobol" and "morris", not for {name}.')
+        kind, fields["estimator"] = BY_SALIB[kind], "salib"
+    return validate(kind, fields)
 
 
 AnyMethod = Annotated[SerializeAsAny[Method], BeforeValidator(load_method)]

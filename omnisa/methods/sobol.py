@@ -38,15 +38,17 @@ class Sobol(control.Controlled):
             raise InputError('second_order is of parameters. Add "parameter" to `factors`.')
         return kinds
 
+    def _first_swaps(self, factors: Factors) -> list[tuple[int, ...]]:
+        """The parameters that each row AB before B takes from B."""
+        return [(j,) for j in range(len(factors))] if "parameter" in self.kinds(factors) else []
+
     def _layout(self, factors: Factors) -> tuple[Ints, int, dict[str, list[int]]]:
         """The pattern; the row of B; and for each kind, the rows in which its factors are B's.
 
         The rows are SALib's (A, each AB, each BA, B), then those that only groups need.
         """
         kinds, everyone = self.kinds(factors), tuple(range(len(factors)))
-        swaps: list[tuple[int, ...]] = [()]
-        if "parameter" in kinds:
-            swaps += [(j,) for j in everyone]
+        swaps = [(), *self._first_swaps(factors)]
         if self.second_order:
             swaps += [everyone[:j] + everyone[j + 1 :] for j in everyone]
         b = len(swaps)
@@ -60,6 +62,17 @@ class Sobol(control.Controlled):
         for row, swap in zip(pattern, swaps, strict=True):
             row[list(swap)] = 1
         return pattern, b, {k: [places[m] for m in factors.members(k).values()] for k in kinds}
+
+    def salib_rows(self, factors: Factors) -> tuple[str, list[int]]:
+        """The finest kind of factor that SALib can analyse, and its rows in SALib's order."""
+        _, row_b, rows = self._layout(factors)
+        if "parameter" in rows:
+            return "parameter", list(range(row_b + 1))
+        for kind, places in rows.items():
+            if len(places) > 1:  # SALib orders groups by their first members
+                ordered = sorted(zip(factors.members(kind).values(), places, strict=True))
+                return kind, [0, *(row for _, row in ordered), row_b]
+        raise InputError("the design resamples only one group, and SALib needs two or more.")
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
         points = self.scrambled(2 * len(factors), seed, start, stop)
