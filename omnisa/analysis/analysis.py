@@ -1,4 +1,4 @@
-"""A study's runs, and all that is worked out from them."""
+"""The tables that follow from a study's runs, each computed on first use."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,7 +18,7 @@ from omnisa.util.errors import InputError, some, unknown
 
 class Analysis:
     def __init__(self, manifest: Manifest, samples: Sequence[Sample]) -> None:
-        """There is a sample for each of the record's subjects, then for each of its replays."""
+        """`samples` has the runs of each of the manifest's subjects, then of each replay."""
         self._manifest, self._samples = manifest, samples
         self._studied = list(zip(manifest.subjects, samples, strict=False))
 

@@ -36,7 +36,7 @@ def _reference(manifest: Manifest, finding: Finding) -> pd.Series:
 
 
 def _replayed(replay: Replay, finding: Finding, sample: Sample, seed: int) -> pd.DataFrame:
-    """The spread of the protocol's estimates over its repeats, and the error that it claims."""
+    """The spread of the old protocol's estimates over its repeats, and its bootstrap error."""
     factors, random = finding.subject.factors, np.random.default_rng(seed)
     repeats = sample.table[finding.output].to_numpy().reshape(replay.repeats, replay.samples, -1)
     template = _series(
@@ -61,7 +61,7 @@ def _replayed(replay: Replay, finding: Finding, sample: Sample, seed: int) -> pd
 
 
 def beside(finding: Finding, comparison: pd.DataFrame) -> pd.DataFrame:
-    """By factor: the rows with a reference value for the index that ranks this finding."""
+    """The comparison's rows, by factor, that have a reference value for the headline index."""
     if "reference" not in comparison:
         return pd.DataFrame()
     wanted = [finding.subject.name, finding.output, finding.finest, finding.headline]
@@ -72,6 +72,7 @@ def beside(finding: Finding, comparison: pd.DataFrame) -> pd.DataFrame:
 def compare(
     manifest: Manifest, findings: Sequence[Finding], replays: Sequence[Sample]
 ) -> pd.DataFrame:
+    """The table `comparison`: each index that has a reference value or a replay."""
     samples = dict(zip((subject.name for subject in manifest.replays), replays, strict=True))
     tables = []
     for finding in findings if manifest.reference or manifest.replay else ():

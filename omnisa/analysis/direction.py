@@ -1,4 +1,4 @@
-"""Which way a parameter acts on an output."""
+"""The direction of a parameter's effect on an output."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -9,13 +9,15 @@ from omnisa.analysis.findings import Finding
 from omnisa.methods.given_data import slices
 from omnisa.util.arrays import Floats
 
-ALWAYS, MOSTLY = 0.99, 0.85
-"""The part of a parameter's squared effects that must have one sign, for each of these words."""
-SURE, NOTABLE = 4.0, 0.15
-"""A rise between slices counts from this many standard errors, and this part of the whole range of
-their means. Of the 120 pairs of 16 slices, chance passes the first in under 1% of the studies."""
-RUNS_IN_A_SLICE, FEWEST_SLICES, MOST_SLICES = 100, 4, 16
-MOST_NUMBERS, FEWEST_PAIRS = 2**19, 8
+MIN_SHARE_ALWAYS = 0.99  # of the squared effects with one sign, for "raises" or "lowers"
+MIN_SHARE_MOSTLY = 0.85  # the same, for "mostly"
+MIN_RISE_ERRORS = 4.0  # standard errors; among 16 slices, chance passes in under 1% of studies
+MIN_RISE_FRACTION = 0.15  # of the range of the slices' means, for a rise between two to count
+RUNS_PER_SLICE = 100
+MIN_SLICES = 4
+MAX_SLICES = 16
+MAX_COORDINATES = 2**19  # of the design, searched for one-at-a-time pairs of runs
+MIN_PAIRS = 8  # with fewer, only the main effect is judged
 
 
 class Direction(StrEnum):
@@ -32,7 +34,7 @@ class Direction(StrEnum):
 
 
 class MainEffect(NamedTuple):
-    """The mean output in slices of a parameter."""
+    """For each slice of a parameter: its mean, the mean output, and that mean's standard error."""
 
     middle: Floats
     mean: Floats
@@ -42,7 +44,7 @@ class MainEffect(NamedTuple):
 def main_effect(finding: Finding, place: int) -> MainEffect:
     x, y, _ = finding.plain
     x, y = x[~np.isnan(y), place], y[~np.isnan(y)]
-    parts = slices(x, int(np.clip(len(y) // RUNS_IN_A_SLICE, FEWEST_SLICES, MOST_SLICES)))
+    parts = slices(x, int(np.clip(len(y) // RUNS_PER_SLICE, MIN_SLICES, MAX_SLICES)))
     counts = np.bincount(parts)
     middle, mean = (np.bincount(parts, values) / counts for values in (x, y))
     size = np.abs(y - y.mean()).max() or 1.0
@@ -55,7 +57,7 @@ def _on_average(effect: MainEffect) -> Direction:
     _, mean, error = effect
     rise = np.triu(mean - mean[:, None])
     clear = np.abs(rise) > np.maximum(
-        SURE * np.hypot(error, error[:, None]), NOTABLE * np.ptp(mean)
+        MIN_RISE_ERRORS * np.hypot(error, error[:, None]), MIN_RISE_FRACTION * np.ptp(mean)
     )
     ups, downs = clear & (rise > 0), clear & (rise < 0)
     if not (ups.any() or downs.any()):
@@ -73,9 +75,9 @@ def _on_average(effect: MainEffect) -> Direction:
 
 
 def _rises(finding: Finding, place: int) -> Floats:
-    """What raising this parameter alone did, in each pair of runs that shows it."""
+    """The output's nonzero changes in pairs of runs in which only this parameter rises."""
     points, pattern = finding.sample.design
-    count = 1 + MOST_NUMBERS // pattern.size
+    count = 1 + MAX_COORDINATES // pattern.size
     x, y, rises = points[:count], finding.values[:count], []
     own = x[:, pattern[:, place], place]
     # A design steps from the first run of each block, or from each run to the next.
@@ -93,23 +95,23 @@ def _rises(finding: Finding, place: int) -> Floats:
 
 
 def direction(finding: Finding, name: str) -> Direction:
-    """Of a rise in this parameter. With correlated inputs, a main effect may be another's."""
+    """The effect of raising a parameter; unclear with correlations, since it may be another's."""
     place = finding.subject.factors.names.index(name)
     if finding.subject.correlations or finding.undefined == finding.values.size:
         return Direction.UNCLEAR
     average, rises = _on_average(main_effect(finding, place)), _rises(finding, place)
-    if len(rises) < FEWEST_PAIRS or average in (Direction.HUMP, Direction.DIP):
+    if len(rises) < MIN_PAIRS or average in (Direction.HUMP, Direction.DIP):
         return average
     squares = (rises / np.abs(rises).max()) ** 2
     up = squares[rises > 0].sum() / squares.sum()
-    if max(up, 1 - up) < MOSTLY:
+    if max(up, 1 - up) < MIN_SHARE_MOSTLY:
         return Direction.BOTH
-    if max(up, 1 - up) < ALWAYS:
+    if max(up, 1 - up) < MIN_SHARE_ALWAYS:
         return Direction.MOSTLY_RAISES if up > 0.5 else Direction.MOSTLY_LOWERS
     return Direction.RAISES if up > 0.5 else Direction.LOWERS
 
 
 def acting(finding: Finding, factor: str) -> str | None:
-    """The parameter that one of the finest factors is; None for a group of several."""
+    """The only parameter of one of the finest factors; None for a group of several."""
     members = finding.subject.factors.members(finding.finest)[factor]
     return finding.subject.factors.names[members[0]] if len(members) == 1 else None

@@ -8,43 +8,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omnisa.analysis.gaps import margins, with_stand_ins
-from omnisa.analysis.intervals import COLUMNS, Estimate, Intervals
+from omnisa.analysis.intervals import COLUMNS, IndexTable, Resampler
+from omnisa.analysis.missing import imputed, margins
 from omnisa.methods import prcc
 from omnisa.methods.base import Blocks, Design, Method
+from omnisa.methods.bounds import Bounds
 from omnisa.methods.pawn import Pawn
-from omnisa.methods.spans import Span
 from omnisa.store.manifest import Mismatch, OutputSpec, Subject
 from omnisa.store.sample import Sample
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
 from omnisa.util.failures import Failure, has_code
 
-CONDITIONAL = "pawn_conditional"
-_FEWEST_FOR_RANKING, FEWEST_WHOLE = 200, 16
-ROUNDING = 1e-12
-"""As a part of the largest index: a lower limit below it is 0."""
+CONDITIONAL = "pawn_conditional"  # the index that ranks where an output is only partly defined
+MIN_CONDITIONAL_RUNS = 200  # with a value, for that index
+MIN_COMPLETE_BLOCKS = 16  # for indices with `drop_blocks`
+ZERO_TOLERANCE = 1e-12  # relative to the largest index; a lower limit below it is 0
+MAX_CONSTANT_ULPS = 64  # the round-off in the range of a constant output
+MAX_CONSTANT_ERRORS = 10  # the solver's part of that range, in multiples of its error
 _NO_INDEX = pd.DataFrame(columns=COLUMNS[3:], index=pd.Index([], name="factor"), dtype=float)
-OPERATIONS, SOLVER_ERRORS = 64, 10
-"""A spread within so many roundings, and so many times the solver's error, is no spread."""
 
 
 @dataclass
 class IndexEstimates:
+    """One output's runs, and the indices that follow from them, each computed on first use."""
+
     subject: Subject
     sample: Sample
     seed: int
-    unit: Callable[[], Design]
-    """Gives the design in the unit cube."""
+    unit: Callable[[], Design]  # draws the design in the unit cube
     output: str
     spec: OutputSpec
-    values: Floats
-    """A row for each block; NaN where the output is undefined."""
+    values: Floats  # (blocks, rows); NaN where the output is undefined
     reasons: pd.Categorical | None = None
     mismatches: Sequence[Mismatch] = ()
     checked_by_scipy: int = 0
-    auxiliary: bool = False
-    """Whether it only explains a few gaps in an output that has indices of its own."""
+    auxiliary: bool = False  # whether it only explains the few missing values of another output
 
     @property
     def method(self) -> Method:
@@ -62,24 +61,24 @@ class IndexEstimates:
 
     @property
     def has_few_gaps(self) -> bool:
-        """Whether so few runs lack a value that the limits can allow for them."""
+        """Whether so few values are missing that they are imputed, and the limits widened."""
         few = 0 < self.undefined < self.method.most_missing * self.values.size
         return few and not self.method.drop_blocks
 
     @once
     def blocks(self) -> Ints:
-        """Those that the indices rest on: all, none, or the whole ones if the user says so."""
+        """The blocks that the indices rest on: all, none, or with `drop_blocks` the complete."""
         if not self.undefined or self.has_few_gaps:
             return np.arange(len(self.values))
         whole = np.flatnonzero(~np.isnan(self.values).any(axis=1))
-        return whole if self.method.drop_blocks and len(whole) >= FEWEST_WHOLE else whole[:0]
+        return whole if self.method.drop_blocks and len(whole) >= MIN_COMPLETE_BLOCKS else whole[:0]
 
     @once
     def constant(self) -> bool:
-        """Whether the defined values differ by no more than rounding and the solver's error."""
+        """Whether the defined values differ by no more than round-off and the solver's error."""
         y = self.values[~np.isnan(self.values)]
-        rounding = OPERATIONS * np.finfo(float).eps * np.abs(y).max(initial=0)
-        return bool(y.size and np.ptp(y) <= rounding + SOLVER_ERRORS * self.spec.noise)
+        round_off = MAX_CONSTANT_ULPS * np.finfo(float).eps * np.abs(y).max(initial=0)
+        return bool(y.size and np.ptp(y) <= round_off + MAX_CONSTANT_ERRORS * self.spec.noise)
 
     def _transformed(self, y: Floats) -> Floats:
         if self.spec.transform == "rank":
@@ -88,7 +87,7 @@ class IndexEstimates:
 
     @once
     def plain(self) -> tuple[Floats, Floats, Ints]:
-        """A plain sample of the ranges: its inputs, its outputs, and its places among the runs."""
+        """The runs that make a plain random sample: their inputs, outputs and numbers."""
         rows = self.method.plain_rows(self.subject.factors)
         places = np.arange(self.values.size).reshape(self.values.shape)[:, rows].ravel()
         x = self.sample.design.rows(rows)
@@ -96,39 +95,40 @@ class IndexEstimates:
 
     @once
     def analysed(self) -> Blocks:
+        """The runs as the estimator gets them: with missing values imputed, and transformed."""
         points, places = self.sample.design.points, self.blocks
         whole = len(places) == len(points)
-        y = self._transformed(with_stand_ins(self.values if whole else self.values[places]))
+        y = self._transformed(imputed(self.values if whole else self.values[places]))
         scrambles, outputs = places % self.method.replicates, len(self.subject.outputs)
         return Blocks(points if whole else points[places], y, places, scrambles, self.unit, outputs)
 
     @once
-    def _intervals(self) -> Intervals | None:
+    def _resampler(self) -> Resampler | None:
         if not len(self.blocks) or self.constant or not np.ptp(self.analysed.y):
             return None
         method, factors, blocks = self.method, self.subject.factors, self.analysed
         with np.errstate(all="ignore"):
-            gaps = (
+            widening = (
                 margins(method, factors, blocks, np.isnan(self.values))
                 if self.has_few_gaps
                 else ({}, {})
             )
-            if gaps is None:
+            if widening is None:
                 return None
             estimator = method.estimator_for(factors, blocks)
-        return Intervals(method, factors, estimator, self.seed, self.spec.randomness, gaps)
+        return Resampler(method, factors, estimator, self.seed, self.spec.randomness, widening)
 
-    def _estimate(self, count: int | None = None) -> Estimate | None:
-        found = self._intervals and self._intervals.estimate(count)
+    def _estimate(self, count: int | None = None) -> IndexTable | None:
+        found = self._resampler and self._resampler.estimate(count)
         return found if found and np.isfinite(found.table["estimate"]).all() else None
 
     @once
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> IndexTable | None:
         return self._estimate()
 
     @once
-    def history(self) -> dict[int, Estimate]:
-        """By number of runs: the estimates from the first half, quarter... of the sample."""
+    def history(self) -> dict[int, IndexTable]:
+        """The estimates from the first half, quarter... of the sample, by number of runs."""
         counts = [len(self.blocks) >> k for k in (4, 3, 2, 1)] if self.estimate else []
         fewest = self.method.fewest_blocks(self.subject.factors)
         found = {n: self._estimate(n) for n in counts if n >= fewest}
@@ -141,14 +141,14 @@ class IndexEstimates:
         if self.estimate or self.constant or not self.undefined or self.bracketed:
             return None
         x, y, places = self.plain
-        if (defined := ~np.isnan(y)).sum() < _FEWEST_FOR_RANKING or not np.ptp(y[defined]):
+        if (defined := ~np.isnan(y)).sum() < MIN_CONDITIONAL_RUNS or not np.ptp(y[defined]):
             return None
         replicates = self.method.replicates if self.method.replicates > 1 else Pawn().replicates
         pawn = Pawn(replicates=replicates, confidence=self.method.confidence)
         factors, places = self.subject.factors, places[defined] // self.values.shape[1]
         blocks = Blocks(x[defined, None], y[defined, None], places, places % replicates, self.unit)
         table = (
-            Intervals(pawn, factors, pawn.estimator_for(factors, blocks), self.seed)
+            Resampler(pawn, factors, pawn.estimator_for(factors, blocks), self.seed)
             .estimate()
             .table
         )
@@ -157,7 +157,7 @@ class IndexEstimates:
 
     @once
     def not_monotone(self) -> list[str]:
-        """The parameters of which PRCC, if it is given, can miss the effect."""
+        """The parameters whose effect is not monotone, if the method gives PRCC."""
         if not len(self.index("parameter", "prcc")):
             return []
         x, y, _ = self.plain
@@ -166,7 +166,7 @@ class IndexEstimates:
 
     @property
     def bracketed(self) -> bool:
-        """Whether this is a verdict whose only gaps are undecided runs."""
+        """Whether this is a 0/1 output whose only missing values are undecided runs."""
         return bool(self.counts) and all(has_code(why, Failure.UNDECIDED) for why in self.counts)
 
     @property
@@ -208,7 +208,7 @@ class IndexEstimates:
         ranked = ranked.sort_values(
             "estimate", ascending=False, kind="stable", key=abs if signed else None
         )
-        limits = Span(ranked["low"].to_numpy(), ranked["high"].to_numpy())
+        limits = Bounds(ranked["low"].to_numpy(), ranked["high"].to_numpy())
         low, high = astuple(abs(limits) if signed else limits)
         above_noise = ranked["estimate"].abs() > self.noise_floor
         # A parameter can explain nothing alone, and still be needed beside the others.
@@ -217,5 +217,5 @@ class IndexEstimates:
             rank=np.arange(1, len(ranked) + 1),
             rank_low=1 + (low > high[:, None]).sum(axis=1),
             rank_high=len(ranked) - (high < low[:, None]).sum(axis=1),
-            detectable=needed | (above_noise & (low > ROUNDING * high.max(initial=0))),
+            detectable=needed | (above_noise & (low > ZERO_TOLERANCE * high.max(initial=0))),
         )

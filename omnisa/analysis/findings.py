@@ -12,30 +12,33 @@ from omnisa.store.sample import Sample
 from omnisa.util.caching import once
 from omnisa.util.errors import InputError, some
 
-RUNS_PER_OUTLIER, FEWEST_FOR_CARRIERS = 1000, 100
-"""One run in so many is "a few". Among fewer runs than the second, any two may stand out."""
-FEW_STEPS = 32
-"""An output with no more values than this moves in steps."""
+RUNS_PER_OUTLIER = 1000  # up to one run in so many counts as "a few"
+MIN_RUNS_FOR_OUTLIERS = 100  # among fewer, any two may stand out
+MAX_STEP_VALUES = 32  # an output with no more distinct values is a step function
 
 
 class Finding(IndexEstimates):
+    """One output's indices, with the diagnosis of their convergence and their faults."""
+
     @once
     def dominant_runs(self) -> int:
-        """If a few runs carry half the variance, how many they are; else 0."""
+        """The number of runs that make half of the variance, if they are few; else 0."""
         if not len(self.blocks) or self.constant:
             return 0
         y = self.analysed.y.ravel()
         y = np.abs(y - y.mean())
         few = max(len(y) // RUNS_PER_OUTLIER, 2)
         largest = np.sort(np.partition(y, len(y) - few)[-few:])[::-1] / (y.max() or 1)
-        carried = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
-        return int(carried.argmax()) + 1 if carried.any() and len(y) > FEWEST_FOR_CARRIERS else 0
+        over_half = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
+        return (
+            int(over_half.argmax()) + 1 if over_half.any() and len(y) > MIN_RUNS_FOR_OUTLIERS else 0
+        )
 
     @once
     def too_rough(self) -> bool:
         """Whether the output moves in steps, while the method takes it to be smooth."""
         return bool(self.method.needs_smoothness and self.estimate) and (
-            len(np.unique(self.values)) <= FEW_STEPS
+            len(np.unique(self.values)) <= MAX_STEP_VALUES
         )
 
     @property
@@ -43,22 +46,21 @@ class Finding(IndexEstimates):
         return self.method.precision or self.method.usual_precision
 
     @property
-    def _reducible(self) -> float:
+    def _reducible_width(self) -> float:
         assert self.estimate
-        return self.estimate.shrinking if self.estimate.width > self.target else 0.0
+        return self.estimate.reducible if self.estimate.width > self.target else 0.0
 
     @property
-    def _allowed(self) -> float:
-        """For the part of a width that more runs reduce. If the rest is over half of the target,
-        they are not worth chasing it with."""
+    def _reducible_target(self) -> float:
+        """The target less the irreducible width, unless that is too large to be worth chasing."""
         assert self.estimate
-        lasting = self.estimate.lasting
-        return self.target - lasting if lasting < self.target / 2 else self.target
+        irreducible = self.estimate.irreducible
+        return self.target - irreducible if irreducible < self.target / 2 else self.target
 
     @property
     def wants_more(self) -> bool:
         if self.estimate:
-            return not self._reducible <= self._allowed
+            return not self._reducible_width <= self._reducible_target
         return bool(self.dominant_runs)
 
     @property
@@ -66,7 +68,7 @@ class Finding(IndexEstimates):
         """About how many more runs the target takes, if errors fall as 1/sqrt(runs)."""
         if not self.estimate or not np.isfinite(self.estimate.width):
             return np.nan
-        more = self.values.size * ((self._reducible / self._allowed) ** 2 - 1)
+        more = self.values.size * ((self._reducible_width / self._reducible_target) ** 2 - 1)
         return float(f"{max(more, 1):.2g}") if self.wants_more else 0.0
 
     @property
@@ -113,14 +115,14 @@ class Finding(IndexEstimates):
 
 
 def _mismatches(subject: Subject, output: str) -> list[Mismatch]:
-    """One for each run in which the output or the regime differs: the most telling one."""
+    """The most telling mismatch of each run whose output or regime differed when solved again."""
     found = [one for one in subject.check.mismatches if one.output in (output, "regime")]
     found.sort(key=lambda one: (not one.hangs_on_rounding, one.output == output, one.solved_by))
     return sorted({one.run: one for one in found}.values(), key=lambda one: one.run)
 
 
 def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
-    """A finding for each output; and for one with gaps, those that stand in for it."""
+    """A finding for each output, followed by those of its indicators if values are missing."""
     shape = len(sample.design.points), len(sample.design.pattern)
     unit = functools.cache(
         functools.partial(subject.method.design, subject.factors, seed, 0, shape[0])
@@ -128,20 +130,21 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
     for name, spec in subject.outputs.items():
         values = sample.table[name].to_numpy().reshape(shape)
         reasons = sample.table[f"{name}_reason"].array
-        if spec.transform == "log" and (lacking := values <= 0).any():
+        if spec.transform == "log" and (missing := values <= 0).any():
             values, reasons = (
-                np.where(lacking, np.nan, values),
+                np.where(missing, np.nan, values),
                 reasons.add_categories("no_logarithm"),
             )
-            reasons[lacking.ravel()] = "no_logarithm"
+            reasons[missing.ravel()] = "no_logarithm"
         checked = _mismatches(subject, name), subject.check.by_scipy(name)
         finding = Finding(subject, sample, seed, unit, name, spec, values, reasons, *checked)
         yield finding
         if 0 < finding.undefined < values.size:
-            yield from _stand_ins(finding)
+            yield from _indicators(finding)
 
 
-def _stand_ins(finding: Finding) -> Iterator[Finding]:
+def _indicators(finding: Finding) -> Iterator[Finding]:
+    """Findings of 0/1 outputs: the undecided runs as 0 and as 1, or else where there is a value."""
     name, spec = finding.output, finding.spec
     finding = replace(finding, auxiliary=finding.has_few_gaps)
     if finding.bracketed:

@@ -1,4 +1,4 @@
-"""Estimates with intervals, for any method."""
+"""Confidence intervals for any method, by the jackknife or the bootstrap."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,14 +11,13 @@ from omnisa.methods.base import Estimator, Factors, Indices, Method
 from omnisa.util.arrays import Floats, Ints
 
 COLUMNS = ["kind", "factor", "index", "estimate", "low", "high"]
-SHARED = ("ST", "mu_star", "shapley", "delta", "pawn", "regional")
-"""The indices of which a share means something."""
+SHARED = ("ST", "mu_star", "shapley", "delta", "pawn", "regional")  # the indices that have shares
 _TOTALS = ("ST", "ST_independent")
 Margins = Mapping[tuple[str, str], Floats]
 
 
 def _weights(indices: Margins, factors: Factors, headline: str) -> Indices:
-    """By kind of factor: its sum of the headline index."""
+    """The headline index summed within each factor, by kind: the numerators of the shares."""
     kinds = ("parameter", *factors.groups) if headline in SHARED else ()
     if ("parameter", headline) in indices:
         return {(k, "share"): factors.summed(k, indices["parameter", headline]) for k in kinds}
@@ -37,18 +36,18 @@ def with_shares(indices: Indices, factors: Factors, headline: str, noise: float 
     return indices | added
 
 
-def _passed_on(
+def _propagate(
     indices: Indices, factors: Factors, headline: str, below: Margins, above: Margins
 ) -> tuple[Floats, Floats]:
-    """The margins of all the indices in a row. Those of shares and interactions follow."""
+    """The lower and upper margins of all indices, flat, with those of shares and interaction."""
     down, up = (
         {k: np.zeros(len(x)) + m.get(k, 0) for k, x in indices.items()} for m in (below, above)
     )
     positive = {key: np.maximum(x, 0) for key, x in indices.items()}
-    now = _weights(positive, factors, headline)
+    nominal = _weights(positive, factors, headline)
     lows = _weights({k: np.maximum(x - down[k], 0) for k, x in positive.items()}, factors, headline)
     highs = _weights({k: x + up[k] for k, x in positive.items()}, factors, headline)
-    for key, weights in now.items():
+    for key, weights in nominal.items():
         share, low, high = weights / weights.sum(), lows[key], highs[key]
         down[key] = np.fmax(share - low / (low + highs[key].sum() - high), 0)
         up[key] = np.fmax(high / (high + lows[key].sum() - low) - share, 0)
@@ -58,27 +57,25 @@ def _passed_on(
 
 
 @dataclass(frozen=True)
-class Estimate:
+class IndexTable:
+    """Indices and limits, in a table of `COLUMNS`, with the widths that decide convergence."""
+
     table: pd.DataFrame
-    width: float
-    """Of the widest interval, as a part of the method's scale."""
-    lasting: float
-    """Of the widest that would be left after any number of runs."""
-    shrinking: float
-    """Of the widest, without that."""
+    width: float  # of the widest interval, relative to the method's scale
+    irreducible: float  # the largest part of a width that no number of runs removes
+    reducible: float  # the largest part of a width that more runs reduce
 
 
 @dataclass(frozen=True)
-class Intervals:
+class Resampler:
     method: Method
     factors: Factors
     estimator: Estimator
     seed: int
+    # A stochastic model's share of the variance that is noise, and its standard error. Noise is new
+    # in every run, so it counts in full in each total index and in the interaction.
     noise: tuple[float, float] | None = None
-    """A share of the variance, with its standard error. It is new in every run, and so has counted
-    in full in each total index, and in the interactions."""
-    gaps: tuple[Margins, Margins] = ({}, {})
-    """How far below and above the indices could lie, for all that is known of some runs."""
+    missing: tuple[Margins, Margins] = ({}, {})  # the margins below and above, for missing values
 
     def _completed(self, found: Indices) -> Indices:
         """The indices without the share of noise, and with the shares and the interaction."""
@@ -90,9 +87,11 @@ class Intervals:
         return np.concatenate(list(self._completed(self.estimator.statistic(rows)).values()))
 
     def _half_widths(self, count: int, level: float) -> Floats:
-        """Points of one Sobol' sequence are not independent, so a bootstrap over them overstates
-        the error severalfold. Whole scrambles are independent: leaving each out in turn gives the
-        standard error, with Student's t."""
+        """The half-widths from the first blocks: a jackknife over groups, or else a bootstrap.
+
+        The points of one Sobol' sequence are not independent, so a bootstrap overstates the error
+        severalfold. Whole replicates are independent, and give a standard error for Student's t.
+        """
         groups = self.estimator.groups[:count]
         if (size := len(present := np.unique(groups))) > 1:
             others = [self._flat(np.flatnonzero(groups != one)) for one in present]
@@ -112,8 +111,8 @@ class Intervals:
         own = np.split(half, np.cumsum([len(x) for x in indices.values()])[:-1])
         return indices, np.concatenate(list(map(given.get, indices, own)))
 
-    def estimate(self, count: int | None = None) -> Estimate:
-        """From all the blocks, or from so many of the first."""
+    def estimate(self, count: int | None = None) -> IndexTable:
+        """The indices and limits from all blocks, or from the first `count`."""
         factors, estimator, level = self.factors, self.estimator, 0.5 + self.method.confidence / 2
         with np.errstate(all="ignore"):
             indices, half = self._with_half_widths(count, level)
@@ -123,16 +122,17 @@ class Intervals:
             of_noise = special.ndtri(level) * self.noise[1] * noisy if self.noise else 0.0
             half = np.hypot(half, of_noise)
             given = indices, factors, self.method.headline
-            bias = np.array(_passed_on(*given, estimator.below, estimator.above))
-            gaps = np.array(_passed_on(*given, *self.gaps))
-            values, (down, up) = np.concatenate(list(indices.values())), half + bias + gaps
+            bias = np.array(_propagate(*given, estimator.below, estimator.above))
+            missing = np.array(_propagate(*given, *self.missing))
+            values, (down, up) = np.concatenate(list(indices.values())), half + bias + missing
             bound = np.where(table["index"] == "prcc", 1.0, np.inf)
             low, high = np.maximum(values - down, -bound), np.minimum(values + up, bound)
             scale = np.where(table["index"] == "share", 1.0, self.method.scale(indices))
             # A share of distances is no part of anything, and holds no study back.
             judged = (table["kind"] != "all") & ((table["index"] != "share") | self.method.adds_up)
-            lasting = (gaps + bias if estimator.lasting else gaps).sum(axis=0)
+            irreducible = (missing + bias if estimator.irreducible else missing).sum(axis=0)
             widths = (
-                float((w / scale)[judged].max()) for w in (down + up, lasting, down + up - lasting)
+                float((w / scale)[judged].max())
+                for w in (down + up, irreducible, down + up - irreducible)
             )
-        return Estimate(table.assign(estimate=values, low=low, high=high), *widths)
+        return IndexTable(table.assign(estimate=values, low=low, high=high), *widths)

@@ -10,10 +10,9 @@ from omnisa.models.states import State
 from omnisa.store.manifest import Subject
 from omnisa.util.arrays import Floats, Ints
 
-BLOCKS_PER_SLOPE = 3
-"""With fewer, a linear fit says too little about each parameter that changes in a row."""
-FOLDS = 8
-QUANTILES_VARIANCE = 1 / 12
+MIN_BLOCKS_PER_SLOPE = 3  # of the linear fit, for each parameter that changes in a row
+FOLDS = 8  # of its jackknife
+UNIFORM_VARIANCE = 1 / 12  # of a parameter's quantile
 _LIMITS = ["importance", "importance_low", "importance_high"]
 
 
@@ -22,9 +21,9 @@ def species_of(subject: Subject) -> dict[str, State]:
 
 
 def owners(subject: Subject) -> Ints:
-    """For each varied parameter, the place of its species, or -1.
+    """The position of each varied parameter's species, or -1.
 
-    That is the only species on its level; or else the one there whose name it carries.
+    The owner is the only species on the parameter's level, or else the one there that it names.
     """
     levels, found = {name: state.level for name, state in species_of(subject).items()}, []
     for name, parameter in subject.varied.items():
@@ -36,12 +35,12 @@ def owners(subject: Subject) -> Ints:
 
 
 def survival(finding: Finding) -> pd.DataFrame:
-    """The part of the ranges in which each species survives, with Wilson's limits."""
+    """The fraction of the ranges in which each species survives, with Wilson's score interval."""
     if finding.sample.survivors is None:
         return pd.DataFrame()
     names = [name for name, state in finding.subject.states.items() if state.species]
-    stays = finding.sample.survivors[finding.plain[2]]
-    stay, unknown, n = (stays == 1).mean(axis=0), (stays < 0).mean(axis=0), len(stays)
+    survives = finding.sample.survivors[finding.plain[2]]
+    share, unknown, n = (survives == 1).mean(axis=0), (survives < 0).mean(axis=0), len(survives)
     z = special.ndtri(0.5 + finding.method.confidence / 2)
 
     def limit(p: Floats, side: int) -> Floats:
@@ -50,28 +49,28 @@ def survival(finding: Finding) -> pd.DataFrame:
 
     # The limits hold whatever became of the species in the runs that do not say.
     with np.errstate(invalid="ignore"):
-        columns = stay / (1 - unknown), limit(stay, -1), limit(stay + unknown, 1), unknown
+        columns = share / (1 - unknown), limit(share, -1), limit(share + unknown, 1), unknown
     header = "survival", "survival_low", "survival_high", "survival_unknown"
     return pd.DataFrame(dict(zip(header, columns, strict=True)), names)
 
 
 def most_often_lost(finding: Finding) -> pd.DataFrame:
-    """The survival of those that are ever lost, in that order."""
+    """The survival of the species that are ever lost, the lowest first."""
     if not len(found := survival(finding)):
         return found
     return found[found["survival"] < 1].sort_values("survival", kind="stable")
 
 
 def _linear_parts(finding: Finding, owner: Ints) -> pd.DataFrame:
-    """By species: the linear part of the variance from its own parameters, with its limits.
+    """The linear part of the variance from each species' parameters, with jackknife limits.
 
-    It is fitted to the rows of each block that differ from its first in such parameters alone.
+    The regression takes the rows of each block that differ from its first in such parameters alone.
     """
     blocks, owned = finding.analysed, np.flatnonzero(owner >= 0)
     (points, pattern), y = blocks.unit, blocks.standardised
     changed = pattern != pattern[0]
     rows = np.flatnonzero(changed.any(axis=1) & ~changed[:, owner < 0].any(axis=1))
-    if not len(rows) or len(y) < BLOCKS_PER_SLOPE * changed[rows].sum(axis=1).max():
+    if not len(rows) or len(y) < MIN_BLOCKS_PER_SLOPE * changed[rows].sum(axis=1).max():
         return pd.DataFrame(columns=_LIMITS, dtype=float)
     unit = points[:, pattern[np.r_[0, rows]][:, owned], owned]
     steps, rises = unit[:, 1:] - unit[:, :1], y[:, rows] - y[:, :1]
@@ -83,7 +82,7 @@ def _linear_parts(finding: Finding, owner: Ints) -> pd.DataFrame:
         # The product of two independent fits has none of the bias that the square of one has.
         halves = (folds[folds % 2 == half] for half in (0, 1))
         one, other = (np.linalg.lstsq(grams[k].sum(0), moments[k].sum(0))[0] for k in halves)
-        return pd.Series(one * other * QUANTILES_VARIANCE).groupby(owner[owned]).sum()
+        return pd.Series(one * other * UNIFORM_VARIANCE).groupby(owner[owned]).sum()
 
     estimate = parts(folds := np.arange(FOLDS))
     error = np.std([parts(np.delete(folds, k)) for k in folds], axis=0) * np.sqrt(FOLDS - 1)
@@ -92,7 +91,7 @@ def _linear_parts(finding: Finding, owner: Ints) -> pd.DataFrame:
 
 
 def importance(finding: Finding) -> pd.DataFrame:
-    """The sum over each species' own parameters; NaN if it has none."""
+    """The headline index summed over each species' own parameters; NaN if it has none."""
     names, owner = list(species_of(finding.subject)), owners(finding.subject)
     if not (finding.estimate and finding.headline in SHARED):
         sums = pd.DataFrame(columns=_LIMITS, dtype=float)
@@ -104,6 +103,6 @@ def importance(finding: Finding) -> pd.DataFrame:
 
 
 def table(finding: Finding) -> pd.DataFrame:
-    """A row for each species."""
+    """The level, importance and survival of each species."""
     levels = {name: state.level for name, state in species_of(finding.subject).items()}
     return pd.DataFrame({"level": levels}).join(importance(finding)).join(survival(finding))

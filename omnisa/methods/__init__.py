@@ -1,1 +1,1 @@
-"""One file for each method: its design and its estimator. None knows of ODEs."""
+"""The methods of sensitivity analysis: each gives a design and an estimator. None knows of ODEs."""

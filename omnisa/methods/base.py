@@ -1,4 +1,4 @@
-"""What a method is."""
+"""The base class of all methods, and the data that passes between a design and its estimator."""
 
 import copy
 import functools
@@ -11,24 +11,21 @@ from pydantic import Field
 
 from omnisa.files.schema import Number, Positive, Schema, Whole
 from omnisa.methods import copula
-from omnisa.methods.spans import Span
+from omnisa.methods.bounds import Bounds
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
 from omnisa.util.errors import InputError, some
 
 Kind = Literal["parameter", "type", "level"]
-Indices = dict[tuple[str, str], Floats]
-"""For a kind of factor and the name of an index: its value for each factor."""
-MANY_PARAMETERS = 100
-"""Beyond this, only the groups are resampled unless `factors` says otherwise."""
-Outputs = TypeVar("Outputs", Floats, Span)
-OFF_THE_EDGE = 2.0**-31
-"""Half the spacing of Sobol' points. At 0 or 1, an unbounded distribution is infinite."""
+Indices = dict[tuple[str, str], Floats]  # (kind of factor, index) -> a value for each factor
+Outputs = TypeVar("Outputs", Floats, Bounds)
+MAX_RESAMPLED_SINGLY = 100  # parameters; with more, the default is to resample only the groups
+EDGE_MARGIN = 2.0**-31  # half the spacing of Sobol' points; a quantile may be infinite at 0 or 1
 
 
 @dataclass(frozen=True)
 class Factors:
-    """The varied parameters, and the places of each group's members among them."""
+    """The varied parameters, and by kind and label the columns of each group's members."""
 
     names: tuple[str, ...]
     groups: Mapping[str, Mapping[str, tuple[int, ...]]]
@@ -54,22 +51,27 @@ class Factors:
         return ["all"] if kind == "all" else list(self.members(kind))
 
     def summed(self, kind: str, values: Floats) -> Floats:
+        """The sum of the parameters' values within each factor of this kind."""
         return np.array([values[list(members)].sum() for members in self.members(kind).values()])
 
 
 class Design(NamedTuple):
-    """Blocks of runs. Row r of a block takes parameter j from its point `pattern[r, j]`."""
+    """Blocks of runs, each made from a few points: `points` is (blocks, points, parameters).
+
+    Row r of a block takes parameter j from its point `pattern[r, j]`.
+    """
 
     points: Floats
     pattern: Ints
 
     @classmethod
     def of(cls, rows: Floats) -> "Design":
+        """The design in which each of these rows, (blocks, rows, parameters), is its own point."""
         _, count, width = rows.shape
         return cls(rows, np.repeat(np.arange(count, dtype=np.int32)[:, None], width, axis=1))
 
     def rows(self, which: Any = slice(None)) -> Floats:
-        """Indexed by block, row and parameter."""
+        """The chosen rows of every block, with the shape (blocks, rows, parameters)."""
         return self.points[:, self.pattern[which], np.arange(self.points.shape[2])]
 
 
@@ -77,17 +79,12 @@ class Design(NamedTuple):
 class Blocks:
     """The runs that the indices of one output rest on."""
 
-    points: Floats
-    """In the parameters' own units."""
-    y: Floats
-    """A row for each block."""
-    places: Ints
-    """In the design."""
-    scrambles: Ints
-    in_unit_cube: Callable[[], Design]
-    """Draws the whole design again."""
-    outputs: int = 1
-    """How many the model has. They share the effort of the analysis."""
+    points: Floats  # (blocks, points, parameters), in the parameters' own units
+    y: Floats  # (blocks, rows), all finite
+    places: Ints  # each block's number in the design
+    scrambles: Ints  # each block's replicate
+    in_unit_cube: Callable[[], Design]  # draws the whole design again
+    outputs: int = 1  # how many the model has; they share the effort of the analysis
 
     @once
     def unit(self) -> Design:
@@ -95,7 +92,7 @@ class Blocks:
         return Design(points if len(points) == len(self.places) else points[self.places], pattern)
 
     def standardise(self, y: Outputs) -> Outputs:
-        """Centred, so that a large mean costs no digits; and scaled, so no square overflows."""
+        """Standard scores of y by this sample's moments, scaled first so no square overflows."""
         centred = self.y - self.y.mean()
         size = np.abs(centred).max()
         return (y - self.y.mean()) / size / (centred / size).std()
@@ -106,16 +103,13 @@ class Blocks:
 
 
 class Estimator(NamedTuple):
-    """One output's indices, ready to be taken on any set of its blocks."""
+    """One output's indices as a `statistic` of any set of its blocks, ready for resampling."""
 
     statistic: Callable[[Ints | slice], Indices]
-    groups: Ints
-    """Of the blocks. The groups are independent of each other."""
-    below: Mapping[tuple[str, str], Floats] = {}
-    above: Mapping[tuple[str, str], Floats] = {}
-    """What the limits must allow for beyond the spread between the groups, such as a bias."""
-    lasting: bool = False
-    """Whether more runs would leave that as it is."""
+    groups: Ints  # a label for each block; the jackknife takes the groups to be independent
+    below: Mapping[tuple[str, str], Floats] = {}  # added to the lower half-width, as for a bias
+    above: Mapping[tuple[str, str], Floats] = {}  # added to the upper half-width
+    irreducible: bool = False  # whether `below` and `above` stay as the sample grows
     # Another library's indices and half-widths for some blocks and a seed. They take precedence.
     external: Callable[[slice, int], tuple[Indices, Indices]] | None = None
 
@@ -128,24 +122,25 @@ def unit_problem(count: int) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=64)
 def _sequence(dimensions: int, seed: int, replicate: int | None) -> Any:
-    """Scrambling is slow, so the chunks of a design share it. A single sequence is SALib's."""
-    from scipy.stats import qmc  # it takes half a second, which only a study should wait for
+    """A scrambled Sobol' engine, cached since scrambling is slow. Replicate None is SALib's."""
+    from scipy.stats import qmc  # half a second to import, which only a study should wait for
 
     source = seed if replicate is None else np.random.default_rng([seed, replicate])
     return qmc.Sobol(dimensions, seed=source)
 
 
 class Method(Schema):
-    """A subclass answers to the default of its `name`; its fields are its options."""
+    """A design in blocks, and an estimator of indices from any set of those blocks.
+
+    A subclass is found by the default of its `name`, and its fields are the options in `[method]`.
+    """
 
     title: ClassVar[str]
-    headline: ClassVar[str]
-    """The index that ranks the parameters."""
-    unit: ClassVar[str] = "base points"
-    usual_precision: ClassVar[float] = 0.05
+    headline: ClassVar[str]  # the index that ranks the parameters
+    unit: ClassVar[str] = "base points"  # what `samples` counts
+    usual_precision: ClassVar[float] = 0.05  # the target, where the study gives no `precision`
     needs_smoothness: ClassVar[bool] = False
-    adds_up: ClassVar[bool] = True
-    """Whether a share of the headline index is worth a target of its own."""
+    adds_up: ClassVar[bool] = True  # whether shares of the headline index must meet the target too
     takes_discrete: ClassVar[bool] = True
     takes_correlations: ClassVar[bool] = False
 
@@ -153,25 +148,23 @@ class Method(Schema):
     samples: Whole = Field(4096, ge=2)
     precision: Positive | None = None
     max_samples: Whole = Field(2**18, ge=2)
-    replicates: Whole = Field(8, ge=1, le=1024)
-    """Block b belongs to scramble `b % replicates`. With one, intervals come from a bootstrap."""
+    replicates: Whole = Field(8, ge=1, le=1024)  # block b belongs to replicate b % replicates
     resamples: Whole = Field(200, ge=10, le=100_000)
     confidence: Number = Field(0.95, ge=0.5, lt=1)
     factors: tuple[Kind, ...] | None = Field(None, min_length=1)
     drop_blocks: bool = False
-    most_missing: Number = Field(0.01, ge=0, le=0.1)
-    """If a smaller part of the runs lacks a value, the limits are widened to allow for them."""
+    most_missing: Number = Field(0.01, ge=0, le=0.1)  # below this fraction, values are imputed
 
     def suited_to(self, factors: Factors) -> "Method":
         """The method as it will be used on these parameters."""
         return self
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
-        """These blocks of the design, in the unit cube."""
+        """The blocks from start to stop, in the unit cube. They never depend on those bounds."""
         raise NotImplementedError
 
     def terms(self, blocks: Blocks) -> Floats:
-        """What the estimator needs of each block."""
+        """The numbers that `indices` needs, with a row for each block."""
         return blocks.y
 
     def indices(self, factors: Factors, terms: Floats) -> Indices:
@@ -184,8 +177,10 @@ class Method(Schema):
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         return self.from_terms(factors, blocks, self.terms(blocks))
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
-        """The `Span` of each index, for any outputs within these; empty if it cannot say."""
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
+        """Bounds on each index, for any outputs within the bounds y; empty if none are known."""
         return {}
 
     def account_of_intervals(self) -> str:
@@ -230,10 +225,10 @@ class Method(Schema):
         return ("parameter",)
 
     def resampled(self, factors: Factors, groups_will_do: bool = True) -> tuple[Kind, ...]:
-        """Those kinds, for a method that can resample a group's members together."""
+        """The result of `kinds` for a method that can resample a group's members together."""
         groups: list[Kind] = [kind for kind in ("type", "level") if kind in factors.groups]
         if self.factors is None:
-            many = len(factors) > MANY_PARAMETERS and groups and groups_will_do
+            many = len(factors) > MAX_RESAMPLED_SINGLY and groups and groups_will_do
             return tuple(groups) if many else ("parameter", *groups)
         kinds = tuple(kind for kind in ("parameter", *groups) if kind in self.factors)
         if not kinds:
@@ -243,7 +238,7 @@ class Method(Schema):
         return kinds
 
     def plain_rows(self, factors: Factors) -> Any:
-        """The rows of each block that make a plain sample of the ranges."""
+        """The rows of each block that make a plain random sample of the parameters."""
         return [0]
 
     def identity(self) -> dict[str, Any]:
@@ -251,7 +246,7 @@ class Method(Schema):
         return self.model_dump(exclude=Method.model_fields.keys() - {"name", "replicates"})
 
     def scale(self, indices: Indices) -> float:
-        """What the width of an interval is a part of."""
+        """The size that the width of an interval is divided by, before it meets the target."""
         return 1.0
 
     def noise_floor(self, y: Floats) -> float:
@@ -259,15 +254,15 @@ class Method(Schema):
         return 0.0
 
     def scrambled(self, dimensions: int, seed: int, start: int, stop: int) -> Floats:
-        """A point of a scrambled Sobol' sequence for each block."""
+        """A point of its replicate's scrambled Sobol' sequence for each block."""
         points, count = np.empty((stop - start, dimensions)), self.replicates
         for block in range(start, min(start + count, stop)):
             position, replicate = divmod(block, count)
             engine = copy.deepcopy(_sequence(dimensions, seed, None if count == 1 else replicate))
             own = points[block - start :: count]
-            if not position:  # alone, or SciPy warns of counts that are no power of 2
+            if not position:  # the first point alone, or SciPy warns unless the count is 2**k
                 own[:1], own = engine.random(1), own[1:]
             else:
                 engine.fast_forward(position)
             own[:] = engine.random(len(own))
-        return np.maximum(points, OFF_THE_EDGE)
+        return np.maximum(points, EDGE_MARGIN)

@@ -1,9 +1,9 @@
-"""Parts of the variance with a polynomial as a control variate.
+"""Partial variances with a polynomial chaos expansion as a cross-fitted control variate.
 
-The output is f = g + r, where g is a polynomial with the coefficients c. Any part of the variance
-of f is then that of r, and the sum of c² + 2cb over the terms that belong to it, where b is the
-mean of the term times r. That holds for any g, as long as the means are taken on runs that had no
-part in making it. So each fold of the scrambles is analysed with a g made from the others.
+Write the output as f = g + r, where g is an orthonormal expansion with the coefficients c. A
+partial variance of f is that of the residual r, plus the sum of c² + 2cb over the terms that belong
+to it, where b is the mean of the term times r. That holds for any g, as long as the means come from
+runs that had no part in the fit. So each fold of the replicates gets a g fitted to the other folds.
 """
 
 from collections.abc import Callable
@@ -17,31 +17,30 @@ from omnisa.methods import polynomial
 from omnisa.methods.base import Blocks, Design, Factors, Method
 from omnisa.util.arrays import Floats, Mask
 
-FOLDS = 4
-MOST_TERMS, FEWEST_TERMS, FULL_EFFORT = 500, 40, 2
-"""Up to `FULL_EFFORT` outputs of a model get the most. With more, the terms fall as the root of
-their number, so that a hundred outputs take about as long as five."""
-UNMET_RUNS = 5.0
-"""Each limit moves out by this over the number of runs, for a corner that none of them has met."""
+FOLDS = 4  # of the replicates, for cross-fitting
+MAX_TERMS = 500  # of the polynomial, by default
+MIN_TERMS = 40  # allowed however many outputs there are
+FULL_EFFORT_OUTPUTS = 2  # with more outputs, each gets fewer terms
+UNMET_RUNS = 5.0  # each limit moves out by this over the number of runs, for an unsampled corner
 
 
 def terms_allowed(outputs: int) -> int:
-    return max(int(MOST_TERMS * min(FULL_EFFORT / outputs, 1) ** 0.5), FEWEST_TERMS)
+    """The default limit on the terms. It falls so that 100 outputs take about as long as five."""
+    return max(int(MAX_TERMS * min(FULL_EFFORT_OUTPUTS / outputs, 1) ** 0.5), MIN_TERMS)
 
 
-class Controlled(Method):
+class ControlVariateMethod(Method):
     """A method whose estimator can take a control variate."""
 
     estimator: Literal["polynomial", "plain"] = "polynomial"
-    most_terms: Whole | None = Field(None, ge=2, le=4 * MOST_TERMS)
-    """The most that the polynomial may have. The time of the fit goes as their cube."""
+    most_terms: Whole | None = Field(None, ge=2, le=4 * MAX_TERMS)  # the fit takes cubic time
 
     def identity(self) -> dict[str, object]:
         return {k: x for k, x in super().identity().items() if k not in ("estimator", "most_terms")}
 
     def suited_to(self, factors: Factors) -> Method:
-        """The polynomials need independent inputs, all of their ranges, and runs to hold out. Where
-        an input is unbounded, their intervals are too narrow."""
+        """The plain estimator, unless the inputs are independent, their ranges whole, and there are
+        replicates to hold out. With an unbounded input the intervals would be too narrow."""
         unsafe = any(factors.unbounded) or factors.correlations
         if unsafe or self.drop_blocks or self.replicates < FOLDS:
             return self.model_copy(update={"estimator": "plain"})
@@ -52,7 +51,7 @@ class Controlled(Method):
             return ""
         return (
             " A sparse Legendre polynomial in the parameters' quantiles served as a control "
-            f"variate (up to {self.most_terms or MOST_TERMS} terms of degree at most "
+            f"variate (up to {self.most_terms or MAX_TERMS} terms of degree at most "
             f"{polynomial.DEGREE} in each, chosen greedily and fitted by least squares). "
             "Its own parts of the variance were "
             "taken exactly, and the estimator was applied to the residual. It was cross-fitted: "
@@ -67,30 +66,35 @@ def residuals(
     weights: Floats,
     usable: Mask,
     members: Callable[[Mask], Floats],
-    most: int | None,
+    max_terms: int | None,
 ) -> tuple[Floats, Floats]:
-    """The residual of each run; and for each block, the polynomial's share in each part.
+    """Each run's residual, (blocks, rows); and g's contributions, (blocks, partial variances).
 
-    The `weights` are those of a block's rows in a mean. From the inputs that each term holds,
-    `members` gives how much it counts towards each part. `most` limits the terms.
+    `weights` weigh a block's rows in a mean, and `usable` marks the inputs that g may have.
+    `members` maps each term's inputs, (terms, inputs), to its weights, (partial variances, terms).
     """
     (points, pattern), count = blocks.unit, blocks.points.shape[2]
-    most = most or terms_allowed(blocks.outputs)
+    max_terms = max_terms or terms_allowed(blocks.outputs)
     fold, size = blocks.scrambles % FOLDS, y.shape[1]
-    rest, own = np.empty(y.shape), np.empty((len(y), len(members(np.zeros((1, count), bool)))))
+    residual, shares = (
+        np.empty(y.shape),
+        np.empty((len(y), len(members(np.zeros((1, count), bool))))),
+    )
 
-    def rows(some: np.ndarray) -> Floats:
-        return Design(points[some], pattern).rows().reshape(-1, count)
+    def rows(chosen: np.ndarray) -> Floats:
+        return Design(points[chosen], pattern).rows().reshape(-1, count)
 
     for k in range(FOLDS):
-        others = np.flatnonzero(fold != k)[: 1 + polynomial.rows_wanted(most) // size]
-        g = polynomial.fit(rows(others), y[others].ravel(), usable, most)
+        others = np.flatnonzero(fold != k)[: 1 + polynomial.rows_wanted(max_terms) // size]
+        g = polynomial.fit(rows(others), y[others].ravel(), usable, max_terms)
         c, held_out = g.coefficients, np.flatnonzero(fold == k)
         counts = members(g.holds(count)) * c
-        for some in np.array_split(held_out, 1 + len(held_out) * size // polynomial.PIECE):
-            if len(some):
-                values = g.values(rows(some))
-                rest[some] = y[some] - (c @ values).reshape(-1, size)
-                b = np.einsum("tbr,br->tb", values.reshape(len(c), -1, size), rest[some] * weights)
-                own[some] = (counts @ (c[:, None] + 2 * b)).T
-    return rest, own
+        for chosen in np.array_split(held_out, 1 + len(held_out) * size // polynomial.BATCH_ROWS):
+            if len(chosen):
+                values = g.values(rows(chosen))
+                residual[chosen] = y[chosen] - (c @ values).reshape(-1, size)
+                b = np.einsum(
+                    "tbr,br->tb", values.reshape(len(c), -1, size), residual[chosen] * weights
+                )
+                shares[chosen] = (counts @ (c[:, None] + 2 * b)).T
+    return residual, shares

@@ -10,9 +10,8 @@ from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError, some, unknown
 
 Correlation = tuple[str, str, float]
-LEAST_EIGENVALUE = 1e-9
-"""Below this, one parameter is a function of the others."""
-TAIL = 2.0**-53
+MIN_EIGENVALUE = 1e-9  # below this, one parameter is a function of the others
+MIN_TAIL = 2.0**-53  # a probability that keeps quantiles finite
 
 
 def matrix_of(names: Sequence[str], correlations: Sequence[Correlation]) -> Floats:
@@ -22,11 +21,12 @@ def matrix_of(names: Sequence[str], correlations: Sequence[Correlation]) -> Floa
     return matrix
 
 
-def _is_possible(matrix: Floats, places: Sequence[int]) -> bool:
-    return bool(np.linalg.eigvalsh(matrix[np.ix_(places, places)])[0] > LEAST_EIGENVALUE)
+def _is_positive_definite(matrix: Floats, places: Sequence[int]) -> bool:
+    return bool(np.linalg.eigvalsh(matrix[np.ix_(places, places)])[0] > MIN_EIGENVALUE)
 
 
 def check(names: Sequence[str], correlations: Sequence[Correlation]) -> None:
+    """Refuse unknown names, repeated pairs, and a matrix that is not positive definite."""
     stated = set()
     for a, b, value in correlations:
         for name in {a, b} - set(names):
@@ -41,11 +41,11 @@ def check(names: Sequence[str], correlations: Sequence[Correlation]) -> None:
         stated.add(frozenset((a, b)))
     matrix = matrix_of(names, correlations)
     places = [j for j, name in enumerate(names) if any(name in pair for pair in stated)]
-    if not places or _is_possible(matrix, places):
+    if not places or _is_positive_definite(matrix, places):
         return
-    # Down to a set of parameters that is impossible, and would not be without any one of them.
+    # Name a minimal set of parameters whose matrix is not positive definite.
     for j in places.copy():
-        if not _is_possible(matrix, fewer := [k for k in places if k != j]):
+        if not _is_positive_definite(matrix, fewer := [k for k in places if k != j]):
             places = fewer
     pairs = [
         f"{names[j]} with {names[k]} ({matrix[j, k]:g}"
@@ -64,13 +64,13 @@ def scores(unit: Floats, matrix: Floats) -> Floats:
 
 
 def to_unit(z: Floats) -> Floats:
-    return special.ndtr(z).clip(TAIL, 1 - TAIL)
+    return special.ndtr(z).clip(MIN_TAIL, 1 - MIN_TAIL)
 
 
-def redrawn(a: Floats, b: Floats, matrix: Floats, kept: Sequence[int]) -> Floats:
-    """The scores `a` in the places that are kept, and the others drawn anew given those.
+def conditional_draw(a: Floats, b: Floats, matrix: Floats, kept: Sequence[int]) -> Floats:
+    """Normal scores, (points, inputs): a's in the kept columns, and conditional draws elsewhere.
 
-    `b` is an independent draw. Its part that the kept scores do not explain is just what is needed.
+    `b` is an independent sample. Its residual from the regression on the kept columns is the draw.
     """
     kept = list(kept)
     slopes = np.linalg.solve(matrix[np.ix_(kept, kept)], matrix[kept])
@@ -79,12 +79,12 @@ def redrawn(a: Floats, b: Floats, matrix: Floats, kept: Sequence[int]) -> Floats
     return z
 
 
-def walk(a: Floats, b: Floats, matrix: Floats, order: np.ndarray) -> Floats:
-    """By block, row and input: as `redrawn`, with one more place in `order` let go in each row."""
+def conditional_path(a: Floats, b: Floats, matrix: Floats, order: np.ndarray) -> Floats:
+    """Scores from a to b, (blocks, rows, inputs). Each row redraws one more input of `order`."""
     last_first, blocks = order[:, ::-1], np.arange(len(a))[:, None]
     factor = np.linalg.cholesky(matrix[last_first[..., None], last_first[:, None]])
     changes = np.linalg.solve(factor, (b - a)[blocks, last_first, None])
-    # A lower triangle leaves the earlier places as they are, to the last bit.
+    # A triangular factor leaves the scores that are still kept unchanged, to the last bit.
     moves = np.cumsum((factor.swapaxes(1, 2) * changes)[:, ::-1], axis=1)
     moves = np.take_along_axis(moves, last_first.argsort(axis=1)[:, None], axis=2)
     return a[:, None] + np.concatenate([np.zeros_like(moves[:, :1]), moves], axis=1)

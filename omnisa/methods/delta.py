@@ -1,8 +1,8 @@
 """Borgonovo's (2007) delta: how far a parameter moves the output's density.
 
-It is the most by which the chance of any region of (parameter, output) exceeds what it would be if
-the two were independent. So it depends on their ranks alone. The best region is learnt from some
-of the runs, and its excess is counted on the others: noise then cannot pass for an effect.
+Delta is the total variation distance between the joint distribution of (parameter, output) and the
+product of its marginals, so it depends on ranks alone. The region of excess probability is learnt
+from some runs and its excess counted on the others, so that noise cannot pass for an effect.
 """
 
 import functools
@@ -15,21 +15,18 @@ from omnisa.methods.base import Blocks, Estimator, Factors
 from omnisa.methods.given_data import GivenData
 from omnisa.util.arrays import Floats, Ints
 
-FOLDS = 8
-MOST_CELLS, FEWEST_IN_A_ROW = 128, 10
-"""Along each axis. There are about twice the root of the number of runs, and beyond the most they
-grow slowly. With few runs in a row of cells, the other runs would give away where one must be."""
-WIDTHS = 0.35 * 2.0 ** np.arange(8)
-ERRORS = 2.5
-"""Of those widths of the smoothing, in cells, it takes the widest that finds on held-out runs as
-much as any, to within this many standard errors."""
-UNRESOLVED = 1.0
-"""What finer detail would add, in multiples of what the latest halving of the smoothing has. That
-is so if the error is in proportion to the width, as at a sharp edge."""
+FOLDS = 8  # for cross-fitting
+CELLS_SOFT_LIMIT = 128  # along each axis; beyond it, their number grows only slowly with the runs
+MIN_RUNS_PER_ROW = 10  # of cells; with fewer, the other runs give away where a held-out one lies
+BANDWIDTHS = 0.35 * 2.0 ** np.arange(8)  # of the Gaussian smoothing, in cells
+BANDWIDTH_TOLERANCE = 2.5  # standard errors; the widest bandwidth this near to the best is taken
+# The bias that is left, in multiples of the gain from the last halving of the bandwidth. It is 1 if
+# the bias is proportional to the bandwidth, as at a sharp edge.
+SMOOTHING_BIAS = 1.0
 
 
 def _cells(values: Floats, count: int, seed: int) -> Ints:
-    """Equally full. Ties are spread at random, which leaves delta as it is."""
+    """Each value's cell among equally full ones. Ties break at random, which preserves delta."""
     ranks = np.empty(len(values))
     tie_breaks = np.random.default_rng(seed).random(len(values))
     ranks[np.lexsort([tie_breaks, values])] = np.arange(len(values))
@@ -38,19 +35,19 @@ def _cells(values: Floats, count: int, seed: int) -> Ints:
 
 @functools.lru_cache(maxsize=4)
 def _smoothers(count: int) -> Floats:
-    widths = WIDTHS[count / 2 > WIDTHS]
+    widths = BANDWIDTHS[count / 2 > BANDWIDTHS]
     return np.array([ndimage.gaussian_filter1d(np.eye(count), w) for w in widths], np.float32)
 
 
 def _centred(tables: Floats) -> Floats:
-    """Without what the rows and the columns explain alone."""
+    """Contingency tables less their row and column means."""
     tables = tables - tables.mean(axis=-1, keepdims=True)
     return tables - tables.mean(axis=-2, keepdims=True)
 
 
 def excess(u: Ints, v: Ints, fold: Ints, count: int) -> tuple[Floats, float, float]:
-    """A term for each run, whose mean is delta; how much more its own runs would find; and how
-    much may be too fine to show."""
+    """Delta of the cells u and v: a term for each run, whose mean is the estimate; the further
+    excess on the runs that chose the region; and the bias that the smoothing may leave."""
     cells = u * count + v
     counts = np.bincount(fold * count**2 + cells, minlength=FOLDS * count**2)
     tables = _centred(counts.reshape(FOLDS, count, count).astype(np.float32))
@@ -61,11 +58,15 @@ def excess(u: Ints, v: Ints, fold: Ints, count: int) -> tuple[Floats, float, flo
     by_fold = np.einsum("wfij,wfij->wf", regions, tables[None], dtype=float) / len(u)
     found = by_fold.sum(axis=1)
     errors = (by_fold - by_fold[found.argmax()]).std(axis=1, ddof=1) * np.sqrt(FOLDS)
-    best = int(np.flatnonzero(found + ERRORS * errors >= found.max())[-1])
-    own = float(whole[total[best, 0] > 0].sum(dtype=float)) / len(u)
+    best = int(np.flatnonzero(found + BANDWIDTH_TOLERANCE * errors >= found.max())[-1])
+    in_sample = float(whole[total[best, 0] > 0].sum(dtype=float)) / len(u)
     gain = max(found[best] - found[min(best + 1, len(found) - 1)], 0.0)
     terms = _centred(regions[best].astype(float))[fold, u, v]
-    return terms, max(own - found[best], 0.0), UNRESOLVED * gain + found.max() - found[best]
+    return (
+        terms,
+        max(in_sample - found[best], 0.0),
+        SMOOTHING_BIAS * gain + found.max() - found[best],
+    )
 
 
 class Delta(GivenData):
@@ -75,8 +76,8 @@ class Delta(GivenData):
     name: str = "delta"
 
     def _excesses(self, x: Floats, y: Floats, groups: Ints) -> list[Floats]:
-        most = MOST_CELLS * max(len(y) / MOST_CELLS**2, 1) ** 0.25
-        count = max(int(min(2 * np.sqrt(len(y)), len(y) / FEWEST_IN_A_ROW, most)), 2)
+        limit = CELLS_SOFT_LIMIT * max(len(y) / CELLS_SOFT_LIMIT**2, 1) ** 0.25
+        count = max(int(min(2 * np.sqrt(len(y)), len(y) / MIN_RUNS_PER_ROW, limit)), 2)
         v = _cells(y, count, 0)
         found = [excess(_cells(column, count, 1), v, groups % FOLDS, count) for column in x.T]
         return list(map(np.array, zip(*found, strict=True)))
@@ -86,18 +87,18 @@ class Delta(GivenData):
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         groups = blocks.scrambles if blocks.scrambles.max() + 1 >= FOLDS else blocks.places
-        terms, hopeful, unresolved = self._excesses(blocks.points[:, 0], blocks.y[:, 0], groups)
+        terms, optimism, unresolved = self._excesses(blocks.points[:, 0], blocks.y[:, 0], groups)
         key = "parameter", "delta"
         return Estimator(
             lambda rows: {key: terms[:, rows].mean(axis=1)},
             blocks.scrambles,
-            below={key: hopeful / 2},  # the best of several widths is a little too hopeful itself
-            above={key: hopeful / 2 + unresolved},
+            below={key: optimism / 2},  # choosing among bandwidths is a little optimistic too
+            above={key: optimism / 2 + unresolved},
         )
 
-    def reach_of_gaps(self, x: Floats, lacking: np.ndarray) -> Floats | float:
+    def missing_value_bound(self, x: Floats, missing: np.ndarray) -> Floats | float:
         # Each run that moves takes its weight from the joint density, and from the marginal one.
-        return 2 * lacking.mean()
+        return 2 * missing.mean()
 
     def account(self) -> str:
         return (

@@ -6,12 +6,15 @@ import numpy as np
 
 from omnisa.methods import copula
 from omnisa.methods.base import Blocks, Design, Factors, Indices, Kind, Method
-from omnisa.methods.spans import Span
+from omnisa.methods.bounds import Bounds
 
 
 class DependentSobol(Method):
-    """A block has the rows A and B; then for each factor, A with all but the factor drawn anew;
-    and then for each, A with only the factor drawn anew."""
+    """Full first-order and independent total indices, from conditional draws.
+
+    A block has the rows A and B; then for each factor, A with all but the factor redrawn; and then
+    for each factor, A with only the factor redrawn.
+    """
 
     title: ClassVar = "Sobol' indices of dependent parameters"
     headline: ClassVar = "S1_full"
@@ -28,7 +31,7 @@ class DependentSobol(Method):
         a, b = (copula.scores(points, matrix) for points in unit)
         sets = [m for kind in self.kinds(factors) for m in factors.members(kind).values()]
         kept = [*sets, *([j for j in everyone if j not in members] for members in sets)]
-        rows = [a, b, *(copula.redrawn(a, b, matrix, places) for places in kept)]
+        rows = [a, b, *(copula.conditional_draw(a, b, matrix, places) for places in kept)]
         return Design.of(copula.to_unit(np.stack(rows, axis=1)))
 
     def plain_rows(self, factors: Factors) -> Any:
@@ -49,7 +52,9 @@ class DependentSobol(Method):
     def terms(self, blocks: Blocks) -> Any:
         return blocks.standardised
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
         return self.indices(factors, blocks.standardise(y))
 
     def account(self) -> str:

@@ -7,14 +7,14 @@ from pydantic import Field
 
 from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
-from omnisa.methods.base import OFF_THE_EDGE, Blocks, Design, Estimator, Factors, Indices, Method
+from omnisa.methods.base import EDGE_MARGIN, Blocks, Design, Estimator, Factors, Indices, Method
+from omnisa.methods.bounds import Bounds, square_of_projection
 from omnisa.methods.control import terms_allowed
-from omnisa.methods.spans import Span, square_of_projection
 from omnisa.util.arrays import Floats
 
 
 class Efast(Method):
-    """A block holds one search curve for each parameter, with phases of its own."""
+    """eFAST. A block holds one search curve for each parameter, with random phases."""
 
     title: ClassVar = "eFAST"
     headline: ClassVar = "ST"
@@ -27,7 +27,7 @@ class Efast(Method):
     harmonics: Whole = Field(4, ge=2, le=16)
 
     def _length(self, count: int) -> int:
-        """Long enough to give every other parameter a slow frequency of its own."""
+        """The points on a curve: enough to give every other parameter its own low frequency."""
         return 4 * self.harmonics**2 * max(count - 1, 16) + 1
 
     def blocks(self, factors: Factors) -> int:
@@ -51,14 +51,14 @@ class Efast(Method):
             phases = random.uniform(0, 2 * np.pi, (count, 1, count))
             blocks.append(0.5 + np.arcsin(np.sin(frequencies[:, None] * angles + phases)) / np.pi)
         return Design.of(
-            np.reshape(blocks, (stop - start, -1, count)).clip(OFF_THE_EDGE, 1 - OFF_THE_EDGE)
+            np.reshape(blocks, (stop - start, -1, count)).clip(EDGE_MARGIN, 1 - EDGE_MARGIN)
         )
 
     def plain_rows(self, factors: Factors) -> Any:
         return slice(None)
 
     def terms(self, blocks: Blocks) -> Floats:
-        """For each curve: its variance, the part of its fast parameter, and that of the others."""
+        """Spectral power, (blocks, 3, curves): in all, at the harmonics, at low frequencies."""
         curves = blocks.standardised.reshape(len(blocks.y), blocks.points.shape[2], -1)
         power = np.abs(np.fft.rfft(curves)[..., 1:]) ** 2
         fast = (curves.shape[2] - 1) // (2 * self.harmonics)
@@ -70,8 +70,11 @@ class Efast(Method):
         return {("parameter", "S1"): own / variance, ("parameter", "ST"): 1 - others / variance}
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        """The harmonics that are left out bias it. A polynomial shows how far: each true part of
-        the variance lies between the polynomial's, and that plus all that it leaves unexplained."""
+        """The estimator, with limits that allow for the bias from the omitted harmonics.
+
+        A true partial variance lies between that of a polynomial chaos expansion, and the same plus
+        the expansion's residual variance.
+        """
         found, y, count = super().estimator_for(factors, blocks), blocks.standardised, len(factors)
         most, random = terms_allowed(blocks.outputs), np.random.default_rng(0)
 
@@ -92,18 +95,20 @@ class Efast(Method):
             above[key] = np.maximum(
                 (squares @ members + unexplained) / variance - estimates[key], 0
             )
-        return found._replace(below=below, above=above, lasting=True)
+        return found._replace(below=below, above=above, irreducible=True)
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
         shape = len(blocks.y), len(factors), -1
         z = blocks.standardised.reshape(shape)
-        spans = blocks.standardise(y).each(lambda end: end.reshape(shape))
+        bounds = blocks.standardise(y).each(lambda end: end.reshape(shape))
         spectrum, fast = np.fft.rfft(z), (z.shape[2] - 1) // (2 * self.harmonics)
         frequency = np.arange(spectrum.shape[2])
 
-        def power(kept: np.ndarray) -> Span:
+        def power(kept: np.ndarray) -> Bounds:
             projected = np.fft.irfft(spectrum * (kept & (frequency > 0)), z.shape[2])
-            return square_of_projection(projected, z, spans).mean(2).mean(0)
+            return square_of_projection(projected, z, bounds).mean(2).mean(0)
 
         whole = power(frequency > 0)
         parts = {"S1": frequency % fast == 0, "ST": frequency > fast // 2}

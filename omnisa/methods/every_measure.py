@@ -1,4 +1,4 @@
-"""All that one plain sample can give, for runs that were made with no design of omnisa's."""
+"""PRCC, S1, delta and PAWN together, for runs that were made to no design of omnisa's."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -10,31 +10,34 @@ from scipy.sparse.csgraph import connected_components
 
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Estimator, Factors
+from omnisa.methods.bounds import Bounds, square_of_projection
 from omnisa.methods.delta import Delta
 from omnisa.methods.first_order import first_order, slice_count
 from omnisa.methods.given_data import GivenData, slices
 from omnisa.methods.pawn import Pawn
 from omnisa.methods.prcc import Prcc
-from omnisa.methods.spans import Span, square_of_projection
 from omnisa.util.arrays import Floats, Ints
 
-MANY_VALUES = 32
-"""A column with more distinct values repeats none by chance, from one row to the next."""
-FINE = 50
-"""One with two values that are so many times closer than on an even grid repeats none at all."""
+MANY_VALUES = 32  # a column with more distinct values repeats none by chance in adjacent rows
+MIN_GAP_RATIO = 50  # of the mean to the least gap between values; above it, no repeat is by chance
 
 
 def families(x: Floats) -> Ints:
-    """Rows that share values are one family, as repeats are, and the rows of a Saltelli block."""
+    """A cluster label for each row. Rows that share values, as in a Saltelli block, get one."""
     rows = np.arange(len(x))
     _, firsts, places = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    kin = [firsts[places.ravel()]]
+    relatives = [firsts[places.ravel()]]
     for column in x.T:
         values, firsts, places = np.unique(column, return_index=True, return_inverse=True)
         if len(values) > MANY_VALUES:
-            fine = np.diff(values).min() * FINE * len(values) < np.ptp(values)
-            kin.append(firsts[places] if fine else rows - np.r_[False, column[1:] == column[:-1]])
-    links = np.ones(len(kin) * len(x)), (np.tile(rows, len(kin)), np.concatenate(kin))
+            continuous = np.diff(values).min() * MIN_GAP_RATIO * len(values) < np.ptp(values)
+            relatives.append(
+                firsts[places] if continuous else rows - np.r_[False, column[1:] == column[:-1]]
+            )
+    links = (
+        np.ones(len(relatives) * len(x)),
+        (np.tile(rows, len(relatives)), np.concatenate(relatives)),
+    )
     count, labels = connected_components(sparse.coo_array(links, (len(x), len(x))), directed=False)
     return labels if count >= MANY_VALUES else rows
 
@@ -69,15 +72,17 @@ class EveryMeasure(GivenData):
             above={k: x for part in parts for k, x in part.above.items()},
         )
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
         found: dict[tuple[str, str], Any] = {}
         for kind in (Prcc, Delta, Pawn):
-            found |= kind().extremes(factors, blocks, y)
-        z, spans = blocks.standardised[:, 0], blocks.standardise(y)[:, 0]
+            found |= kind().index_bounds(factors, blocks, y)
+        z, bounds = blocks.standardised[:, 0], blocks.standardise(y)[:, 0]
         labels = [slices(column, slice_count(len(z))) for column in blocks.points[:, 0].T]
         means = np.array([(np.bincount(own, z) / np.bincount(own))[own] for own in labels])
-        explained = square_of_projection(means, z, spans).mean(1)
-        return found | {("parameter", "S1"): explained / ((spans**2).mean() - spans.mean() ** 2)}
+        explained = square_of_projection(means, z, bounds).mean(1)
+        return found | {("parameter", "S1"): explained / ((bounds**2).mean() - bounds.mean() ** 2)}
 
     def account_of_intervals(self) -> str:
         return f"a jackknife over {self.replicates} random parts of the runs (Student's t)"

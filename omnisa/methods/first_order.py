@@ -1,4 +1,4 @@
-"""First-order indices from any plain sample: the variance of the output's means in slices."""
+"""First-order indices from any plain sample, as correlation ratios over slices of each input."""
 
 from collections.abc import Callable
 
@@ -7,15 +7,15 @@ import numpy as np
 from omnisa.methods.given_data import slices
 from omnisa.util.arrays import Floats, Ints
 
-MOST_SLICES = 256
+MAX_SLICES = 256
 
 
 def slice_count(runs: int) -> int:
-    return 2 * int(np.clip(np.sqrt(runs) / 2, 2, MOST_SLICES / 2))
+    return 2 * int(np.clip(np.sqrt(runs) / 2, 2, MAX_SLICES / 2))
 
 
-def _between(labels: Ints, y: Floats, groups: Ints) -> float:
-    """A squared mean is taken as the product of two groups' means, so noise adds nothing to it."""
+def _variance_of_means(labels: Ints, y: Floats, groups: Ints) -> float:
+    """The variance between slices, unbiased: a square is a product of independent groups' means."""
     shape = labels.max() + 1, groups.max() + 1
     cells = labels * shape[1] + groups
     counts, sums = (np.bincount(cells, w, shape[0] * shape[1]).reshape(shape) for w in (None, y))
@@ -31,16 +31,17 @@ def _between(labels: Ints, y: Floats, groups: Ints) -> float:
 def first_order(
     x: Floats, y: Floats, groups: Ints
 ) -> tuple[Callable[[Ints | slice], Floats], Floats]:
-    """The indices as a function of the rows; and how much finer slices might add to each.
+    """S1 as a function of the chosen runs, and how much finer slices might add to each index.
 
-    The groups must be independent of each other. The output is centred.
+    x is (runs, parameters), y is centred, and `groups` labels independent sets of runs.
     """
     count = slice_count(len(y))
 
     def by_slices(count: int) -> Callable[[Ints | slice], Floats]:
         labels = [slices(column, count) for column in x.T]
         return lambda rows: (
-            np.array([_between(own[rows], y[rows], groups[rows]) for own in labels]) / y[rows].var()
+            np.array([_variance_of_means(own[rows], y[rows], groups[rows]) for own in labels])
+            / y[rows].var()
         )
 
     fine = by_slices(count)

@@ -1,4 +1,4 @@
-"""What the methods that need only one plain sample have in common."""
+"""The base class of the methods that need only one plain sample, and their helpers."""
 
 from typing import Any, ClassVar
 
@@ -6,22 +6,24 @@ import numpy as np
 
 from omnisa.methods import copula
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Method
-from omnisa.methods.spans import Span
+from omnisa.methods.bounds import Bounds
 from omnisa.util.arrays import Floats, Ints, Mask
 
-DUMMIES, ROOM = 10, 1.3
-"""The noise floor is the highest measure of so many dummies. The lower limit allows for that much
-of a floor, since a real parameter may draw worse."""
+DUMMIES = 10  # parameters without effect, whose highest measure is the noise floor
+FLOOR_SAFETY = 1.3  # the lower limit allows for this many floors: a real parameter may draw worse
 
 
 class GivenData(Method):
-    """These measures compare distributions, so chance alone keeps them above 0."""
+    """A method that needs one run for each point. A subclass gives `measure` and `account`.
+
+    The measure is taken to be a distance between distributions, which chance alone keeps above 0.
+    """
 
     adds_up: ClassVar = False
     takes_correlations: ClassVar = True
 
     def measure(self, x: Floats, y: Floats) -> Floats:
-        """The measure for each column of x."""
+        """The measure of each parameter, from x of shape (runs, parameters) and y of (runs,)."""
         raise NotImplementedError
 
     def identity(self) -> dict[str, Any]:
@@ -47,23 +49,28 @@ class GivenData(Method):
         return float(self.measure(dummies, y.ravel()).max())
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        """Noise adds to a distance much as one side of a right triangle adds to the other."""
-        found, floor = super().estimator_for(factors, blocks), ROOM * self.noise_floor(blocks.y)
+        """The estimator, with lower limits for noise that adds to a distance in quadrature."""
+        found, floor = (
+            super().estimator_for(factors, blocks),
+            FLOOR_SAFETY * self.noise_floor(blocks.y),
+        )
         ((key, values),) = found.statistic(slice(None)).items()
         return found._replace(below={key: values - np.sqrt(np.maximum(values**2 - floor**2, 0))})
 
-    def reach_of_gaps(self, x: Floats, lacking: Mask) -> Floats | float:
-        """How far other values in these runs could move the measure."""
+    def missing_value_bound(self, x: Floats, missing: Mask) -> Floats | float:
+        """The most that other outputs in the masked runs could change the measure."""
         return np.inf
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
-        reach = self.reach_of_gaps(blocks.points[:, 0], (y.low != y.high).ravel())
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
+        reach = self.missing_value_bound(blocks.points[:, 0], (y.low != y.high).ravel())
         values = self.measure(blocks.points[:, 0], blocks.y[:, 0])
-        return {("parameter", self.headline): Span(values - reach, values + reach)}
+        return {("parameter", self.headline): Bounds(values - reach, values + reach)}
 
 
 def slices(values: Floats, count: int) -> Ints:
-    """Number equally full slices of the values, from 0. Equal values share a slice."""
+    """Each value's slice, from 0, among about equally full ones. Equal values share a slice."""
     if len(np.unique(values[: 20 * count])) <= count and len(kinds := np.unique(values)) <= count:
         return np.searchsorted(kinds, values)
     edges = np.quantile(values, np.arange(1, count) / count)
@@ -74,6 +81,6 @@ def slices(values: Floats, count: int) -> Ints:
 
 
 def distribution_functions(ordered: Floats, labels: Ints) -> tuple[Floats, Ints]:
-    """For sorted values: how many with each label lie at or below each distinct value."""
+    """Cumulative counts at each distinct sorted value: (labels, values), and over all labels."""
     last = np.flatnonzero(np.r_[ordered[1:] != ordered[:-1], True])
     return np.cumsum(labels == np.arange(labels.max() + 1)[:, None], axis=1)[:, last], last + 1

@@ -1,4 +1,4 @@
-"""Morris's screening: the effects of one step in each parameter, along random trajectories."""
+"""Morris's (1991) elementary effects along trajectories, with mu* (Campolongo et al. 2007)."""
 
 import functools
 from typing import Any, ClassVar, Self
@@ -8,19 +8,18 @@ from pydantic import Field, model_validator
 
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Design, Factors, Indices, Method, unit_problem
-from omnisa.methods.spans import Span
+from omnisa.methods.bounds import Bounds
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.errors import InputError
 
-_PAGE = 16
-"""Trajectories are drawn this many at a time, so that any of them can be drawn alone."""
+_PAGE = 16  # trajectories from one seed, so that a chunk need not draw all that come before it
 
 
 def _draw(count: int, levels: int, seed: list[int], drawn: int, kept: int | None = None) -> Floats:
     from SALib.sample.morris import sample
 
     rows = sample(unit_problem(count), drawn, levels, kept, seed=np.random.default_rng(seed))
-    # Back onto the grid, so that a parameter that does not step keeps its very bits.
+    # Back onto the grid, so that a parameter that does not step keeps its value exactly.
     return np.rint(rows * (levels - 1)).reshape(-1, count + 1, count) / (levels - 1)
 
 
@@ -30,6 +29,7 @@ def _optimised(count: int, levels: int, seed: int, candidates: int, kept: int) -
 
 
 def moved_in_steps(points: Floats) -> Ints:
+    """The parameter that each step moves, (trajectories, steps), from the trajectories' points."""
     return (points[:, 1:] != points[:, :-1]).argmax(axis=2)
 
 
@@ -51,8 +51,7 @@ class Morris(Method):
     samples: Whole = Field(256, ge=2)
     replicates: Whole = Field(1, ge=1, le=1)
     levels: Whole = Field(4, ge=2, le=100, multiple_of=2)
-    candidates: Whole | None = Field(None, le=2000)
-    """Draw this many trajectories, and keep the `samples` that lie furthest apart."""
+    candidates: Whole | None = Field(None, le=2000)  # the most dispersed `samples` are kept
 
     @model_validator(mode="after")
     def _enough_candidates(self) -> Self:
@@ -90,12 +89,14 @@ class Morris(Method):
         return self.levels / (2 * (self.levels - 1))
 
     def terms(self, blocks: Blocks) -> Floats:
-        """The elementary effects."""
+        """The elementary effects, (trajectories, parameters), per unit of the unit cube."""
         return steps(moved_in_steps(blocks.points), np.diff(blocks.y)) * self._per_step(
             blocks.points
         )
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
         in_order = functools.partial(steps, moved_in_steps(blocks.points))
         effects = (y[:, 1:] - y[:, :-1]).each(in_order) * self._per_step(blocks.points)
         centred = effects - self.terms(blocks).mean(axis=0)

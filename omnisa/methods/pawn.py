@@ -25,10 +25,10 @@ class Pawn(GivenData):
             medians.append(np.median(distances))
         return np.array(medians)
 
-    def reach_of_gaps(self, x: Floats, lacking: Mask) -> Floats:
+    def missing_value_bound(self, x: Floats, missing: Mask) -> Floats:
         parts = (slices(column, self.slices) for column in x.T)
-        worst = [(np.bincount(part, lacking) / np.bincount(part)).max() for part in parts]
-        return np.array(worst) + lacking.mean()
+        worst = [(np.bincount(part, missing) / np.bincount(part)).max() for part in parts]
+        return np.array(worst) + missing.mean()
 
     def account(self) -> str:
         return (

@@ -9,21 +9,19 @@ from scipy import optimize, special
 
 from omnisa.files.schema import Whole
 from omnisa.methods.base import Blocks, Estimator, Factors
+from omnisa.methods.bounds import Bounds
 from omnisa.methods.given_data import GivenData, slices
-from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints
 
-SLICES = 10
-CHANCE, MATERIAL = 1e-4, 0.005
-"""An effect is called not monotone if chance would bend it as much this seldom, and the bend makes
-this part of the variance of the ranks."""
-COLLINEAR = 1e-10
-"""A column of which less than this part is left is a function of the others."""
+SLICES = 10  # of a parameter, in the test of monotonicity
+MAX_P_VALUE = 1e-4  # an effect that is not monotone must be this significant
+MIN_DEVIATION = 0.005  # and must deviate from monotone by this fraction of the ranks' variance
+COLLINEARITY_TOLERANCE = 1e-10  # a column with a smaller relative residual depends on the others
 
 
 @functools.lru_cache(maxsize=2)
 def _hypercube(size: int, count: int, seed: int) -> Floats:
-    """Its first half is one too: the second fills the strata that halving them leaves empty."""
+    """A nested Latin hypercube, (size, count): the second half fills the first's empty strata."""
     if size % 2:
         strata = np.arange(size)[:, None].repeat(count, axis=1)
         first = np.empty((0, count))
@@ -31,54 +29,58 @@ def _hypercube(size: int, count: int, seed: int) -> Floats:
         first = _hypercube(size // 2, count, seed)
         strata = (first * size).astype(int) ^ 1
     random = np.random.default_rng([seed, size])
-    within = random.uniform(2.0**-20, 1 - 2.0**-20, strata.shape)  # clear of rounding at the edges
+    within = random.uniform(2.0**-20, 1 - 2.0**-20, strata.shape)  # clear of round-off at the edges
     return np.r_[first, (random.permuted(strata, axis=0) + within) / size]
 
 
-def _orders(table: Floats) -> Ints:
+def _dense_ranks(table: Floats) -> Ints:
     return np.array([np.unique(column, return_inverse=True)[1] for column in table.T])
 
 
-def _ranks(orders: Ints) -> Floats:
-    """Centred, as parts of their number, and with ties at their mean. No sort is needed."""
-    ranks = np.empty(orders.shape)
-    for found, order in zip(ranks, orders, strict=True):
+def _ranks(dense: Ints) -> Floats:
+    """Mid-ranks from dense ranks, (columns, runs), scaled to ±0.5. A subset needs no new sort."""
+    ranks = np.empty(dense.shape)
+    for found, order in zip(ranks, dense, strict=True):
         counts = np.bincount(order)
         found[:] = (np.cumsum(counts) - counts / 2)[order]
-    return ranks / orders.shape[1] - 0.5
+    return ranks / dense.shape[1] - 0.5
 
 
-def _partial(ranks: Floats) -> Floats:
-    """Of each row with the last, given the others."""
+def _partial_correlations(ranks: Floats) -> Floats:
+    """The partial correlation of each row with the last, given the other rows."""
     gram = ranks @ ranks.T
-    inverse = np.linalg.inv(gram[:-1, :-1] + COLLINEAR * np.diag(gram.diagonal()[:-1] + 1))
+    inverse = np.linalg.inv(
+        gram[:-1, :-1] + COLLINEARITY_TOLERANCE * np.diag(gram.diagonal()[:-1] + 1)
+    )
     slopes = inverse @ gram[:-1, -1]
-    left = max(gram[-1, -1] - slopes @ gram[:-1, -1], 0) + 1e3 * COLLINEAR * gram[-1, -1]
+    left = (
+        max(gram[-1, -1] - slopes @ gram[:-1, -1], 0) + 1e3 * COLLINEARITY_TOLERANCE * gram[-1, -1]
+    )
     return slopes / np.sqrt(slopes**2 + left * inverse.diagonal())
 
 
-def _bend(labels: Ints, values: Floats, flat: bool) -> tuple[float, float]:
-    """How far the slices' means are from monotone, or from flat: in variance, and by chance."""
+def _lack_of_fit(labels: Ints, values: Floats, flat: bool) -> tuple[float, float]:
+    """The variance of slice means about an isotonic or constant fit, and its chi-square p-value."""
     counts = np.bincount(labels)
     means = np.bincount(labels, values) / counts
     fits = [optimize.isotonic_regression(means, weights=counts, increasing=up).x for up in (1, 0)]
     squares = min(counts @ (means - fit) ** 2 for fit in ([values.mean()] if flat else fits))
-    noise = np.var(values - means[labels]) + COLLINEAR
+    noise = np.var(values - means[labels]) + COLLINEARITY_TOLERANCE
     return squares / len(values), special.chdtrc(max(len(counts) - 1, 1), squares / noise)
 
 
 def not_monotone(x: Floats, y: Floats) -> np.ndarray:
     """By parameter: whether the output rises and falls with it, on average or by turns."""
-    ranks = _ranks(_orders(np.c_[x, y]))
+    ranks = _ranks(_dense_ranks(np.c_[x, y]))
     slopes = np.linalg.lstsq(ranks[:-1].T, ranks[-1])[0]
-    rest, least, found = ranks[-1] - slopes @ ranks[:-1], MATERIAL * ranks[-1].var(), []
+    residual, least, found = ranks[-1] - slopes @ ranks[:-1], MIN_DEVIATION * ranks[-1].var(), []
     for column, slope in zip(ranks[:-1], slopes, strict=True):
         labels = slices(column, SLICES)
-        bends = [_bend(labels, rest + slope * column, flat=False)]
-        # With no mean effect, it can still set the spread. Its effect then has both signs.
+        tests = [_lack_of_fit(labels, residual + slope * column, flat=False)]
+        # A parameter with no mean effect can still set the spread; its effect then has both signs.
         if np.var(slope * column) < least:
-            bends.append(_bend(labels, np.abs(rest), flat=True))
-        found.append(any(size > least and chance < CHANCE for size, chance in bends))
+            tests.append(_lack_of_fit(labels, np.abs(residual), flat=True))
+        found.append(any(size > least and p < MAX_P_VALUE for size, p in tests))
     return np.array(found)
 
 
@@ -89,8 +91,7 @@ class Prcc(GivenData):
     usual_precision: ClassVar = 0.1
 
     name: str = "prcc"
-    replicates: Whole = Field(16, ge=1, le=1024)
-    """The parts of the one hypercube that are left out in turn."""
+    replicates: Whole = Field(16, ge=1, le=1024)  # parts of one hypercube, for the jackknife
 
     def identity(self) -> dict[str, Any]:
         return {"name": self.name, "odd part": self.samples // (self.samples & -self.samples)}
@@ -102,31 +103,35 @@ class Prcc(GivenData):
         return _hypercube(self.samples, count, seed)[start:stop]
 
     def measure(self, x: Floats, y: Floats) -> Floats:
-        return _partial(_ranks(_orders(np.c_[x, y])))
+        return _partial_correlations(_ranks(_dense_ranks(np.c_[x, y])))
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        orders = _orders(np.c_[blocks.points[:, 0], blocks.y])
+        dense = _dense_ranks(np.c_[blocks.points[:, 0], blocks.y])
         return Estimator(
-            lambda rows: {("parameter", "prcc"): _partial(_ranks(orders[:, rows]))},
+            lambda rows: {("parameter", "prcc"): _partial_correlations(_ranks(dense[:, rows]))},
             blocks.scrambles,
         )
 
     def noise_floor(self, y: Floats) -> float:
         return 0.0
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
-        ranks, lacking = _ranks(_orders(np.c_[blocks.points[:, 0], blocks.y])), y.low != y.high
-        x, lacking = ranks[:-1], lacking.ravel()
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
+        ranks, missing = _ranks(_dense_ranks(np.c_[blocks.points[:, 0], blocks.y])), y.low != y.high
+        x, missing = ranks[:-1], missing.ravel()
         # A run that lacks a value may take any rank, and so move each of the others a little.
-        moves = np.where(lacking, 0.5 + np.abs(ranks[-1]), lacking.mean())
+        moves = np.where(missing, 0.5 + np.abs(ranks[-1]), missing.mean())
         inverse = np.linalg.pinv(x @ x.T)
-        own = inverse @ x / np.sqrt(inverse.diagonal())[:, None]  # each one's residual, of length 1
+        own = inverse @ x / np.sqrt(inverse.diagonal())[:, None]  # the inputs' normed residuals
         along, reach = own @ ranks[-1], np.abs(own) @ moves
-        rest = ranks[-1] - ranks[-1] @ x.T @ inverse @ x
-        change = 2 * np.abs(rest) @ moves
-        left = np.array([max(rest @ rest - change, 0), rest @ rest + change + moves @ moves])
+        residual = ranks[-1] - ranks[-1] @ x.T @ inverse @ x
+        change = 2 * np.abs(residual) @ moves
+        left = np.array(
+            [max(residual @ residual - change, 0), residual @ residual + change + moves @ moves]
+        )
         corners = [a / np.sqrt(a**2 + b) for a in (along - reach, along + reach) for b in left]
-        return {("parameter", "prcc"): Span(np.min(corners, axis=0), np.max(corners, axis=0))}
+        return {("parameter", "prcc"): Bounds(np.min(corners, axis=0), np.max(corners, axis=0))}
 
     def account_of_intervals(self) -> str:
         if self.replicates == 1:

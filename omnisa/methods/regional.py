@@ -23,16 +23,18 @@ class Regional(GivenData):
             order = np.argsort(column)
             inside, totals = distribution_functions(column[order], labels[order])
             outside = totals - inside
-            gaps = inside / inside[:, -1:] - outside / outside[:, -1:]
+            differences = inside / inside[:, -1:] - outside / outside[:, -1:]
             # The Cramér-von Mises statistic, without its factor that grows with the sample.
             distances.append(
-                np.sqrt(np.average((gaps**2).mean(axis=0), weights=np.diff(totals, prepend=0)))
+                np.sqrt(
+                    np.average((differences**2).mean(axis=0), weights=np.diff(totals, prepend=0))
+                )
             )
         return np.array(distances)
 
-    def reach_of_gaps(self, x: Floats, lacking: Mask) -> float:
-        # All of them may leave one slice and enter another, and each edge between then moves.
-        return 2 * self.slices * lacking.mean()
+    def missing_value_bound(self, x: Floats, missing: Mask) -> float:
+        # All these runs may leave one slice for another, which moves each edge in between.
+        return 2 * self.slices * missing.mean()
 
     def account(self) -> str:
         return (

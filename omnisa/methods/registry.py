@@ -19,6 +19,7 @@ def methods() -> dict[str, type[Method]]:
 
 
 def load_method(given: Any) -> Method:
+    """The method for a name, or for a table of options. The default is Sobol' indices."""
     if isinstance(given, Method):
         return given
     fields = {"name": given} if isinstance(given, str) else given

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from omnisa.files.schema import Whole
 from omnisa.methods.base import (
-    OFF_THE_EDGE,
+    EDGE_MARGIN,
     Blocks,
     Design,
     Estimator,
@@ -77,9 +77,9 @@ class BySalib(Method):
         )
 
     def account_of_intervals(self) -> str:
-        lacking = "mu, sigma and shares" if self.headline == "mu_star" else "shares and sums"
+        missing = "mu, sigma and shares" if self.headline == "mu_star" else "shares and sums"
         return (
-            f"SALib's bootstrap with {self.resamples} resamples; for {lacking}, of which SALib "
+            f"SALib's bootstrap with {self.resamples} resamples; for {missing}, of which SALib "
             "gives none, from omnisa's with as many"
         )
 
@@ -110,7 +110,7 @@ class SalibSobol(BySalib, Sobol):  # type: ignore[misc]
         with no_warnings():  # of chunks whose bounds are no powers of 2
             rows = sample(problem, size, calc_second_order=False, skip_values=int(start), seed=seed)
         points = rows.reshape(size, -1, count)[:, [0, -1]]
-        lowest = np.where(factors.unbounded, OFF_THE_EDGE, 0.0)
+        lowest = np.where(factors.unbounded, EDGE_MARGIN, 0.0)
         return Design(np.maximum(points, lowest), self._layout(factors)[0])
 
     def analysis_bytes(self) -> float:
@@ -161,7 +161,7 @@ class SalibMorris(BySalib, Morris):
             )
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
-        # SALib cannot skip trajectories, but more extend fewer: chunks share a power of 2 of them.
+        # SALib cannot skip trajectories, but a larger sample extends a smaller one.
         drawn = self.candidates or 1 << int(stop - 1).bit_length()
         kept = self.samples if self.candidates else None
         return Design.of(_trajectories(len(factors), self.levels, seed, drawn, kept)[start:stop])

@@ -6,13 +6,13 @@ import numpy as np
 
 from omnisa.methods import control, copula
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices
+from omnisa.methods.bounds import Bounds
 from omnisa.methods.morris import moved_in_steps, steps
-from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints, Mask
 
 
 def _increments(y: Any) -> Any:
-    """What each step adds to half the squared distance from the walk's first output."""
+    """What each step adds to half the squared distance from the block's first output."""
     distances = (y - y[:, :1]) ** 2 / 2
     return distances[:, 1:] - distances[:, :-1]
 
@@ -21,7 +21,7 @@ def _split_evenly(holds: Mask) -> Floats:
     return holds.T / np.maximum(holds.sum(axis=1), 1)
 
 
-class Shapley(control.Controlled):
+class Shapley(control.ControlVariateMethod):
     title: ClassVar = "Shapley effects"
     headline: ClassVar = "shapley"
     takes_correlations: ClassVar = True
@@ -29,13 +29,15 @@ class Shapley(control.Controlled):
     name: str = "shapley"
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
-        """Walks from one point to another, one parameter at a time, in a random order."""
+        """Paths from one point to another, one parameter at a time, in a random order."""
         count = len(factors)
         a, b, keys = np.hsplit(self.scrambled(3 * count, seed, start, stop), 3)
         if factors.correlations:
             matrix = factors.correlation_matrix
             ends = copula.scores(a, matrix), copula.scores(b, matrix)
-            return Design.of(copula.to_unit(copula.walk(*ends, matrix, keys.argsort(axis=1))))
+            return Design.of(
+                copula.to_unit(copula.conditional_path(*ends, matrix, keys.argsort(axis=1)))
+            )
         turn = keys.argsort(axis=1).argsort(axis=1)
         moved = turn[:, None] < np.arange(count + 1)[:, None]
         return Design.of(np.where(moved, b[:, None], a[:, None]))
@@ -61,20 +63,24 @@ class Shapley(control.Controlled):
         moved, y = self._moved(factors, blocks), blocks.standardised
         if self.estimator == "plain":
             return self.from_terms(factors, blocks, steps(moved, _increments(y)))
-        felt = np.asarray(steps(moved, np.diff(y)).any(axis=0))
+        active = np.asarray(steps(moved, np.diff(y)).any(axis=0))
         weights = np.full(y.shape[1], 1 / y.shape[1])
-        rest, own = control.residuals(blocks, y, weights, felt, _split_evenly, self.most_terms)
-        terms = own + (of_rest := steps(moved, _increments(rest)))
-        largest = np.abs(of_rest).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
+        residual, of_polynomial = control.residuals(
+            blocks, y, weights, active, _split_evenly, self.most_terms
+        )
+        terms = of_polynomial + (of_residual := steps(moved, _increments(residual)))
+        largest = np.abs(of_residual).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
         margins = self._by_kind(factors, largest)
         return self.from_terms(factors, blocks, terms)._replace(below=margins, above=margins)
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
         moved, y = self._moved(factors, blocks), blocks.standardise(y)
         parts = _increments(y).each(lambda end: steps(moved, end).mean(axis=0))
         effects = parts / ((y[:, -1] - y[:, 0]) ** 2 / 2).mean()
         lows, highs = (self._by_kind(factors, end) for end in (effects.low, effects.high))
-        return {key: Span(lows[key], highs[key]) for key in lows}
+        return {key: Bounds(lows[key], highs[key]) for key in lows}
 
     def account(self) -> str:
         return (

@@ -1,4 +1,8 @@
-"""Sobol' indices from Saltelli's design: the shares of the output's variance."""
+"""Sobol' indices from Saltelli's design (Saltelli et al. 2010; Jansen 1999).
+
+A block has two independent points, A and B. Its row AB is A with one factor from B, and for second
+order its row BA is the reverse.
+"""
 
 import functools
 from typing import Any, ClassVar
@@ -7,16 +11,15 @@ import numpy as np
 
 from omnisa.methods import control
 from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Kind, Method
+from omnisa.methods.bounds import Bounds
 from omnisa.methods.dependent import DependentSobol
-from omnisa.methods.spans import Span
 from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.errors import InputError
 
-ROWS_LIKE_A = 5
-"""In a mean, B counts as one row more for every so many rows that are close to A."""
+ROWS_PER_B_WEIGHT = 5  # in a mean, B gains a row's weight for every so many rows that are near A
 
 
-class Sobol(control.Controlled):
+class Sobol(control.ControlVariateMethod):
     title: ClassVar = "Sobol' indices"
     headline: ClassVar = "ST"
 
@@ -43,7 +46,7 @@ class Sobol(control.Controlled):
         return [(j,) for j in range(len(factors))] if "parameter" in self.kinds(factors) else []
 
     def _layout(self, factors: Factors) -> tuple[Ints, int, dict[str, list[int]]]:
-        """The pattern; the row of B; and for each kind, the rows in which its factors are B's.
+        """The design's pattern, the row of B, and for each kind the row AB of each factor.
 
         The rows are SALib's (A, each AB, each BA, B), then those that only groups need.
         """
@@ -102,7 +105,7 @@ class Sobol(control.Controlled):
         return indices
 
     def _parts(self, factors: Factors, y: Any) -> dict[tuple[str, str], Any]:
-        """Each block's term in the parts of the variance. It serves for spans too."""
+        """Each block's summand in each partial variance, (blocks, factors). y may be bounds."""
         _, row_b, rows = self._layout(factors)
         a, b, parts = y[:, :1], y[:, row_b : row_b + 1], dict[tuple[str, str], Any]()
         for kind, places in rows.items():
@@ -115,7 +118,7 @@ class Sobol(control.Controlled):
         return parts
 
     def _members(self, factors: Factors, holds: Mask) -> Floats:
-        """Which terms of a polynomial count towards each of those parts, and last the variance."""
+        """Which polynomial terms belong to each partial variance of `_parts`, and to the total."""
         size, found = holds.sum(axis=1), []
         for kind in self.kinds(factors):
             inside = np.array([holds[:, m].sum(axis=1) for m in factors.members(kind).values()])
@@ -129,26 +132,26 @@ class Sobol(control.Controlled):
         if self.estimator == "plain":
             return super().estimator_for(factors, blocks)
         (pattern, row_b, rows), y = self._layout(factors), blocks.standardised
-        felt = (y != y[:, :1]).any(axis=0)
+        active = (y != y[:, :1]).any(axis=0)
         weights = np.ones(len(pattern))
-        weights[row_b] += 0 if self.second_order else (len(pattern) - 2) / ROWS_LIKE_A
+        weights[row_b] += 0 if self.second_order else (len(pattern) - 2) / ROWS_PER_B_WEIGHT
         weights /= weights.sum()
         members = functools.partial(self._members, factors)
-        usable = ~pattern[~felt].any(axis=0)
-        rest, terms = control.residuals(blocks, y, weights, usable, members, self.most_terms)
-        parts, margin = self._parts(factors, rest), control.UNMET_RUNS / y.size
-        terms += np.hstack([*parts.values(), (rest**2 @ weights)[:, None]])
-        mean, cuts = rest @ weights, np.cumsum([part.shape[1] for part in parts.values()])
+        usable = ~pattern[~active].any(axis=0)
+        residual, terms = control.residuals(blocks, y, weights, usable, members, self.most_terms)
+        parts, margin = self._parts(factors, residual), control.UNMET_RUNS / y.size
+        terms += np.hstack([*parts.values(), (residual**2 @ weights)[:, None]])
+        mean, cuts = residual @ weights, np.cumsum([part.shape[1] for part in parts.values()])
         # Where no block's output changed with a factor, its indices are 0.
-        counts = {key: felt[rows[key[0]]] if key[0] in rows else True for key in parts}
+        matters = {key: active[rows[key[0]]] if key[0] in rows else True for key in parts}
 
-        def statistic(some: Ints | slice) -> Indices:
-            *sums, (square,) = np.split(terms[some].mean(axis=0), cuts)
-            variance = square - mean[some].mean() ** 2
+        def statistic(chosen: Ints | slice) -> Indices:
+            *sums, (square,) = np.split(terms[chosen].mean(axis=0), cuts)
+            variance = square - mean[chosen].mean() ** 2
             pairs = zip(parts, sums, strict=True)
-            return {key: np.where(counts[key], part / variance, 0.0) for key, part in pairs}
+            return {key: np.where(matters[key], part / variance, 0.0) for key, part in pairs}
 
-        below = {key: np.full(part.shape[1], margin) * counts[key] for key, part in parts.items()}
+        below = {key: np.full(part.shape[1], margin) * matters[key] for key, part in parts.items()}
         # Residuals are rare and large, so there is room for one more like the largest.
         above = {
             key: margin
@@ -157,7 +160,9 @@ class Sobol(control.Controlled):
         }
         return Estimator(statistic, blocks.scrambles, below, above)
 
-    def extremes(self, factors: Factors, blocks: Blocks, y: Span) -> dict[tuple[str, str], Any]:
+    def index_bounds(
+        self, factors: Factors, blocks: Blocks, y: Bounds
+    ) -> dict[tuple[str, str], Any]:
         y = blocks.standardise(y)
         ends = y[:, self.plain_rows(factors)]
         variance = (ends**2).mean() - ends.mean() ** 2

@@ -16,8 +16,7 @@ class Sobol2002(Method):
 
     name: str = "sobol2002"
     replicates: Whole = Field(1, ge=1, le=1)
-    centre: bool = True
-    """R does not centre the output, which biases the indices of one with a large mean."""
+    centre: bool = True  # R does not, which biases the indices of an output with a large mean
 
     def identity(self) -> dict[str, Any]:
         return {"name": self.name}

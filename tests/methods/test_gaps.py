@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import omnisa
-from omnisa.analysis.gaps import margins, with_stand_ins
+from omnisa.analysis.missing import imputed, margins
 from omnisa.methods.base import Blocks
 from omnisa.methods.registry import load_method
 from omnisa.store.manifest import factors_of
@@ -35,7 +35,7 @@ def test_no_values_within_the_range_move_the_indices_further(fields, seed, toget
     )
     y = ishigami(*np.moveaxis((2 * design.rows() - 1) * np.pi, -1, 0))
     order = np.arange(y.size) if together else random.permutation(y.size)
-    lacking = (order < y.size // 120).reshape(y.shape)
+    missing = (order < y.size // 120).reshape(y.shape)
 
     def blocks(y):
         places = np.arange(len(y))
@@ -44,11 +44,11 @@ def test_no_values_within_the_range_move_the_indices_further(fields, seed, toget
     def indices(y):
         return method.estimator_for(factors, blocks(y)).statistic(slice(None))
 
-    known = with_stand_ins(np.where(lacking, np.nan, y))
-    (below, above), usual = margins(method, factors, blocks(known), lacking), indices(known)
+    known = imputed(np.where(missing, np.nan, y))
+    (below, above), usual = margins(method, factors, blocks(known), missing), indices(known)
     for chance in (0, 0.5, 0.5, 1):
         ends = np.where(random.random(y.shape) < chance, known.min(), known.max())
-        for key, values in indices(np.where(lacking, ends, y)).items():
+        for key, values in indices(np.where(missing, ends, y)).items():
             if key[1] == "delta":  # the margin is the true one's; an estimate jumps with its cells
                 continue
             assert (usual[key] - below[key] - 1e-3 <= values).all(), key
