@@ -52,11 +52,11 @@ class Analysis:
 
     @cached_property
     def failed(self) -> pd.DataFrame:
-        return tables.failed(self._manifest.subjects, self._samples[: len(self._studied)])
+        return tables.failed(self._studied)
 
     @cached_property
     def disagreements(self) -> pd.DataFrame:
-        return tables.disagreements(self._manifest.subjects, self._samples[: len(self._studied)])
+        return tables.disagreements(self._studied)
 
     @cached_property
     def comparison(self) -> pd.DataFrame:

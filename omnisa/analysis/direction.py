@@ -56,21 +56,18 @@ def main_effect(finding: Finding, place: int) -> MainEffect:
 def _on_average(effect: MainEffect) -> Direction:
     _, mean, error = effect
     rise = np.triu(mean - mean[:, None])
-    clear = np.abs(rise) > np.maximum(
-        MIN_RISE_ERRORS * np.hypot(error, error[:, None]), MIN_RISE_FRACTION * np.ptp(mean)
-    )
+    noise = MIN_RISE_ERRORS * np.hypot(error, error[:, None])
+    clear = np.abs(rise) > np.maximum(noise, MIN_RISE_FRACTION * np.ptp(mean))
     ups, downs = clear & (rise > 0), clear & (rise < 0)
     if not (ups.any() or downs.any()):
         return Direction.UNCLEAR
     if not (ups.any() and downs.any()):
         return Direction.RAISES_ON_AVERAGE if ups.any() else Direction.LOWERS_ON_AVERAGE
-    shapes = {
-        Direction.HUMP: (mean.argmax(), ups, downs),
-        Direction.DIP: (mean.argmin(), downs, ups),
-    }
-    for shape, (turn, there, back) in shapes.items():
-        if not back[:, : turn + 1].any() and not there[turn:].any():
-            return shape
+    peak, trough = mean.argmax(), mean.argmin()
+    if not (downs[:, : peak + 1].any() or ups[peak:].any()):
+        return Direction.HUMP
+    if not (ups[:, : trough + 1].any() or downs[trough:].any()):
+        return Direction.DIP
     return Direction.BOTH
 
 

@@ -107,12 +107,9 @@ class IndexEstimates:
         if not len(self.blocks) or self.constant or not np.ptp(self.analysed.y):
             return None
         method, factors, blocks = self.method, self.subject.factors, self.analysed
+        missing = np.isnan(self.values)
         with np.errstate(all="ignore"):
-            widening = (
-                margins(method, factors, blocks, np.isnan(self.values))
-                if self.has_few_gaps
-                else ({}, {})
-            )
+            widening = margins(method, factors, blocks, missing) if self.has_few_gaps else ({}, {})
             if widening is None:
                 return None
             estimator = method.estimator_for(factors, blocks)
@@ -147,11 +144,8 @@ class IndexEstimates:
         pawn = Pawn(replicates=replicates, confidence=self.method.confidence)
         factors, places = self.subject.factors, places[defined] // self.values.shape[1]
         blocks = Blocks(x[defined, None], y[defined, None], places, places % replicates, self.unit)
-        table = (
-            Resampler(pawn, factors, pawn.estimator_for(factors, blocks), self.seed)
-            .estimate()
-            .table
-        )
+        estimator = pawn.estimator_for(factors, blocks)
+        table = Resampler(pawn, factors, estimator, self.seed).estimate().table
         table = table[table["index"] == pawn.headline].assign(index=CONDITIONAL)
         return table, pawn.noise_floor(y[defined])
 
@@ -203,11 +197,9 @@ class IndexEstimates:
     @once
     def ranking(self) -> pd.DataFrame:
         """The finest factors in order, with the ranks that their intervals allow."""
-        ranked = self.index(self.finest, self.headline)
         signed = self.headline == "prcc"
-        ranked = ranked.sort_values(
-            "estimate", ascending=False, kind="stable", key=abs if signed else None
-        )
+        key, ranked = abs if signed else None, self.index(self.finest, self.headline)
+        ranked = ranked.sort_values("estimate", ascending=False, kind="stable", key=key)
         limits = Bounds(ranked["low"].to_numpy(), ranked["high"].to_numpy())
         low, high = astuple(abs(limits) if signed else limits)
         above_noise = ranked["estimate"].abs() > self.noise_floor

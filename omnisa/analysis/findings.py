@@ -23,23 +23,20 @@ class Finding(IndexEstimates):
     @once
     def dominant_runs(self) -> int:
         """The number of runs that make half of the variance, if they are few; else 0."""
-        if not len(self.blocks) or self.constant:
+        if not len(self.blocks) or self.constant or self.analysed.y.size <= MIN_RUNS_FOR_OUTLIERS:
             return 0
         y = self.analysed.y.ravel()
         y = np.abs(y - y.mean())
         few = max(len(y) // RUNS_PER_OUTLIER, 2)
         largest = np.sort(np.partition(y, len(y) - few)[-few:])[::-1] / (y.max() or 1)
         over_half = np.cumsum(largest**2) > np.sum((y / (y.max() or 1)) ** 2) / 2
-        return (
-            int(over_half.argmax()) + 1 if over_half.any() and len(y) > MIN_RUNS_FOR_OUTLIERS else 0
-        )
+        return int(over_half.argmax()) + 1 if over_half.any() else 0
 
     @once
     def too_rough(self) -> bool:
         """Whether the output moves in steps, while the method takes it to be smooth."""
-        return bool(self.method.needs_smoothness and self.estimate) and (
-            len(np.unique(self.values)) <= MAX_STEP_VALUES
-        )
+        at_risk = self.method.needs_smoothness and self.estimate
+        return bool(at_risk and len(np.unique(self.values)) <= MAX_STEP_VALUES)
 
     @property
     def target(self) -> float:
@@ -94,11 +91,10 @@ class Finding(IndexEstimates):
         if self.spec.hidden:
             return f"doubtful: the grid hides the effect of {some(self.spec.hidden, 3)}"
         if self.has_few_gaps:
-            lack = (
-                "1 run that lacks" if self.undefined == 1 else f"{self.undefined:,} runs that lack"
-            )
+            lack = "run that lacks" if self.undefined == 1 else "runs that lack"
             state = self._state if self._state != "converged" else "bounded"
-            return f"{state}{';' if ':' in state else ':'} limits widened for {lack} a value"
+            joint = ";" if ":" in state else ":"
+            return f"{state}{joint} limits widened for {self.undefined:,} {lack} a value"
         return self._state
 
     @property
@@ -124,17 +120,14 @@ def _mismatches(subject: Subject, output: str) -> list[Mismatch]:
 def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
     """A finding for each output, followed by those of its indicators if values are missing."""
     shape = len(sample.design.points), len(sample.design.pattern)
-    unit = functools.cache(
-        functools.partial(subject.method.design, subject.factors, seed, 0, shape[0])
-    )
+    draw = functools.partial(subject.method.design, subject.factors, seed, 0, shape[0])
+    unit = functools.cache(draw)
     for name, spec in subject.outputs.items():
         values = sample.table[name].to_numpy().reshape(shape)
         reasons = sample.table[f"{name}_reason"].array
         if spec.transform == "log" and (missing := values <= 0).any():
-            values, reasons = (
-                np.where(missing, np.nan, values),
-                reasons.add_categories("no_logarithm"),
-            )
+            values = np.where(missing, np.nan, values)
+            reasons = reasons.add_categories("no_logarithm")
             reasons[missing.ravel()] = "no_logarithm"
         checked = _mismatches(subject, name), subject.check.by_scipy(name)
         finding = Finding(subject, sample, seed, unit, name, spec, values, reasons, *checked)
@@ -146,25 +139,17 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
 def _indicators(finding: Finding) -> Iterator[Finding]:
     """Findings of 0/1 outputs: the undecided runs as 0 and as 1, or else where there is a value."""
     name, spec = finding.output, finding.spec
-    finding = replace(finding, auxiliary=finding.has_few_gaps)
+    derived = functools.partial(replace, finding, auxiliary=finding.has_few_gaps, reasons=None)
     if finding.bracketed:
         for k in (0, 1):
-            yield replace(
-                finding,
-                output=f"{name}_undecided_as_{k}",
-                spec=OutputSpec(meaning=f"{name}, with each undecided run counted as {k}"),
-                values=np.nan_to_num(finding.values, nan=k),
-                reasons=None,
-            )
+            counted = OutputSpec(meaning=f"{name}, with each undecided run counted as {k}")
+            values = np.nan_to_num(finding.values, nan=k)
+            yield derived(output=f"{name}_undecided_as_{k}", spec=counted, values=values)
     elif f"{name}_defined" in finding.subject.outputs:
         raise InputError(f"{name} has gaps, so it needs the name {name}_defined. Rename that.")
     else:
-        indicator = OutputSpec(
-            meaning=f"1 where {name} has a value, and 0 elsewhere",
-            series=spec.series and f"{spec.series}_defined",
-            time=spec.time,
-        )
-        defined = np.isfinite(finding.values) * 1.0
-        yield replace(
-            finding, output=f"{name}_defined", spec=indicator, values=defined, reasons=None
-        )
+        meaning = f"1 where {name} has a value, and 0 elsewhere"
+        series = spec.series and f"{spec.series}_defined"
+        indicator = OutputSpec(meaning=meaning, series=series, time=spec.time)
+        values = np.isfinite(finding.values) * 1.0
+        yield derived(output=f"{name}_defined", spec=indicator, values=values)

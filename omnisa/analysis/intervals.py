@@ -26,23 +26,17 @@ def _weights(indices: Margins, factors: Factors, headline: str) -> Indices:
 
 def with_shares(indices: Indices, factors: Factors, headline: str, noise: float = 0.0) -> Indices:
     """Add each factor's part of the summed headline index, in which a negative one counts as 0."""
-    # Shapley effects add up as they are.
-    counted = (
-        indices if headline == "shapley" else {k: np.maximum(x, 0) for k, x in indices.items()}
-    )
+    floor = -np.inf if headline == "shapley" else 0  # Shapley effects add up as they are
+    counted = {key: np.maximum(x, floor) for key, x in indices.items()}
     added = {key: x / x.sum() for key, x in _weights(counted, factors, headline).items()}
     if headline == "ST" and ("parameter", "S1") in indices:
         added["all", "interaction"] = 1 - noise - indices["parameter", "S1"].sum(keepdims=True)
     return indices | added
 
 
-def _propagate(
-    indices: Indices, factors: Factors, headline: str, below: Margins, above: Margins
-) -> tuple[Floats, Floats]:
-    """The lower and upper margins of all indices, flat, with those of shares and interaction."""
-    down, up = (
-        {k: np.zeros(len(x)) + m.get(k, 0) for k, x in indices.items()} for m in (below, above)
-    )
+def _propagate(indices: Indices, factors: Factors, headline: str, *margins: Margins) -> Floats:
+    """The margins below and above, (2, all indices), with those of shares and the interaction."""
+    down, up = ({k: np.zeros(len(x)) + m.get(k, 0) for k, x in indices.items()} for m in margins)
     positive = {key: np.maximum(x, 0) for key, x in indices.items()}
     nominal = _weights(positive, factors, headline)
     lows = _weights({k: np.maximum(x - down[k], 0) for k, x in positive.items()}, factors, headline)
@@ -53,7 +47,7 @@ def _propagate(
         up[key] = np.fmax(high / (high + lows[key].sum() - low) - share, 0)
     if (key := ("all", "interaction")) in indices:
         down[key], up[key] = (m["parameter", "S1"].sum(keepdims=True) for m in (up, down))
-    return np.concatenate(list(down.values())), np.concatenate(list(up.values()))
+    return np.array([np.concatenate(list(side.values())) for side in (down, up)])
 
 
 @dataclass(frozen=True)
@@ -122,8 +116,8 @@ class Resampler:
             of_noise = special.ndtri(level) * self.noise[1] * noisy if self.noise else 0.0
             half = np.hypot(half, of_noise)
             given = indices, factors, self.method.headline
-            bias = np.array(_propagate(*given, estimator.below, estimator.above))
-            missing = np.array(_propagate(*given, *self.missing))
+            bias = _propagate(*given, estimator.below, estimator.above)
+            missing = _propagate(*given, *self.missing)
             values, (down, up) = np.concatenate(list(indices.values())), half + bias + missing
             bound = np.where(table["index"] == "prcc", 1.0, np.inf)
             low, high = np.maximum(values - down, -bound), np.minimum(values + up, bound)
@@ -131,8 +125,6 @@ class Resampler:
             # A share of distances is no part of anything, and holds no study back.
             judged = (table["kind"] != "all") & ((table["index"] != "share") | self.method.adds_up)
             irreducible = (missing + bias if estimator.irreducible else missing).sum(axis=0)
-            widths = (
-                float((w / scale)[judged].max())
-                for w in (down + up, irreducible, down + up - irreducible)
-            )
+            parts = down + up, irreducible, down + up - irreducible
+            widths = [float((part / scale)[judged].max()) for part in parts]
         return IndexTable(table.assign(estimate=values, low=low, high=high), *widths)

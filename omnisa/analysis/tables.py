@@ -27,23 +27,18 @@ def indices(findings: Sequence[Finding]) -> pd.DataFrame:
     return _stacked(tables, COLUMNS)
 
 
-def _with_limits(names: Iterable[str]) -> list[str]:
-    return [f"{name}_{limit}" for name in names for limit in ("low", "high")]
-
-
 def wide(finding: Finding, kind: str) -> pd.DataFrame:
     """A row for each factor of this kind, and three columns for each index."""
     names = finding.table["index"][finding.table["kind"] == kind].unique()
-    parts = [
-        finding.index(kind, name).set_axis([name, *_with_limits([name])], axis=1) for name in names
-    ]
+    parts = [finding.index(kind, n).set_axis([n, f"{n}_low", f"{n}_high"], axis=1) for n in names]
     return pd.concat(parts, axis=1) if parts else pd.DataFrame()
 
 
 def by_group(findings: Sequence[Finding], kind: str) -> pd.DataFrame:
     main = ["share", "S1", "ST"]
     tables = ((f, wide(f, kind).reset_index(names="group")) for f in findings)
-    table = _stacked(tables, ["group", *main, *_with_limits(main)])
+    limits = [f"{name}_{end}" for name in main for end in ("low", "high")]
+    table = _stacked(tables, ["group", *main, *limits])
     if kind == "level" and len(table) and table["group"].str.fullmatch(r"-?\d+").all():
         table["group"] = table["group"].astype(int)
     return table
@@ -106,20 +101,20 @@ def _with_inputs(head: pd.DataFrame, subject: Subject, sample: Sample) -> pd.Dat
     return head.join(inputs.rename(columns={name: f"{name}_value" for name in head}))
 
 
-def disagreements(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFrame:
+def disagreements(studied: Iterable[tuple[Subject, Sample]]) -> pd.DataFrame:
     """Each output that came out otherwise when its run was solved again."""
     tables = []
-    for subject, sample in zip(subjects, samples, strict=True):
+    for subject, sample in studied:
         if rows := [{"model": subject.name, **dict(one)} for one in subject.check.mismatches]:
             tables.append(_with_inputs(pd.DataFrame(rows), subject, sample))
     empty = pd.DataFrame(columns=["model", *Mismatch.model_fields])
     return pd.concat(tables, ignore_index=True) if tables else empty
 
 
-def failed(subjects: Sequence[Subject], samples: Sequence[Sample]) -> pd.DataFrame:
+def failed(studied: Iterable[tuple[Subject, Sample]]) -> pd.DataFrame:
     """Each run that went wrong: its first fault, and its parameters."""
     tables = []
-    for subject, sample in zip(subjects, samples, strict=True):
+    for subject, sample in studied:
         taken = np.zeros(len(sample.table), bool)
         for name in subject.outputs:
             reasons = sample.table[f"{name}_reason"]

@@ -18,6 +18,7 @@ from omnisa.util.errors import InputError, some
 
 Kind = Literal["parameter", "type", "level"]
 Indices = dict[tuple[str, str], Floats]  # (kind of factor, index) -> a value for each factor
+ByIndex = dict[tuple[str, str], Any]  # keyed like `Indices`; its values may also be `Bounds`
 Outputs = TypeVar("Outputs", Floats, Bounds)
 MAX_RESAMPLED_SINGLY = 100  # parameters; with more, the default is to resample only the groups
 EDGE_MARGIN = 2.0**-31  # half the spacing of Sobol' points; a quantile may be infinite at 0 or 1
@@ -171,15 +172,11 @@ class Method(Schema):
         """The indices from the terms of any set of blocks."""
         raise NotImplementedError
 
-    def from_terms(self, factors: Factors, blocks: Blocks, terms: Floats) -> Estimator:
+    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
+        terms = self.terms(blocks)
         return Estimator(lambda rows: self.indices(factors, terms[rows]), blocks.scrambles)
 
-    def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        return self.from_terms(factors, blocks, self.terms(blocks))
-
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         """Bounds on each index, for any outputs within the bounds y; empty if none are known."""
         return {}
 
@@ -230,12 +227,9 @@ class Method(Schema):
         if self.factors is None:
             many = len(factors) > MAX_RESAMPLED_SINGLY and groups and groups_will_do
             return tuple(groups) if many else ("parameter", *groups)
-        kinds = tuple(kind for kind in ("parameter", *groups) if kind in self.factors)
-        if not kinds:
-            raise InputError(
-                f"no parameter has a {self.factors[0]}. Tag them, or remove `factors`."
-            )
-        return kinds
+        if kinds := tuple(kind for kind in ("parameter", *groups) if kind in self.factors):
+            return kinds
+        raise InputError(f"no parameter has a {self.factors[0]}. Tag them, or remove `factors`.")
 
     def plain_rows(self, factors: Factors) -> Any:
         """The rows of each block that make a plain random sample of the parameters."""

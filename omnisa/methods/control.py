@@ -15,7 +15,7 @@ from pydantic import Field
 from omnisa.files.schema import Whole
 from omnisa.methods import polynomial
 from omnisa.methods.base import Blocks, Design, Factors, Method
-from omnisa.util.arrays import Floats, Mask
+from omnisa.util.arrays import Floats, Ints, Mask
 
 FOLDS = 4  # of the replicates, for cross-fitting
 MAX_TERMS = 500  # of the polynomial, by default
@@ -59,42 +59,31 @@ class ControlVariateMethod(Method):
             "fitted on the others, so a poor fit costs precision but adds no bias."
         )
 
+    def residuals(
+        self, blocks: Blocks, weights: Floats, usable: Mask, members: Callable[[Mask], Floats]
+    ) -> tuple[Floats, Floats]:
+        """The standardised residuals, (blocks, rows); and g's share, (blocks, partial variances).
 
-def residuals(
-    blocks: Blocks,
-    y: Floats,
-    weights: Floats,
-    usable: Mask,
-    members: Callable[[Mask], Floats],
-    max_terms: int | None,
-) -> tuple[Floats, Floats]:
-    """Each run's residual, (blocks, rows); and g's contributions, (blocks, partial variances).
+        `weights` weigh a block's rows in a mean, and `usable` marks the inputs that g may have.
+        `members` maps a mask (terms, inputs) to the terms' weights, (partial variances, terms).
+        """
+        (points, pattern), y, count = blocks.unit, blocks.standardised, blocks.points.shape[2]
+        limit = self.most_terms or terms_allowed(blocks.outputs)
+        fold, size, residual = blocks.scrambles % FOLDS, y.shape[1], np.empty(y.shape)
+        shares = np.empty((len(y), len(members(np.zeros((1, count), bool)))))
 
-    `weights` weigh a block's rows in a mean, and `usable` marks the inputs that g may have.
-    `members` maps each term's inputs, (terms, inputs), to its weights, (partial variances, terms).
-    """
-    (points, pattern), count = blocks.unit, blocks.points.shape[2]
-    max_terms = max_terms or terms_allowed(blocks.outputs)
-    fold, size = blocks.scrambles % FOLDS, y.shape[1]
-    residual, shares = (
-        np.empty(y.shape),
-        np.empty((len(y), len(members(np.zeros((1, count), bool))))),
-    )
+        def rows(chosen: Ints) -> Floats:
+            return Design(points[chosen], pattern).rows().reshape(-1, count)
 
-    def rows(chosen: np.ndarray) -> Floats:
-        return Design(points[chosen], pattern).rows().reshape(-1, count)
-
-    for k in range(FOLDS):
-        others = np.flatnonzero(fold != k)[: 1 + polynomial.rows_wanted(max_terms) // size]
-        g = polynomial.fit(rows(others), y[others].ravel(), usable, max_terms)
-        c, held_out = g.coefficients, np.flatnonzero(fold == k)
-        counts = members(g.holds(count)) * c
-        for chosen in np.array_split(held_out, 1 + len(held_out) * size // polynomial.BATCH_ROWS):
-            if len(chosen):
-                values = g.values(rows(chosen))
-                residual[chosen] = y[chosen] - (c @ values).reshape(-1, size)
-                b = np.einsum(
-                    "tbr,br->tb", values.reshape(len(c), -1, size), residual[chosen] * weights
-                )
-                shares[chosen] = (counts @ (c[:, None] + 2 * b)).T
-    return residual, shares
+        for k in range(FOLDS):
+            others = np.flatnonzero(fold != k)[: 1 + polynomial.FIT_ROWS_PER_TERM * limit // size]
+            g = polynomial.fit(rows(others), y[others].ravel(), usable, limit)
+            c, held_out = g.coefficients, np.flatnonzero(fold == k)
+            counts = members(g.holds(count)) * c
+            batches = np.array_split(held_out, 1 + len(held_out) * size // polynomial.BATCH_ROWS)
+            for batch in filter(len, batches):
+                values = g.values(rows(batch))
+                residual[batch] = r = y[batch] - (c @ values).reshape(-1, size)
+                b = np.einsum("tbr,br->tb", values.reshape(len(c), -1, size), r * weights)
+                shares[batch] = (counts @ (c[:, None] + 2 * b)).T
+        return residual, shares

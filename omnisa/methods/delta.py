@@ -62,11 +62,8 @@ def excess(u: Ints, v: Ints, fold: Ints, count: int) -> tuple[Floats, float, flo
     in_sample = float(whole[total[best, 0] > 0].sum(dtype=float)) / len(u)
     gain = max(found[best] - found[min(best + 1, len(found) - 1)], 0.0)
     terms = _centred(regions[best].astype(float))[fold, u, v]
-    return (
-        terms,
-        max(in_sample - found[best], 0.0),
-        SMOOTHING_BIAS * gain + found.max() - found[best],
-    )
+    bias = SMOOTHING_BIAS * gain + found.max() - found[best]
+    return terms, max(in_sample - found[best], 0.0), bias
 
 
 class Delta(GivenData):
@@ -89,12 +86,9 @@ class Delta(GivenData):
         groups = blocks.scrambles if blocks.scrambles.max() + 1 >= FOLDS else blocks.places
         terms, optimism, unresolved = self._excesses(blocks.points[:, 0], blocks.y[:, 0], groups)
         key = "parameter", "delta"
-        return Estimator(
-            lambda rows: {key: terms[:, rows].mean(axis=1)},
-            blocks.scrambles,
-            below={key: optimism / 2},  # choosing among bandwidths is a little optimistic too
-            above={key: optimism / 2 + unresolved},
-        )
+        # The lower limit moves too, since the choice among bandwidths is a little optimistic.
+        margins = {key: optimism / 2}, {key: optimism / 2 + unresolved}
+        return Estimator(lambda i: {key: terms[:, i].mean(axis=1)}, blocks.scrambles, *margins)
 
     def missing_value_bound(self, x: Floats, missing: np.ndarray) -> Floats | float:
         # Each run that moves takes its weight from the joint density, and from the marginal one.

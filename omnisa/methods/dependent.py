@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from omnisa.methods import copula
-from omnisa.methods.base import Blocks, Design, Factors, Indices, Kind, Method
+from omnisa.methods.base import Blocks, ByIndex, Design, Factors, Indices, Kind, Method
 from omnisa.methods.bounds import Bounds
 
 
@@ -52,9 +52,7 @@ class DependentSobol(Method):
     def terms(self, blocks: Blocks) -> Any:
         return blocks.standardised
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         return self.indices(factors, blocks.standardise(y))
 
     def account(self) -> str:

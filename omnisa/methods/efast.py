@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from omnisa.files.schema import Whole
-from omnisa.methods import polynomial
-from omnisa.methods.base import EDGE_MARGIN, Blocks, Design, Estimator, Factors, Indices, Method
+from omnisa.methods import base, polynomial
+from omnisa.methods.base import Blocks, ByIndex, Design, Estimator, Factors, Indices, Method
 from omnisa.methods.bounds import Bounds, square_of_projection
 from omnisa.methods.control import terms_allowed
 from omnisa.util.arrays import Floats
@@ -45,14 +45,11 @@ class Efast(Method):
         for block in range(start, stop):
             # Drawn anew for each curve, so that the intervals include their interference.
             random = np.random.default_rng([seed, block])
-            frequencies = np.array(
-                [np.insert(random.permutation(slow), j, fast) for j in range(count)]
-            )
+            frequencies = [np.insert(random.permutation(slow), j, fast) for j in range(count)]
             phases = random.uniform(0, 2 * np.pi, (count, 1, count))
-            blocks.append(0.5 + np.arcsin(np.sin(frequencies[:, None] * angles + phases)) / np.pi)
-        return Design.of(
-            np.reshape(blocks, (stop - start, -1, count)).clip(EDGE_MARGIN, 1 - EDGE_MARGIN)
-        )
+            waves = np.sin(np.array(frequencies)[:, None] * angles + phases)
+            blocks.append(0.5 + np.arcsin(waves).reshape(-1, count) / np.pi)
+        return Design.of(np.clip(blocks, base.EDGE_MARGIN, 1 - base.EDGE_MARGIN))
 
     def plain_rows(self, factors: Factors) -> Any:
         return slice(None)
@@ -76,14 +73,14 @@ class Efast(Method):
         the expansion's residual variance.
         """
         found, y, count = super().estimator_for(factors, blocks), blocks.standardised, len(factors)
-        most, random = terms_allowed(blocks.outputs), np.random.default_rng(0)
+        limit, random = terms_allowed(blocks.outputs), np.random.default_rng(0)
 
         def some_runs(half: int) -> tuple[Floats, Floats]:
             unit, values = blocks.unit.points[half::2].reshape(-1, count), y[half::2].ravel()
-            rows = random.permutation(len(values))[: polynomial.rows_wanted(most)]
+            rows = random.permutation(len(values))[: polynomial.FIT_ROWS_PER_TERM * limit]
             return unit[rows], values[rows]
 
-        g = polynomial.fit(*some_runs(0), np.ones(count, bool), most)
+        g = polynomial.fit(*some_runs(0), np.ones(count, bool), limit)
         unit, held_out = some_runs(1)
         holds, squares = g.holds(count)[1:], g.coefficients[1:] ** 2
         unexplained = np.mean((held_out - g.coefficients @ g.values(unit)) ** 2)
@@ -91,15 +88,12 @@ class Efast(Method):
         variance = squares.sum() + unexplained
         estimates, below, above = found.statistic(slice(None)), {}, {}
         for key, members in zip(estimates, (alone, holds), strict=True):
-            below[key] = np.maximum(estimates[key] - squares @ members / variance, 0)
-            above[key] = np.maximum(
-                (squares @ members + unexplained) / variance - estimates[key], 0
-            )
+            explained = squares @ members
+            below[key] = np.maximum(estimates[key] - explained / variance, 0)
+            above[key] = np.maximum((explained + unexplained) / variance - estimates[key], 0)
         return found._replace(below=below, above=above, irreducible=True)
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         shape = len(blocks.y), len(factors), -1
         z = blocks.standardised.reshape(shape)
         bounds = blocks.standardise(y).each(lambda end: end.reshape(shape))

@@ -1,7 +1,7 @@
 """PRCC, S1, delta and PAWN together, for runs that were made to no design of omnisa's."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from omnisa.files.schema import Whole
-from omnisa.methods.base import Blocks, Estimator, Factors
+from omnisa.methods.base import Blocks, ByIndex, Estimator, Factors
 from omnisa.methods.bounds import Bounds, square_of_projection
 from omnisa.methods.delta import Delta
 from omnisa.methods.first_order import first_order, slice_count
@@ -31,14 +31,11 @@ def families(x: Floats) -> Ints:
         values, firsts, places = np.unique(column, return_index=True, return_inverse=True)
         if len(values) > MANY_VALUES:
             continuous = np.diff(values).min() * MIN_GAP_RATIO * len(values) < np.ptp(values)
-            relatives.append(
-                firsts[places] if continuous else rows - np.r_[False, column[1:] == column[:-1]]
-            )
-    links = (
-        np.ones(len(relatives) * len(x)),
-        (np.tile(rows, len(relatives)), np.concatenate(relatives)),
-    )
-    count, labels = connected_components(sparse.coo_array(links, (len(x), len(x))), directed=False)
+            adjacent = rows - np.r_[False, column[1:] == column[:-1]]
+            relatives.append(firsts[places] if continuous else adjacent)
+    edges = np.tile(rows, len(relatives)), np.concatenate(relatives)
+    graph = sparse.coo_array((np.ones(len(edges[0])), edges), (len(x), len(x)))
+    count, labels = connected_components(graph, directed=False)
     return labels if count >= MANY_VALUES else rows
 
 
@@ -61,10 +58,9 @@ class EveryMeasure(GivenData):
         # At random, since a table may be sorted or follow a grid.
         family = families(x := blocks.points[:, 0])
         groups = np.random.default_rng(0).permutation(family.max() + 1)[family] % self.replicates
-        blocks, key = replace(blocks, scrambles=groups), ("parameter", "S1")
-        s1, unresolved = first_order(x, blocks.standardised[:, 0], groups)
+        blocks = replace(blocks, scrambles=groups)
         parts = [kind().estimator_for(factors, blocks) for kind in (Prcc, Delta, Pawn)]
-        parts.insert(1, Estimator(lambda rows: {key: s1(rows)}, groups, above={key: unresolved}))
+        parts.insert(1, first_order(x, blocks.standardised[:, 0], groups))
         return Estimator(
             lambda rows: {k: x for part in parts for k, x in part.statistic(rows).items()},
             groups,
@@ -72,10 +68,8 @@ class EveryMeasure(GivenData):
             above={k: x for part in parts for k, x in part.above.items()},
         )
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
-        found: dict[tuple[str, str], Any] = {}
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
+        found: ByIndex = {}
         for kind in (Prcc, Delta, Pawn):
             found |= kind().index_bounds(factors, blocks, y)
         z, bounds = blocks.standardised[:, 0], blocks.standardise(y)[:, 0]

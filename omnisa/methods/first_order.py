@@ -1,9 +1,8 @@
 """First-order indices from any plain sample, as correlation ratios over slices of each input."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from omnisa.methods.base import Estimator, Indices
 from omnisa.methods.given_data import slices
 from omnisa.util.arrays import Floats, Ints
 
@@ -28,21 +27,17 @@ def _variance_of_means(labels: Ints, y: Floats, groups: Ints) -> float:
     return float(within - square(counts.sum(axis=0), sums.sum(axis=0)))
 
 
-def first_order(
-    x: Floats, y: Floats, groups: Ints
-) -> tuple[Callable[[Ints | slice], Floats], Floats]:
-    """S1 as a function of the chosen runs, and how much finer slices might add to each index.
+def first_order(x: Floats, y: Floats, groups: Ints) -> Estimator:
+    """S1 from x, (runs, parameters), and a centred y. `groups` labels independent sets of runs.
 
-    x is (runs, parameters), y is centred, and `groups` labels independent sets of runs.
+    The upper limit allows for finer slices, by the gain from the last halving of their width.
     """
-    count = slice_count(len(y))
+    key, count = ("parameter", "S1"), slice_count(len(y))
+    fine, coarse = ([slices(column, n) for column in x.T] for n in (count, count // 2))
 
-    def by_slices(count: int) -> Callable[[Ints | slice], Floats]:
-        labels = [slices(column, count) for column in x.T]
-        return lambda rows: (
-            np.array([_variance_of_means(own[rows], y[rows], groups[rows]) for own in labels])
-            / y[rows].var()
-        )
+    def indices(rows: Ints | slice, labels: list[Ints] = fine) -> Indices:
+        between = [_variance_of_means(own[rows], y[rows], groups[rows]) for own in labels]
+        return {key: np.array(between) / y[rows].var()}
 
-    fine = by_slices(count)
-    return fine, np.maximum(fine(slice(None)) - by_slices(count // 2)(slice(None)), 0)
+    gain = indices(slice(None))[key] - indices(slice(None), coarse)[key]
+    return Estimator(indices, groups, above={key: np.maximum(gain, 0)})

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from omnisa.methods import copula
-from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Method
+from omnisa.methods.base import Blocks, ByIndex, Design, Estimator, Factors, Indices, Method
 from omnisa.methods.bounds import Bounds
 from omnisa.util.arrays import Floats, Ints, Mask
 
@@ -50,10 +50,8 @@ class GivenData(Method):
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         """The estimator, with lower limits for noise that adds to a distance in quadrature."""
-        found, floor = (
-            super().estimator_for(factors, blocks),
-            FLOOR_SAFETY * self.noise_floor(blocks.y),
-        )
+        found = super().estimator_for(factors, blocks)
+        floor = FLOOR_SAFETY * self.noise_floor(blocks.y)
         ((key, values),) = found.statistic(slice(None)).items()
         return found._replace(below={key: values - np.sqrt(np.maximum(values**2 - floor**2, 0))})
 
@@ -61,9 +59,7 @@ class GivenData(Method):
         """The most that other outputs in the masked runs could change the measure."""
         return np.inf
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         reach = self.missing_value_bound(blocks.points[:, 0], (y.low != y.high).ravel())
         values = self.measure(blocks.points[:, 0], blocks.y[:, 0])
         return {("parameter", self.headline): Bounds(values - reach, values + reach)}

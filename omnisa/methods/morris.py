@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from omnisa.files.schema import Whole
-from omnisa.methods.base import Blocks, Design, Factors, Indices, Method, unit_problem
+from omnisa.methods.base import Blocks, ByIndex, Design, Factors, Indices, Method, unit_problem
 from omnisa.methods.bounds import Bounds
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.errors import InputError
@@ -15,7 +15,7 @@ from omnisa.util.errors import InputError
 _PAGE = 16  # trajectories from one seed, so that a chunk need not draw all that come before it
 
 
-def _draw(count: int, levels: int, seed: list[int], drawn: int, kept: int | None = None) -> Floats:
+def _draw(count: int, levels: int, seed: tuple[int, ...], drawn: int, kept: int = 0) -> Floats:
     from SALib.sample.morris import sample
 
     rows = sample(unit_problem(count), drawn, levels, kept, seed=np.random.default_rng(seed))
@@ -23,9 +23,7 @@ def _draw(count: int, levels: int, seed: list[int], drawn: int, kept: int | None
     return np.rint(rows * (levels - 1)).reshape(-1, count + 1, count) / (levels - 1)
 
 
-@functools.lru_cache(maxsize=4)
-def _optimised(count: int, levels: int, seed: int, candidates: int, kept: int) -> Floats:
-    return _draw(count, levels, [seed], candidates, kept)
+_optimised = functools.lru_cache(maxsize=4)(_draw)  # the choice among candidates is slow
 
 
 def moved_in_steps(points: Floats) -> Ints:
@@ -55,10 +53,8 @@ class Morris(Method):
 
     @model_validator(mode="after")
     def _enough_candidates(self) -> Self:
-        if self.candidates is not None and self.candidates <= self.samples:
-            raise InputError(
-                f"candidates ({self.candidates}) must exceed samples ({self.samples})."
-            )
+        if (drawn := self.candidates) is not None and drawn <= self.samples:
+            raise InputError(f"candidates ({drawn}) must exceed samples ({self.samples}).")
         if self.candidates and self.precision:
             raise InputError("optimised trajectories cannot be extended. Remove `candidates`.")
         return self
@@ -71,32 +67,26 @@ class Morris(Method):
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
         if self.candidates:
-            grid = _optimised(len(factors), self.levels, seed, self.candidates, self.samples)
+            grid = _optimised(len(factors), self.levels, (seed,), self.candidates, self.samples)
             grid = grid[start:stop]
         else:
             pages = range(start // _PAGE, (stop - 1) // _PAGE + 1)
-            drawn = [_draw(len(factors), self.levels, [seed, page], _PAGE) for page in pages]
+            drawn = [_draw(len(factors), self.levels, (seed, page), _PAGE) for page in pages]
             grid = np.concatenate(drawn)[start % _PAGE :][: stop - start]
         # An unbounded distribution has no ends; its grid is the medians of equally likely parts.
         inner = (grid * (self.levels - 1) + 0.5) / self.levels
         return Design.of(np.where(factors.unbounded, inner, grid))
 
     def _per_step(self, points: Floats) -> Floats:
-        return np.sign(points[:, -1] - points[:, 0]) / self.step
-
-    @property
-    def step(self) -> float:
-        return self.levels / (2 * (self.levels - 1))
+        """One over each parameter's signed step in the unit cube."""
+        return np.sign(points[:, -1] - points[:, 0]) / (self.levels / (2 * (self.levels - 1)))
 
     def terms(self, blocks: Blocks) -> Floats:
         """The elementary effects, (trajectories, parameters), per unit of the unit cube."""
-        return steps(moved_in_steps(blocks.points), np.diff(blocks.y)) * self._per_step(
-            blocks.points
-        )
+        changes = steps(moved_in_steps(blocks.points), np.diff(blocks.y))
+        return changes * self._per_step(blocks.points)
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         in_order = functools.partial(steps, moved_in_steps(blocks.points))
         effects = (y[:, 1:] - y[:, :-1]).each(in_order) * self._per_step(blocks.points)
         centred = effects - self.terms(blocks).mean(axis=0)

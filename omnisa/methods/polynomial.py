@@ -152,10 +152,6 @@ def _screen_inputs(unit: Floats, y: Floats, usable: Mask) -> Ints:
     return np.sort(inputs[np.argsort(-explained)[:MAX_INPUTS]])
 
 
-def rows_wanted(limit: int) -> int:
-    return FIT_ROWS_PER_TERM * limit
-
-
 def fit(unit: Floats, y: Floats, usable: Mask, limit: int) -> Polynomial:
     """An expansion of y, of variance near 1, with up to `limit` terms in the usable inputs."""
     selecting, limit = SELECTION_ROWS_PER_TERM * limit, min(limit, len(y) // MIN_ROWS_PER_TERM)

@@ -8,7 +8,7 @@ from pydantic import Field
 from scipy import optimize, special
 
 from omnisa.files.schema import Whole
-from omnisa.methods.base import Blocks, Estimator, Factors
+from omnisa.methods.base import Blocks, ByIndex, Estimator, Factors
 from omnisa.methods.bounds import Bounds
 from omnisa.methods.given_data import GivenData, slices
 from omnisa.util.arrays import Floats, Ints
@@ -16,7 +16,7 @@ from omnisa.util.arrays import Floats, Ints
 SLICES = 10  # of a parameter, in the test of monotonicity
 MAX_P_VALUE = 1e-4  # an effect that is not monotone must be this significant
 MIN_DEVIATION = 0.005  # and must deviate from monotone by this fraction of the ranks' variance
-COLLINEARITY_TOLERANCE = 1e-10  # a column with a smaller relative residual depends on the others
+RIDGE = 1e-10  # relative; a column with a smaller residual is collinear with the others
 
 
 @functools.lru_cache(maxsize=2)
@@ -46,16 +46,12 @@ def _ranks(dense: Ints) -> Floats:
     return ranks / dense.shape[1] - 0.5
 
 
-def _partial_correlations(ranks: Floats) -> Floats:
+def _partial(ranks: Floats) -> Floats:
     """The partial correlation of each row with the last, given the other rows."""
     gram = ranks @ ranks.T
-    inverse = np.linalg.inv(
-        gram[:-1, :-1] + COLLINEARITY_TOLERANCE * np.diag(gram.diagonal()[:-1] + 1)
-    )
+    inverse = np.linalg.inv(gram[:-1, :-1] + RIDGE * np.diag(gram.diagonal()[:-1] + 1))
     slopes = inverse @ gram[:-1, -1]
-    left = (
-        max(gram[-1, -1] - slopes @ gram[:-1, -1], 0) + 1e3 * COLLINEARITY_TOLERANCE * gram[-1, -1]
-    )
+    left = max(gram[-1, -1] - slopes @ gram[:-1, -1], 0) + 1e3 * RIDGE * gram[-1, -1]
     return slopes / np.sqrt(slopes**2 + left * inverse.diagonal())
 
 
@@ -65,7 +61,7 @@ def _lack_of_fit(labels: Ints, values: Floats, flat: bool) -> tuple[float, float
     means = np.bincount(labels, values) / counts
     fits = [optimize.isotonic_regression(means, weights=counts, increasing=up).x for up in (1, 0)]
     squares = min(counts @ (means - fit) ** 2 for fit in ([values.mean()] if flat else fits))
-    noise = np.var(values - means[labels]) + COLLINEARITY_TOLERANCE
+    noise = np.var(values - means[labels]) + RIDGE
     return squares / len(values), special.chdtrc(max(len(counts) - 1, 1), squares / noise)
 
 
@@ -103,21 +99,16 @@ class Prcc(GivenData):
         return _hypercube(self.samples, count, seed)[start:stop]
 
     def measure(self, x: Floats, y: Floats) -> Floats:
-        return _partial_correlations(_ranks(_dense_ranks(np.c_[x, y])))
+        return _partial(_ranks(_dense_ranks(np.c_[x, y])))
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        dense = _dense_ranks(np.c_[blocks.points[:, 0], blocks.y])
-        return Estimator(
-            lambda rows: {("parameter", "prcc"): _partial_correlations(_ranks(dense[:, rows]))},
-            blocks.scrambles,
-        )
+        dense, key = _dense_ranks(np.c_[blocks.points[:, 0], blocks.y]), ("parameter", "prcc")
+        return Estimator(lambda rows: {key: _partial(_ranks(dense[:, rows]))}, blocks.scrambles)
 
     def noise_floor(self, y: Floats) -> float:
         return 0.0
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         ranks, missing = _ranks(_dense_ranks(np.c_[blocks.points[:, 0], blocks.y])), y.low != y.high
         x, missing = ranks[:-1], missing.ravel()
         # A run that lacks a value may take any rank, and so move each of the others a little.
@@ -126,10 +117,8 @@ class Prcc(GivenData):
         own = inverse @ x / np.sqrt(inverse.diagonal())[:, None]  # the inputs' normed residuals
         along, reach = own @ ranks[-1], np.abs(own) @ moves
         residual = ranks[-1] - ranks[-1] @ x.T @ inverse @ x
-        change = 2 * np.abs(residual) @ moves
-        left = np.array(
-            [max(residual @ residual - change, 0), residual @ residual + change + moves @ moves]
-        )
+        squares, change = residual @ residual, 2 * np.abs(residual) @ moves
+        left = np.array([max(squares - change, 0), squares + change + moves @ moves])
         corners = [a / np.sqrt(a**2 + b) for a in (along - reach, along + reach) for b in left]
         return {("parameter", "prcc"): Bounds(np.min(corners, axis=0), np.max(corners, axis=0))}
 

@@ -25,11 +25,8 @@ class Regional(GivenData):
             outside = totals - inside
             differences = inside / inside[:, -1:] - outside / outside[:, -1:]
             # The Cramér-von Mises statistic, without its factor that grows with the sample.
-            distances.append(
-                np.sqrt(
-                    np.average((differences**2).mean(axis=0), weights=np.diff(totals, prepend=0))
-                )
-            )
+            squares = (differences**2).mean(axis=0)
+            distances.append(np.sqrt(np.average(squares, weights=np.diff(totals, prepend=0))))
         return np.array(distances)
 
     def missing_value_bound(self, x: Floats, missing: Mask) -> float:

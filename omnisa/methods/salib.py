@@ -10,17 +10,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from omnisa.files.schema import Whole
-from omnisa.methods.base import (
-    EDGE_MARGIN,
-    Blocks,
-    Design,
-    Estimator,
-    Factors,
-    Indices,
-    Kind,
-    Method,
-    unit_problem,
-)
+from omnisa.methods import base
+from omnisa.methods.base import Blocks, ByIndex, Design, Estimator, Factors, Indices, Kind, Method
 from omnisa.methods.morris import Morris
 from omnisa.methods.sobol import Sobol
 from omnisa.util.arrays import Floats
@@ -70,11 +61,11 @@ class BySalib(Method):
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         """SALib's analysis, beside the plain estimator for the intervals that SALib lacks."""
-        return self.from_terms(factors, blocks, self.terms(blocks))._replace(
-            external=lambda rows, seed: self.analyze(
-                factors, blocks.points[rows], blocks.y[rows], seed
-            )
-        )
+
+        def external(rows: slice, seed: int) -> tuple[Indices, Indices]:
+            return self.analyze(factors, blocks.points[rows], blocks.y[rows], seed)
+
+        return Method.estimator_for(self, factors, blocks)._replace(external=external)
 
     def account_of_intervals(self) -> str:
         missing = "mu, sigma and shares" if self.headline == "mu_star" else "shares and sums"
@@ -84,7 +75,7 @@ class BySalib(Method):
         )
 
 
-class SalibSobol(BySalib, Sobol):  # type: ignore[misc]
+class SalibSobol(BySalib, Sobol):
     def kinds(self, factors: Factors) -> tuple[Kind, ...]:
         if self.factors is None:
             return ("parameter",)
@@ -106,11 +97,11 @@ class SalibSobol(BySalib, Sobol):  # type: ignore[misc]
 
         # A and B do not depend on the groups, and only two spare SALib a slow loop over the rest.
         count, size = len(factors), stop - start
-        problem = unit_problem(count) | {"groups": ["first"] + ["rest"] * (count - 1)}
+        problem = base.unit_problem(count) | {"groups": ["first"] + ["rest"] * (count - 1)}
         with no_warnings():  # of chunks whose bounds are no powers of 2
             rows = sample(problem, size, calc_second_order=False, skip_values=int(start), seed=seed)
         points = rows.reshape(size, -1, count)[:, [0, -1]]
-        lowest = np.where(factors.unbounded, EDGE_MARGIN, 0.0)
+        lowest = np.where(factors.unbounded, base.EDGE_MARGIN, 0.0)
         return Design(np.maximum(points, lowest), self._layout(factors)[0])
 
     def analysis_bytes(self) -> float:
@@ -122,7 +113,7 @@ class SalibSobol(BySalib, Sobol):  # type: ignore[misc]
         ((kind, rows),) = self._layout(factors)[2].items()
         # Scaling by a power of 2 changes no digit, and keeps SALib's squares from overflowing.
         y = np.ldexp(y, -np.frexp(np.abs(y).max())[1])
-        cells: dict[tuple[str, str], Any] = {(kind, i): np.array(rows) - 1 for i in ("S1", "ST")}
+        cells: ByIndex = {(kind, i): np.array(rows) - 1 for i in ("S1", "ST")}
         if self.second_order:
             cells["pair", "S2"] = np.triu_indices(len(rows), 1)
         if not resolves_variance(y):
@@ -131,7 +122,7 @@ class SalibSobol(BySalib, Sobol):  # type: ignore[misc]
         options = self.second_order, self.resamples, self.confidence
         # SALib takes the integer 0 for no seed. A generator gives the draws of any other integer.
         random = np.random.default_rng(seed)
-        found = analyze(unit_problem(len(rows)), y.ravel(), *options, seed=random)
+        found = analyze(base.unit_problem(len(rows)), y.ravel(), *options, seed=random)
         values = {key: found[key[1]][cell] for key, cell in cells.items()}
         return values, {key: found[f"{key[1]}_conf"][cell] for key, cell in cells.items()}
 
@@ -148,7 +139,8 @@ class SalibSobol(BySalib, Sobol):  # type: ignore[misc]
 def _trajectories(count: int, levels: int, seed: int, drawn: int, kept: int | None) -> Floats:
     from SALib.sample.morris import sample
 
-    return sample(unit_problem(count), drawn, levels, kept, seed=seed).reshape(-1, count + 1, count)
+    rows = sample(base.unit_problem(count), drawn, levels, kept, seed=seed)
+    return rows.reshape(-1, count + 1, count)
 
 
 class SalibMorris(BySalib, Morris):
@@ -173,7 +165,7 @@ class SalibMorris(BySalib, Morris):
         from SALib.analyze.morris import analyze
 
         # SALib reads only the sign of each step in x, so own units give the unit cube's numbers.
-        runs = unit_problem(len(factors)), x.reshape(-1, len(factors)), y.ravel()
+        runs = base.unit_problem(len(factors)), x.reshape(-1, len(factors)), y.ravel()
         found = analyze(*runs, self.resamples, self.confidence, num_levels=self.levels, seed=seed)
         values = {("parameter", i): np.array(found[i]) for i in ("mu", "mu_star", "sigma")}
         return values, {("parameter", "mu_star"): np.array(found["mu_star_conf"])}

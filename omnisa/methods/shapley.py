@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from omnisa.methods import control, copula
-from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices
+from omnisa.methods.base import Blocks, ByIndex, Design, Estimator, Factors, Indices
 from omnisa.methods.bounds import Bounds
 from omnisa.methods.morris import moved_in_steps, steps
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -35,9 +35,8 @@ class Shapley(control.ControlVariateMethod):
         if factors.correlations:
             matrix = factors.correlation_matrix
             ends = copula.scores(a, matrix), copula.scores(b, matrix)
-            return Design.of(
-                copula.to_unit(copula.conditional_path(*ends, matrix, keys.argsort(axis=1)))
-            )
+            path = copula.conditional_path(*ends, matrix, keys.argsort(axis=1))
+            return Design.of(copula.to_unit(path))
         turn = keys.argsort(axis=1).argsort(axis=1)
         moved = turn[:, None] < np.arange(count + 1)[:, None]
         return Design.of(np.where(moved, b[:, None], a[:, None]))
@@ -52,30 +51,28 @@ class Shapley(control.ControlVariateMethod):
         unit = blocks.unit.points
         return (unit == unit[:, :1]).sum(axis=1).argsort(axis=1)
 
-    def indices(self, factors: Factors, terms: Floats) -> Indices:
-        return self._by_kind(factors, terms.sum(axis=0) / terms.sum())
-
     def _by_kind(self, factors: Factors, effects: Floats) -> Indices:
         kinds = ("parameter", *factors.groups)
         return {(kind, "shapley"): factors.summed(kind, effects) for kind in kinds}
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        moved, y = self._moved(factors, blocks), blocks.standardised
+        moved, y, margins = self._moved(factors, blocks), blocks.standardised, Indices()
         if self.estimator == "plain":
-            return self.from_terms(factors, blocks, steps(moved, _increments(y)))
-        active = np.asarray(steps(moved, np.diff(y)).any(axis=0))
-        weights = np.full(y.shape[1], 1 / y.shape[1])
-        residual, of_polynomial = control.residuals(
-            blocks, y, weights, active, _split_evenly, self.most_terms
-        )
-        terms = of_polynomial + (of_residual := steps(moved, _increments(residual)))
-        largest = np.abs(of_residual).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
-        margins = self._by_kind(factors, largest)
-        return self.from_terms(factors, blocks, terms)._replace(below=margins, above=margins)
+            terms = steps(moved, _increments(y))
+        else:
+            active = np.asarray(steps(moved, np.diff(y)).any(axis=0))
+            weights = np.full(y.shape[1], 1 / y.shape[1])
+            residual, terms = self.residuals(blocks, weights, active, _split_evenly)
+            terms += (of_residual := steps(moved, _increments(residual)))
+            largest = np.abs(of_residual).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
+            margins = self._by_kind(factors, largest)
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+        def statistic(rows: Ints | slice) -> Indices:
+            return self._by_kind(factors, terms[rows].sum(axis=0) / terms[rows].sum())
+
+        return Estimator(statistic, blocks.scrambles, margins, margins)
+
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         moved, y = self._moved(factors, blocks), blocks.standardise(y)
         parts = _increments(y).each(lambda end: steps(moved, end).mean(axis=0))
         effects = parts / ((y[:, -1] - y[:, 0]) ** 2 / 2).mean()

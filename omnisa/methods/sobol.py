@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from omnisa.methods import control
-from omnisa.methods.base import Blocks, Design, Estimator, Factors, Indices, Kind, Method
+from omnisa.methods.base import Blocks, ByIndex, Design, Estimator, Factors, Indices, Kind, Method
 from omnisa.methods.bounds import Bounds
 from omnisa.methods.dependent import DependentSobol
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -31,9 +31,8 @@ class Sobol(control.ControlVariateMethod):
             return super().suited_to(factors)
         if self.second_order:
             raise InputError("second_order needs independent parameters. Remove one of the two.")
-        return DependentSobol(
-            **{key: getattr(self, key) for key in Method.model_fields.keys() - {"name"}}
-        )
+        shared = Method.model_fields.keys() - {"name"}
+        return DependentSobol(**{key: getattr(self, key) for key in shared})
 
     def kinds(self, factors: Factors) -> tuple[Kind, ...]:
         kinds = self.resampled(factors, groups_will_do=not self.second_order)
@@ -104,10 +103,10 @@ class Sobol(control.ControlVariateMethod):
             indices["pair", "S2"] = (closed - s1[:, None] - s1)[np.triu_indices(len(s1), 1)]
         return indices
 
-    def _parts(self, factors: Factors, y: Any) -> dict[tuple[str, str], Any]:
+    def _parts(self, factors: Factors, y: Any) -> ByIndex:
         """Each block's summand in each partial variance, (blocks, factors). y may be bounds."""
         _, row_b, rows = self._layout(factors)
-        a, b, parts = y[:, :1], y[:, row_b : row_b + 1], dict[tuple[str, str], Any]()
+        a, b, parts = y[:, :1], y[:, row_b : row_b + 1], ByIndex()
         for kind, places in rows.items():
             change = y[:, places] - a
             parts |= {(kind, "S1"): b * change, (kind, "ST"): change**2 / 2}
@@ -138,7 +137,7 @@ class Sobol(control.ControlVariateMethod):
         weights /= weights.sum()
         members = functools.partial(self._members, factors)
         usable = ~pattern[~active].any(axis=0)
-        residual, terms = control.residuals(blocks, y, weights, usable, members, self.most_terms)
+        residual, terms = self.residuals(blocks, weights, usable, members)
         parts, margin = self._parts(factors, residual), control.UNMET_RUNS / y.size
         terms += np.hstack([*parts.values(), (residual**2 @ weights)[:, None]])
         mean, cuts = residual @ weights, np.cumsum([part.shape[1] for part in parts.values()])
@@ -153,16 +152,11 @@ class Sobol(control.ControlVariateMethod):
 
         below = {key: np.full(part.shape[1], margin) * matters[key] for key, part in parts.items()}
         # Residuals are rare and large, so there is room for one more like the largest.
-        above = {
-            key: margin
-            + (part.max(axis=0) / terms[:, -1].sum() if key[1] == "ST" else 0 * below[key])
-            for key, part in parts.items()
-        }
+        largest = {key: part.max(axis=0) / terms[:, -1].sum() for key, part in parts.items()}
+        above = {k: margin + (x if k[1] == "ST" else np.zeros(len(x))) for k, x in largest.items()}
         return Estimator(statistic, blocks.scrambles, below, above)
 
-    def index_bounds(
-        self, factors: Factors, blocks: Blocks, y: Bounds
-    ) -> dict[tuple[str, str], Any]:
+    def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         y = blocks.standardise(y)
         ends = y[:, self.plain_rows(factors)]
         variance = (ends**2).mean() - ends.mean() ** 2
