@@ -2,7 +2,7 @@
 
 python benchmarks/calibration.py [sobol] [others] [--seeds N]
 
-`sobol` is beside SALib, at equal runs. `others` has every other method, and groups and pairs.
+`sobol` compares with SALib at equal runs. `others` covers every other method, groups and pairs.
 """
 
 import argparse
@@ -20,20 +20,20 @@ from truths import Case
 import omnisa
 
 Rows = Iterator[dict[str, Any]]
-RUNS = 16_000
-TRUTH_KNOWN_TO = 1e-9
+RUNS = 16_000  # about, for each study in the comparison with SALib
+TRUTH_TOLERANCE = 1e-9  # the absolute error of the true values
 SLOPES = np.array([3.0, -1.5, 0.5, 0.1, 0.0])
 CORRELATIONS = [("x1", "x2", 0.5), ("x1", "x3", -0.4), ("x3", "x5", 0.6)]
 
 
 def untuned() -> dict[str, Case]:
-    """None of these had a part in any choice in the Sobol' estimator."""
+    """Test functions that had no part in tuning the Sobol' estimator."""
     wide = {"distribution": "loguniform", "low": 0.1, "high": 10}
     whole = {"distribution": "integer", "low": 1, "high": 6}
-    rough = [lambda x: 1 + (x > 0.3), lambda x: np.maximum(x - 0.6, 0.05), np.sqrt]
-    rough += [lambda x: 1 + 3 * np.exp(-(((x - 0.7) / 0.03) ** 2)), np.ones_like]
+    nonsmooth = [lambda x: 1 + (x > 0.3), lambda x: np.maximum(x - 0.6, 0.05), np.sqrt]
+    nonsmooth += [lambda x: 1 + 3 * np.exp(-(((x - 0.7) / 0.03) ** 2)), np.ones_like]
     return {
-        "a step, a ramp and a spike": truths.product(rough),
+        "a step, a ramp and a spike": truths.product(nonsmooth),
         "powers of log-uniform rates": truths.product(
             [lambda x, k=k: x**k for k in (1, -0.75, 0.5, 0.25, 0.1)], wide
         ),
@@ -44,7 +44,7 @@ def untuned() -> dict[str, Case]:
 
 
 def ours(case: Case, seed: int, **method: Any) -> pd.DataFrame:
-    """The indices that have a truth, beside it."""
+    """omnisa's indices whose true values are known, with those in the column `truth`."""
     more = {"correlations": case.correlations, "method": method, "seed": seed}
     result = omnisa.run(omnisa.Study(model=case.model, outputs=[case.output], **more), jobs=1)
     parts = result.indices.groupby(["kind", "index"], sort=False)
@@ -70,10 +70,12 @@ def salibs(case: Case, seed: int, samples: int) -> pd.DataFrame:
 
 
 def scores(table: pd.DataFrame) -> dict[str, Any]:
-    held = table["truth"].between(table["low"] - TRUTH_KNOWN_TO, table["high"] + TRUTH_KNOWN_TO)
+    covered = table["truth"].between(
+        table["low"] - TRUTH_TOLERANCE, table["high"] + TRUTH_TOLERANCE
+    )
     return {
         "runs": table["runs"].iloc[0],
-        "coverage, %": 100 * held.mean(),
+        "coverage, %": 100 * covered.mean(),
         "width": (table["high"] - table["low"]).mean(),
         "RMS error": np.sqrt(((table["estimate"] - table["truth"]) ** 2).mean()),
     }
@@ -94,15 +96,15 @@ def sobol(seeds: range) -> Rows:
 
 
 def others(seeds: range) -> Rows:
-    rough, g = untuned()["a step, a ramp and a spike"], truths.sobol_g()
+    nonsmooth, g = untuned()["a step, a ramp and a spike"], truths.sobol_g()
     smooth = {"Ishigami": truths.ishigami(), "Sobol's g": g}
     skewed = {"skewed": truths.linear(SLOPES, skewed=True)}
     dependent = {"dependent": truths.linear(SLOPES, CORRELATIONS)}
     studies: list[tuple[dict[str, Any], dict[str, Case]]] = [
-        ({"samples": 1024, "second_order": True}, {"Sobol's g": g, "rough": rough}),
+        ({"samples": 1024, "second_order": True}, {"Sobol's g": g, "rough": nonsmooth}),
         ({"name": "sobol", "samples": 2048}, dependent),
         ({"name": "shapley", "samples": 2048}, smooth | untuned() | dependent),
-        ({"name": "efast"}, smooth | {"rough": rough, "kappa": truths.kappa()}),
+        ({"name": "efast"}, smooth | {"rough": nonsmooth, "kappa": truths.kappa()}),
         ({"name": "morris"}, {"Ishigami": truths.morris_ishigami()}),
         *(({"name": name}, skewed | dependent) for name in ("delta", "pawn", "regional", "prcc")),
         ({"name": "given_data", "samples": 512}, {"Ishigami": smooth["Ishigami"]} | dependent),

@@ -1,1 +1,1 @@
-"""From runs to indices with intervals, verdicts and tables. It runs no model."""
+"""From a study's runs to indices with intervals, verdicts and tables. No model is run here."""

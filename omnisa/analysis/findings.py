@@ -34,7 +34,7 @@ class Finding(IndexEstimates):
 
     @once
     def too_rough(self) -> bool:
-        """Whether the output moves in steps, while the method takes it to be smooth."""
+        """Whether the output is a step function, while the method takes it to be smooth."""
         at_risk = self.method.needs_smoothness and self.estimate
         return bool(at_risk and len(np.unique(self.values)) <= MAX_STEP_VALUES)
 

@@ -10,7 +10,7 @@ from omnisa.util.quiet import no_warnings
 
 
 def imputed(y: Floats) -> Floats:
-    """y, (blocks, rows), with each NaN replaced by the median of its block, or else of all."""
+    """The outputs, (blocks, rows), with each NaN at the median of its block, or else of all."""
     if not (rows := np.isnan(y).any(axis=1)).any():
         return y
     with no_warnings():  # of a block without any value

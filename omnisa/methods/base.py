@@ -161,7 +161,7 @@ class Method(Schema):
         return self
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
-        """The blocks from start to stop, in the unit cube. They never depend on those bounds."""
+        """The blocks from start to stop, in the unit cube. A block is the same in any chunk."""
         raise NotImplementedError
 
     def terms(self, blocks: Blocks) -> Floats:

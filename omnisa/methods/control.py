@@ -39,8 +39,8 @@ class ControlVariateMethod(Method):
         return {k: x for k, x in super().identity().items() if k not in ("estimator", "most_terms")}
 
     def suited_to(self, factors: Factors) -> Method:
-        """The plain estimator, unless the inputs are independent, their ranges whole, and there are
-        replicates to hold out. With an unbounded input the intervals would be too narrow."""
+        """Fall back on the plain estimator without independent inputs, whole ranges and replicates
+        to hold out; and with an unbounded input, where the intervals would be too narrow."""
         unsafe = any(factors.unbounded) or factors.correlations
         if unsafe or self.drop_blocks or self.replicates < FOLDS:
             return self.model_copy(update={"estimator": "plain"})

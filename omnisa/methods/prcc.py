@@ -66,7 +66,7 @@ def _lack_of_fit(labels: Ints, values: Floats, flat: bool) -> tuple[float, float
 
 
 def not_monotone(x: Floats, y: Floats) -> np.ndarray:
-    """By parameter: whether the output rises and falls with it, on average or by turns."""
+    """Whether each parameter's effect has both signs, in the mean or through the spread."""
     ranks = _ranks(_dense_ranks(np.c_[x, y]))
     slopes = np.linalg.lstsq(ranks[:-1].T, ranks[-1])[0]
     residual, least, found = ranks[-1] - slopes @ ranks[:-1], MIN_DEVIATION * ranks[-1].var(), []

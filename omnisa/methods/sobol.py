@@ -104,7 +104,7 @@ class Sobol(control.ControlVariateMethod):
         return indices
 
     def _parts(self, factors: Factors, y: Any) -> ByIndex:
-        """Each block's summand in each partial variance, (blocks, factors). y may be bounds."""
+        """Each block's summand in each partial variance, (blocks, factors). y may be `Bounds`."""
         _, row_b, rows = self._layout(factors)
         a, b, parts = y[:, :1], y[:, row_b : row_b + 1], ByIndex()
         for kind, places in rows.items():
