@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import index, ishigami, study
+from helpers import index, ishigami, model, study
 from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
-from SALib.analyze import fast, morris, pawn, rbd_fast, shapley, sobol
+from SALib.analyze import fast, morris, pawn, rbd_fast, rsa, shapley, sobol
 from SALib.sample import morris as morris_sample
 from SALib.sample import sobol as sobol_sample
 
@@ -139,6 +139,15 @@ def test_a_transform_comes_before_salib():
     assert_quotes_sobol(result, salibs_sobol(y))
 
 
+def test_each_time_of_a_series_is_analysed_alone():
+    relaxing = model({"x": "b - x"}, b=[0, 1]).changed({"x": [0, 1]})
+    outputs, method = {"name": "size", "times": [0.5, 2]}, {"estimator": "salib", "samples": 64}
+    result = omnisa.run({"model": relaxing, "outputs": outputs, "method": method}, jobs=1)
+    for output in ("size_x@0.5", "size_x@2"):
+        problem, _, y = result.to_salib(output)
+        assert_quotes_sobol(result, salibs_sobol(y, problem), output=output)
+
+
 def one_run_at(value, row):
     point = salibs_rows()[row]
     return lambda x1, x2, x3: np.where(
@@ -235,6 +244,7 @@ def test_plain_samples():
     result = run(name="pawn", samples=1000)
     problem, x, y = result.to_salib()
     assert_allclose(index(result, "pawn"), pawn.analyze(problem, x, y)["median"], atol=0.01)
+    assert np.isfinite(rsa.analyze(problem, x, y, bins=5)["x1"]).all()
     given = omnisa.analyze_runs(pd.DataFrame(x, columns=NAMES).assign(y=y), "y").to_salib()
     assert_array_equal(np.c_[given[1], given[2]], np.c_[x, y])
 
