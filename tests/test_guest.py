@@ -2,7 +2,10 @@
 
 import codecs
 import io
+import os
 import re
+import subprocess
+import sys
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -38,6 +41,37 @@ def test_threads_and_the_users_settings_change_no_report(tmp_path):
         omnisa.run(study(), samples=16).plot().savefig(tmp_path / "mine.png")
         assert dict(dict.items(mpl.rcParams)) == before
     assert warnings.filters == filters
+
+
+DRAWING = """
+import sys
+import matplotlib as mpl
+import omnisa, omnisa.cli.app, omnisa.report.terminal
+
+{choice}
+mpl.rcParams["font.size"] = 30
+before = dict(dict.items(mpl.rcParams))  # reading the backend as usual would choose one
+model = omnisa.Model(function=lambda a, b: a * b, parameters=dict.fromkeys("ab", (0, 1)))
+result = omnisa.run(dict(model=model, method=dict(samples=16, second_order=True)), jobs=1)
+assert repr(result) and "seaborn" not in sys.modules
+import omnisa.report.page
+assert "seaborn" in sys.modules
+
+from omnisa.report.figures import index_figures, model_figures, run_figures, style
+(finding,), grid = result._findings, dict.fromkeys("ab", [0, 1])
+style.svg(index_figures.pairs(finding))
+style.svg(run_figures.distribution([finding]))
+style.svg(model_figures.sweep(model, None, omnisa.sweep(model, grid, jobs=1), list(grid)))
+assert dict(dict.items(mpl.rcParams)) == before
+assert not sys.modules["matplotlib.pyplot"].get_fignums()
+"""
+
+
+@pytest.mark.parametrize("choice", ["", "mpl.use('pdf')"])
+def test_seaborn_is_imported_only_to_draw_and_leaves_the_users_backend(choice):
+    environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
+    script = DRAWING.format(choice=choice)
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
 def test_a_workbook_that_states_its_size_as_one_cell(tmp_path):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from omnisa.analysis.comparison import beside
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
-from omnisa.report.figures.style import BLUE, COLOURS, GREY, INK, canvas, framed, short, styled
+from omnisa.report.figures.style import BLUE, COLOURS, GREY, INK, RED, framed, short, styled
 from omnisa.report.text import omnivory
 from omnisa.report.text.names import Names, members
 from omnisa.report.text.words import name_of
@@ -20,7 +20,7 @@ LEAST_LABELLED = 0.085
 """A narrower part of a bar has no room for its number."""
 ROW = 0.46
 """In inches."""
-_DARK = (COLOURS[0], COLOURS[2], COLOURS[5])
+_DARK = (BLUE, style.GREEN, RED)
 
 
 def _stacked(axes: Axes, table: pd.DataFrame, colours: Sequence[str]) -> None:
@@ -88,7 +88,7 @@ def effects_of_omnivory(findings: Sequence[Finding]) -> Figure:
         row = {verb: found.get(k, 0.0) for k, verb in enumerate(verbs) if verb}
         rows[omnivory.affected(names) + (place if several else "")] = row
     table = pd.DataFrame(rows).T.fillna(0)
-    colours = [COLOURS[5], BLUE, GREY, COLOURS[3], *COLOURS[1:3]]
+    colours = [RED, BLUE, GREY, style.PINK, style.ORANGE, style.GREEN]
     return _in_panels("How often omnivory…", [(table, colours)])
 
 
@@ -132,7 +132,7 @@ def widths(findings: Sequence[Finding]) -> Figure:
 @styled
 def beside_reference(finding: Finding, table: pd.DataFrame, span: tuple[float, float]) -> Figure:
     """Rows of comparison.csv, for one index of one model: parameters, or types and levels."""
-    figure = canvas((names := Names(finding)).heading(), 1.8 + 0.22 * len(table))
+    figure = style.canvas((names := Names(finding)).heading(), 1.8 + 0.22 * len(table))
     axes, y = figure.subplots(), np.arange(len(table))
     if "replay" in table:
         axes.hlines(
@@ -149,9 +149,7 @@ def beside_reference(finding: Finding, table: pd.DataFrame, span: tuple[float, f
     axes.hlines(y, table["low"], table["high"], color=BLUE)
     axes.plot(table["estimate"], y, "o", color=BLUE, markersize=5, label="this study")
     if table["reference"].notna().any():
-        axes.plot(
-            table["reference"], y, "D", color=style.COLOURS[5], markersize=4.5, label="reference"
-        )
+        axes.plot(table["reference"], y, "D", color=RED, markersize=4.5, label="reference")
     axes.set_yticks(
         y, [short(names.factor(*pair)) for pair in zip(table["kind"], table["factor"], strict=True)]
     )

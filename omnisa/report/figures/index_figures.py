@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
@@ -133,19 +134,14 @@ def _heat(title: str, table: pd.DataFrame, top: float) -> Figure:
     width = max(style.WIDTH, 1.6 + 0.45 * table.shape[1])
     turned = max(map(len, table.columns)) * style.LETTER * table.shape[1] > width - 1.7
     figure = canvas(title, 1.0 + 0.6 * turned + 0.36 * len(table), width)
-    axes, values = figure.subplots(), table.to_numpy()
-    axes.pcolormesh(values, cmap="Blues", vmin=0, vmax=top, edgecolors="white", linewidth=1)
-    for row, column in np.argwhere(~np.isnan(values)):
-        value = values[row, column]
-        look = {"ha": "center", "va": "center", "color": "white" if value > 0.6 * top else INK}
-        text = f"{value:z.2f}".replace("0.", ".")
-        axes.text(column + 0.5, row + 0.5, text, size=style.SMALL, **look)
+    numbers = table.map(lambda value: f"{value:z.2f}".replace("0.", "."))
+    cells = {"annot": numbers, "fmt": "", "annot_kws": {"size": style.SMALL}, "linewidths": 1}
+    colours = {"cmap": style.BLUES, "vmin": 0, "vmax": top, "cbar": False}
+    axes = sns.heatmap(table, ax=figure.subplots(), **cells, **colours, **style.NO_TICKS)
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if turned else {}
     axes.set_xticks(np.arange(table.shape[1]) + 0.5, table.columns, **slant)
-    axes.set_yticks(np.arange(len(table)) + 0.5, table.index)
-    axes.invert_yaxis()
+    axes.set_yticks(np.arange(len(table)) + 0.5, table.index, rotation=0)
     axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
     return figure
 
 
@@ -243,7 +239,7 @@ def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None
     axes.fill_between(times, low, high, color=GREY, alpha=0.5, linewidth=0, label="90% of runs")
     axes.plot(times, median, color=INK, label="median")
     if observed := series[0].subject.observed.get(series[0].spec.state or ""):
-        look = {"color": style.COLOURS[5], "markersize": 3.5, "linestyle": "none", "marker": "o"}
+        look = {"color": style.RED, "markersize": 3.5, "linestyle": "none", "marker": "o"}
         axes.plot(*np.transpose(observed), label="observed", **look)
     if np.nanmin(low) > 0 and np.nanmax(high) > WIDE_RANGE * np.nanmin(median):
         style.log_axis(axes.yaxis)

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.transforms import Bbox, BboxTransform
 
 from omnisa.models.model import Model
 from omnisa.report.figures import style
 from omnisa.report.figures.style import COLOURS, INK, canvas, short, styled, wrapped
 from omnisa.report.text.names import Terms, capital
+from omnisa.util.arrays import Floats
 
 _PALE = ["#F4D9A8", "#D9D9D9", "#E9C4DA", "#A6A6A6", "#F7F1A9", "#EBB592", "#737373", "#FFFFFF"]
 _DASHES = ("-", "--", ":", "-.")
@@ -123,27 +125,39 @@ def _curves(
         axes.legend(ncols=min(max(KEY_WIDTH // (longest + SWATCH_WIDTH), 1), 4), **_BELOW)
 
 
+def _heatmap(axes: Axes, xs: Floats, ys: Floats, values: Floats, **look: Any) -> None:
+    """Draw values of shape (ys, xs) on an evenly spaced grid, with axes in the grid's units."""
+    first, last, counts = np.array([(xs[0], ys[0]), (xs[-1], ys[-1]), (len(xs), len(ys))])
+    half_cell = (last - first) / (counts - 1) / 2
+    extent = Bbox([first - half_cell, last + half_cell])
+    # Seaborn counts in cells, and takes away the axes' scales and lines.
+    to_units = BboxTransform(Bbox([(0, 0), counts]), extent) + axes.transData
+    mesh = {"transform": to_units, "linecolor": "none", "rasterized": True}
+    sns.heatmap(values, ax=axes, **mesh, **style.NO_TICKS, **look)
+    axes.set(xscale="linear", yscale="linear", xlim=extent.intervalx, ylim=extent.intervaly)
+    axes.spines[["left", "bottom"]].set_visible(True)
+
+
 def _map(axes: Axes, terms: Terms, table: pd.DataFrame, x: str, y: str, output: str) -> None:
     xs, ys = table[x].unique(), table[y].unique()
     labels = _labels(terms, table, output)
-    kinds = sorted(labels.dropna().unique())
-    mesh = {"shading": "nearest", "rasterized": True}
-    if kinds:
+    if kinds := sorted(labels.dropna().unique()):
         colours = (2 * (COLOURS if output == "regime" else _PALE))[: len(kinds)]
         codes = labels.map(dict(zip(kinds, range(len(kinds)), strict=True))).to_numpy(float)
-        scale = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(kinds) - 0.5}
-        axes.pcolormesh(xs, ys, codes.reshape(len(xs), -1).T, **scale, **mesh)
+        scale = {"cmap": colours, "vmin": -0.5, "vmax": len(kinds) - 0.5, "cbar": False}
+        _heatmap(axes, xs, ys, codes.reshape(len(xs), -1).T, **scale)
         columns = 2 if max(map(len, kinds)) < HALF_A_MAP else 1
         axes.legend(handles=_patches(kinds, colours), ncols=columns, **_BELOW)
     if output != "regime" and table[output].notna().any():
         values = table[output].to_numpy().reshape(len(xs), -1).T
         low, high = np.nanquantile(values, [TAIL, 1 - TAIL])
-        image = axes.pcolormesh(xs, ys, values, cmap="viridis", vmin=low, vmax=high, **mesh)
         beyond = "both" if np.nanmin(values) < low or np.nanmax(values) > high else "neither"
-        text = short(terms.on_axis(output), 36)
-        bar = axes.figure.colorbar(image, ax=axes, label=text, extend=beyond)
+        bar = {"label": short(terms.on_axis(output), 36), "extend": beyond}
+        _heatmap(axes, xs, ys, values, cmap="viridis", vmin=low, vmax=high, cbar_kws=bar)
         if low < 0 < high:
-            bar.add_lines(axes.contour(xs, ys, values, [0], colors="#D55E00", linewidths=1.5))
+            colour_bar = axes.collections[-1].colorbar
+            zero = axes.contour(xs, ys, values, [0], colors=style.RED, linewidths=1.5)
+            colour_bar.add_lines(zero)
     axes.set(xlabel=_axis(terms, x), ylabel=_axis(terms, y))
 
 

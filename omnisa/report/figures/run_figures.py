@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from omnisa.analysis.direction import acting, main_effect
@@ -95,6 +98,29 @@ def bin_edges(values: Floats) -> Floats:
     return np.r_[edges[:-1], max(edges[-1], values[-1])]
 
 
+def _histograms(axes: Axes, findings: Sequence[Finding]) -> None:
+    """Draw each finding's values in percent of all its runs, with the same bins for all."""
+    ys = [finding.values[~np.isnan(finding.values)] for finding in findings]
+    values = np.unique(np.concatenate(ys))
+    if len(values) <= FEW_VALUES:
+        # The bars stand at 0, 1, 2..., however far apart their values are.
+        ys, edges = [values.searchsorted(y) for y in ys], np.arange(len(values) + 1) - 0.5
+        look = {"multiple": "dodge", "shrink": 0.7, "alpha": 1, "linewidth": 0}
+        marked = np.arange(len(values))[:: 1 + len(values) // (MOST_TICKS + 2)]
+        axes.set_xticks(marked, [f"{value:.3g}" for value in values[marked]])
+    else:
+        edges = bin_edges(values)
+        # The outline keeps a bin with few runs visible.
+        look = {"element": "step", "alpha": 0.3 / len(ys) if ys[1:] else 1, "linewidth": 1}
+        axes.locator_params(axis="x", nbins=5)
+    # Seaborn is slow on many values, so it gets one for each bin, weighted by the bin's share.
+    counts = np.array([np.histogram(y, edges)[0] for y in ys])
+    weights = (100 * counts / [[finding.values.size] for finding in findings]).ravel()
+    x, model = (grid.ravel() for grid in np.meshgrid(edges[:-1], range(len(ys))))
+    look |= {"hue": model, "palette": COLOURS[: len(ys)], "legend": False}
+    sns.histplot(x=x, weights=weights, bins=list(edges), ax=axes, **look)
+
+
 @styled
 def distribution(findings: Sequence[Finding]) -> Figure:
     """Of one output, in each of the models."""
@@ -102,23 +128,12 @@ def distribution(findings: Sequence[Finding]) -> Figure:
     several = len(findings) > 1
     title = capital(names.output) if several else names.heading()
     figure = framed(title, 1.9, 0.7, 0.55 + (0.15 + 0.22 * len(findings) if several else 0))
-    axes, ys = figure.subplots(), [f.values[~np.isnan(f.values)] for f in findings]
-    values = np.unique(np.concatenate(ys))
-    for k, (finding, y, text) in enumerate(zip(findings, ys, members(findings), strict=True)):
-        weight, look = 100 / finding.values.size, {"color": COLOURS[k], "label": short(text, 46)}
-        if len(values) <= FEW_VALUES:
-            places = np.arange(len(values)) + 0.7 * ((k + 0.5) / len(ys) - 0.5)
-            axes.bar(places, [weight * (y == v).sum() for v in values], 0.7 / len(ys), **look)
-            marked = np.arange(len(values))[:: 1 + len(values) // (MOST_TICKS + 2)]
-            axes.set_xticks(marked, [f"{value:.3g}" for value in values[marked]])
-        else:
-            counts, edges = np.histogram(y, bin_edges(values))
-            axes.stairs(weight * counts, edges, fill=not several, linewidth=1.3, **look)
-            axes.locator_params(axis="x", nbins=5)
+    _histograms(axes := figure.subplots(), findings)
     axes.locator_params(axis="y", nbins=4)
     axes.set(xlabel=short(names.output, 46), ylabel="% of runs")
     if several:
-        style.legend(figure, axes, 1)
+        pairs = zip(COLOURS, members(findings), strict=False)
+        style.legend(figure, axes, 1, [Patch(color=c, label=short(text, 46)) for c, text in pairs])
     return figure
 
 

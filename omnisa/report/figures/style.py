@@ -10,6 +10,8 @@ from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
+import seaborn as sns
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
@@ -18,9 +20,12 @@ from omnisa.util.quiet import no_warnings
 
 P = ParamSpec("P")
 
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F7F7F", "#F0E442"]
-BLUE, ORANGE, GREY, INK = COLOURS[0], COLOURS[1], "#B4BAC0", "#22282E"
+# Seaborn's palette for colour-blind readers, in the order of Okabe and Ito's, which it follows.
+COLOURS = [sns.color_palette("colorblind").as_hex()[k] for k in (0, 1, 2, 4, 9, 3, 7, 8)]
+BLUE, ORANGE, GREEN, PINK, _, RED = COLOURS[:6]
+GREY = "#B4BAC0"
+INK = "#22282E"
+BLUES = sns.color_palette("Blues", as_cmap=True)
 MARKERS = "osD^vP*X"
 WIDTH = 4.6
 """In inches: the text is still legible when the figure is as narrow as a phone."""
@@ -28,6 +33,8 @@ SMALL = 10
 """In points: the least text."""
 LETTER, LINE = 0.083, 0.19
 """In inches: about the room that a label needs for each letter, and for each line."""
+# For sns.heatmap, which would make a renderer only to measure its own tick labels.
+NO_TICKS = {"xticklabels": False, "yticklabels": False}
 _NOT_OF_STYLE = ("backend", "backend_fallback", "interactive", "toolbar")
 _lock = threading.RLock()
 """Matplotlib has one set of settings for all threads."""
@@ -36,12 +43,17 @@ _lock = threading.RLock()
 _STYLE: dict[Any, Any] = {
     key: x for key, x in mpl.rcParamsDefault.items() if key not in _NOT_OF_STYLE
 }
+_STYLE |= sns.axes_style("ticks") | sns.plotting_context("paper")
 _STYLE |= {
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
-    "axes.axisbelow": True,
+    **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 10.5),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize"), SMALL),
+    **dict.fromkeys(("legend.fontsize", "legend.title_fontsize"), SMALL),
+    # Matplotlib ships the first font, so the layout is the same on every machine.
     "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
-    "font.size": 10.5,
-    "axes.titlesize": 10.5,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 6,
+    "patch.force_edgecolor": False,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -50,8 +62,6 @@ _STYLE |= {
     "axes.formatter.limits": (-3, 5),
     "grid.color": "#E6E9EC",
     "legend.frameon": False,
-    "legend.fontsize": 10,
-    "legend.title_fontsize": 10,
     "legend.markerscale": 1.4,
     "legend.handlelength": 1.4,
     "legend.columnspacing": 1.2,
@@ -125,10 +135,10 @@ def wrapped(text: str, limit: int, most: int) -> str:
     return "\n".join([*lines[: most - 1], short(" ".join(lines[most - 1 :]), limit)]).strip()
 
 
-def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
+def legend(figure: Figure, axes: Axes, columns: int = 4, handles: Sequence[Artist] = ()) -> None:
     """Below the plot, where it hides no data."""
-    handles, labels = axes.get_legend_handles_labels()
-    if labels:
+    handles = handles or axes.get_legend_handles_labels()[0]
+    if labels := [handle.get_label() for handle in handles]:
         fitting = int(10.8 * figure.get_figwidth() // (max(map(len, labels)) + 6))
         place = "outside lower center" if figure.get_layout_engine() else "lower center"
         figure.legend(handles, labels, loc=place, ncols=max(min(columns, fitting), 1))

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Mapping
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -76,7 +75,7 @@ def module(finding: Finding) -> Figure:
     shares = shares.reindex(map(str, levels), fill_value=0.0)
     figure = framed(Names(finding).heading(), 0.55 * len(levels), 0.7, 0.75 if rest else 0.55)
     graph, bars = figure.subplots(1, 2, width_ratios=[1.1, 1], gridspec_kw={"wspace": 0.05})
-    _module(graph, Names(finding), colours := mpl.colormaps["Blues"](0.1 + shares["estimate"]))
+    _module(graph, Names(finding), colours := style.BLUES(0.1 + shares["estimate"]))
     rows, (share, low, high) = range(len(levels)), 100 * shares.to_numpy().T
     style.bars(bars, rows, 0, share, 0.45, facecolors=colours, edgecolors=INK, linewidth=0.4)
     bars.hlines(rows, low, high, color=INK, linewidth=1)
