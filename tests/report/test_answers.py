@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import study
+from helpers import model, study
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,6 +15,7 @@ from omnisa.analysis.direction import direction
 from omnisa.report import mathml
 from omnisa.report.figures.run_figures import bin_edges
 from omnisa.report.text.overview import overview
+from omnisa.report.text.paragraph import methods
 from omnisa.report.text.symbols import typeset, with_printed_numbers
 
 
@@ -136,6 +137,27 @@ def test_how_far_a_reference_agrees(order, words, tmp_path):
     ranges, old = dict.fromkeys("abcd", (0, 1)), tmp_path / "old.csv"
     result = omnisa.run(study(lambda a, b, c, d: 4 * a + 3 * b + 2 * c + d, ranges, reference=old))
     assert words in opening(result)[0] and f"is {order:.2f} in" in opening(result)[1]
+
+
+def test_the_methods_name_each_models_solver():
+    result = omnisa.run({"model": model({"x": "a - x"}, a=[1, 2]), "outputs": "size"}, samples=32)
+    (subject,) = result._manifest.subjects
+
+    def paragraph(**solvers):
+        subjects = [
+            subject.model_copy(update={"name": name, "solved_by": solver})
+            for name, solver in solvers.items()
+        ]
+        return methods(result._manifest.model_copy(update={"subjects": subjects}), result._findings)
+
+    said = methods(result._manifest, result._findings)
+    assert f"The equations were integrated {subject.solved_by} (tolerance 1e-08). Each run" in said
+    assert paragraph(a="by X", b="by X").count("The equations were integrated by X") == 1
+    said = paragraph(a="by X", b="by Y", c="by X", plain="")
+    assert "of a and c were integrated by X" in said and "of b were integrated by Y" in said
+    assert "plain" not in said and "adaptively" not in said
+    assert "Each run was integrated adaptively" in paragraph(old="")
+    assert "integrated" not in methods((plain := omnisa.run(study()))._manifest, plain._findings)
 
 
 @given(st.integers(13, 500))

@@ -1,6 +1,6 @@
 """What was done, for the methods section of a paper; and what it cannot rule out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -47,6 +47,31 @@ def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
     return listed(list(outputs)), listed(list(models))
 
 
+def _integration(subjects: Sequence[Subject], findings: Sequence[Finding]) -> Iterator[str]:
+    """Describe the solvers, each with its models unless one served all."""
+    models: dict[str, list[str]] = {}
+    for subject in subjects:
+        if subject.solved_by:
+            how = f"{subject.solved_by} (tolerance {subject.solver.tolerance:g})"
+            models.setdefault(how, []).append(subject.title or subject.name)
+    for how, names in models.items():
+        whose = f" of {listed(names)}" if len(names) < len(subjects) else ""
+        yield f"The equations{whose} were integrated {how}."
+    settled = any(finding.sample.regimes for finding in findings)
+    # An older store does not name its solver.
+    if not models and (settled or any(subject.check.runs for subject in subjects)):
+        yield (
+            "Each run was integrated adaptively (Dormand-Prince, or Rosenbrock where stiff; "
+            f"tolerance {subjects[0].solver.tolerance:g}), in log sizes for populations."
+        )
+    if settled:
+        yield (
+            f"{'Each run' if models else 'It'} was followed until it settled. Equilibria were "
+            "refined by Newton's method and checked for stability; cycles were averaged over "
+            "whole periods."
+        )
+
+
 def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
     """A paragraph to paste into a paper."""
     method, versions = manifest.subjects[0].method, dict(manifest.versions)
@@ -65,18 +90,7 @@ def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
             f"Each limit was moved out by {UNMET_RUNS:g}/runs, and the upper one of a total index "
             "by the largest term of any one base point, for rare large residuals."
         )
-    if any(subject.check.runs for subject in manifest.subjects) or any(
-        f.sample.regimes for f in findings
-    ):
-        said.append(
-            "Each run was integrated adaptively (Dormand-Prince, or Rosenbrock where stiff; "
-            f"tolerance {manifest.subjects[0].solver.tolerance:g}), in log sizes for populations."
-        )
-    if any(finding.sample.regimes for finding in findings):
-        said.append(
-            "It was followed until it settled. Equilibria were refined by Newton's method and "
-            "checked for stability; cycles were averaged over whole periods."
-        )
+    said += _integration(manifest.subjects, findings)
     if any(subject.events for subject in manifest.subjects):
         said.append("Events were located within the steps, to the accuracy of the integration.")
     if agreement := solver_checks.agreement(manifest.subjects):
