@@ -10,11 +10,11 @@ import pandas as pd
 
 from omnisa.analysis.findings import Finding
 from omnisa.parallel.dispatch import Workers
-from omnisa.report import grids, mathml
+from omnisa.report import mathml, tables
 from omnisa.report.figures import index_figures
 from omnisa.report.figures.style import svg
 from omnisa.report.sections import Drawing, sections
-from omnisa.report.text import paragraph, sentences, solver_checks, symbols
+from omnisa.report.text import methods_paragraph, sentences, solver_checks, symbols
 from omnisa.report.text.names import capital
 from omnisa.report.text.overview import overview
 from omnisa.store.manifest import Manifest
@@ -57,9 +57,9 @@ def render(
                 stem += "_"
             files[name] = next(images)
             figures.append((drawing.about, files[name], drawing.wide))
-        tables = [table for table in section.tables if table.rows]
-        if figures or tables:
-            parts.append((section.key, figures, tables, len(section.drawings) - len(figures)))
+        filled = [table for table in section.tables if table.rows]
+        if figures or filled:
+            parts.append((section.key, figures, filled, len(section.drawings) - len(figures)))
     page = _templates.get_template("report.html").render(
         manifest=manifest,
         method=manifest.subjects[0].method,
@@ -70,11 +70,11 @@ def render(
         overview=overview(findings, comparison),
         opening=[figure for key, figures, _, _ in parts if key == "answer" for figure in figures],
         sections=[part for part in parts if part[0] != "answer"],
-        models=[(subject, grids.ranges(subject)) for subject in manifest.subjects],
+        models=[(subject, tables.ranges(subject)) for subject in manifest.subjects],
         agreement=solver_checks.agreement(manifest.subjects),
-        rarity=paragraph.rarity(findings),
+        rarity=methods_paragraph.rarity(findings),
         outdated=solver_checks.outdated(manifest) if manifest.outdated else "",
-        methods=paragraph.methods(manifest, findings),
+        methods=methods_paragraph.methods(manifest, findings),
     )
     return files | {"report.html": page.encode()}
 
@@ -88,5 +88,5 @@ def render_notebook(
         overview=overview(findings, comparison),
         answers=list(sentences.answers(findings, comparison))[:MOST_IN_A_NOTEBOOK],
         figure=svg(index_figures.overview(ranked)) if ranked else None,
-        tables=[*map(grids.ranking, ranked[:1]), grids.summary(findings)],
+        tables=[*map(tables.ranking, ranked[:1]), tables.summary(findings)],
     )

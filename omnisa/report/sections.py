@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from omnisa.analysis.comparison import beside
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.species import species_of
-from omnisa.report import grids
+from omnisa.report import tables
 from omnisa.report.figures import comparison_figures, index_figures, run_figures, web_figures
 from omnisa.report.text import overview, sentences
 from omnisa.report.text.names import Names
@@ -42,7 +42,7 @@ class Section:
     key: str
     """Names its text in the template, and begins its figures' file names."""
     drawings: list[Drawing] = field(default_factory=list)
-    tables: list[grids.Grid] = field(default_factory=list)
+    tables: list[tables.Grid] = field(default_factory=list)
 
 
 def _of(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing:
@@ -80,7 +80,7 @@ def _webs(findings: Sequence[Finding]) -> Section:
     large = [f for f in large if f.estimate or f.output == next(iter(f.subject.outputs))]
     drawings = [_of(f, web_figures.module) for f in modules if len(f.index("level", "share"))]
     drawings += [_of(f, web_figures.web)._replace(wide=True) for f in large]
-    return Section("web", drawings, list(map(grids.losses, firsts)))
+    return Section("web", drawings, list(map(tables.losses, firsts)))
 
 
 def _groups(findings: Sequence[Finding], shown: bool) -> Section:
@@ -91,7 +91,7 @@ def _groups(findings: Sequence[Finding], shown: bool) -> Section:
             draw = functools.partial(comparison_figures.shares, some, [kind])
             section.drawings.append(Drawing(kind, f"Shares by {kind}", draw))
         section.tables.append(
-            grids.groups([f for f in findings if kind in set(f.table["kind"])], kind)
+            tables.groups([f for f in findings if kind in set(f.table["kind"])], kind)
         )
     return section
 
@@ -134,7 +134,7 @@ def _comparisons(findings: Sequence[Finding], table: pd.DataFrame) -> Section:
                 )
                 drawing = _of(finding, comparison_figures.beside_reference, own, _span(everyone))
                 section.drawings.append(drawing._replace(name=f"{drawing.name}-{name}"))
-        section.tables.append(grids.comparison(Names(finding), rows))
+        section.tables.append(tables.comparison(Names(finding), rows))
     section.drawings.sort(key=lambda drawing: drawing.name.endswith("groups"))
     return section
 
@@ -166,7 +166,7 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
     yield _comparisons(findings, comparison)
     yield _webs([finding for finding in shown if species_of(finding.subject)])
     yield Section(
-        "indices", _on_one_scale(index_figures.bars, ranked), list(map(grids.ranking, ranked))
+        "indices", _on_one_scale(index_figures.bars, ranked), list(map(tables.ranking, ranked))
     )
     signed = [f for f in ranked if f.headline != "prcc" and len(f.index("parameter", "prcc"))]
     yield Section("tornado", _on_one_scale(index_figures.bars, signed, "prcc"))
@@ -178,7 +178,7 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
     yield Section("effects", _on_one_scale(index_figures.effects, screened))
     paired = [finding for finding in estimated if len(finding.index("pair", "S2"))]
     yield Section(
-        "pairs", [_of(f, index_figures.pairs) for f in paired], list(map(grids.pairs, paired))
+        "pairs", [_of(f, index_figures.pairs) for f in paired], list(map(tables.pairs, paired))
     )
     yield _over_time(findings)
     # A finding with gaps is followed by the one that stands in for it.
@@ -186,8 +186,8 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
         (f, after) for f, after in itertools.pairwise(steady) if 0 < f.undefined < f.values.size
     ]
     gaps = [_of(finding, run_figures.gaps, after) for finding, after in holed]
-    yield Section("undefined", gaps, [grids.reasons(findings)])
-    yield Section("check", tables=[grids.mismatches(findings)])
-    tables = [grids.regimes(findings), grids.summary(findings)]
-    yield Section("distribution", _distributions(steady), tables)
+    yield Section("undefined", gaps, [tables.reasons(findings)])
+    yield Section("check", tables=[tables.mismatches(findings)])
+    summaries = [tables.regimes(findings), tables.summary(findings)]
+    yield Section("distribution", _distributions(steady), summaries)
     yield Section("convergence", _convergence(estimated))

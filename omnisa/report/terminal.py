@@ -8,7 +8,7 @@ from omnisa.analysis.findings import Finding
 from omnisa.checks.outcome import FAULTS, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
-from omnisa.report import grids
+from omnisa.report import tables
 from omnisa.report.console import plain_console, plain_table
 from omnisa.report.text import sentences
 from omnisa.report.text.names import Names
@@ -31,7 +31,7 @@ def print_findings(title: str, findings: Sequence[Finding], comparison: pd.DataF
         heading = Names(finding, for_readers=False).heading()
         console.print(f"\n{heading}: {finding.verdict}", style="bold")
         if len(finding.ranking):
-            grid = grids.ranking(finding, for_readers=False)
+            grid = tables.ranking(finding, for_readers=False)
             kept = [
                 j for j, name in enumerate(grid.header) if j == 1 or name not in ("rank", "share")
             ]

@@ -14,8 +14,8 @@ import omnisa
 from omnisa.analysis.direction import direction
 from omnisa.report import mathml
 from omnisa.report.figures.run_figures import bin_edges
+from omnisa.report.text.methods_paragraph import methods
 from omnisa.report.text.overview import overview
-from omnisa.report.text.paragraph import methods
 from omnisa.report.text.symbols import typeset, with_printed_numbers
 
 

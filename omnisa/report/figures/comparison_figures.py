@@ -12,8 +12,8 @@ from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, COLOURS, GREY, INK, RED, framed, short, styled
 from omnisa.report.text import omnivory
+from omnisa.report.text.formatting import name_of
 from omnisa.report.text.names import Names, members
-from omnisa.report.text.words import name_of
 
 MOST_PARTS, MOST_ROWS = 6, 12
 LEAST_LABELLED = 0.085

@@ -12,8 +12,8 @@ from matplotlib.transforms import Bbox
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, GREY, INK, ORANGE, canvas, framed, short, styled
+from omnisa.report.text.formatting import name_of
 from omnisa.report.text.names import Names
-from omnisa.report.text.words import name_of
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError
 

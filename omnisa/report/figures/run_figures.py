@@ -15,8 +15,8 @@ from omnisa.analysis.direction import acting, main_effect
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, COLOURS, GREY, canvas, framed, short, styled, wrapped
+from omnisa.report.text.formatting import percent
 from omnisa.report.text.names import Names, capital, members
-from omnisa.report.text.words import percent
 from omnisa.util.arrays import Floats
 
 PANELS, MOST_TICKS, BINS = 3, 5, 50

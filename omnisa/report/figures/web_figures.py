@@ -15,8 +15,8 @@ from omnisa.analysis import species
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, INK, ORANGE, SMALL, canvas, framed, short, styled
+from omnisa.report.text.formatting import name_of, percent
 from omnisa.report.text.names import Names
-from omnisa.report.text.words import name_of, percent
 from omnisa.store.manifest import Subject
 
 Place = tuple[float, float]

@@ -6,8 +6,8 @@ import numpy as np
 
 from omnisa.methods.copula import Correlation
 from omnisa.report.text import solver_checks
+from omnisa.report.text.formatting import NEGLIGIBLE, listed, percent
 from omnisa.report.text.names import Names
-from omnisa.report.text.words import NEGLIGIBLE, listed, percent
 
 MANY_UNDECIDED = 0.02
 

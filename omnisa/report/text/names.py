@@ -7,8 +7,8 @@ from omnisa.analysis.findings import Finding
 from omnisa.models.formula import NAME
 from omnisa.models.parameters import Parameter
 from omnisa.models.states import State
+from omnisa.report.text.formatting import label
 from omnisa.report.text.symbols import typeset
-from omnisa.report.text.words import label
 
 _OUTPUTS = {
     "attractor_permanence": "attractor permanence",

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from omnisa.analysis.findings import Finding
+from omnisa.report.text.formatting import listed, percent
 from omnisa.report.text.names import Names
-from omnisa.report.text.words import listed, percent
 
 UNCHANGED = 1e-6
 """A κ or a ratio this near to its neutral value is that value, but for the solver's errors."""

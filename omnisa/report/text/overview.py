@@ -10,9 +10,9 @@ from omnisa.analysis.comparison import beside
 from omnisa.analysis.direction import direction, main_effect
 from omnisa.analysis.findings import Finding
 from omnisa.report.text import omnivory
+from omnisa.report.text.formatting import listed, name_of, percent
 from omnisa.report.text.names import Names, members
 from omnisa.report.text.sentences import LEADERS, in_prose
-from omnisa.report.text.words import listed, name_of, percent
 
 MOST_GROUPS, MOST_PAIRS = 3, 4
 LEAST_SHIFT = 0.05

@@ -12,8 +12,8 @@ from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
 from omnisa.report.text import omnivory
 from omnisa.report.text.cautions import cautions
+from omnisa.report.text.formatting import NEGLIGIBLE, label, listed, name_of, number, percent
 from omnisa.report.text.names import Names, capital
-from omnisa.report.text.words import NEGLIGIBLE, label, listed, name_of, number, percent
 from omnisa.util.failures import FAULTS, has_code
 
 LEADERS = 3

@@ -7,8 +7,8 @@ import numpy as np
 from omnisa.analysis.findings import Finding
 from omnisa.methods.control import UNMET_RUNS
 from omnisa.report.text import solver_checks
+from omnisa.report.text.formatting import listed
 from omnisa.report.text.names import Names
-from omnisa.report.text.words import listed
 from omnisa.store.manifest import Manifest, Subject
 
 

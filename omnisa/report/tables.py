@@ -11,8 +11,8 @@ from omnisa.analysis import species, tables
 from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
 from omnisa.models.distributions import Distribution
+from omnisa.report.text.formatting import label, name_of, percent
 from omnisa.report.text.names import Names, Terms
-from omnisa.report.text.words import label, name_of, percent
 from omnisa.store.manifest import Subject
 
 MOST_MISMATCHES = 50
