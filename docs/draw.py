@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
+FILE_BLOCK = r"(?ms)^```\w+ file=(\S+)\n(.*?)^```"  # a code block that stands for a file
 
 with tempfile.TemporaryDirectory() as scratch:
 
@@ -17,15 +18,13 @@ with tempfile.TemporaryDirectory() as scratch:
         subprocess.run([sys.executable, "-m", *words], cwd=scratch, check=True)
         return Path(scratch, words[-1])
 
+    def save_files(page: str) -> None:
+        for name, text in re.findall(FILE_BLOCK, (DOCS / page).read_text("utf-8")):
+            Path(scratch, name).write_text(text, "utf-8")
+
     for line in re.findall(r"(?m)^\$ (.*)", (DOCS / "models.md").read_text("utf-8")):
         (figure,) = (folder := omnisa(line)).glob("*.svg")
         shutil.copy(figure, DOCS / "figures" / f"{folder.name}.svg")
-    files = r"(?ms)^```\w+ file=(\S+)\n(.*?)^```"
-
-    def save_files(page: str) -> None:
-        for name, text in re.findall(files, (DOCS / page).read_text("utf-8")):
-            Path(scratch, name).write_text(text, "utf-8")
-
     save_files("webs.md")
     lake = omnisa("omnisa run lake.toml --out lake") / "figures/web-the_lake-shannon.svg"
     shutil.copy(lake, DOCS / "figures/lake.svg")

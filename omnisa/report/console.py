@@ -9,9 +9,8 @@ from rich.table import Table
 
 def plain_console() -> Console:
     """Users' text is not markup. In a pipe, lines are not wrapped."""
-    return Console(
-        markup=False, highlight=False, emoji=False, width=None if Console().is_terminal else 200
-    )
+    width = None if Console().is_terminal else 200
+    return Console(markup=False, highlight=False, emoji=False, width=width)
 
 
 def plain_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:

@@ -10,14 +10,13 @@ from markupsafe import Markup
 from omnisa.models.formula import TOKEN, TYPOGRAPHY
 from omnisa.report.text.symbols import split
 
-LONGEST = 400
-"""In characters. Browsers break no lines in MathML, so a longer formula stays text."""
+MAX_LENGTH = 400  # characters; browsers break no lines in MathML, so a longer formula stays text
 _WORDS = {"^": "**"} | {word: word for word in ("if", "else", "and", "or", "not")}
 _SIGNS = {ast.Add: "+", ast.Sub: "−", ast.UAdd: "+", ast.USub: "−", ast.Mod: "mod", ast.Not: "¬"}
 _SIGNS |= {ast.Lt: "<", ast.LtE: "≤", ast.Gt: ">", ast.GtE: "≥", ast.Eq: "=", ast.NotEq: "≠"}
 _SIGNS |= {ast.And: "∧", ast.Or: "∨"}
-CHOICE, LOGIC, COMPARISON, SUM, PRODUCT, FRACTION, POWER, ATOM = range(8)
-"""How tightly each kind of expression binds."""
+_THIN = Markup('<mspace width="0.17em"></mspace>')
+CHOICE, LOGIC, COMPARISON, SUM, PRODUCT, FRACTION, POWER, ATOM = range(8)  # rising precedence
 
 
 def _tag(name: str, *parts: str) -> Markup:
@@ -43,10 +42,7 @@ def _symbol(name: str) -> Markup:
     return _tag("msub", _tag("mi", letter), subscript) if below else _tag("mi", letter)
 
 
-_THIN = Markup('<mspace width="0.17em"></mspace>')
-
-
-class _Writer:
+class _Typesetter:
     def __init__(self, text: str) -> None:
         """Python reads the structure. Names and numbers go by their places, so any will do."""
         self.tokens = TOKEN.findall(text.translate(TYPOGRAPHY))
@@ -56,16 +52,15 @@ class _Writer:
         )
         self.tree = ast.parse(" ".join(plain), mode="eval").body
 
-    def within(self, node: ast.expr, binding: int) -> Markup:
+    def within(self, node: ast.expr, precedence: int) -> Markup:
         written, own = self.write(node)
-        return written if own >= binding else _bracketed(written)
+        return written if own >= precedence else _bracketed(written)
 
     def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> tuple[Markup, int]:
         match op:
             case ast.Div():
-                return _tag(
-                    "mfrac", self.within(left, CHOICE), self.within(right, CHOICE)
-                ), FRACTION
+                above, below = self.within(left, CHOICE), self.within(right, CHOICE)
+                return _tag("mfrac", above, below), FRACTION
             case ast.Pow():
                 return _tag("msup", self.within(left, ATOM), self.within(right, CHOICE)), POWER
             case ast.Mult():
@@ -73,17 +68,16 @@ class _Writer:
                 times = _tag("mo", "·") if second.striptags()[0] in "0123456789.−" else _THIN
                 return _row(self.within(left, PRODUCT), times, second), PRODUCT
             case ast.Mod():
-                return _bracketed(
-                    self.within(left, PRODUCT), _sign(op), self.within(right, POWER)
-                ), ATOM
+                first, second = self.within(left, PRODUCT), self.within(right, POWER)
+                return _bracketed(first, _sign(op), second), ATOM
         second = self.within(right, FRACTION if isinstance(right, ast.UnaryOp) else PRODUCT)
         return _row(self.within(left, SUM), _sign(op), second), SUM
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Markup:
         inside = _tag("mo", ",").join(self.within(one, CHOICE) for one in arguments)
-        return (
-            _tag("msqrt", inside) if name == "sqrt" else _row(_tag("mi", name), _bracketed(inside))
-        )
+        if name == "sqrt":
+            return _tag("msqrt", inside)
+        return _row(_tag("mi", name), _bracketed(inside))
 
     def write(self, node: ast.expr) -> tuple[Markup, int]:
         match node:
@@ -93,8 +87,8 @@ class _Writer:
             case ast.BinOp(left, op, right):
                 return self._arithmetic(left, op, right)
             case ast.UnaryOp(op, operand):
-                binding = LOGIC if isinstance(op, ast.Not) else PRODUCT
-                return _row(_sign(op), self.within(operand, PRODUCT)), binding
+                precedence = LOGIC if isinstance(op, ast.Not) else PRODUCT
+                return _row(_sign(op), self.within(operand, PRODUCT)), precedence
             case ast.Call(ast.Name(place), arguments):
                 return self._call(self.tokens[int(place[1:])], arguments), ATOM
             case ast.Compare(left, ops, others):
@@ -111,11 +105,11 @@ class _Writer:
 
 def equation(name: str, formula: str, is_rate: bool = False) -> Markup | None:
     """None if the text is no formula, or too long."""
-    if len(formula) > LONGEST:
+    if len(formula) > MAX_LENGTH:
         return None
     try:
-        writer = _Writer(formula)
-        right = writer.within(writer.tree, CHOICE)
+        typesetter = _Typesetter(formula)
+        right = typesetter.within(typesetter.tree, CHOICE)
     except (SyntaxError, KeyError, RecursionError):
         return None
     left, d = _symbol(name), _tag("mtext", "d")

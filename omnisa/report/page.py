@@ -19,18 +19,14 @@ from omnisa.report.text.names import capital
 from omnisa.report.text.overview import overview
 from omnisa.store.manifest import Manifest
 
-MOST_FIGURES = 12
-"""Of one kind. The tables always hold every output."""
-MOST_IN_A_NOTEBOOK = 6
-LONGEST_NAME = 90
-"""Of a file. Windows allows 260 characters for the whole path."""
+MOST_FIGURES = 12  # in one section; the tables always hold every output
+MAX_NOTEBOOK_ANSWERS = 6
+MAX_FILE_NAME = 90  # characters; Windows allows 260 for the whole path
 
 _templates = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
 )
-_templates.filters["embedded"] = lambda svg: (
-    f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-)
+_templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
 _templates.filters["printed"] = symbols.with_printed_numbers
 _templates.globals |= {"equation": mathml.equation, "capital": capital, "typeset": symbols.typeset}
 
@@ -52,7 +48,7 @@ def render(
         figures = []
         for drawing in section.drawings[:MOST_FIGURES]:
             stem = re.sub(r"[^a-z0-9_-]+", "_", f"{section.key}-{drawing.name}".lower())
-            stem = stem[:LONGEST_NAME]
+            stem = stem[:MAX_FILE_NAME]
             while (name := f"figures/{stem}.svg") in files:
                 stem += "_"
             files[name] = next(images)
@@ -86,7 +82,7 @@ def render_notebook(
     return _templates.get_template("notebook.html").render(
         manifest=manifest,
         overview=overview(findings, comparison),
-        answers=list(sentences.answers(findings, comparison))[:MOST_IN_A_NOTEBOOK],
+        answers=list(sentences.answers(findings, comparison))[:MAX_NOTEBOOK_ANSWERS],
         figure=svg(index_figures.overview(ranked)) if ranked else None,
         tables=[*map(tables.ranking, ranked[:1]), tables.summary(findings)],
     )

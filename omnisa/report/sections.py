@@ -14,35 +14,25 @@ from omnisa.analysis.findings import Finding
 from omnisa.analysis.species import species_of
 from omnisa.report import tables
 from omnisa.report.figures import comparison_figures, index_figures, run_figures, web_figures
+from omnisa.report.tables import TextTable
 from omnisa.report.text import overview, sentences
 from omnisa.report.text.names import Names
 
-MOST_ONE_BY_ONE = 2
-"""With more outputs, one figure shows how they all converge."""
-_LIMITS = [
-    "low",
-    "high",
-    "reference",
-    "replay_low",
-    "replay_high",
-    "uncentred_low",
-    "uncentred_high",
-]
+MAX_CONVERGENCE_FIGURES = 2  # with more outputs, one figure shows how they all converge
 
 
 class Drawing(NamedTuple):
     name: str
-    about: str
+    about: str  # the alternative text of its image
     draw: Callable[[], Figure]
     wide: bool = False
 
 
 @dataclass
 class Section:
-    key: str
-    """Names its text in the template, and begins its figures' file names."""
+    key: str  # names its text in the template, and begins its figures' file names
     drawings: list[Drawing] = field(default_factory=list)
-    tables: list[tables.Grid] = field(default_factory=list)
+    tables: list[TextTable] = field(default_factory=list)
 
 
 def _of(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing:
@@ -58,7 +48,7 @@ def _on_one_scale(
 
 def _opening(findings: Sequence[Finding], comparison: pd.DataFrame) -> Section:
     """The figure beside the overview."""
-    if any(len(beside(finding, comparison)) > sentences.LEADERS for finding in findings):
+    if any(len(beside(finding, comparison)) > sentences.MAX_LEADERS for finding in findings):
         draw = functools.partial(comparison_figures.ranks, findings, comparison)
         return Section("answer", [Drawing("ranks", "Ranks here and in the reference", draw)])
     if ratios := overview.on_omnivory(findings):
@@ -90,9 +80,8 @@ def _groups(findings: Sequence[Finding], shown: bool) -> Section:
         if (some := [f for f in findings if len(f.index(kind, "share"))]) and not shown:
             draw = functools.partial(comparison_figures.shares, some, [kind])
             section.drawings.append(Drawing(kind, f"Shares by {kind}", draw))
-        section.tables.append(
-            tables.groups([f for f in findings if kind in set(f.table["kind"])], kind)
-        )
+        grouped = [f for f in findings if kind in set(f.table["kind"])]
+        section.tables.append(tables.groups(grouped, kind))
     return section
 
 
@@ -106,8 +95,8 @@ def _over_time(findings: Sequence[Finding]) -> Section:
     return section
 
 
-def _span(table: pd.DataFrame) -> tuple[float, float]:
-    limits = table.filter(_LIMITS)
+def _common_limits(table: pd.DataFrame) -> tuple[float, float]:
+    limits = table.filter(regex="^(reference|(replay_|uncentred_)?(low|high))$")
     low, high = min(limits.min(axis=None), 0), limits.max(axis=None)
     return low - 0.03 * (high - low), high + 0.03 * (high - low)
 
@@ -127,12 +116,10 @@ def _comparisons(findings: Sequence[Finding], table: pd.DataFrame) -> Section:
         }
         for name, everyone in parts.items():
             if len(own := everyone[everyone.index.isin(rows.index)]):
-                own = (
-                    own.nlargest(index_figures.MOST_BARS, "estimate")
-                    if name == "parameters"
-                    else own
-                )
-                drawing = _of(finding, comparison_figures.beside_reference, own, _span(everyone))
+                if name == "parameters":
+                    own = own.nlargest(index_figures.MAX_BARS, "estimate")
+                limits = _common_limits(everyone)
+                drawing = _of(finding, comparison_figures.beside_reference, own, limits)
                 section.drawings.append(drawing._replace(name=f"{drawing.name}-{name}"))
         section.tables.append(tables.comparison(Names(finding), rows))
     section.drawings.sort(key=lambda drawing: drawing.name.endswith("groups"))
@@ -151,7 +138,7 @@ def _distributions(findings: Sequence[Finding]) -> list[Drawing]:
 
 
 def _convergence(findings: Sequence[Finding]) -> list[Drawing]:
-    if len(growing := [f for f in findings if len(f.history) > 1]) <= MOST_ONE_BY_ONE:
+    if len(growing := [f for f in findings if len(f.history) > 1]) <= MAX_CONVERGENCE_FIGURES:
         return [_of(finding, index_figures.convergence) for finding in growing]
     draw = functools.partial(comparison_figures.widths, growing)
     return [Drawing("widths", "The widest interval", draw)]
@@ -165,9 +152,8 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
     yield (opening := _opening(shown, comparison))
     yield _comparisons(findings, comparison)
     yield _webs([finding for finding in shown if species_of(finding.subject)])
-    yield Section(
-        "indices", _on_one_scale(index_figures.bars, ranked), list(map(tables.ranking, ranked))
-    )
+    rankings = list(map(tables.ranking, ranked))
+    yield Section("indices", _on_one_scale(index_figures.bars, ranked), rankings)
     signed = [f for f in ranked if f.headline != "prcc" and len(f.index("parameter", "prcc"))]
     yield Section("tornado", _on_one_scale(index_figures.bars, signed, "prcc"))
     yield Section("direction", _on_one_scale(run_figures.main_effects, ranked))
@@ -177,16 +163,15 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
     screened = [finding for finding in estimated if finding.headline == "mu_star"]
     yield Section("effects", _on_one_scale(index_figures.effects, screened))
     paired = [finding for finding in estimated if len(finding.index("pair", "S2"))]
-    yield Section(
-        "pairs", [_of(f, index_figures.pairs) for f in paired], list(map(tables.pairs, paired))
-    )
+    heatmaps = [_of(finding, index_figures.pairs) for finding in paired]
+    yield Section("pairs", heatmaps, list(map(tables.pairs, paired)))
     yield _over_time(findings)
-    # A finding with gaps is followed by the one that stands in for it.
-    holed = [
-        (f, after) for f, after in itertools.pairwise(steady) if 0 < f.undefined < f.values.size
+    scatter_plots = [
+        _of(finding, run_figures.missing_values, indicator)
+        for finding, indicator in itertools.pairwise(steady)  # `find` gives them in this order
+        if 0 < finding.undefined < finding.values.size
     ]
-    gaps = [_of(finding, run_figures.gaps, after) for finding, after in holed]
-    yield Section("undefined", gaps, [tables.reasons(findings)])
+    yield Section("undefined", scatter_plots, [tables.reasons(findings)])
     yield Section("check", tables=[tables.mismatches(findings)])
     summaries = [tables.regimes(findings), tables.summary(findings)]
     yield Section("distribution", _distributions(steady), summaries)

@@ -1,7 +1,6 @@
 """The report's tables, as text ready for a template."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,31 +11,28 @@ from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
 from omnisa.models.distributions import Distribution
 from omnisa.report.text.formatting import label, name_of, percent
-from omnisa.report.text.names import Names, Terms
+from omnisa.report.text.names import ModelNames, Names
 from omnisa.store.manifest import Subject
 
-MOST_MISMATCHES = 50
-MOST_LOSSES = 15
-"""Of one model. The CSV files hold them all."""
-MOST_DIRECTIONS = 10
-MOST_PAIRS = 50
+MAX_MISMATCHES = 50  # of one model; the CSV files hold them all
+MAX_LOSSES = 15  # species of one model
+MAX_DIRECTIONS = 10  # leading factors whose direction is stated
+MAX_PAIRS = 50
 
 
 class Cell(NamedTuple):
     text: str
-    order: float | None = None
-    """What a number sorts by; None for text."""
-    note: str = ""
+    order: float | None = None  # what a number sorts by; None for text
+    note: str = ""  # in small print, such as an interval
 
 
-@dataclass(frozen=True)
-class Grid:
+class TextTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[Cell]]
 
 
-def _grid(title: str, rows: Iterable[dict[str, Any]]) -> Grid:
+def _table(title: str, rows: Iterable[dict[str, Any]]) -> TextTable:
     """A table of the columns that hold anything."""
     cells = [{key: _cell(value) for key, value in row.items()} for row in rows]
     header = list(dict.fromkeys(key for row in cells for key in row))
@@ -45,7 +41,7 @@ def _grid(title: str, rows: Iterable[dict[str, Any]]) -> Grid:
         if key in header and len({row[key] for row in cells}) == 1:
             header.remove(key)
             title += f", {cells[0][key].text}"
-    return Grid(title, header, [[row.get(key, Cell("")) for key in header] for row in cells])
+    return TextTable(title, header, [[row.get(key, Cell("")) for key in header] for row in cells])
 
 
 def _cell(value: Any) -> Cell:
@@ -70,94 +66,85 @@ def _indices(row: pd.Series) -> dict[str, Cell]:
     return {name_of(n): interval(n, row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in names}
 
 
-def _factor(terms: Terms, kind: str, name: str) -> str:
-    return terms.beside_meaning(name) if kind == "parameter" else label(kind, name)
-
-
-def ranking(finding: Finding, for_readers: bool = True) -> Grid:
+def ranking(finding: Finding, for_readers: bool = True) -> TextTable:
     names, kind, rows = Names(finding, for_readers), finding.finest, []
     wide = tables.wide(finding, kind)
     for name, row in finding.ranking.iterrows():
         settled = row["rank_low"] == row["rank_high"]
         ranks = "" if settled else f"{row['rank_low']} to {row['rank_high']}"
+        factor = names.beside_meaning(name) if kind == "parameter" else label(kind, name)
         cells: dict[str, Any] = {
             "rank": Cell(str(row["rank"]), row["rank"], ranks),
-            kind: _factor(names, kind, name) + ("" if row["detectable"] else " °"),
+            kind: factor + ("" if row["detectable"] else " °"),
             **_indices(wide.loc[name]),
         }
-        if for_readers and row["detectable"] and row["rank"] <= MOST_DIRECTIONS:
-            member = acting(finding, name)
-            cells["a higher value"] = member and (way := direction(finding, member)) and f"{way} it"
+        if for_readers and row["detectable"] and row["rank"] <= MAX_DIRECTIONS:
+            trend = (member := acting(finding, name)) and direction(finding, member)
+            cells["a higher value"] = trend and f"{trend} it"
         if kind == "parameter":
             parameter = finding.subject.varied[name]
             tags = {"type": parameter.type, "level": parameter.level}
-            cells |= (
-                {"meaning": names.meaning(name)} if for_readers and parameter.description else tags
-            )
+            described = for_readers and parameter.description
+            cells |= {"meaning": names.meaning(name)} if described else tags
         rows.append(cells)
-    return _grid(names.heading(), rows)
+    return _table(names.heading(), rows)
 
 
 def _whose(finding: Finding) -> dict[str, str]:
     return {"model": Names(finding).model, "output": Names(finding).output}
 
 
-def groups(findings: Sequence[Finding], kind: str) -> Grid:
+def groups(findings: Sequence[Finding], kind: str) -> TextTable:
     rows = (
         {**_whose(f), kind: group, **_indices(row)}
         for f in findings
         for group, row in tables.wide(f, kind).iterrows()
     )
-    return _grid(f"By {kind}", rows)
+    return _table(f"By {kind}", rows)
 
 
-def losses(finding: Finding) -> Grid:
-    subject, lost = finding.subject, species.most_often_lost(finding).head(MOST_LOSSES)
+def losses(finding: Finding) -> TextTable:
+    subject, lost = finding.subject, species.most_often_lost(finding).head(MAX_LOSSES)
     rows = (
         {
             "species": subject.states[name].label or name,
             "level": subject.states[name].level,
-            "lost in": interval(
-                "share", 1 - row.survival, 1 - row.survival_high, 1 - row.survival_low
-            ),
+            "lost in": interval("share", *(1 - row[["survival", "survival_high", "survival_low"]])),
             "not known in": interval("share", row.survival_unknown or np.nan),
         }
         for name, row in lost.iterrows()
     )
-    return _grid(f"Who is most often lost in {Names(finding).model}", rows)
+    return _table(f"Who is most often lost in {Names(finding).model}", rows)
 
 
-def pairs(finding: Finding) -> Grid:
-    s2 = finding.index("pair", "S2").nlargest(MOST_PAIRS, "estimate")
+def pairs(finding: Finding) -> TextTable:
+    s2 = finding.index("pair", "S2").nlargest(MAX_PAIRS, "estimate")
     names = Names(finding)
-    rows = (
-        {"pair": names.factor("pair", pair), "S2": interval("S2", *row)}
-        for pair, row in s2.iterrows()
-    )
-    return _grid(f"The largest S2: {names.heading()}", rows)
+    rows = ({"pair": names.factor("pair", k), "S2": interval("S2", *x)} for k, x in s2.iterrows())
+    return _table(f"The largest S2: {names.heading()}", rows)
 
 
-def summary(findings: Sequence[Finding]) -> Grid:
+def summary(findings: Sequence[Finding]) -> TextTable:
     columns = ["runs", "mean", "sd", "q05", "median", "q95", "undefined", "verdict"]
     table = tables.summary(findings).filter(columns).rename(columns={"q05": "5%", "q95": "95%"})
     rows = zip(findings, table.to_dict("records"), strict=True)
-    return _grid("Outputs", (_whose(finding) | row for finding, row in rows))
+    return _table("Outputs", (_whose(finding) | row for finding, row in rows))
 
 
 def _share(count: int, total: int) -> Cell:
     return Cell(f"{count:,}", count, percent(count / total) if count else "")
 
 
-def regimes(findings: Sequence[Finding]) -> Grid:
+def regimes(findings: Sequence[Finding]) -> TextTable:
     counts = {Names(f).model: f.sample.regimes for f in findings if f.sample.regimes}
     rows = (
         {"model": name} | {regime: _share(n, sum(found.values())) for regime, n in found.items()}
         for name, found in counts.items()
     )
-    return _grid("Regimes", rows)
+    return _table("Regimes", rows)
 
 
-def reasons(findings: Sequence[Finding]) -> Grid:
+def reasons(findings: Sequence[Finding]) -> TextTable:
     rows = (
         {
             **_whose(f),
@@ -168,10 +155,10 @@ def reasons(findings: Sequence[Finding]) -> Grid:
         for f in findings
         for reason, n in f.counts.items()
     )
-    return _grid("Reasons", rows)
+    return _table("Reasons", rows)
 
 
-def mismatches(findings: Sequence[Finding]) -> Grid:
+def mismatches(findings: Sequence[Finding]) -> TextTable:
     rows = (
         {
             "model": names.model,
@@ -183,49 +170,46 @@ def mismatches(findings: Sequence[Finding]) -> Grid:
             "cause": "rounding" if one.hangs_on_rounding else "the solver",
         }
         for names in {f.subject.name: Names(f) for f in findings}.values()
-        for one in names.finding.subject.check.mismatches[:MOST_MISMATCHES]
+        for one in names.finding.subject.check.mismatches[:MAX_MISMATCHES]
     )
-    return _grid("Runs that differ", rows)
+    return _table("Runs that differ", rows)
 
 
-def comparison(names: Names, table: pd.DataFrame) -> Grid:
+def comparison(names: Names, table: pd.DataFrame) -> TextTable:
     rows = []
     for row in table.to_dict("records"):
         index = row["index"]
         cells: dict[str, Any] = {
             "factor": names.factor(row["kind"], row["factor"]),
             "index": name_of(index),
+            "reference": interval(index, row["reference"]),
         }
-        cells |= {"reference": interval(index, row["reference"])}
         if "replay" in row:
             cells["replay"] = interval(index, row["replay"], row["replay_low"], row["replay_high"])
             cells["its bootstrap error"] = interval(index, row["replay_bootstrap_se"])
-        rows.append(
-            cells | {"this study": interval(index, row["estimate"], row["low"], row["high"])}
-        )
-    return _grid(names.heading(), rows)
+        cells["this study"] = interval(index, row["estimate"], row["low"], row["high"])
+        rows.append(cells)
+    return _table(names.heading(), rows)
 
 
 def _range(distribution: Distribution | None, observed: bool) -> dict[str, Any]:
     assert distribution
     if observed:
         return dict(zip(("lowest", "highest"), distribution.extent(), strict=True))
-    return {
-        "distribution": str(distribution),
-        "median": float(distribution.quantile(np.array(0.5))),
-    }
+    median = float(distribution.quantile(np.array(0.5)))
+    return {"distribution": str(distribution), "median": median}
 
 
-def ranges(subject: Subject) -> Grid:
-    terms = Terms(subject.states, subject.varied)
+def ranges(subject: Subject) -> TextTable:
+    names = ModelNames(subject.states, subject.varied)
     rows = (
         {
-            "parameter": terms.beside_meaning(name),
+            "parameter": names.beside_meaning(name),
             **_range(given.range, subject.given),
             "type": given.type,
             "level": given.level,
-            "meaning": terms.meaning(name),
+            "meaning": names.meaning(name),
         }
         for name, given in subject.varied.items()
     )
-    return _grid("Ranges", rows)
+    return _table("Ranges", rows)

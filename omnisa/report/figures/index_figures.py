@@ -17,10 +17,10 @@ from omnisa.report.text.names import Names
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError
 
-MOST_BARS, MOST_DESCRIBED_BARS = 20, 8
-BESIDE = {"ST": "S1", "delta": "S1", "S1_full": "ST_independent"}
-WIDE_RANGE = 1000
-"""Sizes that span more than this factor get a log axis."""
+MAX_BARS = 20
+MAX_DESCRIBED_BARS = 8  # a bar with a description above it takes more room
+SECOND_INDEX = {"ST": "S1", "delta": "S1", "S1_full": "ST_independent"}  # drawn beside the first
+MAX_LINEAR_RANGE = 1000  # sizes that span a larger factor get a log axis
 
 
 def _is_described(finding: Finding) -> bool:
@@ -34,7 +34,7 @@ def _shown(finding: Finding, index: str) -> pd.DataFrame:
     if index != finding.headline:
         ranking = finding.index(finding.finest, index).sort_values("estimate", key=abs)[::-1]
         ranking = ranking.assign(detectable=ranking["low"] * ranking["high"] > 0)
-    return ranking.head(MOST_DESCRIBED_BARS if _is_described(finding) else MOST_BARS)
+    return ranking.head(MAX_DESCRIBED_BARS if _is_described(finding) else MAX_BARS)
 
 
 def _labels(finding: Finding, ranking: pd.DataFrame, index: str) -> list[str]:
@@ -53,8 +53,8 @@ def _bars(finding: Finding, axes: Axes, index: str) -> None:
     """For PRCC this is the tornado plot, with each bar to the side of its sign."""
     ranking, described = _shown(finding, index), _is_described(finding)
     series = [(name_of(index), ranking, BLUE)]
-    if len(second := finding.index(finding.finest, BESIDE.get(index, ""))):
-        series.append((name_of(BESIDE[index]), second.reindex(ranking.index), ORANGE))
+    if len(second := finding.index(finding.finest, SECOND_INDEX.get(index, ""))):
+        series.append((name_of(SECOND_INDEX[index]), second.reindex(ranking.index), ORANGE))
     rows, height = np.arange(len(ranking)), (0.44 if described else 0.76) / len(series)
     for k, (name, table, colour) in enumerate(series):
         y, x = rows + (k - (len(series) - 1) / 2) * height, table["estimate"].to_numpy()
@@ -64,9 +64,7 @@ def _bars(finding: Finding, axes: Axes, index: str) -> None:
                 style.bars(axes, y[some], 0, x[some], height, color=shade, label=text)
         axes.hlines(y, table["low"], table["high"], color=INK, linewidth=1)
     if finding.noise_floor > 0 and index == finding.headline:
-        axes.axvline(
-            finding.noise_floor, color=INK, linestyle=":", linewidth=1, label="noise floor"
-        )
+        axes.axvline(finding.noise_floor, label="noise floor", **style.THRESHOLD)
     if index == "prcc":
         axes.set_xlim(-1.03, 1.03)
     labels = _labels(finding, ranking, index)
@@ -90,9 +88,10 @@ def _height(finding: Finding) -> float:
     return 0.1 + rows * (0.42 if _is_described(finding) else 0.23)
 
 
-def _span(findings: Sequence[Finding], index: str) -> tuple[float, float]:
+def _common_limits(findings: Sequence[Finding], index: str) -> tuple[float, float]:
     """One scale for all. It reaches from 0 or below."""
-    tables = [f.index(f.finest, name) for f in findings for name in (index, BESIDE.get(index, ""))]
+    indices = index, SECOND_INDEX.get(index, "")
+    tables = [finding.index(finding.finest, name) for finding in findings for name in indices]
     values = np.concatenate([table.to_numpy().ravel() for table in tables])
     low, high = (extreme(values[np.isfinite(values)], initial=0) for extreme in (np.min, np.max))
     return low - 0.01 * (high - low), high + 0.04 * (high - low) or 1.0
@@ -102,16 +101,15 @@ def _span(findings: Sequence[Finding], index: str) -> tuple[float, float]:
 def bars(finding: Finding, peers: Sequence[Finding] = (), index: str = "") -> Figure:
     index = index or finding.headline
     longest = max(map(len, _labels(finding, _shown(finding, index), index)))
-    left = 0.2 if _is_described(finding) else min(0.25 + style.LETTER * longest, 3.0)
-    figure = framed(Names(finding).heading(), _height(finding), left, 0.9)
+    left = 0.2 if _is_described(finding) else min(0.25 + style.LETTER_WIDTH * longest, 3.0)
+    figure = framed(Names(finding).heading(), _height(finding), left=left, below=0.9)
     _bars(finding, axes := figure.subplots(), index)
     if index != "prcc":
         # An effect in the output's units can be compared only within one output.
         alike = [f for f in peers if index != "mu_star" or f.output == finding.output]
-        axes.set_xlim(
-            _span([finding, *(f for f in alike if f.headline == finding.headline)], index)
-        )
-    style.legend(figure, axes)
+        alike = [f for f in alike if f.headline == finding.headline]
+        axes.set_xlim(_common_limits([finding, *alike], index))
+    style.legend(axes)
     return figure
 
 
@@ -129,13 +127,13 @@ def overview(findings: Sequence[Finding]) -> Figure:
     return figure
 
 
-def _heat(title: str, table: pd.DataFrame, top: float) -> Figure:
+def _heatmap(title: str, table: pd.DataFrame, top: float) -> Figure:
     table = table.rename(index=short, columns=lambda text: short(text, 16))
     width = max(style.WIDTH, 1.6 + 0.45 * table.shape[1])
-    turned = max(map(len, table.columns)) * style.LETTER * table.shape[1] > width - 1.7
+    turned = max(map(len, table.columns)) * style.LETTER_WIDTH * table.shape[1] > width - 1.7
     figure = canvas(title, 1.0 + 0.6 * turned + 0.36 * len(table), width)
     numbers = table.map(lambda value: f"{value:z.2f}".replace("0.", "."))
-    cells = {"annot": numbers, "fmt": "", "annot_kws": {"size": style.SMALL}, "linewidths": 1}
+    cells = {"annot": numbers, "fmt": "", "annot_kws": {"size": style.SMALL_FONT}, "linewidths": 1}
     colours = {"cmap": style.BLUES, "vmin": 0, "vmax": top, "cbar": False}
     axes = sns.heatmap(table, ax=figure.subplots(), **cells, **colours, **style.NO_TICKS)
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if turned else {}
@@ -152,7 +150,7 @@ def pairs(finding: Finding) -> Figure:
     cells = [[s2.get(f"{a}:{b}", s2.get(f"{b}:{a}")) for b in leaders] for a in leaders]
     labels = list(map((names := Names(finding)).parameter, leaders))
     table = pd.DataFrame(cells, labels, labels, float).where(np.tri(len(labels), k=-1, dtype=bool))
-    return _heat(f"S2: {names.heading()}", table.iloc[1:, :-1], max(s2.max(), 0.05))
+    return _heatmap(f"S2: {names.heading()}", table.iloc[1:, :-1], max(s2.max(), 0.05))
 
 
 def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
@@ -185,9 +183,9 @@ def effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
     axes.hlines(y, mu["low"], mu["high"], color=GREY, linewidth=1)
     axes.vlines(x, sigma["low"], sigma["high"], color=GREY, linewidth=1)
     axes.scatter(x, y, 30, BLUE, zorder=3)
-    axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+    axes.axline((0, 0), slope=1, **style.DIAGONAL)
     alike = [finding, *(f for f in peers if f.output == finding.output)]
-    right, top = (_span(alike, index)[1] for index in ("mu_star", "sigma"))
+    right, top = (_common_limits(alike, index)[1] for index in ("mu_star", "sigma"))
     reach = np.array([1.1 * right, 1.05 * max(top, 0.2 * right)])
     _name_points(axes, pd.concat([x, y], axis=1).head(12).rename(Names(finding).parameter), reach)
     axes.set(xlim=(0, reach[0]), ylim=(-0.02 * reach[1], reach[1]))
@@ -199,34 +197,22 @@ def _lines(axes: Axes, x: Sequence[float], tables: pd.DataFrame, finding: Findin
     """A line with a band for each factor. `tables` has the columns estimate, low and high."""
     for k, (factor, table) in enumerate(tables.groupby(level="factor", sort=False)):
         marker = style.MARKERS[k] if len(x) <= 25 else None
-        (line,) = axes.plot(
-            x,
-            table["estimate"].to_numpy(),
-            marker=marker,
-            markersize=3.5,
-            label=short(Names(finding).factor(finding.finest, factor), 20),
-        )
-        axes.fill_between(
-            x, table["low"], table["high"], color=line.get_color(), alpha=0.18, linewidth=0
-        )
+        label = short(Names(finding).factor(finding.finest, factor), 20)
+        estimate, low, high = table[["estimate", "low", "high"]].to_numpy().T
+        (line,) = axes.plot(x, estimate, marker=marker, markersize=3.5, label=label)
+        axes.fill_between(x, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
 
 
 @styled
 def convergence(finding: Finding) -> Figure:
     figure = canvas(Names(finding).heading(), 3.3)
     axes, leaders = figure.subplots(), finding.ranking.index[:5]
-    tables = [
-        past.table[
-            (past.table["kind"] == finding.finest) & (past.table["index"] == finding.headline)
-        ]
-        .set_index("factor")
-        .loc[leaders]
-        for past in finding.history.values()
-    ]
-    _lines(axes, list(finding.history), pd.concat(tables), finding)
+    tables = [past.table.set_index("factor") for past in finding.history.values()]
+    tables = [t[(t["kind"] == finding.finest) & (t["index"] == finding.headline)] for t in tables]
+    _lines(axes, list(finding.history), pd.concat(t.loc[leaders] for t in tables), finding)
     style.log_axis(axes.xaxis)
     axes.set(xlabel="runs", ylabel=name_of(finding.headline))
-    style.legend(figure, axes, 5)
+    style.legend(axes, 5)
     return figure
 
 
@@ -241,7 +227,7 @@ def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None
     if observed := series[0].subject.observed.get(series[0].spec.state or ""):
         look = {"color": style.RED, "markersize": 3.5, "linestyle": "none", "marker": "o"}
         axes.plot(*np.transpose(observed), label="observed", **look)
-    if np.nanmin(low) > 0 and np.nanmax(high) > WIDE_RANGE * np.nanmin(median):
+    if np.nanmin(low) > 0 and np.nanmax(high) > MAX_LINEAR_RANGE * np.nanmin(median):
         style.log_axis(axes.yaxis)
     axes.set(ylabel=style.wrapped(Names(series[0]).on_axis(series[0].spec.series or ""), 22, 2))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
@@ -259,14 +245,13 @@ def over_time(series: Sequence[Finding]) -> Figure:
     leaders = declared[declared.isin(peaks.nlargest(6).index)]
     tables = [f.index(known[0].finest, known[0].headline).reindex(leaders) for f in series]
     _lines(axes, times, pd.concat(tables), known[0])
+    lacking = [finding for finding in series if not finding.estimate]
     for text, marker, constant in (("no variance", "x", True), ("undefined", "+", False)):
-        if gaps := [
-            f.spec.time or 0.0 for f in series if not f.estimate and f.constant == constant
-        ]:
-            axes.plot(gaps, np.zeros(len(gaps)), marker, color=INK, label=text)
+        if when := [f.spec.time or 0.0 for f in lacking if f.constant == constant]:
+            axes.plot(when, np.zeros(len(when)), marker, color=INK, label=text)
     if known[0].headline == "prcc":
         axes.axhline(0, color=INK, linewidth=0.6)
         axes.set_ylim(-1.05, 1.05)
     axes.set(xlabel="time", ylabel=name_of(known[0].headline))
-    style.legend(figure, axes)
+    style.legend(axes)
     return figure

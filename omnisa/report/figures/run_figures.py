@@ -19,13 +19,14 @@ from omnisa.report.text.formatting import percent
 from omnisa.report.text.names import Names, capital, members
 from omnisa.util.arrays import Floats
 
-PANELS, MOST_TICKS, BINS = 3, 5, 50
-Z_95 = 1.96
-FEW_VALUES = 12
-"""An output with so few values gets a bar for each."""
-FINEST_STEP = 1e-6
-"""As a part of an output's range. Values that lie closer are as good as continuous."""
-MOST_DOTS, RARE_GAPS = 4000, 400
+MAX_EFFECT_PANELS = 3
+MAX_TICKS = 5
+MAX_BINS = 50
+Z_95 = 1.96  # standard errors to each side of a 95% interval
+MAX_BAR_VALUES = 12  # an output with no more distinct values gets a bar for each
+MIN_STEP = 1e-6  # of an output's range; values that lie closer count as continuous
+MAX_DOTS = 4000  # runs in the subsample of a scatter plot
+MAX_RARE_MISSING = 400  # up to so many runs without a value are all drawn
 
 
 def _leaders(finding: Finding, count: int) -> list[int]:
@@ -48,7 +49,7 @@ def _two_ticks(values: Floats) -> Floats:
 
 
 def _range_of_means(finding: Finding) -> list[float]:
-    effects = [main_effect(finding, j) for j in _leaders(finding, PANELS)]
+    effects = [main_effect(finding, j) for j in _leaders(finding, MAX_EFFECT_PANELS)]
     ends = np.concatenate(
         [e.mean + side * Z_95 * np.nan_to_num(e.error) for e in effects for side in (-1, 1)]
     )
@@ -57,12 +58,12 @@ def _range_of_means(finding: Finding) -> list[float]:
 
 @styled
 def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
-    names, leaders = Names(finding), _leaders(finding, PANELS)
+    names, leaders = Names(finding), _leaders(finding, MAX_EFFECT_PANELS)
     varied = [finding.subject.factors.names[j] for j in leaders]
     labels = [wrapped(names.explained(name), 51 // len(varied), 4) for name in varied]
     title = names.heading() + (", where defined" if finding.undefined else "")
     below = 0.4 + 0.17 * max(text.count("\n") + 1 for text in labels)
-    figure = framed(title, 1.6, 0.7, below, above=0.08)
+    figure = framed(title, 1.6, left=0.7, below=below, above=0.08)
     panels = figure.subplots(1, len(leaders), squeeze=False, gridspec_kw={"wspace": 0.24})[0]
     ends = [_range_of_means(f) for f in peers or [finding] if f.output == finding.output]
     low, high = np.min(ends), np.max(ends)
@@ -74,14 +75,14 @@ def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
         if name in finding.subject.factors.discrete:
             axes.errorbar(middle, mean, Z_95 * error, fmt="o", color=BLUE, markersize=4)
             axes.margins(x=0.15)
-            if len(middle) <= MOST_TICKS:
+            if len(middle) <= MAX_TICKS:
                 axes.set_xticks(middle, [f"{value:.3g}" for value in middle])
         else:
             band = mean - Z_95 * error, mean + Z_95 * error
             axes.fill_between(middle, *band, color=BLUE, alpha=0.2, linewidth=0)
             axes.plot(middle, mean, color=BLUE)
         axes.axhline(np.nanmean(finding.plain[1]), color=GREY, linewidth=0.8, zorder=0)
-        axes.set_xlabel(text, size=style.SMALL)
+        axes.set_xlabel(text, size=style.SMALL_FONT)
         axes.set_ylim(low - margin, high + margin)
         if axes is not panels[0]:
             axes.set_yticks([])
@@ -91,9 +92,9 @@ def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
 def bin_edges(values: Floats) -> Floats:
     """For sorted, distinct values. Counts and shares go in steps, and each bin spans as many."""
     span = values[-1] - values[0]
-    step = max(np.diff(values).min(), FINEST_STEP * span)
+    step = max(np.diff(values).min(), MIN_STEP * span)
     places = round(span / step) + 1
-    in_a_bin = math.ceil(places / BINS)
+    in_a_bin = math.ceil(places / MAX_BINS)
     edges = values[0] + step * (in_a_bin * np.arange(math.ceil(places / in_a_bin) + 1) - 0.5)
     return np.r_[edges[:-1], max(edges[-1], values[-1])]
 
@@ -102,11 +103,12 @@ def _histograms(axes: Axes, findings: Sequence[Finding]) -> None:
     """Draw each finding's values in percent of all its runs, with the same bins for all."""
     ys = [finding.values[~np.isnan(finding.values)] for finding in findings]
     values = np.unique(np.concatenate(ys))
-    if len(values) <= FEW_VALUES:
+    if len(values) <= MAX_BAR_VALUES:
         # The bars stand at 0, 1, 2..., however far apart their values are.
-        ys, edges = [values.searchsorted(y) for y in ys], np.arange(len(values) + 1) - 0.5
+        ys = [values.searchsorted(y).astype(float) for y in ys]
+        edges = np.arange(len(values) + 1) - 0.5
         look = {"multiple": "dodge", "shrink": 0.7, "alpha": 1, "linewidth": 0}
-        marked = np.arange(len(values))[:: 1 + len(values) // (MOST_TICKS + 2)]
+        marked = np.arange(len(values))[:: 1 + len(values) // (MAX_TICKS + 2)]
         axes.set_xticks(marked, [f"{value:.3g}" for value in values[marked]])
     else:
         edges = bin_edges(values)
@@ -127,59 +129,48 @@ def distribution(findings: Sequence[Finding]) -> Figure:
     names, findings = Names(findings[0]), findings[: len(COLOURS)]
     several = len(findings) > 1
     title = capital(names.output) if several else names.heading()
-    figure = framed(title, 1.9, 0.7, 0.55 + (0.15 + 0.22 * len(findings) if several else 0))
+    legend_height = 0.15 + style.LEGEND_ROW_HEIGHT * len(findings) if several else 0
+    figure = framed(title, 1.9, left=0.7, below=0.55 + legend_height)
     _histograms(axes := figure.subplots(), findings)
     axes.locator_params(axis="y", nbins=4)
-    axes.set(xlabel=short(names.output, 46), ylabel="% of runs")
+    axes.set(xlabel=short(names.output, style.MAX_LABEL), ylabel="% of runs")
     if several:
-        pairs = zip(COLOURS, members(findings), strict=False)
-        style.legend(figure, axes, 1, [Patch(color=c, label=short(text, 46)) for c, text in pairs])
+        labels = [short(text, style.MAX_LABEL) for text in members(findings)]
+        style.legend(axes, 1, [Patch(color=COLOURS[k], label=x) for k, x in enumerate(labels)])
     return figure
 
 
 @styled
-def gaps(finding: Finding, indicator: Finding) -> Figure:
+def missing_values(finding: Finding, indicator: Finding) -> Figure:
     """Where the undefined runs lie, in the two parameters that best explain them."""
-    figure = canvas((words := Names(finding)).heading(), 4.0 + 0.22 * len(finding.counts))
+    words = Names(finding)
+    figure = canvas(words.heading(), 4.0 + style.LEGEND_ROW_HEIGHT * len(finding.counts))
     axes, names = figure.subplots(), finding.subject.factors.names
     leaders, total = _leaders(indicator, 2), finding.values.size
     # Rare gaps would be missed by a plain subsample, so each is drawn.
     missing = np.flatnonzero(np.isnan(finding.values))
-    runs = finding.plain[2][:MOST_DOTS]
-    runs = np.union1d(runs, missing) if len(missing) <= RARE_GAPS else runs
+    runs = finding.plain[2][:MAX_DOTS]
+    runs = np.union1d(runs, missing) if len(missing) <= MAX_RARE_MISSING else runs
     x = finding.sample.inputs(names, runs).to_numpy()[:, leaders].copy()
     random = np.random.default_rng(0)
     for column, j in zip(x.T, leaders, strict=True):
         # The dots of a discrete parameter are spread a little, so that they do not hide each other.
         if names[j] in finding.subject.factors.discrete:
-            column += np.diff(np.unique(column)).min(initial=np.ptp(column)) * random.uniform(
-                -0.25, 0.25, len(x)
-            )
+            step = np.diff(np.unique(column)).min(initial=np.ptp(column))
+            column += step * random.uniform(-0.25, 0.25, len(x))
     height = x[:, 1] if len(leaders) > 1 else random.random(len(x))
     reasons = np.asarray(pd.Categorical(finding.reasons)[runs], object)
-    dots = {"s": 7, "linewidths": 0, "rasterized": True}
-    defined = pd.isna(reasons)
-    axes.scatter(
-        x[defined, 0],
-        height[defined],
-        color="#CFD4D9",
-        label=f"defined ({percent(1 - finding.undefined / total)})",
-        **dots,
-    )
+    dots = {"linewidths": 0, "rasterized": True}
+    own, text = pd.isna(reasons), f"defined ({percent(1 - finding.undefined / total)})"
+    axes.scatter(x[own, 0], height[own], 7, color="#CFD4D9", label=text, **dots)
     for k, (reason, count) in enumerate(finding.counts.items()):
-        own, text = (
-            reasons == reason,
-            f"{short(words.reason(reason).partition(';')[0], 44)} ({percent(count / total)})",
-        )
-        look = {
-            "color": COLOURS[k % 6],
-            "marker": style.MARKERS[k % 8],
-            "s": 9 if own.sum() > 100 else 22,
-        }
-        axes.scatter(x[own, 0], height[own], label=text, **dots | look)
+        text = f"{short(words.reason(reason).partition(';')[0], 44)} ({percent(count / total)})"
+        own, look = reasons == reason, {"color": COLOURS[k % 6], "marker": style.MARKERS[k % 8]}
+        area = 9 if own.sum() > 100 else 22
+        axes.scatter(x[own, 0], height[own], area, label=text, **dots, **look)
     across, up = (wrapped(words.explained(names[j]), 36, 2) for j in (leaders[0], leaders[-1]))
     axes.set(xlabel=across, ylabel=up)
     if len(leaders) == 1:
         axes.set(yticks=[], ylabel="")
-    style.legend(figure, axes, 2)
+    style.legend(axes, 2)
     return figure

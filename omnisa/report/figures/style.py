@@ -27,28 +27,28 @@ GREY = "#B4BAC0"
 INK = "#22282E"
 BLUES = sns.color_palette("Blues", as_cmap=True)
 MARKERS = "osD^vP*X"
-WIDTH = 4.6
-"""In inches: the text is still legible when the figure is as narrow as a phone."""
-SMALL = 10
-"""In points: the least text."""
-LETTER, LINE = 0.083, 0.19
-"""In inches: about the room that a label needs for each letter, and for each line."""
+WIDTH = 4.6  # inches; the text stays legible when the figure is as narrow as a phone
+SMALL_FONT = 10  # points; the least size of text
+LETTER_WIDTH = 0.083  # inches, roughly
+LINE_HEIGHT = 0.19  # inches
+LEGEND_ROW_HEIGHT = 0.22  # inches
+TITLE_LETTERS_PER_INCH = 10.2
+MAX_LABEL = 46  # letters in a label that has the figure's width to itself
+THRESHOLD = {"color": INK, "linestyle": ":", "linewidth": 1}
+DIAGONAL = {"color": GREY, "linestyle": "--", "linewidth": 1}
 # For sns.heatmap, which would make a renderer only to measure its own tick labels.
 NO_TICKS = {"xticklabels": False, "yticklabels": False}
 _NOT_OF_STYLE = ("backend", "backend_fallback", "interactive", "toolbar")
-_lock = threading.RLock()
-"""Matplotlib has one set of settings for all threads."""
+_lock = threading.RLock()  # matplotlib has one set of settings for all threads
 
 # Matplotlib's own defaults, so that none of the user's settings has a part in a report.
-_STYLE: dict[Any, Any] = {
-    key: x for key, x in mpl.rcParamsDefault.items() if key not in _NOT_OF_STYLE
-}
+_STYLE = {key: x for key, x in mpl.rcParamsDefault.items() if key not in _NOT_OF_STYLE}
 _STYLE |= sns.axes_style("ticks") | sns.plotting_context("paper")
 _STYLE |= {
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
     **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 10.5),
-    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize"), SMALL),
-    **dict.fromkeys(("legend.fontsize", "legend.title_fontsize"), SMALL),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize"), SMALL_FONT),
+    **dict.fromkeys(("legend.fontsize", "legend.title_fontsize"), SMALL_FONT),
     # Matplotlib ships the first font, so the layout is the same on every machine.
     "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
     "lines.linewidth": 1.5,
@@ -99,22 +99,19 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return in_style
 
 
-def _title(text: str, width: float) -> str:
-    return wrapped(text, int(10.2 * width), 2)
-
-
 def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
     figure = Picture((width, height), layout="constrained")
-    figure.suptitle(_title(title, width), x=0.01, ha="left", fontsize=11, weight="bold")
+    title = wrapped(title, int(TITLE_LETTERS_PER_INCH * width), 2)
+    figure.suptitle(title, x=0.01, ha="left", fontsize=11, weight="bold")
     return figure
 
 
 def framed(
-    title: str, height: float, left: float, below: float, above: float = 0.0, right: float = 0.15
+    title: str, height: float, *, left: float, below: float, above: float = 0, right: float = 0.15
 ) -> Figure:
     """With the plot's height and its margins given, in inches. Finding them doubles the time."""
-    title = _title(title, WIDTH)
-    above += 0.18 + LINE * (1 + title.count("\n"))
+    title = wrapped(title, int(TITLE_LETTERS_PER_INCH * WIDTH), 2)
+    above += 0.18 + LINE_HEIGHT * (1 + title.count("\n"))
     total = below + height + above
     figure = Picture((WIDTH, total))
     figure.subplots_adjust(left / WIDTH, below / total, 1 - right / WIDTH, 1 - above / total)
@@ -129,15 +126,16 @@ def short(text: object, limit: int = 26) -> str:
     return f"\u200b{text}" if text.startswith("_") else text
 
 
-def wrapped(text: str, limit: int, most: int) -> str:
+def wrapped(text: str, limit: int, max_lines: int) -> str:
     """A label that fits into so many lines of so many letters."""
-    lines = textwrap.wrap(short(text, 2 * limit * most), limit) or [""]
-    return "\n".join([*lines[: most - 1], short(" ".join(lines[most - 1 :]), limit)]).strip()
+    lines = textwrap.wrap(short(text, 2 * limit * max_lines), limit) or [""]
+    lines[max_lines - 1 :] = [short(" ".join(lines[max_lines - 1 :]), limit)]
+    return "\n".join(lines).strip()
 
 
-def legend(figure: Figure, axes: Axes, columns: int = 4, handles: Sequence[Artist] = ()) -> None:
+def legend(axes: Axes, columns: int = 4, handles: Sequence[Artist] = ()) -> None:
     """Below the plot, where it hides no data."""
-    handles = handles or axes.get_legend_handles_labels()[0]
+    figure, handles = axes.figure, handles or axes.get_legend_handles_labels()[0]
     if labels := [handle.get_label() for handle in handles]:
         fitting = int(10.8 * figure.get_figwidth() // (max(map(len, labels)) + 6))
         place = "outside lower center" if figure.get_layout_engine() else "lower center"
@@ -157,7 +155,7 @@ def label_rows(axes: Axes, heights: Any, labels: Sequence[str]) -> None:
     """Within the plot and above each row, where a long label has the whole width."""
     axes.set_yticks([])
     for y, text in zip(heights, labels, strict=True):
-        axes.text(0.005, y, text, transform=axes.get_yaxis_transform(), size=SMALL)
+        axes.text(0.005, y, text, transform=axes.get_yaxis_transform(), size=SMALL_FONT)
 
 
 def log_axis(axis: Any) -> None:
@@ -178,10 +176,6 @@ def svg(figure: Figure) -> bytes:
         if engine := figure.get_layout_engine():
             engine.execute(figure)
             figure.set_layout_engine(None)
-        figure.savefig(
-            buffer,
-            format="svg",
-            dpi=160,
-            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-        )
+        no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(buffer, format="svg", dpi=160, metadata=no_metadata)
     return buffer.getvalue()

@@ -14,17 +14,17 @@ from matplotlib.patches import FancyArrowPatch
 from omnisa.analysis import species
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
-from omnisa.report.figures.style import BLUE, INK, ORANGE, SMALL, canvas, framed, short, styled
+from omnisa.report.figures.style import BLUE, INK, ORANGE, canvas, framed, short, styled
 from omnisa.report.text.formatting import name_of, percent
 from omnisa.report.text.names import Names
 from omnisa.store.manifest import Subject
 
 Place = tuple[float, float]
-MOST_IN_A_MODULE, MOST_IN_A_ROW = 3, 48
-"""Species on one level: those that a small figure has room for, and a wide one in one row."""
-LINK = "#7C858E"
-SMALLEST_DOT, LARGEST_DOT = 36, 280
-"""Areas, in square points."""
+MAX_MODULE_WIDTH = 3  # species on one level of a web that is drawn with arrows
+MAX_ROW_SPECIES = 48  # a level with more is drawn in several rows
+LINK_COLOUR = "#7C858E"
+MIN_DOT_AREA = 36  # square points
+MAX_DOT_AREA = 280  # square points
 
 
 def _by_level(subject: Subject) -> dict[int, list[str]]:
@@ -36,14 +36,14 @@ def _by_level(subject: Subject) -> dict[int, list[str]]:
 
 def is_module(subject: Subject) -> bool:
     """Whether the web is small enough for arrows."""
-    return max(map(len, _by_level(subject).values())) <= MOST_IN_A_MODULE
+    return max(map(len, _by_level(subject).values())) <= MAX_MODULE_WIDTH
 
 
 def _arrow(axes: Axes, start: Place, end: Place) -> None:
-    skips = abs(end[1] - start[1]) != 1
+    colour, curvature = (LINK_COLOUR, 0) if abs(end[1] - start[1]) == 1 else (ORANGE, 0.55)
     look = {"arrowstyle": "-|>", "linewidth": 1.3, "mutation_scale": 10}
-    bend = {"connectionstyle": f"arc3,rad={0.55 if skips else 0}", "shrinkA": 12, "shrinkB": 12}
-    axes.add_patch(FancyArrowPatch(start, end, color=ORANGE if skips else LINK, **look, **bend))
+    bend = {"connectionstyle": f"arc3,rad={curvature}", "shrinkA": 12, "shrinkB": 12}
+    axes.add_patch(FancyArrowPatch(start, end, color=colour, **look, **bend))
 
 
 def _module(axes: Axes, names: Names, colours: np.ndarray) -> None:
@@ -51,14 +51,12 @@ def _module(axes: Axes, names: Names, colours: np.ndarray) -> None:
     for y, (row, colour) in enumerate(zip(levels.values(), colours, strict=True)):
         xs = (np.arange(len(row)) + 0.5) / len(row)
         axes.scatter(xs, [y] * len(row), 330, color=colour, edgecolor=INK, linewidth=0.6, zorder=3)
-        beside = {"xytext": (-13, 0), "ha": "right"}
-        where = beside if len(row) == 1 else {"xytext": (0, -17), "ha": "center"}
+        beside = {"xytext": (-13, 0), "ha": "right", "va": "center"}
+        where = beside if len(row) == 1 else {"xytext": (0, -17), "ha": "center", "va": "center"}
         for name, x in zip(row, xs, strict=True):
             places[name] = x, float(y)
             text = short(names.state(name), 10 if len(row) == 1 else 8)
-            axes.annotate(
-                text, (x, y), textcoords="offset points", va="center", size=SMALL, **where
-            )
+            axes.annotate(text, (x, y), textcoords="offset points", size=style.SMALL_FONT, **where)
     for resource, consumer in subject.links:
         if resource != consumer and {resource, consumer} <= places.keys():
             _arrow(axes, places[resource], places[consumer])
@@ -73,9 +71,10 @@ def module(finding: Finding) -> Figure:
     levels, shares = list(_by_level(finding.subject)), finding.index("level", "share")
     tagged, rest = set(shares.index), shares["estimate"].get("unassigned")
     shares = shares.reindex(map(str, levels), fill_value=0.0)
-    figure = framed(Names(finding).heading(), 0.55 * len(levels), 0.7, 0.75 if rest else 0.55)
+    names, below = Names(finding), 0.75 if rest else 0.55
+    figure = framed(names.heading(), 0.55 * len(levels), left=0.7, below=below)
     graph, bars = figure.subplots(1, 2, width_ratios=[1.1, 1], gridspec_kw={"wspace": 0.05})
-    _module(graph, Names(finding), colours := style.BLUES(0.1 + shares["estimate"]))
+    _module(graph, names, colours := style.BLUES(0.1 + shares["estimate"]))
     rows, (share, low, high) = range(len(levels)), 100 * shares.to_numpy().T
     style.bars(bars, rows, 0, share, 0.45, facecolors=colours, edgecolors=INK, linewidth=0.4)
     bars.hlines(rows, low, high, color=INK, linewidth=1)
@@ -95,7 +94,7 @@ def _layout(subject: Subject, survival: Mapping[str, float]) -> tuple[dict[str, 
     places, rows = dict[str, Place](), list[int]()
     for level, names in _by_level(subject).items():
         names = sorted(names, key=lambda name: -survival.get(name, 0))
-        for row in np.array_split(np.array(names), -(-len(names) // MOST_IN_A_ROW)):
+        for row in np.array_split(np.array(names), -(-len(names) // MAX_ROW_SPECIES)):
             places |= {str(x): ((k + 0.5) / len(row), float(len(rows))) for k, x in enumerate(row)}
             rows.append(level)
     return places, rows
@@ -109,16 +108,16 @@ def _links(axes: Axes, subject: Subject, places: Mapping[str, Place]) -> None:
         # Within a row, a straight link would run through the species between its ends.
         arch = np.c_[x0 + (x1 - x0) * s, y0 + np.sqrt(abs(x1 - x0)) * s * (1 - s)]
         lines.append(arch if y0 == y1 else np.array([(x0, y0), (x1, y1)]))
-    colours = [LINK if rise == 1 else ORANGE for rise in rises]
+    colours = [LINK_COLOUR if rise == 1 else ORANGE for rise in rises]
     faint = float(np.clip(5 / np.sqrt(len(links) + 1), 0.1, 0.6))
     axes.add_collection(LineCollection(lines, colors=colours, linewidths=0.5, alpha=faint))
 
 
 def _areas(importance: pd.Series, largest: float) -> pd.Series:
-    return SMALLEST_DOT + (LARGEST_DOT - SMALLEST_DOT) * importance.fillna(0).clip(0) / largest
+    return MIN_DOT_AREA + (MAX_DOT_AREA - MIN_DOT_AREA) * importance.fillna(0).clip(0) / largest
 
 
-def _key(figure: Figure, largest: float, title: str) -> None:
+def _size_legend(figure: Figure, largest: float, title: str) -> None:
     values = pd.Series([0, float(f"{largest / 4:.1g}"), float(f"{largest:.2g}")])
     look = {"marker": "o", "linestyle": "", "color": INK, "markerfacecolor": "white"}
     dots = [Line2D([], [], markersize=area**0.5, **look) for area in _areas(values, largest)]
@@ -157,7 +156,7 @@ def web(finding: Finding) -> Figure:
         linear = "linear part of the variance from its own parameters"
         error = ((table["importance_high"] - table["importance_low"]) / 2).median()
         title = summed if finding.finest == "parameter" else linear
-        _key(figure, largest, f"{title}, typically ± {error:.1g}")
+        _size_legend(figure, largest, f"{title}, typically ± {error:.1g}")
     elif finding.estimate and finding.finest != "parameter":
         axes.set_title("The species' importance needs more samples.", loc="right")
     shares = finding.index("level", "share")["estimate"]

@@ -1,22 +1,19 @@
 """What a reader must know before trusting an output's indices."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from omnisa.methods.copula import Correlation
 from omnisa.report.text import solver_checks
-from omnisa.report.text.formatting import NEGLIGIBLE, listed, percent
+from omnisa.report.text.formatting import MAX_NEGLIGIBLE, listed, percent
 from omnisa.report.text.names import Names
 
-MANY_UNDECIDED = 0.02
+MAX_UNDECIDED_SHARE = 0.02  # of the runs; above this, both bracketing outputs must be read
 
 
-def _gaps(names: Names) -> Iterator[str]:
+def _missing_values(names: Names) -> Iterator[str]:
     finding, total, name = names.finding, names.finding.values.size, names.output
-    reasons = [
-        f"{names.reason(reason)} ({percent(n / total)})" for reason, n in finding.counts.items()
-    ]
+    reasons = [f"{names.reason(why)} ({percent(n / total)})" for why, n in finding.counts.items()]
     yield f"{name} has no value in {finding.undefined:,} of {total:,} runs: {listed(reasons)}."
     if finding.estimate and finding.has_few_gaps:
         low, high = np.nanmin(finding.values), np.nanmax(finding.values)
@@ -33,14 +30,10 @@ def _gaps(names: Names) -> Iterator[str]:
         )
     elif finding.bracketed and finding.undefined < total:
         yield "Its indices are bracketed by counting these runs as 0 and as 1."
-        if finding.undefined > MANY_UNDECIDED * total:
-            yield f"Over {MANY_UNDECIDED:.0%} are undecided, so read both."
+        if finding.undefined > MAX_UNDECIDED_SHARE * total:
+            yield f"Over {MAX_UNDECIDED_SHARE:.0%} are undecided, so read both."
     elif finding.undefined < total:
         yield f"So it has no ordinary indices; those of {names.indicator} say what decides this."
-
-
-def _pairs(correlations: Sequence[Correlation]) -> str:
-    return listed([f"{a} with {b} ({value:.2g})" for a, b, value in correlations])
 
 
 def _noise(names: Names, share: float, error: float) -> str:
@@ -67,9 +60,10 @@ def cautions(names: Names) -> Iterator[str]:
         )
     for name in finding.not_monotone:
         yield f"The effect of {names.parameter(name)} is not monotone, so its PRCC understates it."
-    if finding.subject.given and (pairs := finding.subject.correlations):
+    if finding.subject.given and finding.subject.correlations:
+        pairs = [f"{a} with {b} ({value:.2g})" for a, b, value in finding.subject.correlations]
         yield (
-            f"The inputs are correlated in rank: {_pairs(pairs)}. So S1, δ and PAWN credit each "
+            f"The inputs are correlated in rank: {listed(pairs)}. So S1, δ and PAWN credit each "
             "with the effects of those that it goes with."
         )
     if finding.spec.randomness:
@@ -79,7 +73,7 @@ def cautions(names: Names) -> Iterator[str]:
         share = percent(moving / finding.values.size)
         yield f"{finding.spec.caution_on_cycles} Here {share} of the runs do not rest."
     if finding.undefined:
-        yield from _gaps(names)
+        yield from _missing_values(names)
     if finding.constant:
         value = np.nanmedian(finding.values)
         varies = np.nanmax(finding.values) > np.nanmin(finding.values)
@@ -97,5 +91,5 @@ def cautions(names: Names) -> Iterator[str]:
             'overstates ST, however many runs there are. Use the method "sobol".'
         )
     first, total = (finding.index(finding.finest, index) for index in ("S1", "ST"))
-    if len(total) and len(odd := first.index[first["low"] > total["high"] + NEGLIGIBLE]):
+    if len(total) and len(odd := first.index[first["low"] > total["high"] + MAX_NEGLIGIBLE]):
         yield f"S1 exceeds ST beyond their errors for {listed(list(odd))}. Use more samples."

@@ -9,8 +9,7 @@ from omnisa.util.errors import some
 NAMES = {"mu_star": "μ*", "mu": "μ", "sigma": "σ", "delta": "δ", "pawn": "PAWN"}
 NAMES |= {"shapley": "Shapley effect", "regional": "distance", CONDITIONAL: "conditional PAWN"}
 NAMES |= {"prcc": "PRCC", "S1_full": "full S1", "ST_independent": "independent ST"}
-NEGLIGIBLE = 0.01
-"""As a part of the variance."""
+MAX_NEGLIGIBLE = 0.01  # share of the variance
 
 
 def name_of(index: str) -> str:

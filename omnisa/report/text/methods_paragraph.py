@@ -74,26 +74,25 @@ def _integration(subjects: Sequence[Subject], findings: Sequence[Finding]) -> It
 
 def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
     """A paragraph to paste into a paper."""
-    method, versions = manifest.subjects[0].method, dict(manifest.versions)
+    subjects, method = manifest.subjects, manifest.subjects[0].method
+    versions = dict(manifest.versions)
     outputs, models = _studied(findings)
     said = [
         f"We analysed the global sensitivity of {outputs} in {models} with omnisa "
         f"{versions.pop('omnisa')}, seed {manifest.seed}.",
-        _sampling(manifest.subjects),
-        *dict.fromkeys(subject.method.account() for subject in manifest.subjects),
+        _sampling(subjects),
+        *dict.fromkeys(subject.method.account() for subject in subjects),
         f"The {100 * method.confidence:g}% intervals come from {method.account_of_intervals()}.",
     ]
-    if any(
-        getattr(subject.method, "estimator", "") == "polynomial" for subject in manifest.subjects
-    ):
+    if any(getattr(subject.method, "estimator", "") == "polynomial" for subject in subjects):
         said.append(
             f"Each limit was moved out by {UNMET_RUNS:g}/runs, and the upper one of a total index "
             "by the largest term of any one base point, for rare large residuals."
         )
-    said += _integration(manifest.subjects, findings)
-    if any(subject.events for subject in manifest.subjects):
+    said += _integration(subjects, findings)
+    if any(subject.events for subject in subjects):
         said.append("Events were located within the steps, to the accuracy of the integration.")
-    if agreement := solver_checks.agreement(manifest.subjects):
+    if agreement := solver_checks.agreement(subjects):
         said.append(agreement)
     if any(finding.conditional for finding in findings):
         said.append(
@@ -109,8 +108,6 @@ def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
     if any(f.estimate and f.undefined and not f.has_few_gaps for f in findings):
         said.append("Blocks of the design that held an undefined run were dropped whole.")
     said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
-    if manifest.other_versions:
-        said.append(
-            f"Runs that were stored earlier were made with {listed(manifest.other_versions)}."
-        )
+    if others := manifest.other_versions:
+        said.append(f"Runs that were stored earlier were made with {listed(others)}.")
     return " ".join(said)

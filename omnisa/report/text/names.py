@@ -10,6 +10,7 @@ from omnisa.models.states import State
 from omnisa.report.text.formatting import label
 from omnisa.report.text.symbols import typeset
 
+# By family of outputs. The names of the other families are words already.
 _OUTPUTS = {
     "attractor_permanence": "attractor permanence",
     "attractor_permanence_margin": "the margin of attractor permanence",
@@ -30,7 +31,6 @@ _OUTPUTS = {
     "susceptibility_ratio": "the susceptibility ratio of {}",
     "total_size": "the total size",
 }
-"""By family. The others' names are words already."""
 _REASONS = {
     r"(.+)_extinct": r"\1 dies out",
     r"(.+)_absent": r"\1 is absent from the start",
@@ -48,7 +48,7 @@ def capital(text: str) -> str:
     return text[0].upper() + text[1:] if is_word else text
 
 
-class Terms:
+class ModelNames:
     """What a model's states, parameters and reasons are called: in words and symbols for readers,
     or else as in the files, for those who are to type them."""
 
@@ -117,7 +117,7 @@ class Terms:
         return text.replace("_", " ")
 
 
-class Names(Terms):
+class Names(ModelNames):
     """The terms of a finding's model, and the names of that model and of its outputs."""
 
     def __init__(self, finding: Finding, for_readers: bool = True) -> None:

@@ -9,9 +9,8 @@ from omnisa.analysis.findings import Finding
 from omnisa.report.text.formatting import listed, percent
 from omnisa.report.text.names import Names
 
-UNCHANGED = 1e-6
-"""A κ or a ratio this near to its neutral value is that value, but for the solver's errors."""
-RAISING, LOWERING, NEUTRAL, REVERSING = range(4)
+NEUTRAL_TOLERANCE = 1e-6  # a κ or a ratio this near its neutral value differs by solver error
+RAISING, LOWERING, NEUTRAL, REVERSING = range(4)  # places among a family's verbs
 VERBS = {
     "kappa": ("strengthens", "weakens", "does not change", ""),
     "susceptibility_ratio": ("enhances", "dampens", "does not change", "reverses"),
@@ -27,7 +26,7 @@ def effects(finding: Finding) -> dict[int, float]:
     if family not in VERBS or not y.size:
         return {}
     change = y if family == "kappa" else y - 1
-    tests = [(y < 0) & (family != "kappa"), change > UNCHANGED, change < -UNCHANGED]
+    tests = [(y < 0) & (family != "kappa"), change > NEUTRAL_TOLERANCE, change < -NEUTRAL_TOLERANCE]
     counts = np.bincount(np.select(tests, [REVERSING, RAISING, LOWERING], NEUTRAL))
     return {int(k): counts[k] / y.size for k in np.argsort(-counts, kind="stable") if counts[k]}
 
@@ -42,10 +41,8 @@ def affected(names: Names) -> str:
 
 def in_words(names: Names) -> Iterator[str]:
     if found := effects(finding := names.finding):
-        verbs, runs = (
-            VERBS[finding.spec.family],
-            "the runs with a value" if finding.undefined else "the runs",
-        )
+        verbs = VERBS[finding.spec.family]
+        runs = "the runs with a value" if finding.undefined else "the runs"
         (first, share), *others = found.items()
         rest = [f"{verbs[effect]} it in {percent(part)}" for effect, part in others]
         lead = f"{verbs[first]} {affected(names)} in {percent(share)} of {runs}"

@@ -12,20 +12,19 @@ from omnisa.analysis.findings import Finding
 from omnisa.report.text import omnivory
 from omnisa.report.text.formatting import listed, name_of, percent
 from omnisa.report.text.names import Names, members
-from omnisa.report.text.sentences import LEADERS, in_prose
+from omnisa.report.text.sentences import MAX_LEADERS, in_prose
 
-MOST_GROUPS, MOST_PAIRS = 3, 4
-LEAST_SHIFT = 0.05
-"""Of a share. A smaller one may be sure, and is still not worth the first lines."""
-MINOR = 0.1
-"""A share up to this."""
+MAX_GROUPS = 3  # sets of models or outputs that are compared
+MAX_MODELS_NAMED = 4  # or pairs of models, in the sentences on omnivory
+MIN_SHIFT = 0.05  # of a share; a smaller one may be significant, but is not worth the first lines
+MAX_MINOR_SHARE = 0.1
+# By the least rank correlation that earns the words.
 AGREEMENT = {
     0.9: "agree closely",
     0.7: "mostly agree",
     0.4: "partly agree",
     -np.inf: "hardly agree",
 }
-"""From each rank correlation on."""
 
 
 def compared(findings: Sequence[Finding]) -> list[list[Finding]]:
@@ -35,7 +34,7 @@ def compared(findings: Sequence[Finding]) -> list[list[Finding]]:
     for finding in known:
         by_output.setdefault(finding.output, []).append(finding)
     groups = [group for group in by_output.values() if len(group) > 1] or [known]
-    return [group for group in groups if len(group) > 1][:MOST_GROUPS]
+    return [group for group in groups if len(group) > 1][:MAX_GROUPS]
 
 
 def on_omnivory(findings: Sequence[Finding]) -> list[Finding]:
@@ -67,7 +66,12 @@ def _shift(before: Finding, after: Finding, kind: str) -> pd.DataFrame:
     table = pd.DataFrame({"old": old["estimate"], "new": new["estimate"]})
     table["gain"] = table["new"] - table["old"]
     sure = (new["low"] > old["high"]) | (old["low"] > new["high"])
-    return table[sure & (table["gain"].abs() > LEAST_SHIFT)].sort_values("gain")
+    return table[sure & (table["gain"].abs() > MIN_SHIFT)].sort_values("gain")
+
+
+def _in_pairs(some: int, count: int) -> str:
+    which = "all" if some == count else f"{some} of the"
+    return f" in {which} {count} pairs of models that differ in it" if count > 1 else ""
 
 
 @dataclass(frozen=True)
@@ -114,12 +118,12 @@ class _Comparison:
         leaders = [name for f in self.group if (name := _leader(f, "parameter"))]
         if not leaders:
             return
-        name, ways = max(leaders, key=leaders.count), dict[str, list[Finding]]()
+        name, trends = max(leaders, key=leaders.count), dict[str, list[Finding]]()
         for finding in self.group:
-            if finding.ranking["detectable"][name] and (way := direction(finding, name)):
-                ways.setdefault(way, []).append(finding)
+            if finding.ranking["detectable"][name] and (trend := direction(finding, name)):
+                trends.setdefault(trend, []).append(finding)
         what = self.names().output if self.of_models else "the value"
-        if parts := [f"{way} {what} {self.among(some)}" for way, some in ways.items()]:
+        if parts := [f"{trend} {what} {self.among(some)}" for trend, some in trends.items()]:
             yield f"A higher {self.factor('parameter', name)} {'; it '.join(parts)}."
 
     def _gain(self, kind: str, shifts: pd.DataFrame) -> str:
@@ -130,12 +134,8 @@ class _Comparison:
         shifts = [(a, b, _shift(a, b, kind)) for a in self.group for b in self.group if a is not b]
         if shifts := [(a, b, table) for a, b, table in shifts if (table["gain"] > 0).any()]:
             a, b, table = max(shifts, key=lambda shift: shift[2]["gain"].iloc[-1])
-            way = f"from {self.member(a)} to {self.member(b)}"
-            yield f"The largest shift is {way}, which takes the share of {self._gain(kind, table)}."
-
-    def _in_pairs(self, some: int, count: int) -> str:
-        which = "all" if some == count else f"{some} of the"
-        return f" in {which} {count} pairs of models that differ in it" if count > 1 else ""
+            ends, gain = f"from {self.member(a)} to {self.member(b)}", self._gain(kind, table)
+            yield f"The largest shift is {ends}, which takes the share of {gain}."
 
     def _one_pair(self, plain: Finding, other: Finding, links: list[tuple[str, str]]) -> str:
         level = {name: f"level {state.level}" for name, state in other.subject.states.items()}
@@ -159,24 +159,20 @@ class _Comparison:
             weightier += all(gain.get(str(other.subject.states[x].level), 0) > 0 for _, x in links)
             rises.append(np.sign(np.nanmedian(other.values) - np.nanmedian(plain.values)))
         if weightier:
-            where = self._in_pairs(weightier, len(pairs))
+            where = _in_pairs(weightier, len(pairs))
             yield f"Omnivory makes the omnivore's own level matter more for {output}{where}."
-        ways = {"raises": rises.count(1), "lowers": rises.count(-1), "leaves": rises.count(0)}
-        (verb, count), *others = sorted(ways.items(), key=lambda way: -way[1])
+        trends = {"raises": rises.count(1), "lowers": rises.count(-1), "leaves": rises.count(0)}
+        (verb, count), *others = sorted(trends.items(), key=lambda trend: -trend[1])
         rest = "".join(f", and {word} it in {n}" for word, n in others if n)
-        where = (
-            f" in {count} of them"
-            if weightier and len(pairs) > 1
-            else self._in_pairs(count, len(pairs))
-        )
+        where = f" in {count} of them" if weightier and pairs[1:] else _in_pairs(count, len(pairs))
         yield f"{'It' if weightier else 'Omnivory'} {verb} the median of {output}{where}{rest}."
-        yield from (self._one_pair(*pair) for pair in pairs[:MOST_PAIRS])
+        yield from (self._one_pair(*pair) for pair in pairs[:MAX_MODELS_NAMED])
 
     def everywhere(self, kind: str) -> Iterator[str]:
         """The factors that always matter, and those that never do."""
         shares = pd.DataFrame([f.index(kind, "share")["estimate"] for f in self.group]).fillna(0)
-        always = shares.min()[lambda least: least > MINOR].sort_values(ascending=False)
-        never, parts = shares.max()[lambda most: most <= MINOR], []
+        always = shares.min()[lambda least: least > MAX_MINOR_SHARE].sort_values(ascending=False)
+        never, parts = shares.max()[lambda most: most <= MAX_MINOR_SHARE], []
         for some, verb, word in ((always, "at least", "min"), (never, "at most", "max")):
             if len(some):
                 who = listed([self.factor(kind, name) for name in some.index])
@@ -192,12 +188,12 @@ class _Comparison:
         for name in (name for name, given in first.varied.items() if given.type == "omnivory"):
             if self.of_models and all(name in f.subject.varied for f in self.group):
                 parts: list[str] = []
-                for finding in self.group[:MOST_PAIRS]:
+                for finding in self.group[:MAX_MODELS_NAMED]:
                     mean = main_effect(finding, finding.subject.factors.names.index(name)).mean
-                    way = direction(finding, name) or "has no clear effect on"
+                    trend = direction(finding, name) or "has no clear effect on"
                     what = "it" if parts else self.names().output
                     ends = f"{mean[0]:.2g} to {mean[-1]:.2g}"
-                    parts.append(f"{way} {what} in {self.member(finding)} ({ends})")
+                    parts.append(f"{trend} {what} in {self.member(finding)} ({ends})")
                 yield f"More omnivory {listed(parts)}."
                 yield "In brackets are the means with the least omnivory and with the most."
 
@@ -206,35 +202,31 @@ class _Comparison:
         said = [*self.varied_omnivory(), *added]
         for kind in kinds[:1] if added else kinds:
             # What omnivory does has been said, and another direction would distract from it.
-            way = self.leaders_direction() if kind == "parameter" and not said else ()
-            said += [self.leaders(kind), *way, *self.everywhere(kind)]
+            trend = self.leaders_direction() if kind == "parameter" and not said else ()
+            said += [self.leaders(kind), *trend, *self.everywhere(kind)]
         return said if added or not kinds else [*said, *self.largest_shift(kinds[0])]
 
 
 def _agreement(
     findings: Sequence[Finding], comparison: pd.DataFrame, readers: bool
 ) -> Iterator[str]:
-    ranked = [(f, rows) for f in findings if len(rows := beside(f, comparison)) > LEADERS]
+    ranked = [(f, rows) for f in findings if len(rows := beside(f, comparison)) > MAX_LEADERS]
     if not ranked:
         return
     rhos = [rows["reference"].rank().corr(rows["estimate"].rank()) for _, rows in ranked]
     how = next(word for least, word in AGREEMENT.items() if not np.median(rhos) < least)
-    each = listed(
-        [
-            f"{rho:z.2f} in {Names(f, readers).model}"
-            for (f, _), rho in zip(ranked, rhos, strict=True)
-        ]
-    )
+    models = (Names(finding, readers).model for finding, _ in ranked)
+    each = listed([f"{rho:z.2f} in {model}" for rho, model in zip(rhos, models, strict=True)])
     yield f"The reference's ranks {how} with this study's."
     yield f"The rank correlation of {name_of(ranked[0][0].headline)} is {each}."
     tops = [
-        [rows[key].abs().nlargest(LEADERS).index for key in ("reference", "estimate")]
+        [rows[key].abs().nlargest(MAX_LEADERS).index for key in ("reference", "estimate")]
         for _, rows in ranked
     ]
     same, shared = sum(a[0] == b[0] for a, b in tops), sum(len(a.intersection(b)) for a, b in tops)
     yield (
         f"Its leader leads here too in {same} of {len(ranked)} cases, and {shared} of the "
-        f"{LEADERS * len(ranked)} in its first {LEADERS} places are in ours."
+        f"{MAX_LEADERS * len(ranked)} in its first {MAX_LEADERS} places are in ours."
     )
     rows = pd.concat([rows for _, rows in ranked])
     if "replay" in rows:

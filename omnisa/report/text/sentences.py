@@ -12,15 +12,14 @@ from omnisa.analysis.direction import acting, direction
 from omnisa.analysis.findings import Finding
 from omnisa.report.text import omnivory
 from omnisa.report.text.cautions import cautions
-from omnisa.report.text.formatting import NEGLIGIBLE, label, listed, name_of, number, percent
+from omnisa.report.text.formatting import MAX_NEGLIGIBLE, label, listed, name_of, number, percent
 from omnisa.report.text.names import Names, capital
 from omnisa.util.failures import FAULTS, has_code
 
-LEADERS = 3
-LEAST_SHARE = 0.005
-ROUNDING = 1e-12
-"""As a part of the variance."""
-MOST_WARNINGS = 8
+MAX_LEADERS = 3  # factors that a sentence names
+MIN_SHARE = 0.005  # a group with a smaller share is not named
+VARIANCE_TOLERANCE = 1e-12  # a smaller share of the variance is round-off
+MAX_WARNINGS = 8
 
 
 def in_prose(kind: str, factor: str) -> str:
@@ -33,9 +32,9 @@ def _drivers(names: Names) -> str:
     if not len(clear := ranking[ranking["detectable"]]):
         return f"No {kind}'s effect can yet be told from 0."
     tied = clear[(clear["rank_low"] == 1) | (clear.index == clear.index[0])]
-    rest = clear.drop(tied.index).head(LEADERS - 1)
+    rest = clear.drop(tied.index).head(MAX_LEADERS - 1)
     top = tied.iloc[0]
-    who = listed([names.factor(kind, factor, len(tied) <= LEADERS) for factor in tied.index])
+    who = listed([names.factor(kind, factor, len(tied) <= MAX_LEADERS) for factor in tied.index])
     if len(tied) > 1:
         span = " to ".join(number(finding, x) for x in tied["estimate"].agg(["min", "max"]))
         lead = f"{who} matter most ({index} {span}), and their order is not settled"
@@ -49,14 +48,15 @@ def _drivers(names: Names) -> str:
 
 def _directions(names: Names) -> Iterator[str]:
     finding, ranking = names.finding, names.finding.ranking
-    leaders = [acting(finding, factor) for factor in ranking.index[ranking["detectable"]][:LEADERS]]
+    clear = ranking.index[ranking["detectable"]]
+    leaders = [acting(finding, factor) for factor in clear[:MAX_LEADERS]]
     said: list[str] = []
     for name in filter(None, leaders):
-        if way := direction(finding, name):
+        if trend := direction(finding, name):
             what = "it" if said else names.output.replace("whether", "the chance that", 1)
             introduced = name == leaders[0] and finding.finest == "parameter"
             who = names.parameter(name) if introduced else names.explained(name)
-            said.append(f"a higher {who} {way} {what}")
+            said.append(f"a higher {who} {trend} {what}")
     if said:
         yield f"A{'; '.join(said)[1:]}."
     elif finding.subject.correlations:
@@ -86,11 +86,8 @@ def _groups(names: Names) -> Iterator[str]:
     for kind in ("type", "level"):
         shares = finding.index(kind, "share")["estimate"].sort_values(ascending=False)
         if len(shares) > 1:
-            parts = [
-                f"{in_prose(kind, group)} ({percent(share)})"
-                for group, share in shares.head(3).items()
-                if share > LEAST_SHARE
-            ]
+            largest = shares[shares > MIN_SHARE].head(3).items()
+            parts = [f"{in_prose(kind, group)} ({percent(share)})" for group, share in largest]
             subject = "shares go to" if parts[1:] else "share goes to"
             yield f"By {kind}, the largest {subject} {listed(parts)}."
 
@@ -128,8 +125,9 @@ def _fixable(names: Names) -> Iterator[str]:
                 "to ignore that: no run changed with it, not even in its last digit."
             )
         bounds = highs.drop(idle).abs().sort_values().cumsum()
-        if len(free := bounds[bounds <= NEGLIGIBLE]):
-            cost = f"at most {percent(free.iloc[-1])}" if free.iloc[-1] > ROUNDING else "none"
+        if len(free := bounds[bounds <= MAX_NEGLIGIBLE]):
+            lost = free.iloc[-1]
+            cost = f"at most {percent(lost)}" if lost > VARIANCE_TOLERANCE else "none"
             cost = cost.replace("at most under", "under")
             who = listed(list(map(names.parameter, free.index)))
             yield f"{who} can be fixed: that loses {cost} of the variance."
@@ -172,8 +170,8 @@ def answer(names: Names) -> list[str]:
 def beside_reference(names: Names, comparison: pd.DataFrame) -> Iterator[str]:
     finding = names.finding
     if len(rows := beside(finding, comparison)):
-        gaps = (rows["reference"] - rows["estimate"]).abs()
-        factor = str(gaps.idxmax())
+        differences = (rows["reference"] - rows["estimate"]).abs()
+        factor = str(differences.idxmax())
         theirs, ours = (number(finding, rows[key][factor]) for key in ("reference", "estimate"))
         yield (
             f"The reference's {name_of(finding.headline)} differs most for "
@@ -191,8 +189,7 @@ def over_time(series: Sequence[Finding], for_readers: bool = False) -> list[str]
     names = Names(series[0], for_readers)
     turns = listed([f"{names.factor(kind, who)} from t = {t:g}" for who, t in leaders])
     said = [f"The lead goes to {turns}."] if leaders else []
-    states = {finding.verdict.split(":")[0]: None for finding in series}
-    for state in states:
+    for state in dict.fromkeys(finding.verdict.split(":")[0] for finding in series):
         times = [f"{f.spec.time:g}" for f in series if f.verdict.split(":")[0] == state]
         when = "every time" if len(times) == len(series) else f"t = {listed(times)}"
         said.append(f"{'No variance' if state == 'constant' else state.capitalize()} at {when}.")
@@ -211,7 +208,7 @@ def in_series(findings: Sequence[Finding]) -> list[list[Finding]]:
 class Answer(NamedTuple):
     title: str
     finding: Finding
-    said: list[str]
+    said: list[str]  # sentences
     cautions: list[str]
 
 
@@ -227,7 +224,7 @@ def answers(
         varying = [Names(f, for_readers) for f in series if not f.constant]
         notes = dict.fromkeys(note for names in varying for note in cautions(names))
         title = f"{Names(series[0], for_readers).heading(series=True)}, over time"
-        yield Answer(title, series[0], over_time(series, for_readers), list(notes)[:LEADERS])
+        yield Answer(title, series[0], over_time(series, for_readers), list(notes)[:MAX_LEADERS])
 
 
 def warnings(findings: Sequence[Finding]) -> Iterator[str]:
@@ -235,8 +232,8 @@ def warnings(findings: Sequence[Finding]) -> Iterator[str]:
     shown = (f for f in findings if not (f.auxiliary or (f.constant and f.spec.series)))
     notes = ((f.subject.name, " ".join(cautions(Names(f, for_readers=False)))) for f in shown)
     said = list(dict.fromkeys(f"{model}: {note}" for model, note in notes if note))
-    yield from said[:MOST_WARNINGS]
-    if len(said) > MOST_WARNINGS:
-        yield f"{len(said) - MOST_WARNINGS} more outputs have such notes; see the summary."
+    yield from said[:MAX_WARNINGS]
+    if len(said) > MAX_WARNINGS:
+        yield f"{len(said) - MAX_WARNINGS} more outputs have such notes; see the summary."
     if any(has_code(reason, FAULTS) for finding in findings for reason in finding.counts):
         yield "The runs that went wrong are in the table `failed` (failed.csv), with their inputs."

@@ -7,7 +7,8 @@ from omnisa.report.text.names import Names
 from omnisa.store.manifest import Check, Manifest, Mismatch, Subject
 from omnisa.util.errors import some
 
-MOST_RUNS_NAMED, MOST_OUTPUTS_NAMED = 5, 8
+MAX_RUNS_NAMED = 5
+MAX_OUTPUTS_NAMED = 8
 
 
 def outdated(manifest: Manifest) -> str:
@@ -19,7 +20,7 @@ def outdated(manifest: Manifest) -> str:
 
 def _runs(mismatches: Sequence[Mismatch]) -> str:
     word = "run" if len(mismatches) == 1 else "runs"
-    return f"{word} {some(sorted(one.run for one in mismatches), MOST_RUNS_NAMED)}"
+    return f"{word} {some(sorted(one.run for one in mismatches), MAX_RUNS_NAMED)}"
 
 
 def cautions(names: Names) -> Iterator[str]:
@@ -45,10 +46,6 @@ def cautions(names: Names) -> Iterator[str]:
             f"rounding, as under chaos or at the edge of a basin: {_runs(chance)}. No solver can "
             "pin those down, and their scatter counts as interaction."
         )
-
-
-def _count(runs: int) -> str:
-    return "1 run" if runs == 1 else f"{runs:,} runs"
 
 
 def _outcomes(checks: Sequence[Check], solved_by: str, runs: int, unanswered: int = 0) -> str:
@@ -79,7 +76,7 @@ def _outputs(subjects: Sequence[Subject], compared: bool) -> str:
         for (model, name), count in counts.items()
         if not count and name != "regime"
     )
-    return some(list(confirmed if compared else lacking), MOST_OUTPUTS_NAMED)
+    return some(list(confirmed if compared else lacking), MAX_OUTPUTS_NAMED)
 
 
 def _beside_scipy(subjects: Sequence[Subject]) -> Iterator[str]:
@@ -91,7 +88,8 @@ def _beside_scipy(subjects: Sequence[Subject]) -> Iterator[str]:
             f"{_outputs(subjects, compared=True)}: {_outcomes(checks, 'scipy', runs)}."
         )
     if unanswered := sum(one.unanswered for one in found):
-        yield f"SciPy had no answer for {_count(unanswered)} within its steps."
+        count = "1 run" if unanswered == 1 else f"{unanswered:,} runs"
+        yield f"SciPy had no answer for {count} within its steps."
     if lacking := _outputs(subjects, compared=False):
         yield f"Not compared with SciPy: {lacking}."
 
