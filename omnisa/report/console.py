@@ -8,7 +8,7 @@ from rich.table import Table
 
 
 def plain_console() -> Console:
-    """Users' text is not markup. In a pipe, lines are not wrapped."""
+    """A console that takes no text for markup, and wraps few lines in a pipe."""
     width = None if Console().is_terminal else 200
     return Console(markup=False, highlight=False, emoji=False, width=width)
 

@@ -1,4 +1,4 @@
-"""Text for a terminal or a pipe that has only one code page."""
+"""A codec error handler that spells out what a terminal's code page lacks: α as alpha."""
 
 import codecs
 import unicodedata

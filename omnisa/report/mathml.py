@@ -20,7 +20,7 @@ CHOICE, LOGIC, COMPARISON, SUM, PRODUCT, FRACTION, POWER, ATOM = range(8)  # ris
 
 
 def _tag(name: str, *parts: str) -> Markup:
-    """Parts that are no markup are escaped."""
+    """A MathML element. Parts that are not markup are escaped."""
     return Markup(f"<{name}>{{}}</{name}>").format(Markup().join(parts))
 
 
@@ -44,7 +44,7 @@ def _symbol(name: str) -> Markup:
 
 class _Typesetter:
     def __init__(self, text: str) -> None:
-        """Python reads the structure. Names and numbers go by their places, so any will do."""
+        """Parse with Python's grammar. Token k becomes `_k`, so that `lambda` can be a name."""
         self.tokens = TOKEN.findall(text.translate(TYPOGRAPHY))
         plain = (
             _WORDS.get(token, f"_{k}" if token[-1].isalnum() or token[-1] in "_." else token)
@@ -53,6 +53,7 @@ class _Typesetter:
         self.tree = ast.parse(" ".join(plain), mode="eval").body
 
     def within(self, node: ast.expr, precedence: int) -> Markup:
+        """Typeset a node, in brackets if it binds less tightly than `precedence`."""
         written, own = self.write(node)
         return written if own >= precedence else _bracketed(written)
 
@@ -80,6 +81,7 @@ class _Typesetter:
         return _row(_tag("mi", name), _bracketed(inside))
 
     def write(self, node: ast.expr) -> tuple[Markup, int]:
+        """Return a node's MathML and its precedence."""
         match node:
             case ast.Name(place):
                 token = self.tokens[int(place[1:])]
@@ -104,7 +106,7 @@ class _Typesetter:
 
 
 def equation(name: str, formula: str, is_rate: bool = False) -> Markup | None:
-    """None if the text is no formula, or too long."""
+    """Typeset `name = formula`, or d name/dt for a rate. None if it is no formula, or too long."""
     if len(formula) > MAX_LENGTH:
         return None
     try:

@@ -1,4 +1,4 @@
-"""The HTML page, in one file, and its figures as files of their own."""
+"""The report as one HTML file, with its figures also as files of their own."""
 
 import base64
 import functools
@@ -38,7 +38,7 @@ def _drawn(drawing: Drawing) -> bytes:
 def render(
     manifest: Manifest, findings: Sequence[Finding], comparison: pd.DataFrame, workers: Workers
 ) -> dict[str, bytes]:
-    """The files of the report, by name."""
+    """Return the report's files by their paths in the folder. The workers draw the figures."""
     planned = list(sections(findings, comparison))
     drawings = [drawing for section in planned for drawing in section.drawings[:MOST_FIGURES]]
     images = iter(workers.each([functools.partial(_drawn, drawing) for drawing in drawings]))
@@ -78,6 +78,7 @@ def render(
 def render_notebook(
     manifest: Manifest, findings: Sequence[Finding], comparison: pd.DataFrame
 ) -> str:
+    """Return the short report that Jupyter shows, as HTML."""
     ranked = [finding for finding in findings if len(finding.ranking)]
     return _templates.get_template("notebook.html").render(
         manifest=manifest,

@@ -22,6 +22,8 @@ MAX_CONVERGENCE_FIGURES = 2  # with more outputs, one figure shows how they all 
 
 
 class Drawing(NamedTuple):
+    """A figure that is planned but not yet drawn, so that a worker can draw it."""
+
     name: str
     about: str  # the alternative text of its image
     draw: Callable[[], Figure]
@@ -36,6 +38,7 @@ class Section:
 
 
 def _of(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing:
+    """Plan the figure `draw(finding, *more)`."""
     name, about = f"{finding.subject.name}-{finding.output}", Names(finding).heading()
     return Drawing(name, about, functools.partial(draw, finding, *more))
 
@@ -47,7 +50,7 @@ def _on_one_scale(
 
 
 def _opening(findings: Sequence[Finding], comparison: pd.DataFrame) -> Section:
-    """The figure beside the overview."""
+    """The section with the figure that stands beside the overview."""
     if any(len(beside(finding, comparison)) > sentences.MAX_LEADERS for finding in findings):
         draw = functools.partial(comparison_figures.ranks, findings, comparison)
         return Section("answer", [Drawing("ranks", "Ranks here and in the reference", draw)])
@@ -74,7 +77,7 @@ def _webs(findings: Sequence[Finding]) -> Section:
 
 
 def _groups(findings: Sequence[Finding], shown: bool) -> Section:
-    """`shown` is whether the opening figure has the shares by type and level already."""
+    """The section on types and levels. `shown` means that the opening figure has their shares."""
     section = Section("groups")
     for kind in ("type", "level"):
         if (some := [f for f in findings if len(f.index(kind, "share"))]) and not shown:
@@ -145,6 +148,7 @@ def _convergence(findings: Sequence[Finding]) -> list[Drawing]:
 
 
 def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[Section]:
+    """Plan every section in order. The page leaves out those that are empty."""
     steady = [finding for finding in findings if not finding.spec.series]
     shown = [finding for finding in steady if not finding.auxiliary]
     ranked = [finding for finding in shown if len(finding.ranking)]
@@ -168,7 +172,7 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
     yield _over_time(findings)
     scatter_plots = [
         _of(finding, run_figures.missing_values, indicator)
-        for finding, indicator in itertools.pairwise(steady)  # `find` gives them in this order
+        for finding, indicator in itertools.pairwise(steady)  # its indicator follows a finding
         if 0 < finding.undefined < finding.values.size
     ]
     yield Section("undefined", scatter_plots, [tables.reasons(findings)])

@@ -33,7 +33,7 @@ class TextTable(NamedTuple):
 
 
 def _table(title: str, rows: Iterable[dict[str, Any]]) -> TextTable:
-    """A table of the columns that hold anything."""
+    """Make a table from rows of cells or plain values, without its empty columns."""
     cells = [{key: _cell(value) for key, value in row.items()} for row in rows]
     header = list(dict.fromkeys(key for row in cells for key in row))
     header = [key for key in header if any(row.get(key, Cell("")).text for row in cells)]
@@ -54,6 +54,7 @@ def _cell(value: Any) -> Cell:
 
 
 def interval(index: str, value: float, low: float = np.nan, high: float = np.nan) -> Cell:
+    """A cell with an estimate, and its interval as the note."""
     if np.isnan(value):
         return Cell("")
     form = {"share": ".1%", "mu": ".3g", "mu_star": ".3g", "sigma": ".3g"}.get(index, ".3f")
@@ -67,6 +68,7 @@ def _indices(row: pd.Series) -> dict[str, Cell]:
 
 
 def ranking(finding: Finding, for_readers: bool = True) -> TextTable:
+    """The factors in order of rank, with their indices and directions."""
     names, kind, rows = Names(finding, for_readers), finding.finest, []
     wide = tables.wide(finding, kind)
     for name, row in finding.ranking.iterrows():
@@ -159,6 +161,7 @@ def reasons(findings: Sequence[Finding]) -> TextTable:
 
 
 def mismatches(findings: Sequence[Finding]) -> TextTable:
+    """The runs that gave another result when they were solved again."""
     rows = (
         {
             "model": names.model,

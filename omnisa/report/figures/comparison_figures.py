@@ -1,4 +1,4 @@
-"""Figures that set models, outputs or a reference beside one another."""
+"""Figures that compare models, outputs, or a study and a reference."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ _DARK = (BLUE, style.GREEN, RED)  # colours that need white text
 
 
 def _stacked(axes: Axes, table: pd.DataFrame, colours: Sequence[str]) -> None:
-    """A bar for each row, cut into the columns' shares."""
+    """Draw a stacked bar for each row, with a part for each column's share."""
     rows, ends = np.arange(len(table)), table.cumsum(axis=1)
     for name, colour in zip(table, colours, strict=False):
         share, end = table[name].to_numpy(), ends[name].to_numpy()
@@ -38,7 +38,7 @@ def _stacked(axes: Axes, table: pd.DataFrame, colours: Sequence[str]) -> None:
 
 
 def _in_panels(title: str, tables: Sequence[tuple[pd.DataFrame, Sequence[str]]]) -> Figure:
-    """Each table with its colours, below its key."""
+    """A panel of stacked bars for each pair of a table and its colours, below its legend."""
     widths = [max(len(short(name, 24)) for name in table) + 5 for table, _ in tables]
     columns = [max(int(12 * style.WIDTH // width), 1) for width in widths]
     keys = [0.15 + 0.23 * -(-t.shape[1] // n) for (t, _), n in zip(tables, columns, strict=True)]
@@ -54,6 +54,7 @@ def _in_panels(title: str, tables: Sequence[tuple[pd.DataFrame, Sequence[str]]])
 
 
 def _shares(findings: Sequence[Finding], kind: str) -> tuple[pd.DataFrame, list[str]]:
+    """The largest shares by finding (rows) and factor (columns), and the columns' colours."""
     rows = [finding.index(kind, "share")["estimate"] for finding in findings]
     table = pd.DataFrame(rows, members(findings)).fillna(0).clip(lower=0)
     named = table.drop(columns="unassigned", errors="ignore")
@@ -90,6 +91,7 @@ def effects_of_omnivory(findings: Sequence[Finding]) -> Figure:
 
 @styled
 def ranks(findings: Sequence[Finding], comparison: pd.DataFrame) -> Figure:
+    """Each factor's rank in the reference against its rank in this study."""
     tables = [(f, rows) for f in findings if len(rows := beside(f, comparison))][: len(COLOURS)]
     below = 0.7 + style.LEGEND_ROW_HEIGHT * len(tables)
     figure = framed("Ranks here and in the reference", 3.3, left=0.65, below=below)
@@ -108,7 +110,7 @@ def ranks(findings: Sequence[Finding], comparison: pd.DataFrame) -> Figure:
 
 @styled
 def widths(findings: Sequence[Finding]) -> Figure:
-    """The widest interval of each, as the sample grows."""
+    """The width of each finding's widest interval against the number of runs."""
     findings = findings[: len(COLOURS)]
     below = 0.7 + style.LEGEND_ROW_HEIGHT * (1 + len(findings))
     figure = framed("The widest interval", 2.4, left=0.8, below=below)
@@ -127,7 +129,7 @@ def widths(findings: Sequence[Finding]) -> Figure:
 
 @styled
 def beside_reference(finding: Finding, table: pd.DataFrame, span: tuple[float, float]) -> Figure:
-    """Rows of comparison.csv, for one index of one model: parameters, or types and levels."""
+    """Dot plot of rows of comparison.csv, for one index of one model, within the limits `span`."""
     figure = style.canvas((names := Names(finding)).heading(), 1.8 + 0.22 * len(table))
     axes, y = figure.subplots(), np.arange(len(table))
     if "replay" in table:

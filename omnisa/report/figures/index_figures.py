@@ -1,4 +1,4 @@
-"""Figures of the indices."""
+"""Figures of sensitivity indices."""
 
 from collections.abc import Sequence
 
@@ -24,12 +24,13 @@ MAX_LINEAR_RANGE = 1000  # sizes that span a larger factor get a log axis
 
 
 def _is_described(finding: Finding) -> bool:
-    """If so, each bar has its label above it, where there is room for the description."""
+    """Whether the parameters have descriptions, so that each bar gets its label above it."""
     varied = finding.subject.varied.values()
     return finding.finest == "parameter" and any(given.description for given in varied)
 
 
 def _shown(finding: Finding, index: str) -> pd.DataFrame:
+    """The rows that get a bar, by falling size of the index."""
     ranking = finding.ranking
     if index != finding.headline:
         ranking = finding.index(finding.finest, index).sort_values("estimate", key=abs)[::-1]
@@ -50,7 +51,7 @@ def _labels(finding: Finding, ranking: pd.DataFrame, index: str) -> list[str]:
 
 
 def _bars(finding: Finding, axes: Axes, index: str) -> None:
-    """For PRCC this is the tornado plot, with each bar to the side of its sign."""
+    """Draw an index as bars with intervals. For PRCC, the signed bars make a tornado plot."""
     ranking, described = _shown(finding, index), _is_described(finding)
     series = [(name_of(index), ranking, BLUE)]
     if len(second := finding.index(finding.finest, SECOND_INDEX.get(index, ""))):
@@ -89,7 +90,7 @@ def _height(finding: Finding) -> float:
 
 
 def _common_limits(findings: Sequence[Finding], index: str) -> tuple[float, float]:
-    """One scale for all. It reaches from 0 or below."""
+    """Axis limits that hold 0 and this index of all the findings, with its intervals."""
     indices = index, SECOND_INDEX.get(index, "")
     tables = [finding.index(finding.finest, name) for finding in findings for name in indices]
     values = np.concatenate([table.to_numpy().ravel() for table in tables])
@@ -99,6 +100,7 @@ def _common_limits(findings: Sequence[Finding], index: str) -> tuple[float, floa
 
 @styled
 def bars(finding: Finding, peers: Sequence[Finding] = (), index: str = "") -> Figure:
+    """Bar chart of an index, by default the headline one, on the same scale as its `peers`."""
     index = index or finding.headline
     longest = max(map(len, _labels(finding, _shown(finding, index), index)))
     left = 0.2 if _is_described(finding) else min(0.25 + style.LETTER_WIDTH * longest, 3.0)
@@ -115,6 +117,7 @@ def bars(finding: Finding, peers: Sequence[Finding] = (), index: str = "") -> Fi
 
 @styled
 def overview(findings: Sequence[Finding]) -> Figure:
+    """Bar charts of the first few findings, in one figure."""
     if not (ranked := [finding for finding in findings if len(finding.ranking)][:6]):
         raise InputError("there are no indices to draw. The summary says why.")
     columns = min(len(ranked), 3)
@@ -145,6 +148,7 @@ def _heatmap(title: str, table: pd.DataFrame, top: float) -> Figure:
 
 @styled
 def pairs(finding: Finding) -> Figure:
+    """Heat map of the second-order indices among the leading parameters."""
     leaders = list(finding.ranking.index[:10])
     s2 = finding.index("pair", "S2")["estimate"]
     cells = [[s2.get(f"{a}:{b}", s2.get(f"{b}:{a}")) for b in leaders] for a in leaders]
@@ -154,7 +158,7 @@ def pairs(finding: Finding) -> Figure:
 
 
 def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
-    """Points that touch share a label. Each label takes the first side that is free."""
+    """Label points where there is room within the axis limits `reach`; close ones share a label."""
     places = points.to_numpy() / reach
     boxes: list[Bbox] = []
     nearest = (np.abs(places[:, None] - places).max(axis=2) < 0.025).argmax(axis=1)
@@ -175,7 +179,7 @@ def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
 
 @styled
 def effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
-    """Morris's plane. Above the diagonal, an effect is mostly curvature or interaction."""
+    """Morris's plot of σ against μ*. Above the diagonal, curvature or interaction dominates."""
     figure = canvas(Names(finding).heading(), 3.6)
     axes, mu = figure.subplots(), finding.ranking
     sigma = finding.index("parameter", "sigma").reindex(mu.index)
@@ -194,7 +198,7 @@ def effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
 
 
 def _lines(axes: Axes, x: Sequence[float], tables: pd.DataFrame, finding: Finding) -> None:
-    """A line with a band for each factor. `tables` has the columns estimate, low and high."""
+    """Draw a line and a band for each factor. `tables` has the columns estimate, low and high."""
     for k, (factor, table) in enumerate(tables.groupby(level="factor", sort=False)):
         marker = style.MARKERS[k] if len(x) <= 25 else None
         label = short(Names(finding).factor(finding.finest, factor), 20)
@@ -205,6 +209,7 @@ def _lines(axes: Axes, x: Sequence[float], tables: pd.DataFrame, finding: Findin
 
 @styled
 def convergence(finding: Finding) -> Figure:
+    """The leading indices and their intervals against the number of runs."""
     figure = canvas(Names(finding).heading(), 3.3)
     axes, leaders = figure.subplots(), finding.ranking.index[:5]
     tables = [past.table.set_index("factor") for past in finding.history.values()]
@@ -217,7 +222,7 @@ def convergence(finding: Finding) -> Figure:
 
 
 def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None:
-    """The middle of the runs at each time, and what was observed."""
+    """Draw the median and the central 90% of the runs at each time, and any observed data."""
     defined = [finding.values[~np.isnan(finding.values)] for finding in series]
     low, median, high = np.transpose(
         [np.quantile(y, [0.05, 0.5, 0.95]) if y.size else [np.nan] * 3 for y in defined]
@@ -235,6 +240,7 @@ def _band(axes: Axes, times: Sequence[float], series: Sequence[Finding]) -> None
 
 @styled
 def over_time(series: Sequence[Finding]) -> Figure:
+    """An output at several times: its values above, and its leading indices below."""
     figure = canvas(Names(series[0]).heading(series=True), 5.4)
     (runs, axes), times = figure.subplots(2, sharex=True), [f.spec.time or 0.0 for f in series]
     _band(runs, times, series)

@@ -37,7 +37,6 @@ def _title(model: Model, preset: str | None) -> str:
 
 
 def _input_label(names: ModelNames, name: str) -> str:
-    """An input's label."""
     if name in names.states:
         return short(f"initial size of {names.state(name)}", 44)
     return wrapped(names.explained(name), 34, 2) if name in names.parameters else short(name)
@@ -45,6 +44,7 @@ def _input_label(names: ModelNames, name: str) -> str:
 
 @styled
 def trajectory(model: Model, preset: str | None, path: pd.DataFrame) -> Figure:
+    """The time series and phase portrait of one run. `path` has a column t, then the states."""
     figure, states = canvas(_title(model, preset), 3.6, 9), list(path.columns[1:])
     names = ModelNames(model.states, model.parameters)
     portrait = len(states) > 1 or not model.events  # a jump has no rate
@@ -77,6 +77,7 @@ def trajectory(model: Model, preset: str | None, path: pd.DataFrame) -> Figure:
 
 
 def _categories(names: ModelNames, table: pd.DataFrame, output: str) -> pd.Series:
+    """Each row's regime, or the reason why its output is missing, in words."""
     labels = table[output if output == "regime" else f"{output}_reason"].astype(object)
     return labels.map(names.reason, na_action="ignore")
 
@@ -84,6 +85,7 @@ def _categories(names: ModelNames, table: pd.DataFrame, output: str) -> pd.Serie
 def _curves(
     axes: Axes, names: ModelNames, table: pd.DataFrame, x: str, family: str, outputs: Sequence[str]
 ) -> None:
+    """Draw outputs against one parameter, and shade the ranges of each regime or reason."""
     for k, output in enumerate(outputs):
         colour, state = COLOURS[k % 8], output[len(family) + 1 :]
         state = short(names.state(state)) if state else ""
@@ -127,6 +129,7 @@ def _heatmap(axes: Axes, xs: Floats, ys: Floats, values: Floats, **look: Any) ->
 
 
 def _map(axes: Axes, names: ModelNames, table: pd.DataFrame, x: str, y: str, output: str) -> None:
+    """Draw an output over two parameters. A cell without a value has its reason's colour."""
     xs, ys = table[x].unique(), table[y].unique()
     labels = _categories(names, table, output)
     if kinds := sorted(labels.dropna().unique()):
@@ -153,7 +156,7 @@ def _map(axes: Axes, names: ModelNames, table: pd.DataFrame, x: str, y: str, out
 
 @styled
 def sweep(model: Model, preset: str | None, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
-    """Curves with their extremes along one parameter; a map over two."""
+    """A sweep as curves with their extremes along one parameter, or as maps over two."""
     outputs = [name for name in table if name == "regime" or f"{name}_reason" in table]
     extremes = {f"{end}_{name}" for name in outputs for end in ("min", "max")}
     outputs = [name for name in outputs if name not in extremes]

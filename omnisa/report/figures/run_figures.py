@@ -1,4 +1,4 @@
-"""Figures of the runs themselves."""
+"""Figures of the runs: main effects, distributions, and where values are missing."""
 
 import math
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ MAX_RARE_MISSING = 400  # up to so many runs without a value are all drawn
 
 
 def _leaders(finding: Finding, count: int) -> list[int]:
-    """The places of the leading parameters; by rank correlation, if none has indices."""
+    """The input columns of the leading parameters; by rank correlation if none has indices."""
     names = finding.subject.factors.names
     ranked = [name for factor in finding.ranking.index if (name := acting(finding, factor))]
     if ranked:
@@ -42,7 +42,7 @@ def _leaders(finding: Finding, count: int) -> list[int]:
 
 
 def _two_ticks(values: Floats) -> Floats:
-    """Round ones near the ends. A narrow panel has room for no more."""
+    """Two round ticks near the ends of sorted values. A narrow panel has room for no more."""
     ticks = MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(values[0], values[-1])
     inside = ticks[(ticks >= values[0]) & (ticks <= values[-1])]
     return inside[[0, -1]] if len(inside) else values[:1]
@@ -58,6 +58,7 @@ def _range_of_means(finding: Finding) -> list[float]:
 
 @styled
 def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
+    """The mean output against each leading parameter, on the same scale as the `peers`."""
     names, leaders = Names(finding), _leaders(finding, MAX_EFFECT_PANELS)
     varied = [finding.subject.factors.names[j] for j in leaders]
     labels = [wrapped(names.explained(name), 51 // len(varied), 4) for name in varied]
@@ -90,7 +91,7 @@ def main_effects(finding: Finding, peers: Sequence[Finding] = ()) -> Figure:
 
 
 def bin_edges(values: Floats) -> Floats:
-    """For sorted, distinct values. Counts and shares go in steps, and each bin spans as many."""
+    """Bin edges for sorted, distinct values. On a lattice, each bin spans equally many points."""
     span = values[-1] - values[0]
     step = max(np.diff(values).min(), MIN_STEP * span)
     places = round(span / step) + 1
@@ -125,7 +126,7 @@ def _histograms(axes: Axes, findings: Sequence[Finding]) -> None:
 
 @styled
 def distribution(findings: Sequence[Finding]) -> Figure:
-    """Of one output, in each of the models."""
+    """Histograms of one output, one for each model."""
     names, findings = Names(findings[0]), findings[: len(COLOURS)]
     several = len(findings) > 1
     title = capital(names.output) if several else names.heading()
@@ -142,19 +143,19 @@ def distribution(findings: Sequence[Finding]) -> Figure:
 
 @styled
 def missing_values(finding: Finding, indicator: Finding) -> Figure:
-    """Where the undefined runs lie, in the two parameters that best explain them."""
+    """Scatter plot of the runs without a value, over the two parameters that lead `indicator`."""
     words = Names(finding)
     figure = canvas(words.heading(), 4.0 + style.LEGEND_ROW_HEIGHT * len(finding.counts))
     axes, names = figure.subplots(), finding.subject.factors.names
     leaders, total = _leaders(indicator, 2), finding.values.size
-    # Rare gaps would be missed by a plain subsample, so each is drawn.
+    # A subsample could miss rare missing values, so each of them is drawn.
     missing = np.flatnonzero(np.isnan(finding.values))
     runs = finding.plain[2][:MAX_DOTS]
     runs = np.union1d(runs, missing) if len(missing) <= MAX_RARE_MISSING else runs
     x = finding.sample.inputs(names, runs).to_numpy()[:, leaders].copy()
     random = np.random.default_rng(0)
     for column, j in zip(x.T, leaders, strict=True):
-        # The dots of a discrete parameter are spread a little, so that they do not hide each other.
+        # Jitter keeps the dots of a discrete parameter from hiding each other.
         if names[j] in finding.subject.factors.discrete:
             step = np.diff(np.unique(column)).min(initial=np.ptp(column))
             column += step * random.uniform(-0.25, 0.25, len(x))

@@ -1,4 +1,4 @@
-"""The look that all figures share."""
+"""The theme and the layout that all figures share. The user's settings are left alone."""
 
 import contextlib
 import functools
@@ -78,19 +78,21 @@ class Picture(Figure):
         return svg(self).decode()
 
     def draw(self, renderer: Any) -> None:
-        """Its ticks are made only now, and must not take the user's settings either."""
+        """Draw in the theme: matplotlib makes the ticks only at this point."""
         with _styled():
             super().draw(renderer)
 
 
 @contextlib.contextmanager
 def _styled() -> Iterator[None]:
-    # It warns of missing glyphs. But the text stays text, and the reader's fonts will have them.
+    # Matplotlib warns of missing glyphs, but SVG keeps text as text for the reader's fonts.
     with _lock, mpl.rc_context(_STYLE), no_warnings():
         yield
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Decorate a function that makes a figure, so that it runs in the theme."""
+
     @functools.wraps(draw)
     def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with _styled():
@@ -100,6 +102,7 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
+    """A titled figure whose margins matplotlib finds. Sizes are in inches."""
     figure = Picture((width, height), layout="constrained")
     title = wrapped(title, int(TITLE_LETTERS_PER_INCH * width), 2)
     figure.suptitle(title, x=0.01, ha="left", fontsize=11, weight="bold")
@@ -109,7 +112,7 @@ def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
 def framed(
     title: str, height: float, *, left: float, below: float, above: float = 0, right: float = 0.15
 ) -> Figure:
-    """With the plot's height and its margins given, in inches. Finding them doubles the time."""
+    """A titled figure with a set plot height and margins in inches: twice as fast as `canvas`."""
     title = wrapped(title, int(TITLE_LETTERS_PER_INCH * WIDTH), 2)
     above += 0.18 + LINE_HEIGHT * (1 + title.count("\n"))
     total = below + height + above
@@ -120,21 +123,22 @@ def framed(
 
 
 def short(text: object, limit: int = 26) -> str:
-    """A label that fits. Matplotlib would leave one that starts with _ out of a legend."""
+    """Cut a label's middle to fit `limit` letters."""
     text = "".join(filter(str.isprintable, str(text)))
     text = text if len(text) <= limit else f"{text[: limit // 2]}…{text[-(limit // 2 - 1) :]}"
+    # Matplotlib leaves a label that starts with _ out of a legend.
     return f"\u200b{text}" if text.startswith("_") else text
 
 
 def wrapped(text: str, limit: int, max_lines: int) -> str:
-    """A label that fits into so many lines of so many letters."""
+    """Break a label into at most `max_lines` lines of `limit` letters."""
     lines = textwrap.wrap(short(text, 2 * limit * max_lines), limit) or [""]
     lines[max_lines - 1 :] = [short(" ".join(lines[max_lines - 1 :]), limit)]
     return "\n".join(lines).strip()
 
 
 def legend(axes: Axes, columns: int = 4, handles: Sequence[Artist] = ()) -> None:
-    """Below the plot, where it hides no data."""
+    """Put the legend below the plot, where it hides no data, in as many columns as fit."""
     figure, handles = axes.figure, handles or axes.get_legend_handles_labels()[0]
     if labels := [handle.get_label() for handle in handles]:
         fitting = int(10.8 * figure.get_figwidth() // (max(map(len, labels)) + 6))
@@ -143,7 +147,7 @@ def legend(axes: Axes, columns: int = 4, handles: Sequence[Artist] = ()) -> None
 
 
 def bars(axes: Axes, y: Any, left: Any, right: Any, height: float, **look: Any) -> None:
-    """As one collection, which is drawn far faster than a patch for each."""
+    """Draw horizontal bars as one collection, which is far faster than a patch for each."""
     y, left, right = np.broadcast_arrays(y, left, right)
     low, high = y - height / 2, y + height / 2
     corners = np.transpose([(left, low), (right, low), (right, high), (left, high)], (2, 0, 1))
@@ -152,14 +156,14 @@ def bars(axes: Axes, y: Any, left: Any, right: Any, height: float, **look: Any) 
 
 
 def label_rows(axes: Axes, heights: Any, labels: Sequence[str]) -> None:
-    """Within the plot and above each row, where a long label has the whole width."""
+    """Write each row's label above it, inside the plot, where it has the whole width."""
     axes.set_yticks([])
     for y, text in zip(heights, labels, strict=True):
         axes.text(0.005, y, text, transform=axes.get_yaxis_transform(), size=SMALL_FONT)
 
 
 def log_axis(axis: Any) -> None:
-    """Plain labels, since the usual ones are mathematical text."""
+    """Make an axis logarithmic, with plain labels: the usual ones need mathematical text."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if 1 <= value < 1e8 else f"{value:g}")
     low, high = axis.get_view_interval()
@@ -170,6 +174,7 @@ def log_axis(axis: Any) -> None:
 
 
 def svg(figure: Figure) -> bytes:
+    """Render a figure as SVG, with the same bytes each time."""
     buffer = io.BytesIO()
     with _styled():
         # Laid out once here; saving would otherwise draw the whole figure twice.

@@ -67,7 +67,7 @@ def _module(axes: Axes, names: Names, colours: np.ndarray) -> None:
 
 @styled
 def module(finding: Finding) -> Figure:
-    """A few species by trophic level, beside each level's share."""
+    """Diagram of a small web by trophic level, beside each level's share of the index."""
     levels, shares = list(_by_level(finding.subject)), finding.index("level", "share")
     tagged, rest = set(shares.index), shares["estimate"].get("unassigned")
     shares = shares.reindex(map(str, levels), fill_value=0.0)
@@ -90,7 +90,7 @@ def module(finding: Finding) -> Figure:
 
 
 def _layout(subject: Subject, survival: Mapping[str, float]) -> tuple[dict[str, Place], list[int]]:
-    """Each species' place, the most often lost on the right; and the level of each row."""
+    """Each species' (x, y), with the most often lost on the right; and each row's level."""
     places, rows = dict[str, Place](), list[int]()
     for level, names in _by_level(subject).items():
         names = sorted(names, key=lambda name: -survival.get(name, 0))
@@ -128,7 +128,7 @@ def _size_legend(figure: Figure, largest: float, title: str) -> None:
 
 @styled
 def web(finding: Finding) -> Figure:
-    """Many species by trophic level, each with its importance and its chance of survival."""
+    """Diagram of a large web by trophic level: area shows importance, and colour survival."""
     subject, table = finding.subject, species.table(finding)
     places, rows = _layout(subject, table["survival"].to_dict() if "survival" in table else {})
     names = {name: short(subject.states[name].label or name, 28) for name in places}

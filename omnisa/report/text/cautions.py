@@ -47,6 +47,7 @@ def _noise(names: Names, share: float, error: float) -> str:
 
 
 def cautions(names: Names) -> Iterator[str]:
+    """Yield the sentences that qualify one finding, those on the solver first."""
     finding = names.finding
     yield from solver_checks.cautions(names)
     if finding.spec.caution:

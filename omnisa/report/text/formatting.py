@@ -23,6 +23,7 @@ def percent(part: float) -> str:
 
 
 def listed(words: Sequence[str]) -> str:
+    """Join words as "a, b and c". A long list is cut short."""
     if len(words) > 8:
         return some(words, 6)
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
@@ -33,5 +34,5 @@ def label(kind: str, factor: str) -> str:
 
 
 def number(finding: Finding, value: float) -> str:
-    """Parts of 1 to three decimals; effects in the output's units to three digits."""
+    """Format an index: to three decimals, or to three digits if it has the output's units."""
     return f"{value:.3g}" if finding.headline == "mu_star" else f"{value:.3f}"

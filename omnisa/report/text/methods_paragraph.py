@@ -1,4 +1,4 @@
-"""What was done, for the methods section of a paper; and what it cannot rule out."""
+"""The paragraph for a paper's methods section, and the sentence on rare events."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +13,7 @@ from omnisa.store.manifest import Manifest, Subject
 
 
 def rarity(findings: Sequence[Finding]) -> str:
-    """What the sample cannot rule out. Only its plain points are apart from one another."""
+    """Say how rare an event the sample may have missed, counting only its independent points."""
     if findings[0].headline == "mu_star":
         return "Morris's method sees only its grid, so whatever lies between its levels is missed."
     points = min(f.values[:, f.method.plain_rows(f.subject.factors)].size for f in findings)
@@ -37,7 +37,7 @@ def _sampling(subjects: Sequence[Subject]) -> str:
 
 
 def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
-    """The outputs; and the models, each with its sample."""
+    """List in words the outputs, and the models with their sample sizes."""
     asked = [f for f in findings if f.output in f.subject.outputs]
     outputs = dict.fromkeys(Names(f).column(f.spec.series or f.output) for f in asked)
     models = dict.fromkeys(
@@ -73,7 +73,7 @@ def _integration(subjects: Sequence[Subject], findings: Sequence[Finding]) -> It
 
 
 def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
-    """A paragraph to paste into a paper."""
+    """Write the methods paragraph."""
     subjects, method = manifest.subjects, manifest.subjects[0].method
     versions = dict(manifest.versions)
     outputs, models = _studied(findings)

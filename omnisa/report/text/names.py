@@ -43,14 +43,16 @@ _REASONS = {
 
 
 def capital(text: str) -> str:
-    """For the start of a sentence. A symbol or an identifier keeps its case."""
+    """Capitalise the start of a sentence. A symbol or an identifier keeps its case."""
     is_word = re.match(r"[a-z]{2,}\b(?!\()", text)
     return text[0].upper() + text[1:] if is_word else text
 
 
 class ModelNames:
-    """What a model's states, parameters and reasons are called: in words and symbols for readers,
-    or else as in the files, for those who are to type them."""
+    """The names of a model's states and parameters, and of the reasons for missing values.
+
+    With `for_readers` they are words and symbols; without, they are as a user would type them.
+    """
 
     def __init__(
         self,
@@ -67,18 +69,18 @@ class ModelNames:
         return (self.for_readers and self.states[name].label) or self.symbol(name)
 
     def built_in(self, name: str, family: str) -> str:
-        """A column of an output of this family. Any other keeps its name."""
+        """A column of a built-in family of outputs, in words. Any other column keeps its name."""
         if (state := name.removeprefix(f"{family}_")) in self.states and state != name:
             return _OUTPUTS.get(family, name).format(self.state(state))
         return _OUTPUTS.get(family, name).removesuffix(" of {}") if name == family else name
 
     def on_axis(self, column: str) -> str:
-        """For a column whose family is not known: the first that fits its name."""
+        """An axis label for a column, by the first family of outputs that fits its name."""
         worded = (self.built_in(column, family) for family in _OUTPUTS)
         return next((text for text in worded if text != column), column).removeprefix("the ")
 
     def meaning(self, parameter: str) -> str:
-        """The description, with any states in it by their symbols."""
+        """A parameter's description, with any numbered states in it as symbols."""
 
         def symbol(word: re.Match[str]) -> str:
             is_state = word[0] in self.states and word[0][-1].isdigit()
@@ -87,14 +89,14 @@ class ModelNames:
         return NAME.sub(symbol, self.parameters[parameter].description)
 
     def parameter(self, name: str) -> str:
-        """One without a description has only its name to go by, which stays as it was written."""
+        """A parameter's symbol or description. Without a description, its name stays as written."""
         if not (self.for_readers and (meaning := self.parameters[name].description)):
             return name
         alone = sum(other.description == meaning for other in self.parameters.values()) == 1
         return typeset(name) or (self.meaning(name) if alone and not name.isalpha() else name)
 
     def beside_meaning(self, name: str) -> str:
-        """For a table that has the description in another column."""
+        """A parameter's name for a table that has its description in another column."""
         return self.symbol(name) if self.parameters[name].description else name
 
     def explained(self, name: str) -> str:
@@ -118,7 +120,7 @@ class ModelNames:
 
 
 class Names(ModelNames):
-    """The terms of a finding's model, and the names of that model and of its outputs."""
+    """The names in a finding's model, with those of the model itself and of its outputs."""
 
     def __init__(self, finding: Finding, for_readers: bool = True) -> None:
         super().__init__(finding.subject.states, finding.subject.varied, for_readers)
@@ -141,7 +143,7 @@ class Names(ModelNames):
 
     @property
     def indicator(self) -> str:
-        """The output that says where this one has a value."""
+        """The name of the output that is 1 where this output has a value, and 0 elsewhere."""
         return self.column(f"{self.finding.output}_defined")
 
     @property
@@ -159,7 +161,7 @@ class Names(ModelNames):
 
 
 def members(findings: Sequence[Finding], for_readers: bool = True) -> list[str]:
-    """Whichever of model and output differs between the findings."""
+    """Label each finding by what differs between them: the model, the output, or both."""
     names = [Names(finding, for_readers) for finding in findings]
     if len({finding.output for finding in findings}) == 1:
         return [one.model for one in names]

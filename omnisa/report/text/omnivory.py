@@ -18,9 +18,10 @@ VERBS = {
 
 
 def effects(finding: Finding) -> dict[int, float]:
-    """For an output that sets a web against itself without omnivory: how often each effect is met.
+    """The share of the runs with each effect of omnivory, the commonest first.
 
-    A response that is reversed is counted as that, whatever its size.
+    Empty unless the output compares a web with itself without omnivory. A reversed response counts
+    as reversed, whatever its size.
     """
     y, family = finding.values[~np.isnan(finding.values)], finding.spec.family
     if family not in VERBS or not y.size:
@@ -50,7 +51,7 @@ def in_words(names: Names) -> Iterator[str]:
 
 
 def pairs(findings: Sequence[Finding]) -> Iterator[tuple[Finding, Finding, list[tuple[str, str]]]]:
-    """Models of the same species, of which the second has only omnivorous links more; and those."""
+    """Yield (plain, other, added links) for models that differ only in omnivorous links."""
     for plain, other in itertools.permutations(findings, 2):
         levels, same = ({k: s.level for k, s in f.subject.states.items()} for f in (plain, other))
         if levels == same and set(plain.subject.links) < set(other.subject.links):

@@ -28,7 +28,7 @@ AGREEMENT = {
 
 
 def compared(findings: Sequence[Finding]) -> list[list[Finding]]:
-    """The models, for each output that several share; or else the outputs."""
+    """Groups of findings to compare: the models of each shared output, or else all outputs."""
     known = [f for f in findings if f.estimate and not (f.auxiliary or f.spec.series)]
     by_output: dict[str, list[Finding]] = {}
     for finding in known:
@@ -38,13 +38,13 @@ def compared(findings: Sequence[Finding]) -> list[list[Finding]]:
 
 
 def on_omnivory(findings: Sequence[Finding]) -> list[Finding]:
-    """Those that say what omnivory does. A study of one output says so in its answer."""
+    """The findings on what omnivory does; none if there is one output, whose answer says it."""
     own = [finding for finding in findings if finding.output in finding.subject.outputs]
     return [finding for finding in own if len(own) > 1 and omnivory.effects(finding)]
 
 
 def kinds_in_common(group: Sequence[Finding]) -> list[str]:
-    """Parameters, if they are the same ones in all; or else types and levels."""
+    """The kinds of factor to compare by: the finest if all share it, or else types and levels."""
     meanings = [(f.finest, {k: p.description for k, p in f.subject.varied.items()}) for f in group]
     if all(one == meanings[0] for one in meanings):
         return [group[0].finest]
@@ -52,7 +52,7 @@ def kinds_in_common(group: Sequence[Finding]) -> list[str]:
 
 
 def _leader(finding: Finding, kind: str) -> str | None:
-    """None unless the intervals set it apart from the next."""
+    """The leading factor; None unless the intervals set it apart from the next."""
     if kind == finding.finest:
         ranking = finding.ranking
         return ranking.index[0] if ranking["rank_high"].iloc[0] == 1 else None
@@ -61,7 +61,7 @@ def _leader(finding: Finding, kind: str) -> str | None:
 
 
 def _shift(before: Finding, after: Finding, kind: str) -> pd.DataFrame:
-    """The shares that surely differ, from the greatest loss to the greatest gain."""
+    """The shares whose intervals do not overlap, from the greatest loss to the greatest gain."""
     old, new = before.index(kind, "share").align(after.index(kind, "share"), fill_value=0.0)
     table = pd.DataFrame({"old": old["estimate"], "new": new["estimate"]})
     table["gain"] = table["new"] - table["old"]
@@ -76,6 +76,8 @@ def _in_pairs(some: int, count: int) -> str:
 
 @dataclass(frozen=True)
 class _Comparison:
+    """Sentences that compare the findings of several models, or of several outputs."""
+
     group: Sequence[Finding]
     for_readers: bool
 
@@ -114,7 +116,7 @@ class _Comparison:
         return f"{opening}{'' if kind == 'parameter' else f', by {kind}'}: {'; '.join(parts)}."
 
     def leaders_direction(self) -> Iterator[str]:
-        """Which way the parameter acts that leads most often."""
+        """Say in which direction the parameter acts that leads most often."""
         leaders = [name for f in self.group if (name := _leader(f, "parameter"))]
         if not leaders:
             return
@@ -150,7 +152,7 @@ class _Comparison:
         )
 
     def added_links(self) -> Iterator[str]:
-        """What omnivory changes, between models that differ in that."""
+        """Say what omnivory changes, between models that differ only in omnivorous links."""
         if not (pairs := list(omnivory.pairs(self.group)) if self.of_models else []):
             return
         output, weightier, rises = self.names().output, 0, []
@@ -169,7 +171,7 @@ class _Comparison:
         yield from (self._one_pair(*pair) for pair in pairs[:MAX_MODELS_NAMED])
 
     def everywhere(self, kind: str) -> Iterator[str]:
-        """The factors that always matter, and those that never do."""
+        """Name the factors that always matter, and those that never do."""
         shares = pd.DataFrame([f.index(kind, "share")["estimate"] for f in self.group]).fillna(0)
         always = shares.min()[lambda least: least > MAX_MINOR_SHARE].sort_values(ascending=False)
         never, parts = shares.max()[lambda most: most <= MAX_MINOR_SHARE], []
@@ -183,7 +185,7 @@ class _Comparison:
             yield f"{among.capitalize()}, as shares of {index}: {'; '.join(parts)}."
 
     def varied_omnivory(self) -> Iterator[str]:
-        """What a parameter of the type omnivory does, where all the models have it."""
+        """Say what a parameter of the type omnivory does, if all the models vary it."""
         first = self.group[0].subject
         for name in (name for name, given in first.varied.items() if given.type == "omnivory"):
             if self.of_models and all(name in f.subject.varied for f in self.group):
@@ -210,6 +212,7 @@ class _Comparison:
 def _agreement(
     findings: Sequence[Finding], comparison: pd.DataFrame, readers: bool
 ) -> Iterator[str]:
+    """Say how far the reference's ranks agree with this study's."""
     ranked = [(f, rows) for f in findings if len(rows := beside(f, comparison)) > MAX_LEADERS]
     if not ranked:
         return
@@ -243,7 +246,7 @@ def _agreement(
 def overview(
     findings: Sequence[Finding], comparison: pd.DataFrame, for_readers: bool = True
 ) -> list[str]:
-    """Nothing, for a study with one answer."""
+    """The sentences that open the report; none for a study with one answer."""
     shown = [f for f in findings if not (f.auxiliary or f.spec.series)]
     said = list(_agreement(shown, comparison, for_readers))
     several = len({finding.subject.name for finding in shown}) > 1

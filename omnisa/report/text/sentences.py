@@ -114,6 +114,7 @@ def _interaction(names: Names) -> Iterator[str]:
 
 
 def _fixable(names: Names) -> Iterator[str]:
+    """Say which parameters can be fixed, and how much of the variance that loses."""
     finding = names.finding
     if finding.headline == "ST" and finding.finest == "parameter":
         # A group's total index is at most the sum of its members'.
@@ -152,13 +153,13 @@ def _convergence(names: Names) -> Iterator[str]:
 
 
 def gist(names: Names) -> list[str]:
-    """What leads, and which way it acts."""
+    """Say which factors lead, and in which direction they act."""
     lead = "" if names.finding.estimate else "Conditional on its having a value: "
     return [lead + _drivers(names), *_directions(names)]
 
 
 def answer(names: Names) -> list[str]:
-    """What drives the output; it goes with the cautions."""
+    """All the sentences on what drives an output, apart from the cautions."""
     if names.finding.estimate:
         parts = _values, _groups, _losses, _interaction, _fixable, _convergence
         return [*gist(names), *(sentence for say in parts for sentence in say(names))]
@@ -180,7 +181,7 @@ def beside_reference(names: Names, comparison: pd.DataFrame) -> Iterator[str]:
 
 
 def over_time(series: Sequence[Finding], for_readers: bool = False) -> list[str]:
-    """The leader at each time, and the times without indices."""
+    """Say which factor leads from which time on, and give the verdict at each time."""
     leaders: list[tuple[str, float]] = []
     for finding in series:
         if finding.estimate and (not leaders or leaders[-1][0] != finding.ranking.index[0]):
@@ -197,7 +198,7 @@ def over_time(series: Sequence[Finding], for_readers: bool = False) -> list[str]
 
 
 def in_series(findings: Sequence[Finding]) -> list[list[Finding]]:
-    """The findings of outputs with `times`, a list for each output."""
+    """Group the findings of outputs with `times`, into a list for each model and output."""
     series: dict[Any, list[Finding]] = {}
     for finding in findings:
         if finding.spec.series:
@@ -215,7 +216,7 @@ class Answer(NamedTuple):
 def answers(
     findings: Sequence[Finding], comparison: pd.DataFrame, for_readers: bool = True
 ) -> Iterator[Answer]:
-    """One for each output, and one for each series."""
+    """Yield an answer for each output, and one for each series of times."""
     findings = [finding for finding in findings if not finding.auxiliary]
     for names in (Names(f, for_readers) for f in findings if not f.spec.series):
         said = [*answer(names), *beside_reference(names, comparison)]
@@ -228,7 +229,7 @@ def answers(
 
 
 def warnings(findings: Sequence[Finding]) -> Iterator[str]:
-    """What must not wait until someone opens the report."""
+    """Yield the cautions for the log, which must not wait until someone opens the report."""
     shown = (f for f in findings if not (f.auxiliary or (f.constant and f.spec.series)))
     notes = ((f.subject.name, " ".join(cautions(Names(f, for_readers=False)))) for f in shown)
     said = list(dict.fromkeys(f"{model}: {note}" for model, note in notes if note))

@@ -1,4 +1,4 @@
-"""What a study's check of itself found, in sentences."""
+"""Sentences on the runs that were solved again to check the solver."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -49,7 +49,7 @@ def cautions(names: Names) -> Iterator[str]:
 
 
 def _outcomes(checks: Sequence[Check], solved_by: str, runs: int, unanswered: int = 0) -> str:
-    """What became of the runs that one solver solved again."""
+    """Count in words how the runs that one solver solved again turned out."""
     found = [(k, m) for k, c in enumerate(checks) for m in c.mismatches if m.solved_by == solved_by]
     wrong = len({(k, one.run) for k, one in found if not one.hangs_on_rounding})
     differing = len({(k, one.run) for k, one in found})
@@ -64,7 +64,7 @@ def _outcomes(checks: Sequence[Check], solved_by: str, runs: int, unanswered: in
 
 
 def _outputs(subjects: Sequence[Subject], compared: bool) -> str:
-    """The outputs that SciPy has, or has not, been compared with. A series is named once."""
+    """List the outputs that were, or were not, compared with SciPy. A series is named once."""
     counts: dict[tuple[str, str], int] = Counter()
     for subject in subjects:
         counts[subject.name, "regime"] += subject.check.by_scipy("regime")
@@ -95,7 +95,7 @@ def _beside_scipy(subjects: Sequence[Subject]) -> Iterator[str]:
 
 
 def agreement(subjects: Sequence[Subject]) -> str:
-    """A few sentences on all the models; "" if none was checked."""
+    """Sum up the checks of all the models in a few sentences; "" if none was checked."""
     checks = [subject.check for subject in subjects]
     runs, unanswered = sum(c.runs for c in checks), sum(c.unanswered for c in checks)
     if not runs + unanswered:

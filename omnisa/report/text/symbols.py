@@ -17,7 +17,7 @@ GREEK = {_spelled(letter): letter for letter in _LETTERS} | {"lam": "λ", "eps":
 
 
 def split(name: str) -> tuple[str, str]:
-    """The letter and its subscript. A name that is a word has none."""
+    """Split a name into its letter and its subscript. A name that is a word has no subscript."""
     match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", name)
     if match and (len(match[1]) == 1 or match[1] in GREEK):
         return GREEK.get(match[1], match[1]), match[2] or match[3] or ""
@@ -25,7 +25,7 @@ def split(name: str) -> tuple[str, str]:
 
 
 def typeset(name: str) -> str | None:
-    """In plain Unicode, which has subscripts only for digits; None if that will not do."""
+    """A name as a symbol in Unicode, which has subscripts only for digits; else None."""
     letter, below = split(name)
     fits = len(letter) == 1 and re.fullmatch(r"[0-9_]*", below)
     return letter + below.translate(_DIGITS) if fits else None
