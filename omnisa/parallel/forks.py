@@ -1,72 +1,84 @@
-"""Copies of this process. They start at once, and unlike threads need not share Python's lock."""
+"""A joblib backend of forked processes, which start at once and do not share the GIL."""
 
 import contextlib
-import functools
 import os
 import queue
 import signal
 import sys
 import threading
-from collections.abc import Sequence
-from concurrent.futures import Future
-from multiprocessing.connection import Connection, Pipe
-from typing import NoReturn
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from multiprocessing import Pipe, current_process
+from typing import Any, NoReturn
 
-from omnisa.parallel.pools import Compute, Done, Pool
+import joblib
+
 from omnisa.util.interrupts import end_with
 from omnisa.util.quiet import no_warnings
 
+FORKS = "omnisa-forks"
+LOKY_THREADS = ("ExecutorManagerThread", "QueueFeederThread")  # idle between calls, and harmless
+
 
 def can_fork() -> bool:
-    """A copy would inherit the locks that other threads hold, and macOS's libraries forbid it."""
-    return sys.platform == "linux" and threading.active_count() == 1
+    """Whether forks are safe: they inherit other threads' locks, and macOS's libraries break."""
+    alone = sum(thread.name not in LOKY_THREADS for thread in threading.enumerate()) == 1
+    return sys.platform == "linux" and alone and not current_process().daemon
 
 
-def _serve(computes: Sequence[Compute], line: Connection, parent: int) -> NoReturn:
+def _serve(pipe: Any, parent: int) -> NoReturn:
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         end_with(parent)
         while True:
-            k, start, stop = line.recv()
-            line.send(computes[k](start, stop))
+            pipe.send(pipe.recv()())
     finally:
         os._exit(0)
 
 
-class Forks(Pool):
-    """A chunk that a copy cannot deliver is computed here, where its error has a traceback."""
+class Forks(joblib.ParallelBackendBase):
+    """Forks that last for one `Parallel`. What a fork cannot deliver is computed in the parent."""
 
-    def __init__(self, count: int, computes: Sequence[Compute]) -> None:
-        super().__init__(count)
-        self.computes, self.children = list(computes), list[int]()
-        self.idle: queue.SimpleQueue[Connection] = queue.SimpleQueue()
-        self.closed, parent = False, os.getpid()
-        for _ in range(count):
-            ours, theirs = Pipe()
-            # There may be no room for a copy. The warning is of BLAS's threads, which are safe.
-            with contextlib.suppress(OSError), no_warnings():
-                self.children.append(os.fork() or _serve(computes, theirs, parent))
-            theirs.close()
+    supports_retrieve_callback = True
+
+    def effective_n_jobs(self, n_jobs: int) -> int:
+        return n_jobs
+
+    def configure(self, n_jobs: int, **_: Any) -> int:
+        self.idle: Any = queue.SimpleQueue()  # of pipes to forks; None once they have been ended
+        self.children, parent = list[int](), os.getpid()
+        for ours, theirs in (Pipe() for _ in range(n_jobs)):
+            # There may be no room for a fork. The warning is of BLAS's threads, which are safe.
+            with theirs, contextlib.suppress(OSError), no_warnings():
+                self.children.append(os.fork() or _serve(theirs, parent))
             self.idle.put(ours)
+        self.relays = ThreadPoolExecutor(n_jobs)
+        return n_jobs
 
-    def _relay(self, k: int, start: int, stop: int) -> object:
-        line = self.idle.get()
+    def _relay(self, idle: Any, batch: Callable[[], Any]) -> Any:
+        pipe = idle.get()
         try:
-            line.send((k, start, stop))
-            return line.recv()
+            pipe.send(batch)
+            return pipe.recv()
         except (EOFError, OSError):
-            return None if self.closed else self.computes[k](start, stop)
+            return batch() if self.idle else None
         finally:
-            self.idle.put(line)
+            idle.put(pipe)
 
-    def submit(self, compute: Compute, start: int, stop: int) -> Future[Done]:
-        relay = functools.partial(self._relay, self.computes.index(compute))
-        return super().submit(relay, start, stop)
+    def submit(self, func: Callable[[], Any], callback: Callable[[Any], None]) -> Future[Any]:
+        (future := self.relays.submit(self._relay, self.idle, func)).add_done_callback(callback)
+        return future
 
-    def close(self, abruptly: bool) -> None:
-        self.closed = True
+    def retrieve_result_callback(self, future: Future[Any]) -> Any:
+        return future.result()
+
+    def terminate(self) -> None:
+        self.idle = None
         for child in self.children:
             with contextlib.suppress(OSError):  # the program may collect its children itself
                 os.kill(child, signal.SIGKILL)
                 os.waitpid(child, 0)
-        super().close(abruptly)
+        self.relays.shutdown(wait=False)
+
+
+joblib.register_parallel_backend(FORKS, Forks)

@@ -14,13 +14,8 @@ import cloudpickle
 from omnisa.models.python.loading import imported_by, is_users, users_modules
 from omnisa.util.errors import InputError
 
-_OF_THE_IMPORT = ("__builtins__", "__loader__", "__spec__", "__path__")
-_lock = threading.Lock()
-"""For cloudpickle's list of the modules to send whole, which all threads share."""
-
-
-def _module(name: str) -> types.ModuleType:
-    return types.ModuleType(name)
+IMPORT_ATTRIBUTES = ("__builtins__", "__loader__", "__spec__", "__path__")
+_lock = threading.Lock()  # all threads share cloudpickle's list of the modules to send by value
 
 
 def _fill(module: types.ModuleType, names: dict[str, Any]) -> None:
@@ -30,8 +25,7 @@ def _fill(module: types.ModuleType, names: dict[str, Any]) -> None:
 class _Pickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
-        self.imported: set[str] = set()
-        """The packages that the functions so far import when they are called."""
+        self.imported: set[str] = set()  # the packages that pickled functions import when called
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, types.CodeType):  # cloudpickle would drop the file from tracebacks
@@ -39,14 +33,14 @@ class _Pickler(cloudpickle.Pickler):
             return marshal.loads, (marshal.dumps(thing),)
         if isinstance(thing, types.ModuleType) and is_users(thing):
             # Filled once it exists, since a package and its modules refer to each other.
-            names = {k: x for k, x in vars(thing).items() if k not in _OF_THE_IMPORT}
+            names = {k: x for k, x in vars(thing).items() if k not in IMPORT_ATTRIBUTES}
             names |= {"__path__": []} if hasattr(thing, "__path__") else {}
-            return _module, (thing.__name__,), names, None, None, _fill
+            return types.ModuleType, (thing.__name__,), names, None, None, _fill
         return super().reducer_override(thing)
 
 
 def pack(compute: Any) -> bytes:
-    """Bytes also keep Dask from scattering the work: scattered data dies with its worker."""
+    """Pickle with the user's modules. Dask never scatters bytes, to be lost with a worker."""
     buffer, modules = io.BytesIO(), users_modules()
     with _lock:
         registered = cloudpickle.list_registry_pickle_by_value()
@@ -60,9 +54,8 @@ def pack(compute: Any) -> bytes:
                 pickler.dump({name: modules[name] for name in more})
                 sent |= more
         except Exception as error:
-            raise InputError(
-                f"the model cannot be sent to workers ({error}). Use --jobs 1."
-            ) from None
+            message = f"the model cannot be sent to workers ({error}). Use --jobs 1."
+            raise InputError(message) from None
         finally:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from omnisa.util.interrupts import check_cancelled
+
 
 @dataclass
 class Effort:
@@ -24,5 +26,7 @@ def counting() -> Iterator[Effort]:
 
 
 def spend(steps: float) -> None:
+    """Count steps. Solvers call this after each bounded round, so cancelled work stops here."""
+    check_cancelled()
     if effort := _current.get():
         effort.steps += steps

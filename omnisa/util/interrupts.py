@@ -6,9 +6,27 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 MOMENT = 0.05
 """In seconds, between looks at whether the parent process is still there."""
+_cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+
+
+@contextlib.contextmanager
+def cancellable(flag: threading.Event) -> Iterator[None]:
+    """Let another thread stop the work inside, by setting the flag. Threads get no signals."""
+    token = _cancelled.set(flag)
+    try:
+        check_cancelled()
+        yield
+    finally:
+        _cancelled.reset(token)
+
+
+def check_cancelled() -> None:
+    if (flag := _cancelled.get()) and flag.is_set():
+        raise KeyboardInterrupt
 
 
 class Watch:
@@ -21,6 +39,7 @@ class Watch:
             raise KeyboardInterrupt
 
     def check(self) -> None:
+        check_cancelled()
         if self.pressed:
             raise KeyboardInterrupt
 

@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from helpers import OMNISA, ROOT, command, study
 
@@ -51,7 +52,7 @@ def tables(folder):
 def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
     given = {"model": "sbomn3", "outputs": ["shannon", "kappa"], "method": {"samples": 256}}
     first = omnisa.run(given, jobs=1)
-    monkeypatch.setattr(dispatch, "_MOST_RUNS", 333)
+    monkeypatch.setattr(dispatch, "MAX_CHUNK_RUNS", 333)
     second = omnisa.run(given, jobs=2)
     pd.testing.assert_frame_equal(first.runs(), second.runs(), check_exact=True)
     pd.testing.assert_frame_equal(first.indices, second.indices, check_exact=True)
@@ -60,25 +61,27 @@ def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
 
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
-def test_an_interrupted_study_goes_on_where_it_stopped(slow, stop):
+def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow, stop):
     (slow / "slowly").touch()
-    line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "1"]
+    line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "2"]
     # A process started in the background may inherit an ignored SIGINT.
     with subprocess.Popen(
         line,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while len(list(slow.glob("a/store/*/*.npz"))) < 3 and process.poll() is None:
+        while len(list(slow.glob("a/store/*/*.npz"))) < 5 and process.poll() is None:
             time.sleep(0.02)
+        workers = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(getattr(signal, stop))
-        assert b"Traceback" not in process.stderr.read()
+        # The pipe stays open as long as any worker lives.
+        assert b"Traceback" not in process.communicate(timeout=20)[1] and len(workers) > 2
     with pytest.raises(omnisa.InputError, match="lacks"):
         omnisa.load("a")
     (slow / "calls").unlink()
     (slow / "slowly").unlink()
     omnisa.run("s.toml", out="a", jobs=1)
-    assert (slow / "calls").stat().st_size < 1024 - 100
+    assert (slow / "calls").stat().st_size < 1024 - 50
     omnisa.run("s.toml", out="b", jobs=1)
     assert tables(slow / "a") == tables(slow / "b")
 
@@ -100,7 +103,7 @@ def test_more_samples_reuse_runs_and_a_report_needs_no_model(slow, shell):
 
 
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(dispatch, "_MOST_RUNS", 500)
+    monkeypatch.setattr(dispatch, "MAX_CHUNK_RUNS", 500)
 
     def fsync(_):
         if len(list(tmp_path.glob("store/*/*.npz"))) == 4:
