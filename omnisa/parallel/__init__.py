@@ -1,1 +1,1 @@
-"""Work in chunks, on all the cores or on a cluster."""
+"""Parallel work through joblib: on threads, forks, loky, Dask or the user's own backend."""

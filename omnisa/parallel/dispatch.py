@@ -29,9 +29,8 @@ from omnisa.util.interrupts import cancellable, end_with
 from omnisa.util.quiet import no_warnings
 
 TARGET_SECONDS = 1.5  # of a chunk: little is lost with it, and its overhead is small
-# Where even the quickest chunk is slow, a few slow runs may set its time: a smaller one saves none.
-TARGET_OVER_QUICKEST = 15
-MAX_TARGET_SECONDS = 8.0
+TARGET_OVER_QUICKEST = 15  # if more: where a few slow runs set the time, small chunks save none
+MAX_TARGET_SECONDS = 8.0  # bounds that multiple of the quickest chunk's time
 MAX_CHUNK_RUNS = 2**17
 MAX_CHUNK_VALUES = 2**22  # runs times inputs
 MAX_GROWTH = 64  # from one chunk to the next: the first few runs may be quicker than most

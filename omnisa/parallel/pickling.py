@@ -1,4 +1,4 @@
-"""Work as bytes, for workers that have omnisa but none of the user's files."""
+"""Pickling work for workers that have omnisa, but none of the user's files."""
 
 import functools
 import io
@@ -40,7 +40,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def pack(compute: Any) -> bytes:
-    """Pickle with the user's modules. Dask never scatters bytes, to be lost with a worker."""
+    """Pickle with the user's modules. As bytes it is not scattered, to die with a Dask worker."""
     buffer, modules = io.BytesIO(), users_modules()
     with _lock:
         registered = cloudpickle.list_registry_pickle_by_value()

@@ -1,4 +1,4 @@
-"""A note of the call into a user's code that is under way, in a file that outlives a crash."""
+"""The parameter values of the current call of a user's code, in a file that outlives a crash."""
 
 import functools
 import marshal
@@ -7,26 +7,24 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-VARIABLE = "OMNISA_JOURNAL"
-"""The folder of the notes. Whoever watches over this process sets it."""
-SIZE = 2**20
-"""Enough for two rows of the most parameters that a model may have."""
+VARIABLE = "OMNISA_CRASH_LOGS"  # names the folder of the logs; the supervising process sets it
+MAX_BYTES = 2**20  # enough for two rows of the most parameters that a model may have
 
 Rows = list[list[float]]
 
 
 class CrashLog:
-    """Its first byte says whether a call is open."""
+    """One process's memory-mapped log: a byte that is 1 during a call, and the call's values."""
 
     def __init__(self, folder: str) -> None:
         with Path(folder, str(os.getpid())).open("w+b") as file:
-            file.truncate(SIZE)
-            self.memory = mmap.mmap(file.fileno(), SIZE)
+            file.truncate(MAX_BYTES)
+            self.memory = mmap.mmap(file.fileno(), MAX_BYTES)
 
     def begin(self, names: Sequence[str], rows: Rows) -> None:
-        note = b"\1" + marshal.dumps((list(names), rows))
-        if len(note) <= SIZE:
-            self.memory[: len(note)] = note
+        entry = b"\1" + marshal.dumps((list(names), rows))
+        if len(entry) <= MAX_BYTES:
+            self.memory[: len(entry)] = entry
 
     def end(self) -> None:
         self.memory[0] = 0
@@ -36,11 +34,12 @@ _crash_log = functools.lru_cache(maxsize=1)(CrashLog)
 
 
 def current() -> CrashLog | None:
+    """The log of this process, if another process supervises it."""
     return _crash_log(folder) if (folder := os.environ.get(VARIABLE)) else None
 
 
 def in_words(names: Sequence[str], rows: Rows) -> str:
-    """The values of one run, or the spans of several."""
+    """The parameter values of one run, or their ranges over several, for a message."""
     spans = ((min(column), max(column)) for column in zip(*rows, strict=True))
     return ", ".join(
         f"{name}={low!r}" if low == high else f"{name} from {low:g} to {high:g}"
@@ -49,9 +48,9 @@ def in_words(names: Sequence[str], rows: Rows) -> str:
 
 
 def open_calls(folder: str) -> list[str]:
-    """The values of each call that has not returned."""
-    notes = (path.read_bytes() for path in Path(folder).iterdir())
-    return [in_words(*marshal.loads(note[1:])) for note in notes if note[:1] == b"\1"]
+    """The parameter values, in words, of each logged call that has not returned."""
+    entries = (path.read_bytes() for path in Path(folder).iterdir())
+    return [in_words(*marshal.loads(entry[1:])) for entry in entries if entry[:1] == b"\1"]
 
 
 def crash_report(values: str) -> str:

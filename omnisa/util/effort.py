@@ -1,4 +1,4 @@
-"""A count of the steps that some piece of work takes. Unlike its time, it is the same anywhere."""
+"""A count of the solver's steps: a measure of cost that, unlike time, is the same anywhere."""
 
 import contextlib
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ _current: ContextVar[Effort | None] = ContextVar("effort", default=None)
 
 @contextlib.contextmanager
 def counting() -> Iterator[Effort]:
+    """Count the steps that this thread takes within the block."""
     token = _current.set(effort := Effort())
     try:
         yield effort

@@ -1,4 +1,4 @@
-"""Ctrl-C that cannot get lost: not in a model's bare `except`, nor in a call from compiled code."""
+"""Stopping work: by Ctrl-C, by a flag from another thread, or when the parent process ends."""
 
 import contextlib
 import os
@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-MOMENT = 0.05
-"""In seconds, between looks at whether the parent process is still there."""
+POLL_SECONDS = 0.05  # between looks at whether the parent process is still there
+
 _cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
 
 
@@ -30,6 +30,11 @@ def check_cancelled() -> None:
 
 
 class Watch:
+    """A SIGINT handler that remembers Ctrl-C, which a bare `except` or compiled code could lose.
+
+    Unless `at_once`, only a second Ctrl-C is raised where it arrives.
+    """
+
     def __init__(self, at_once: bool) -> None:
         self.at_once, self.pressed = at_once, False
 
@@ -46,25 +51,25 @@ class Watch:
 
 @contextlib.contextmanager
 def watching(at_once: bool = True) -> Iterator[Watch]:
-    """Ctrl-C is raised at the end of this at the latest. A program's own handler is left alone."""
-    watch, usual = Watch(at_once), signal.getsignal(signal.SIGINT)
-    ours = usual is signal.default_int_handler or isinstance(usual, Watch)
+    """Raise Ctrl-C by the end of the block at the latest. A program's own handler is left alone."""
+    watch, previous = Watch(at_once), signal.getsignal(signal.SIGINT)
+    ours = previous is signal.default_int_handler or isinstance(previous, Watch)
     if in_charge := ours and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, watch)
     try:
         yield watch
     finally:
         if in_charge:
-            signal.signal(signal.SIGINT, usual)
+            signal.signal(signal.SIGINT, previous)
         watch.check()
 
 
 def end_with(parent: int) -> None:
-    """From now on, this process ends as soon as that one does, even if that is killed."""
+    """Make this process end as soon as its parent does, even if the parent is killed."""
 
-    def look() -> None:
+    def poll() -> None:
         while os.getppid() == parent:
-            time.sleep(MOMENT)
+            time.sleep(POLL_SECONDS)
         os._exit(1)
 
-    threading.Thread(target=look, daemon=True).start()
+    threading.Thread(target=poll, daemon=True).start()

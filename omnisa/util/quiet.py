@@ -1,4 +1,4 @@
-"""Silencing warnings in one thread. Python's own way changes the filters of all, and not safely."""
+"""Silencing warnings in one thread. `warnings.catch_warnings` is global, and not thread-safe."""
 
 import contextlib
 import warnings
@@ -14,7 +14,7 @@ class _WhileSilent(type):
 
 
 class _Silenced(Warning, metaclass=_WhileSilent):
-    """Every warning is one of these, within `no_warnings`."""
+    """A category that matches every warning within `no_warnings`, and none outside it."""
 
 
 @contextlib.contextmanager
