@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
-from helpers import model, study
+from helpers import study
 
 import omnisa
 from omnisa.parallel.dispatch import Work, Workers
@@ -145,10 +145,10 @@ def test_no_thread_computes_on_after_ctrl_c_or_an_error(stop):
 
 @pytest.mark.slow
 def test_the_compiled_solver_and_a_users_function_can_be_cancelled():
-    for given, outputs in ((model({"N": "r*N*(1 - N)"}, 0.1, r=1), ["size"]), (lambda r: r, ())):
+    for given, outputs in (("sbpred3", ["size"]), (lambda k: k, ())):
         with cancellable(flag := threading.Event()), pytest.raises(KeyboardInterrupt):
             flag.set()
-            omnisa.evaluate(given, {"r": [1.0]}, outputs)
+            omnisa.evaluate(given, {"k": [20.0]}, outputs)
 
 
 @pytest.mark.slow

@@ -49,6 +49,7 @@ def tables(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.csv")}
 
 
+@pytest.mark.slow
 def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
     given = {"model": "sbomn3", "outputs": ["shannon", "kappa"], "method": {"samples": 256}}
     first = omnisa.run(given, jobs=1)
@@ -59,6 +60,7 @@ def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
     assert not first.indices.equals(omnisa.run(given, seed=1).indices)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow, stop):
@@ -90,9 +92,8 @@ def test_more_samples_reuse_runs_and_a_report_needs_no_model(slow, shell):
     omnisa.run("s.toml", out="a", samples=16, jobs=1)
     (slow / "calls").unlink()
     omnisa.run("s.toml", out="a", samples=32, jobs=1)
-    assert (
-        slow / "calls"
-    ).stat().st_size < 16 * 4 + 30  # some are made again, to see that they hold
+    # Some stored runs are made again, to see that they still hold.
+    assert (slow / "calls").stat().st_size < 16 * 4 + 30
     before = tables(slow / "a")
     for name in ("m.py", "s.toml", "a/indices.csv"):
         (slow / name).unlink()
@@ -126,6 +127,7 @@ def test_a_damaged_chunk_is_computed_again(tmp_path, caplog, damage):
     assert "damaged" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -178,6 +180,7 @@ def test_only_omnisas_outdated_files_are_removed(tmp_path):
     assert not (tmp_path / "failed.csv").exists() and (tmp_path / "figures/mine.svg").exists()
 
 
+@pytest.mark.slow
 def test_two_runs_into_one_folder_take_turns(slow):
     (slow / "slowly").touch()
     line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "1", "--samples", "128"]
@@ -187,6 +190,7 @@ def test_two_runs_into_one_folder_take_turns(slow):
     assert len(omnisa.load("a").runs()) == 512
 
 
+@pytest.mark.slow
 def test_a_change_in_the_solvers_code_never_reuses_runs(tmp_path):
     shutil.copytree(ROOT / "omnisa", tmp_path / "omnisa", ignore=shutil.ignore_patterns("*.pyc"))
 
