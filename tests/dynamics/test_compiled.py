@@ -1,10 +1,19 @@
 """The machine code, the steppers and the cache."""
 
+import contextlib
+import os
 import re
+import subprocess
+import sys
+import time
 from dataclasses import replace
+from importlib import util
+from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import numpy as np
+import psutil
 import pytest
 import sympy
 from helpers import model, scipy_path
@@ -14,9 +23,13 @@ from pytest import approx
 from scipy.special import erf
 
 import omnisa
+from omnisa.dynamics import fates
+from omnisa.dynamics.integration import integrate
 from omnisa.dynamics.integration.batch import Batch
-from omnisa.dynamics.kernels import cache
+from omnisa.dynamics.kernels import cache, jit, pipelines
 from omnisa.dynamics.kernels.codegen import MachineCode
+from omnisa.dynamics.kernels.packs import lanes, packs, where
+from omnisa.dynamics.structure import event_functions
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations import algebra
 from omnisa.equations.solver_settings import Settings
@@ -117,18 +130,124 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     assert all(MachineCode(program).addresses)
 
 
+@pytest.fixture
+def new_process(tmp_path, monkeypatch):
+    """A call gives `jit` the state that it has in a new process. All share one empty cache."""
+    monkeypatch.setenv("OMNISA_CACHE_DIR", str(tmp_path / "cache"))
+
+    def start(name):
+        monkeypatch.setattr(jit, "scratch", lambda: SimpleNamespace(name=tmp_path / name))
+        monkeypatch.setattr(jit, "_failures", [])
+
+    return start
+
+
 def doubled(x):
     return 2 * x
 
 
-def test_processes_add_to_what_the_others_have_compiled(tmp_path, monkeypatch):
-    monkeypatch.setenv("OMNISA_CACHE_DIR", str(tmp_path / "cache"))
-
+def test_processes_add_to_what_the_others_have_compiled(new_process):
     def in_a_process(name):
-        monkeypatch.setattr(cache, "_scratch", lambda: SimpleNamespace(name=tmp_path / name))
-        return cache.compiled(doubled)
+        new_process(name)
+        function = jit.compiled(doubled)
+        return lambda x: new_process(name) or function(x), function
 
-    one, other, later = map(in_a_process, "abc")
+    (one, other, later), functions = zip(*map(in_a_process, "abc"), strict=True)
     assert [one(1), other(1), one(1.5), other(1j), other(1.5)] == [2, 2, 3, 2j, 3]
     assert [later(1), later(1.5), later(1j)] == [2, 3, 2j]
-    assert [f.dispatcher.stats.cache_misses.total() for f in (one, other, later)] == [2, 1, 0]
+    assert [f.dispatcher.stats.cache_misses.total() for f in functions] == [2, 1, 0]
+
+
+def test_the_cache_serves_another_copy_of_the_same_source(new_process, tmp_path, monkeypatch):
+    found = []
+    for copy, factor in (("a", 2), ("b", 2), ("c", 3)):
+        (source := tmp_path / f"install-{copy}" / "scaling.py").parent.mkdir()
+        source.write_text(f"FACTOR = {factor}\ndef scaled(x):\n    return FACTOR * x\n")
+        os.utime(source, (1e9 + len(found),) * 2)
+        module = util.module_from_spec(spec := util.spec_from_file_location("scaling", source))
+        monkeypatch.setitem(sys.modules, "scaling", module)
+        spec.loader.exec_module(module)
+        new_process(copy)
+        scaled = jit.compiled(module.scaled)
+        found.append((scaled(1), scaled.dispatcher.stats.cache_hits.total()))
+    assert found == [(2, 0), (2, numba.version_info.short >= jit._STAMPS_BY_CONTENT), (3, 0)]
+
+
+@pytest.mark.parametrize("module", [event_functions, algebra, pipelines, fates])
+def test_the_cache_key_follows_the_imports(module, monkeypatch):
+    """`Signal` is compiled in from a file that has no numba code. `fates` is not."""
+    before, scan = cache.source_digest(source := Path(integrate.__file__)), cache._scan
+
+    def edited(path):
+        return (b"edited", scan(path)[1]) if path == Path(module.__file__) else scan(path)
+
+    monkeypatch.setattr(cache, "_scan", edited)
+    assert (cache.source_digest(source) == before) == (module is fates)
+
+
+def _changed(*_, **__):
+    raise AttributeError("changed\nin this release")
+
+
+BREAKAGES = {
+    "nothing": lambda patch: None,
+    "a class is gone": lambda patch: (
+        patch.delitem(sys.modules, pipelines.__name__),
+        patch.delattr("numba.core.codegen.JITCodeLibrary"),
+    ),
+    "a method": lambda patch: patch.setattr(pipelines._ForCallers, "_optimize_functions", _changed),
+    "a constructor": lambda patch: patch.setattr(pipelines.WithinCallers, "__init__", _changed),
+    "an option": lambda patch: patch.setitem(jit._OPTIONS, "_withdrawn", True),
+    "the cache": lambda patch: patch.setattr("numba.core.caching.Cache.__init__", _changed),
+    "its files": lambda patch: patch.setattr("numba.core.caching.Cache.load_overload", _changed),
+}
+
+
+def _ramp(x):
+    return where(x > 0, x / 3, 0)
+
+
+def _add_ramp(values):
+    packs(values)[0] += ramp(packs(values)[0])  # noqa: F821
+
+
+@pytest.mark.parametrize("breakage", BREAKAGES)
+def test_a_change_in_numba_falls_back_to_plain_njit(breakage, new_process, monkeypatch, caplog):
+    new_process("a")
+    BREAKAGES[breakage](monkeypatch)
+    monkeypatch.setattr(jit.log, "handlers", [caplog.handler])
+    monkeypatch.setattr(jit.log, "propagate", False)
+    monkeypatch.setitem(globals(), "ramp", jit.inner(_ramp))
+    values = lanes(1)
+    values[0] = x = np.linspace(-1, 1, values.size)
+    jit.compiled(_add_ramp)(values)
+    assert np.array_equal(values[0], x + np.maximum(x, 0) / 3) and jit.compiled(doubled)(2) == 4
+    lines = [message for message in caplog.messages if "plain numba.njit" in message]
+    assert len(lines) == (breakage != "nothing") and "\n" not in "".join(lines)
+
+
+def refusing(values):
+    values[0] += 1
+    raise ValueError
+
+
+def test_an_error_at_run_time_is_no_reason_to_fall_back(new_process):
+    new_process("a")
+    with pytest.raises(ValueError):
+        jit.compiled(refusing)(values := np.zeros(1))
+    assert values[0] == 1 and not jit._failures
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", ["pass", "os._exit(1)"])
+def test_the_precompiling_child_ends_with_its_parent(end, tmp_path):
+    script = "import os; from omnisa.dynamics.attractors import precompile\n"
+    script += f"print(precompile._start_child().pid, flush=True); {end}"
+    env = os.environ | {"OMNISA_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, check=False)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        child = psutil.Process(int(done.stdout))
+        while child.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.05)
+    assert not done.stderr and not list(tmp_path.glob("cache/*.zip"))[2:]  # it did not finish
+    assert end != "pass" or not list(tmp_path.glob("omnisa-*"))

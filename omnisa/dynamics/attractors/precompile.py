@@ -1,8 +1,11 @@
-"""The first time, a second process compiles the tests while this one compiles the integrator.
+"""Warming the compile cache on a second core.
 
-It leaves them in the cache. If it fails, they are compiled here when they are needed.
+On the first solve, a child process compiles Newton's method and the test of a trapping region,
+while this process compiles the integrator. If the child fails, they are compiled here when they
+are needed. The child prints nothing, and ends with this process, however that ends.
 """
 
+import atexit
 import contextlib
 import functools
 import gc
@@ -11,11 +14,13 @@ import subprocess
 import sys
 import threading
 
+import joblib
 import numpy as np
 import sympy
 
 from omnisa.dynamics.equilibria import newton, trapping_region
 from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.kernels.jit import scratch
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations.ode import Equations
 from omnisa.equations.solver_settings import Settings
@@ -23,33 +28,43 @@ from omnisa.equations.solver_settings import Settings
 _lock = threading.Lock()
 
 
+def _start_child() -> subprocess.Popen[bytes]:
+    # The child's temporary files go with this process's, since a killed child removes none.
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "TMPDIR": scratch().name}
+    line, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+    child = subprocess.Popen(line, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=env)
+    atexit.register(lambda: (child.kill(), child.communicate()))
+    return child
+
+
 @functools.cache
-def _start_helper() -> subprocess.Popen[bytes] | None:
-    """Once for each process. The cache also keeps the helper's handle alive while it runs."""
-    possible = (os.cpu_count() or 1) > 1 and sys.executable and not hasattr(sys, "frozen")
+def _start_once() -> None:
     with contextlib.suppress(OSError):
-        if possible and newton.iterate.is_due and trapping_region.examine.is_due:
-            quiet = subprocess.DEVNULL
-            paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            line = [sys.executable, "-P", "-m", __name__]
-            return subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet, env=paths)
-    return None
+        needed = newton.iterate.is_uncached and trapping_region.examine.is_uncached
+        if needed and sys.executable and not hasattr(sys, "frozen") and joblib.cpu_count() > 1:
+            _start_child()
 
 
 def compile_tests_elsewhere() -> None:
+    """Start the child, once in each process, if the cache lacks what it compiles."""
     with _lock:
-        _start_helper()
+        _start_once()
 
 
-def _use_tests() -> None:
+def _exit_with_parent() -> None:
+    os.read(0, 1)  # the parent writes nothing, so this returns when its end of the pipe closes
+    os._exit(0)
+
+
+def _compile() -> None:
     x = sympy.Symbol("x")
     system = prepare(Equations((x * (1 - x),), ("x",), (), (1.0,), (), (True,)))
     batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(), 0.0)
-    trapping_region.trapped(
-        batch, batch.everyone, newton.find_roots(batch, batch.everyone, batch.z, 1, True)
-    )
+    roots = newton.find_roots(batch, batch.everyone, batch.z, 1, drop=True)
+    trapping_region.trapped(batch, batch.everyone, roots)
 
 
 if __name__ == "__main__":
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     gc.disable()
-    _use_tests()
+    _compile()

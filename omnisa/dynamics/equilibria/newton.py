@@ -5,7 +5,7 @@ import numpy as np
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.conservation import distance
 from omnisa.dynamics.integration.workspace import SCALE, T, Workspace, part
-from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.linalg import factor, norm, substitute
 from omnisa.dynamics.kernels.packs import (
     LANES,

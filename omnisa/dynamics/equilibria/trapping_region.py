@@ -13,7 +13,7 @@ from omnisa.dynamics.equilibria.newton import linearise
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.conservation import distance
 from omnisa.dynamics.integration.workspace import ERROR, SCALE, T, Workspace, Z, part
-from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.linalg import GROWN, dot, factor, lyapunov, norm, substitute
 from omnisa.dynamics.kernels.packs import (
     LANES,

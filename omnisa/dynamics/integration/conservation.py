@@ -3,7 +3,7 @@
 import numpy as np
 
 from omnisa.dynamics.integration.workspace import SCALE, Workspace, Z, part
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.packs import Pack, Packs, broadcast, exp, minimum, packs, sqrt, where
 from omnisa.util.arrays import Mask
 

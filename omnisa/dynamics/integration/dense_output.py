@@ -1,7 +1,7 @@
 """The path within a step: each coordinate's change after the part s of it, as a quartic."""
 
 from omnisa.dynamics.integration.workspace import T, Workspace, Z, part
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.packs import Pack, packs, where
 
 Curve = tuple[Pack, Pack, Pack, Pack]

@@ -13,7 +13,7 @@ from omnisa.dynamics.integration.workspace import (
     Z,
     part,
 )
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.linalg import dot, substitute
 from omnisa.dynamics.kernels.packs import Pack, broadcast, call, maximum, minimum, packs, where
 from omnisa.util.arrays import Floats, Mask

@@ -36,7 +36,7 @@ from omnisa.dynamics.integration.workspace import (
     Z,
     part,
 )
-from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,

@@ -9,7 +9,7 @@ import numpy as np
 
 from omnisa.dynamics.integration.conservation import damp_across_totals
 from omnisa.dynamics.integration.workspace import END, SLOPE, T, Workspace, Z, part
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.linalg import factor, substitute
 from omnisa.dynamics.kernels.packs import Pack, Packs, broadcast, call, log, packs, sqrt, where
 from omnisa.util.arrays import Floats, Mask

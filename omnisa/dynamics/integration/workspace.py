@@ -1,13 +1,11 @@
 """The columns that describe a run in progress, and the room in which the lanes work on them."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from omnisa.dynamics.kernels.packs import LANES, lanes
+from omnisa.dynamics.kernels.packs import LANES, lanes, row_viewer
 from omnisa.util.arrays import Floats, Ints
 
 # A run has these numbers...
@@ -17,6 +15,7 @@ Z, SCALE, ERROR, SLOPE, WEIGHT, ORIGIN, SECTION_NORMAL, LOW, HIGH, T_MAX, CHANGE
     12
 )
 VECTORS = INTEGRAL + 1
+part = row_viewer(NUMBERS, VECTORS)
 
 STAGES = 7
 """The rates that a step leaves in `Workspace.k`. The first is at its start, the last at its end."""
@@ -83,21 +82,3 @@ def allocate(n: int, constants: int, totals: int) -> Workspace:
         matrix=lanes(n, n),
         vectors=lanes(STAGES, n),
     )
-
-
-@intrinsic
-def part(_: Any, state: Any, which: Any) -> Any:
-    """One of the vectors in the lanes' copy of the table, as a view.
-
-    Without reference counts a compiled function cannot return one, so this is written in place.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view, index = context.make_array(state)(context, builder, arguments[0]), arguments[1].type
-        n = builder.sdiv(builder.sub(view.nitems, index(NUMBERS)), index(VECTORS))
-        first = builder.add(index(NUMBERS), builder.mul(arguments[1], n))
-        view.data, view.nitems = builder.gep(view.data, [first]), n
-        view.shape = builder.insert_value(view.shape, n, 0)
-        return view._getvalue()
-
-    return state(state, types.intp), generate

@@ -1,4 +1,4 @@
-"""Compiled code on disk.
+"""The disk cache of compiled code.
 
 Each entry is one zip file, replaced atomically and checked by its CRC on reading. So a
 damaged, missing or read-only cache costs a compilation and nothing else.
@@ -8,37 +8,21 @@ import contextlib
 import functools
 import hashlib
 import os
-import sys
-import tempfile
-import threading
+import re
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import filelock
 import llvmlite.binding as llvm
 import numba
 import platformdirs
 
-from omnisa.dynamics.kernels.pipelines import Announced, WithinCallers
+MAX_WAIT = 60.0  # seconds, for another process to compile; a slower one may have been suspended
 
-P = ParamSpec("P")
-R = TypeVar("R")
-F = TypeVar("F", bound=Callable[..., Any])
-
-# No fastmath: a run must give the same bits in any lane, beside any other runs. No reference
-# counts (`_nrt`): they would cost more than the arithmetic, so Python allocates every array.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-LONGEST_WAIT = 60.0
-"""In seconds, for another process to compile. One that takes longer may have been suspended."""
-
-
-def _path(key: str) -> Path:
-    folder = os.environ.get("OMNISA_CACHE_DIR") or platformdirs.user_cache_dir("omnisa")
-    machine = f"{numba.__version__} {llvm.get_process_triple()} {cpu_features()}"
-    return Path(folder, hashlib.sha256(f"{machine} {key}".encode()).hexdigest()[:32] + ".zip")
+_ROOT = Path(__file__).parents[3]  # the folder that holds the package
+_IMPORT = re.compile(r"^ *from (omnisa[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
@@ -49,19 +33,49 @@ def cpu_features() -> str:
         return ""
 
 
+def path_of(key: str) -> Path:
+    """The file of an entry, for this version of numba and this kind of processor."""
+    folder = os.environ.get("OMNISA_CACHE_DIR") or platformdirs.user_cache_dir("omnisa")
+    machine = f"{numba.__version__} {llvm.get_process_triple()} {cpu_features()}"
+    return Path(folder, hashlib.sha256(f"{machine} {key}".encode()).hexdigest()[:32] + ".zip")
+
+
+@functools.cache
+def _scan(source: Path) -> tuple[bytes, set[Path]]:
+    """A source file's digest, and the files of the package that it imports from."""
+    text, imported = source.read_text("utf-8"), set()
+    for module, names in _IMPORT.findall(text):
+        if (place := _ROOT.joinpath(*module.split("."))).is_dir():
+            imported |= {place / f"{name}.py" for name in ["__init__", *re.findall(r"\w+", names)]}
+        else:
+            imported.add(place.with_suffix(".py"))
+    return hashlib.sha256(text.encode()).digest(), {path for path in imported if path.is_file()}
+
+
+def source_digest(source: Path) -> str:
+    """A digest of the text of a file, and of all that it imports from the package, at any depth.
+
+    Numba watches only a function's own file, but compiles in functions and constants from others.
+    """
+    found, pending = set(), {source}
+    while pending:
+        found |= pending
+        pending = {path for importer in pending for path in _scan(importer)[1]} - found
+    return hashlib.sha256(b"".join(sorted(_scan(path)[0] for path in found))).hexdigest()
+
+
 def read(key: str) -> dict[str, bytes]:
-    """Return the files kept under this key; none if they are missing or damaged."""
+    """Return the files kept under this key, by name; none if they are missing or damaged."""
     try:
-        with zipfile.ZipFile(_path(key)) as archive:
+        with zipfile.ZipFile(path_of(key)) as archive:
             return {name: archive.read(name) for name in archive.namelist()}
     except Exception:  # damage shows as any of half a dozen errors
         return {}
 
 
 @contextlib.contextmanager
-def _drafted(path: Path) -> Iterator[Path]:
-    """A draft that then takes the file's place, so that no reader meets half of it. A cache can be
-    made again, so unlike a result it need not wait for the disk."""
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a draft that then replaces the file atomically. A cache needs no `fsync`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(f".{uuid.uuid4().hex}")
     try:
@@ -74,90 +88,20 @@ def _drafted(path: Path) -> Iterator[Path]:
 def write(key: str, files: dict[str, bytes]) -> None:
     with (
         contextlib.suppress(OSError),
-        _drafted(_path(key)) as draft,
+        replacing(path_of(key)) as draft,
         zipfile.ZipFile(draft, "w") as archive,
     ):
         for name, content in files.items():
             archive.writestr(name, content)
 
 
-@functools.cache
-def _version() -> str:
-    """numba watches only a function's own file, not those of the functions that it calls."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    marks = ("@inner", "@compiled", "llvmlite", "from numba")
-    sources = [path for path in sources if any(m in path.read_text("utf-8") for m in marks)]
-    return f"{sys.version} {[(path, path.stat().st_mtime_ns) for path in sources]}"
-
-
-@functools.cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="omnisa-", ignore_cleanup_errors=True)
-
-
 @contextlib.contextmanager
-def _in_turn(key: str) -> Iterator[None]:
+def locked(key: str) -> Iterator[None]:
     """Keep other processes from making this entry at the same time, if the folder allows it."""
-    lock = filelock.FileLock(_path(key).with_suffix(".lock"))
+    lock = filelock.FileLock(path_of(key).with_suffix(".lock"))
     with contextlib.suppress(OSError, NotImplementedError):  # a timeout too
-        lock.acquire(LONGEST_WAIT)
+        lock.acquire(MAX_WAIT)
     try:
         yield
     finally:
         lock.release()
-
-
-class CachedFunction(Generic[P, R]):
-    """A function that Python calls. It is compiled once for all models, and kept on disk.
-
-    numba's cache files are in a private folder, which is filled from one checked entry.
-    """
-
-    def __init__(self, function: Callable[P, R]) -> None:
-        self.key = f"{_version()} {function.__module__} {function.__name__}"
-        self.folder = Path(_scratch().name, function.__name__)
-        self._lock = threading.Lock()
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)
-        try:
-            self.dispatcher = numba.njit(cache=True, pipeline_class=Announced, **_OPTIONS)(function)
-        finally:
-            numba.config.CACHE_DIR = usual
-        # The dispatcher calls this when it meets new types of arguments.
-        self._compile, self.dispatcher.compile = self.dispatcher.compile, self._load_or_compile
-
-    @property
-    def is_due(self) -> bool:
-        """Whether it has yet to be compiled."""
-        return not (self.dispatcher.overloads or _path(self.key).exists())
-
-    def _fetch(self) -> None:
-        for name, content in read(self.key).items():
-            path = self.folder / Path(name).parent.name / Path(name).name
-            with _drafted(path) as draft:  # forks share the folder
-                draft.write_bytes(content)
-
-    def _keep(self) -> None:
-        paths = self.folder.glob("*/*.nb[ic]")
-        write(self.key, {f"{path.parent.name}/{path.name}": path.read_bytes() for path in paths})
-
-    def _load_or_compile(self, signature: Any) -> Any:
-        with self._lock, _in_turn(self.key):
-            self._fetch()
-            misses = self.dispatcher.stats.cache_misses.total()
-            entry_point = self._compile(signature)
-            if self.dispatcher.stats.cache_misses.total() > misses:
-                self._keep()
-        return entry_point
-
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return cast(R, self.dispatcher(*args, **kwargs))
-
-
-def compiled(function: Callable[P, R]) -> CachedFunction[P, R]:
-    return CachedFunction(function)
-
-
-def inner(function: F) -> F:
-    """Compile a function that only compiled code calls."""
-    options = {"no_cpython_wrapper": True, "pipeline_class": WithinCallers}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))

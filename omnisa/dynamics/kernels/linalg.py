@@ -1,6 +1,6 @@
 """Linear algebra on matrices, one in each lane."""
 
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.packs import Pack, Packs, bitmask, broadcast, sqrt, where
 
 PANEL = 4

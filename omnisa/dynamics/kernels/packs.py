@@ -17,7 +17,7 @@ from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 from numba.np.arrayobj import populate_array
 
-from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.kernels.vector import INDEX, Vector
 from omnisa.util.arrays import Floats
 
 LANES = 16
@@ -75,6 +75,27 @@ def packs(_: Any, array: Any) -> Any:
         return new._getvalue()
 
     return result(array), generate
+
+
+def row_viewer(offset: int, count: int) -> Any:
+    """Make `view(array, k)` for packs that hold `offset` scalars, and then `count` equal vectors.
+
+    Without reference counts a compiled function cannot return a view, so this is an intrinsic.
+    """
+
+    @intrinsic
+    def view(_: Any, array: Any, which: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            row = context.make_array(array)(context, builder, arguments[0])
+            n = builder.sdiv(builder.sub(row.nitems, INDEX(offset)), INDEX(count))
+            first = builder.add(INDEX(offset), builder.mul(arguments[1], n))
+            row.data, row.nitems = builder.gep(row.data, [first]), n
+            row.shape = builder.insert_value(row.shape, n, 0)
+            return row._getvalue()
+
+        return array(array, types.intp), generate
+
+    return view
 
 
 def _plain_or_packs(given: tuple[Any, ...]) -> list[Any]:

@@ -1,6 +1,6 @@
 """The way between tables, with a row for each run, and the lanes."""
 
-from omnisa.dynamics.kernels.cache import compiled, inner
+from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.packs import LANES, call
 from omnisa.util.arrays import Floats, Ints
 

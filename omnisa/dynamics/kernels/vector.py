@@ -13,6 +13,8 @@ from llvmlite import ir
 
 from omnisa.util.arrays import Floats
 
+INDEX = ir.IntType(64)
+
 # ln 2 in two parts, so that a whole multiple of the first is exact.
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10

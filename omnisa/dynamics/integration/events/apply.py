@@ -32,7 +32,7 @@ from omnisa.dynamics.integration.workspace import (
     Z,
     part,
 )
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.packs import (
     Pack,
     bitmask,

@@ -6,7 +6,7 @@ import numpy as np
 
 from omnisa.dynamics.integration.dense_output import at, curve_of, slope_at
 from omnisa.dynamics.integration.workspace import INSTANT, T, Workspace, Z, part
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.packs import (
     LANES,
     Pack,

@@ -16,7 +16,7 @@ from omnisa.dynamics.integration.events.locate import (
 )
 from omnisa.dynamics.integration.monitors import TIE, raised
 from omnisa.dynamics.integration.workspace import NUMBERS, T, Workspace
-from omnisa.dynamics.kernels.cache import inner
+from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.packs import Pack, Packs, bitmask, broadcast, packs, where
 from omnisa.dynamics.structure.event_functions import Signal
 
