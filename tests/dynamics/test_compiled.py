@@ -28,7 +28,8 @@ from omnisa.dynamics.integration import integrate
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.kernels import cache, jit, pipelines
 from omnisa.dynamics.kernels.codegen import MachineCode
-from omnisa.dynamics.kernels.packs import lanes, packs, where
+from omnisa.dynamics.kernels.ops import where
+from omnisa.dynamics.kernels.packs import lanes, packs
 from omnisa.dynamics.structure import event_functions
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations import algebra

@@ -3,21 +3,13 @@
 import numpy as np
 
 from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.columns import SCALE, T
 from omnisa.dynamics.integration.conservation import distance
-from omnisa.dynamics.integration.workspace import SCALE, T, Workspace, part
+from omnisa.dynamics.integration.workspace import Workspace, part
 from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.linalg import factor, norm, substitute
-from omnisa.dynamics.kernels.packs import (
-    LANES,
-    Pack,
-    bitmask,
-    broadcast,
-    call,
-    maximum,
-    minimum,
-    packs,
-    where,
-)
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import LANES, Pack, call, packs
 from omnisa.dynamics.kernels.rows import gather, load, unload
 from omnisa.util.arrays import Floats, Ints, Mask
 
@@ -40,12 +32,8 @@ def linearise(kernel: int, logged: Mask, w: Workspace, width: int) -> Pack:
     So does any departure from a conserved total, at the rate that is returned. That leaves the
     flow as it is where the totals hold, and removes their eigenvalues of 0.
     """
-    state, z, values, jacobian = (
-        packs(w.state),
-        packs(w.trial),
-        packs(w.linearised),
-        packs(w.matrix),
-    )
+    state, z = packs(w.state), packs(w.trial)
+    values, jacobian = packs(w.linearised), packs(w.matrix)
     n, scale, totals, normal = len(z), part(state, SCALE), packs(w.totals), packs(w.error)
     call(kernel, state[T:], z, w.q, values, width)
     for i in range(n):
@@ -115,8 +103,7 @@ def iterate(
     (logged, can_vanish), z = flags, packs(w.trial)
     for start in range(0, len(rows), LANES):
         width = min(LANES, len(rows) - start)
-        gather(tables[0], rows[start : start + width], w.state)
-        gather(tables[1], rows[start : start + width], w.q)
+        gather(tables, rows[start : start + width], w.state, w.q)
         for lane in range(LANES):
             load(roots, start + min(lane, width - 1), w.trial, lane)
         busy, converged = broadcast(0) == 0, broadcast(0) < 0

@@ -11,22 +11,13 @@ from scipy import linalg
 
 from omnisa.dynamics.equilibria.newton import linearise
 from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.integration.columns import ERROR, SCALE, T, Z
 from omnisa.dynamics.integration.conservation import distance
-from omnisa.dynamics.integration.workspace import ERROR, SCALE, T, Workspace, Z, part
+from omnisa.dynamics.integration.workspace import Workspace, part
 from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.linalg import GROWN, dot, factor, lyapunov, norm, substitute
-from omnisa.dynamics.kernels.packs import (
-    LANES,
-    Pack,
-    Packs,
-    bitmask,
-    broadcast,
-    call,
-    lanes,
-    packs,
-    sqrt,
-    where,
-)
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, sqrt, where
+from omnisa.dynamics.kernels.packs import LANES, Pack, Packs, call, lanes, packs
 from omnisa.dynamics.kernels.rows import gather, load
 from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.quiet import no_warnings
@@ -151,16 +142,14 @@ def _is_trapped(flow: Flow, w: Workspace, matrices: Packs, holds: Pack) -> Pack:
     """In the lanes where the root is stable, and P is the first of the matrices."""
     state, root, growth, p = packs(w.state), packs(w.trial), packs(w.linearised), matrices[0]
     now, scale, way, error = part(state, Z), part(state, SCALE), packs(w.delta), packs(w.vectors)[1]
-    trace = broadcast(0)
+    trace, normal = broadcast(0), packs(w.error)
     for i in range(len(root)):
         present = root[i] > -np.inf
         way[i] = where(present, (now[i] - root[i]) / scale[i], 0)
         error[i] = where(present, part(state, ERROR)[i] / scale[i], 0)
         holds &= present | (now[i] == -np.inf) | (growth[i] < 0)
         trace += p[i, i]
-    level = ROOM * _level(p, way, packs(w.error)) + ROOM_FOR_ERRORS * _level(
-        p, error, packs(w.error)
-    )
+    level = ROOM * _level(p, way, normal) + ROOM_FOR_ERRORS * _level(p, error, normal)
     level += trace * (ROOM_FOR_PUSH * _level_of_push(flow, w, p) + ROUNDING)
     holds &= _points_inward(flow, w, p, way, level)
     holds &= _way_is_clear(flow, w, p, way, trace * ROUNDING)
@@ -182,8 +171,7 @@ def examine(
     w, matrices = room[0], packs(room[1])
     for start in range(0, len(rows), LANES):
         width = min(LANES, len(rows) - start)
-        gather(tables[0], rows[start : start + width], w.state)
-        gather(tables[1], rows[start : start + width], w.q)
+        gather(tables, rows[start : start + width], w.state, w.q)
         for lane in range(LANES):
             load(roots, start + min(lane, width - 1), w.trial, lane)
             load(forms, start + min(lane, width - 1), room[2], lane)

@@ -6,18 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from omnisa.dynamics.integration.columns import SCALARS, VECTORS, WEIGHT
 from omnisa.dynamics.integration.events.state import EventState
 from omnisa.dynamics.integration.integrate import ORDER, advance
 from omnisa.dynamics.integration.monitors import MonitorFlags
-from omnisa.dynamics.integration.workspace import (
-    INSTANT,
-    NUMBERS,
-    VECTORS,
-    WEIGHT,
-    ReturnCode,
-    Workspace,
-    allocate,
-)
+from omnisa.dynamics.integration.workspace import INSTANT, ReturnCode, Workspace, allocate
 from omnisa.dynamics.integration.zeros import cancelling, exploding, first_scales, step_past_zero
 from omnisa.dynamics.matrices import among, spectral_radius, spectrum
 from omnisa.dynamics.structure.seasons import Seasons
@@ -71,7 +64,7 @@ class Batch:
         self.system, self.parameters, self.settings = system, parameters, settings
         self.q, self._count = system.constants(parameters), 0
         """The kernels' constants; and after them, this many `totals`."""
-        self.table = np.zeros((runs, NUMBERS + WEIGHT * n))
+        self.table = np.zeros((runs, SCALARS + WEIGHT * n))
         self.notes = np.zeros((runs, (VECTORS - WEIGHT) * n))
         self._name_columns()
         self.implicit = np.full(runs, system.underflow_safe)
@@ -83,9 +76,8 @@ class Batch:
         """The mean length of the steps in the latest `advance`; the time of the latest stall."""
         self.switches, self.seasons = system.switches(parameters), system.seasons(parameters)
         self.z[:], self.t[:], self.until[:] = z, t, FOREVER
-        self.event_state = (
-            EventState(system, parameters, self.t, times) if times or system.eventful else None
-        )
+        eventful = times or system.eventful
+        self.event_state = EventState(system, parameters, self.t, times) if eventful else None
         self.max_step[:] = np.minimum(settings.max_step, self.seasons.longest_step)
         self.scale[:] = 1.0 if system.logged.all() else first_scales(system, z, self.q, self.t)
         self.ceiling = system.coordinates(np.full(n, DIVERGENCE * system.typical.max(initial=1)))
@@ -98,16 +90,16 @@ class Batch:
         self.h[self.stop == ReturnCode.STALLED] *= settings.tolerance
 
     def _name_columns(self) -> None:
-        self.totals = self.q[:, self.q.shape[1] - self._count * (self.system.n + 1) :].reshape(
-            len(self.q), self._count, self.system.n + 1
-        )
+        width = self.system.n + 1
+        tail = self.q[:, self.q.shape[1] - self._count * width :]
+        self.totals = tail.reshape(len(self.q), self._count, width)
         self.everyone: Ints = np.arange(len(self.table))
         self.t, self.h, self.until, self.max_step, self.steps, self.stop = self.table.T[:6]
-        self.squares, self.worst_error = self.table.T[6:NUMBERS]
+        self.squares, self.worst_error = self.table.T[6:SCALARS]
         # The scale is 1 for a logged state, and a plain one's largest magnitude so far. The error
         # is what the steps' errors have grown to, if they are carried along. The slope is the mean
         # rate in the latest implicit step.
-        self.z, self.scale, self.error, self.slope = np.hsplit(self.table[:, NUMBERS:], WEIGHT)
+        self.z, self.scale, self.error, self.slope = np.hsplit(self.table[:, SCALARS:], WEIGHT)
         # These describe the latest stretch. A state of weight 0 need not return for an orbit to
         # close. The crest is the time of the high. The integral is of each size less its value at
         # the anchor, and `squares` is that of their total, squared.
@@ -167,9 +159,8 @@ class Batch:
             self.stop[going] = limit[going]
             self._integrate(going, tolerance, watch)
             going = self._unstall(going[self.stop[going] == ReturnCode.STALLED])
-            going = going[
-                (self.stop[going] == ReturnCode.STEPS) & (self.steps[going] < limit[going])
-            ]
+            within_budget = self.steps[going] < limit[going]
+            going = going[(self.stop[going] == ReturnCode.STEPS) & within_budget]
             watch = watch._replace(anew=False)
         if self.event_state:
             self.stop[rows[self.event_state.blind(rows)]] = ReturnCode.STALLED
@@ -201,15 +192,10 @@ class Batch:
         crossing |= system.logged & np.isnan(self.z[rows])  # an event has taken it below 0
         # A jump in the rates is passed too, but not stall after stall.
         passes = clear & (touched.any(axis=1) | (t - self.last_stall[rows] > APART * moment))
-        reasons = [ReturnCode.DIVERGED, ReturnCode.CROSSED, ReturnCode.STEPS]
-        self.stop[rows] = np.select(
-            [explodes, crossing.any(axis=1), passes], reasons, ReturnCode.STALLED
-        )
-        stuck = (
-            (self.stop[rows] == ReturnCode.STALLED)[:, None]
-            & (self.z[rows] == -np.inf)
-            & system.has_inflow
-        )
+        codes = [ReturnCode.DIVERGED, ReturnCode.CROSSED, ReturnCode.STEPS]
+        stop = np.select([explodes, crossing.any(axis=1), passes], codes, ReturnCode.STALLED)
+        stuck = (stop == ReturnCode.STALLED)[:, None] & (self.z[rows] == -np.inf)
+        self.stop[rows], stuck = stop, stuck & system.has_inflow
         self.crossing[rows], self.last_stall[rows] = crossing | stuck & system.logged, t
         on = self.stop[rows] == ReturnCode.STEPS
         self._jump(rows[on], z[on], touched[on], moment[on])
@@ -252,9 +238,7 @@ class Batch:
         step = np.minimum(self.h[rows], self.max_step[rows])
         stays = ~(np.maximum(step, mean_step) * fastest < WORTH_IT * self.implicit_cost)
         becomes = step * fastest > STIFF
-        self.implicit[rows] = (
-            np.where(self.implicit[rows], stays, becomes) | self.system.underflow_safe
-        )
+        self.implicit[rows] = np.where(self.implicit[rows], stays, becomes) | system.underflow_safe
         if not (system.can_ramp or (system.has_inflow & system.logged).any()):
             return
         speed = np.where(z > -np.inf, np.abs(self.rates(rows)) / self.scale[rows], 0.0).max(axis=1)
@@ -277,12 +261,8 @@ class Batch:
         """Watch the runs from here on, at so many times the full tolerance."""
         if len(rows):
             self.began[rows], self.steps_before[rows] = self.t[rows], self.steps[rows]
-            self.advance(
-                rows,
-                budget,
-                slack * self.settings.tolerance,
-                MonitorFlags(True, True, means, closure),
-            )
+            watch = MonitorFlags(extremes=True, anew=True, means=means, closure=closure)
+            self.advance(rows, budget, slack * self.settings.tolerance, watch)
 
     def duration(self, rows: Ints) -> Floats:
         """That of the latest stretch, which the next three describe too."""

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from omnisa.dynamics.integration.workspace import SCALE, Workspace, Z, part
+from omnisa.dynamics.integration.columns import SCALE, Z
+from omnisa.dynamics.integration.workspace import Workspace, part
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, broadcast, exp, minimum, packs, sqrt, where
+from omnisa.dynamics.kernels.ops import broadcast, exp, minimum, sqrt, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, packs
 from omnisa.util.arrays import Mask
 
 LEAK = 1000

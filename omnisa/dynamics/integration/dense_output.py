@@ -1,8 +1,10 @@
 """The path within a step: each coordinate's change after the part s of it, as a quartic."""
 
-from omnisa.dynamics.integration.workspace import T, Workspace, Z, part
+from omnisa.dynamics.integration.columns import T, Z
+from omnisa.dynamics.integration.workspace import Workspace, part
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import Pack, packs, where
+from omnisa.dynamics.kernels.ops import where
+from omnisa.dynamics.kernels.packs import Pack, packs
 
 Curve = tuple[Pack, Pack, Pack, Pack]
 

@@ -2,20 +2,13 @@
 
 import numpy as np
 
+from omnisa.dynamics.integration.columns import ERROR, SCALE, WORST_ERROR, T, Z
 from omnisa.dynamics.integration.steppers import GAMMA
-from omnisa.dynamics.integration.workspace import (
-    END,
-    ERROR,
-    SCALE,
-    WORST_ERROR,
-    T,
-    Workspace,
-    Z,
-    part,
-)
+from omnisa.dynamics.integration.workspace import END, Workspace, part
 from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.linalg import dot, substitute
-from omnisa.dynamics.kernels.packs import Pack, broadcast, call, maximum, minimum, packs, where
+from omnisa.dynamics.kernels.ops import broadcast, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import Pack, call, packs
 from omnisa.util.arrays import Floats, Mask
 
 CLOCK_PRECISION = 1e-14
@@ -70,9 +63,8 @@ def forgive_rounding(w: Workspace, logged: Mask, h: Pack) -> None:
         for j in range(n if logged[i] else 0):
             if logged[j]:
                 terms += where(z[j] > -np.inf, abs(jacobian[n + i * n + j]) * (1 + abs(z[j])), 0)
-        error[i] = maximum(
-            broadcast(0), abs(error[i]) - minimum(ROUNDING * terms * h, MOST_FORGIVEN)
-        )
+        forgiven = minimum(ROUNDING * terms * h, MOST_FORGIVEN)
+        error[i] = maximum(broadcast(0), abs(error[i]) - forgiven)
 
 
 @inner

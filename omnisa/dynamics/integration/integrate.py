@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from omnisa.dynamics.integration.columns import MAX_STEP, SCALE, SLOPE, STEPS, STOP, UNTIL, H, T, Z
 from omnisa.dynamics.integration.conservation import conserve
 from omnisa.dynamics.integration.error_control import (
     SMALLEST,
@@ -12,43 +13,15 @@ from omnisa.dynamics.integration.error_control import (
     local_error,
 )
 from omnisa.dynamics.integration.events.apply import is_at_break, locate_events, pass_instant
-from omnisa.dynamics.integration.events.locate import BREAK, NEXT_SAMPLE, EventWorkspace, instant
+from omnisa.dynamics.integration.events.locate import BREAK, NEXT_SAMPLE, instant
 from omnisa.dynamics.integration.events.record import sample
+from omnisa.dynamics.integration.events.workspace import EventWorkspace
 from omnisa.dynamics.integration.monitors import MonitorFlags, observe, set_anchor
-from omnisa.dynamics.integration.steppers import (
-    dormand_prince,
-    dormand_prince_curve,
-    rodas,
-)
-from omnisa.dynamics.integration.workspace import (
-    END,
-    MAX_STEP,
-    RUNNING,
-    SCALE,
-    SLOPE,
-    STEPS,
-    STOP,
-    UNTIL,
-    H,
-    ReturnCode,
-    T,
-    Workspace,
-    Z,
-    part,
-)
+from omnisa.dynamics.integration.steppers import dormand_prince, dormand_prince_curve, rodas
+from omnisa.dynamics.integration.workspace import END, RUNNING, ReturnCode, Workspace, part
 from omnisa.dynamics.kernels.jit import compiled, inner
-from omnisa.dynamics.kernels.packs import (
-    LANES,
-    Pack,
-    bitmask,
-    broadcast,
-    call,
-    maximum,
-    minimum,
-    packs,
-    rough_power,
-    where,
-)
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, fast_power, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import LANES, Pack, call, packs
 from omnisa.dynamics.kernels.rows import load, unload
 from omnisa.util.arrays import Floats, Ints, Mask
 
@@ -136,7 +109,7 @@ def _step(
     error = _try_step(kernels, flags, w, implicit, h, tolerance, width)
     accepted, closed, cut_at = error <= 1, error < 0, broadcast(-1)
     # A step that was cut short to arrive says little about the next.
-    following = h * minimum(SAFETY * rough_power(error, -0.5 / ORDER), MOST_GROWTH)
+    following = h * minimum(SAFETY * fast_power(error, -0.5 / ORDER), MOST_GROWTH)
     state[H] = where((h < wanted) & (accepted | (h == 0)), maximum(following, wanted), following)
 
     if not implicit and (watch.extremes or o is not None):
@@ -163,9 +136,8 @@ def _step(
         here = (packs(o.lane)[0] < width) & ~closed & ((cut_at >= 0) | is_at_break(w, o))
         broken = _look_out(kernels[0], logged, w, o, here, cut_at, width)
     stop = where(state[UNTIL] - state[T] <= TICK * abs(state[T]), ReturnCode.TIME.value, stop)
-    stop = where(
-        closed, ReturnCode.RETURNED.value, where(diverged, ReturnCode.DIVERGED.value, stop)
-    )
+    stop = where(diverged, ReturnCode.DIVERGED.value, stop)
+    stop = where(closed, ReturnCode.RETURNED.value, stop)
     return maximum(broken, stop)
 
 

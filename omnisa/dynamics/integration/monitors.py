@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from omnisa.dynamics.integration.dense_output import Curve, at, curve_of, shorten, slope_at
-from omnisa.dynamics.integration.workspace import (
+from omnisa.dynamics.integration.columns import (
     CHANGE,
     HIGH,
-    INSTANT,
     INTEGRAL,
     LOW,
     ORIGIN,
@@ -19,21 +17,13 @@ from omnisa.dynamics.integration.workspace import (
     T_MAX,
     WEIGHT,
     T,
-    Workspace,
     Z,
-    part,
 )
+from omnisa.dynamics.integration.dense_output import Curve, at, curve_of, shorten, slope_at
+from omnisa.dynamics.integration.workspace import INSTANT, Workspace, part
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import (
-    Pack,
-    bitmask,
-    broadcast,
-    exp,
-    maximum,
-    minimum,
-    packs,
-    where,
-)
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, exp, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import Pack, packs
 from omnisa.util.arrays import Mask
 
 MIN_AMPLITUDE = 1e-3
@@ -104,10 +94,8 @@ def _closing(w: Workspace, h: Pack, accepted: Pack, closure: float) -> tuple[Pac
     for i in range(len(z)):
         counts = (weight[i] > 0) & (minimum(z[i], part(state, ORIGIN)[i]) > -np.inf)
         normal = where(counts, section_normal[i] / (scale[i] * scale[i]), 0)
-        side, speed = (
-            side + normal * where(counts, change[i], 0),
-            speed + normal * section_normal[i],
-        )
+        side += normal * where(counts, change[i], 0)
+        speed += normal * section_normal[i]
         a, b = a + normal * curve[0, i], b + normal * curve[1, i]
         c, d = c + normal * curve[2, i], d + normal * curve[3, i]
     closes = accepted & (side < 0) & (side + a + b + c + d >= 0)

@@ -27,9 +27,8 @@ def attempt_all(system: System, rows: Ints, attempt: Attempt, crossings: int = 0
         attempt_all(system.with_underflow_guard(), rows[stalled], attempt, crossings)
     if (sliding := stop == ReturnCode.SLIDING).any():
         attempt_all(system.with_ramps(), rows[sliding], attempt, crossings)
-    crossed = (stop == ReturnCode.CROSSED) | (
-        stalled & system.underflow_safe & crossing.any(axis=1)
-    )
+    stalled_at_zero = stalled & system.underflow_safe & crossing.any(axis=1)
+    crossed = (stop == ReturnCode.CROSSED) | stalled_at_zero
     for states in np.unique(crossing[crossed], axis=0):
         more = states | system.has_inflow if crossings + 1 >= MOST_CROSSINGS else states
         plain = system.with_plain(system.following(more))

@@ -100,9 +100,8 @@ class WindowIntegrator:
         self.accumulators = np.arange(system.n) >= system.n - accumulators
         batch.ceiling[self.accumulators | system.left_out] = np.inf
         if not system.forcing.switches and system.usually_conserves:
-            batch.conserve(
-                system.totals(batch.parameters, np.where(self.accumulators, -np.inf, batch.z))
-            )
+            z = np.where(self.accumulators, -np.inf, batch.z)
+            batch.conserve(system.totals(batch.parameters, z))
         if batch.event_state:
             batch.pass_the_present(batch.everyone)
         self.alive: Mask = (batch.stop <= ReturnCode.STALLED) & ~np.isnan(batch.z).any(axis=1)
@@ -121,11 +120,8 @@ class WindowIntegrator:
 
     def segment(self, rows: Ints, end: float | Floats) -> WindowStatistics:
         """Watch some runs up to a time."""
-        b, accumulators, began = (
-            self.batch,
-            np.ix_(rows, np.flatnonzero(self.accumulators)),
-            self.batch.t[rows],
-        )
+        b, began = self.batch, self.batch.t[rows]
+        accumulators = np.ix_(rows, np.flatnonzero(self.accumulators))
         b.z[accumulators] = 0.0
         if self.accumulators.any():
             b.scale[accumulators] = self._least_scales(rows, end)[:, self.accumulators]
@@ -224,18 +220,17 @@ def solve(
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         starts = form.converted(z[rows], system.logged)
-        integrator = WindowIntegrator(
-            Batch(form, parameters[rows], starts, settings, start, times), accumulators, means
-        )
+        batch = Batch(form, parameters[rows], starts, settings, start, times)
+        integrator = WindowIntegrator(batch, accumulators, means)
         own = _summarise(integrator, windows, last)
         if onward:
             onward(integrator, rows, own[-1])
         for whole, part in zip(summaries, own, strict=True):
             whole.put(rows, part)
-        if integrator.batch.event_state:
-            samples[:, rows] = integrator.batch.event_state.samples.transpose(1, 0, 2)
+        if batch.event_state:
+            samples[:, rows] = batch.event_state.samples.transpose(1, 0, 2)
         found.fate[rows], found.logged[rows] = fates_of(stops := integrator.stops()), form.logged
-        return stops, integrator.batch.crossing
+        return stops, batch.crossing
 
     with np.errstate(all="ignore"):
         attempt_all(system, np.arange(runs), attempt)

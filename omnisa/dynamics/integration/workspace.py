@@ -5,17 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from omnisa.dynamics.integration.columns import SCALARS, VECTORS
 from omnisa.dynamics.kernels.packs import LANES, lanes, row_viewer
 from omnisa.util.arrays import Floats, Ints
 
-# A run has these numbers...
-T, H, UNTIL, MAX_STEP, STEPS, STOP, SQUARES, WORST_ERROR = range(NUMBERS := 8)
-# ...and then these vectors, with an entry for each state. `Batch` says what each one is.
-Z, SCALE, ERROR, SLOPE, WEIGHT, ORIGIN, SECTION_NORMAL, LOW, HIGH, T_MAX, CHANGE, INTEGRAL = range(
-    12
-)
-VECTORS = INTEGRAL + 1
-part = row_viewer(NUMBERS, VECTORS)
+part = row_viewer(SCALARS, VECTORS)
 
 STAGES = 7
 """The rates that a step leaves in `Workspace.k`. The first is at its start, the last at its end."""
@@ -69,7 +63,7 @@ def allocate(n: int, constants: int, totals: int) -> Workspace:
     q = lanes(constants + totals * (n + 1))
     return Workspace(
         held=np.zeros(LANES, np.int64),
-        state=lanes(NUMBERS + VECTORS * n),
+        state=lanes(SCALARS + VECTORS * n),
         q=q,
         totals=q[constants:].reshape(totals, n + 1, LANES),
         k=lanes(STAGES, n),

@@ -73,10 +73,8 @@ def _filled(system: System, z: Floats, q: Floats, t: Floats, moment: Floats, i: 
         rate = system.rates(z[rows], q[rows], t[rows])[:, i]
         too_shallow, too_deep = rate * moment[rows] < 1, ~(rate < READABLE)
         found[rows] = np.where(too_shallow | too_deep, np.nan, np.log(rate * moment[rows]))
-        shallow[rows[too_shallow]], deep[rows[too_deep]] = (
-            guess[rows[too_shallow]],
-            guess[rows[too_deep]],
-        )
+        shallow[rows[too_shallow]] = guess[rows[too_shallow]]
+        deep[rows[too_deep]] = guess[rows[too_deep]]
         if not len(rows := rows[too_shallow | too_deep]):
             break
         guess[rows] = np.minimum((shallow[rows] + deep[rows]) / 2, shallow[rows] + 1)
@@ -109,9 +107,8 @@ def step_past_zero(system: System, z: Floats, q: Floats, t: Floats, moment: Floa
         new = np.where(drained, -np.inf, z)
         for i in np.flatnonzero(flooded.any(axis=0)).tolist():
             rows = flooded[:, i]
-            new[rows, i] = np.fmax(
-                _filled(system, z[rows], q[rows], later[rows], moment[rows], i), z[rows, i]
-            )
+            filled = _filled(system, z[rows], q[rows], later[rows], moment[rows], i)
+            new[rows, i] = np.fmax(filled, z[rows, i])
         emptied, touched, z = emptied | drained, touched | (new != z), new
     gentle = np.all(np.abs(np.where(touched | (z == -np.inf), 0.0, shift)) <= FLOOD, axis=1)
     finite = np.all(np.isfinite(system.rates(z, q, later)), axis=1)

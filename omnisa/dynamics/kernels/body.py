@@ -10,7 +10,7 @@ from llvmlite import ir
 from sympy import Expr
 
 from omnisa.dynamics.kernels.packs import DOUBLES, LANES
-from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.kernels.vector import INDEX, Vector
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 from omnisa.equations import algebra
 
@@ -62,7 +62,7 @@ class Body:
         self._places: dict[tuple[Expr, bytes], Vector] = {}
 
     def _address(self, array: ir.Value, row: int) -> ir.Value:
-        offset = ir.IntType(64)(row * LANES)
+        offset = INDEX(row * LANES)
         return self.builder.bitcast(self.builder.gep(array, [offset]), DOUBLES.as_pointer())
 
     def store(self, row: int, vector: Vector) -> None:

@@ -8,7 +8,6 @@ and no text of the user's is ever part of a program.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -17,12 +16,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from omnisa.dynamics.kernels import cache, symbols
 from omnisa.dynamics.kernels.body import Body
 from omnisa.dynamics.kernels.vector import Vector
-from omnisa.dynamics.kernels.web import write_web
+from omnisa.dynamics.kernels.web import WebProgram, write_web
 from omnisa.dynamics.structure.event_functions import EventFunctions
 from omnisa.dynamics.structure.program import Program
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate
 from omnisa.equations.algebra import TIME
-from omnisa.equations.ode import BioenergeticRates
+
+Source = Program | EventFunctions | WebProgram
 
 _NAMES = ("first", "second")
 _LARGEST_GROWTH = 1e100
@@ -73,17 +73,9 @@ def _write_jumps(event_functions: EventFunctions, body: Body) -> None:
         body.store(i, body.value(jump))
 
 
-class WebProgram(NamedTuple):
-    web: BioenergeticRates
-    plain: tuple[int, ...]
-    """The states that are not in log size."""
-
-
-def _writers(
-    program: Program | EventFunctions | WebProgram,
-) -> list[Callable[[ir.IRBuilder], None]]:
+def _writers(program: Source) -> list[Callable[[ir.IRBuilder], None]]:
     if isinstance(program, WebProgram):
-        return [functools.partial(write_web, *program, slopes) for slopes in (False, True)]
+        return [functools.partial(write_web, program, slopes) for slopes in (False, True)]
     if isinstance(program, Program):
         n = len(program.rates)
         writers = [functools.partial(_write_rates, program, slopes) for slopes in (False, True)]
@@ -97,7 +89,7 @@ def _writers(
     return [functools.partial(with_body, write) for write in writers]
 
 
-def _module(program: Program | EventFunctions | WebProgram) -> ir.Module:
+def _module(program: Source) -> ir.Module:
     module, array = ir.Module(), ir.DoubleType().as_pointer()
     module.triple = llvm.get_process_triple()
     signature = ir.FunctionType(ir.VoidType(), [array] * 4 + [ir.IntType(64)])
@@ -118,7 +110,7 @@ def _target() -> llvm.TargetMachine:
 class MachineCode:
     """A program's two kernels, loaded. Their addresses hold while this object lives."""
 
-    def __init__(self, program: Program | EventFunctions | WebProgram) -> None:
+    def __init__(self, program: Source) -> None:
         self._source = source = str(_module(program))
         with global_compiler_lock:  # numba shares LLVM's context, which is not thread-safe
             symbols.make_known()

@@ -1,7 +1,8 @@
 """Linear algebra on matrices, one in each lane."""
 
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, bitmask, broadcast, sqrt, where
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, sqrt, where
+from omnisa.dynamics.kernels.packs import Pack, Packs
 
 PANEL = 4
 SQUARINGS = 36

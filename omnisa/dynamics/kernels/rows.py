@@ -1,31 +1,34 @@
 """The way between tables, with a row for each run, and the lanes."""
 
+import numpy as np
+
 from omnisa.dynamics.kernels.jit import compiled, inner
-from omnisa.dynamics.kernels.packs import LANES, call
+from omnisa.dynamics.kernels.packs import LANES, call, lanes
 from omnisa.util.arrays import Floats, Ints
 
 
 @inner
-def load(table: Floats, row: int, lanes: Floats, lane: int) -> None:
+def load(table: Floats, row: int, packed: Floats, lane: int) -> None:
     for i in range(table.shape[1]):
-        lanes[i, lane] = table[row, i]
+        packed[i, lane] = table[row, i]
 
 
 @inner
-def unload(table: Floats, row: int, lanes: Floats, lane: int) -> None:
+def unload(table: Floats, row: int, packed: Floats, lane: int) -> None:
     for i in range(table.shape[1]):
-        table[row, i] = lanes[i, lane]
+        table[row, i] = packed[i, lane]
 
 
 @inner
-def gather(table: Floats, rows: Ints, lanes: Floats) -> None:
-    """Fill every lane, the spare ones with the last row."""
+def gather(tables: tuple[Floats, Floats], rows: Ints, first: Floats, second: Floats) -> None:
+    """Load these rows of two tables into the lanes. Spare lanes repeat the last row."""
     for lane in range(LANES):
-        load(table, rows[min(lane, len(rows) - 1)], lanes, lane)
+        load(tables[0], rows[min(lane, len(rows) - 1)], first, lane)
+        load(tables[1], rows[min(lane, len(rows) - 1)], second, lane)
 
 
 @compiled
-def apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, room: Floats) -> None:
+def _apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, room: Floats) -> None:
     """Fill `out` with the kernel's values, for arrays with one row for each run."""
     n, m = z.shape[1], q.shape[1]
     state, constants, values = room[1:], room[1 + n :], room[1 + n + m :]
@@ -38,3 +41,11 @@ def apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, room: Float
         call(kernel, room, state, constants, values, width)
         for lane in range(width):
             unload(out, start + lane, values, lane)
+
+
+def apply(kernel: int, columns: int, t: Floats, z: Floats, q: Floats) -> Floats:
+    """A kernel's values, (runs, columns), at times t, coordinates z and constants q by run."""
+    out = np.empty((len(z), columns))
+    t, z, q = (np.require(array, float, ["C", "W"]) for array in (t, z, q))
+    _apply(kernel, t, z, q, out, lanes(1 + z.shape[1] + q.shape[1] + columns))
+    return out

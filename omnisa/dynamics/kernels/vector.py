@@ -29,13 +29,31 @@ def _bits(number: float) -> int:
 # Writing these constants out anew for each use would be most of the work on a kernel.
 @functools.cache
 def _repeated_integer(number: int, count: int) -> ir.Constant:
-    return ir.Constant(ir.VectorType(ir.IntType(64), count), [number] * count)
+    return ir.Constant(ir.VectorType(INDEX, count), [number] * count)
 
 
 @functools.lru_cache(maxsize=4096)
 def _repeated_double(hexadecimal: str, count: int) -> ir.Constant:
     """As floats, 0 and -0 would be one key."""
     return ir.Constant(ir.VectorType(ir.DoubleType(), count), [float.fromhex(hexadecimal)] * count)
+
+
+def constant_table(builder: ir.IRBuilder, numbers: np.ndarray, kind: ir.Type) -> ir.Value:
+    """A pointer to these numbers, which are stored once in the builder's module."""
+    content = bytearray(numbers.tobytes())
+    name = f"table.{hashlib.sha256(content).hexdigest()}"
+    if not (table := builder.module.globals.get(name)):
+        whole = ir.ArrayType(ir.IntType(8), len(content))
+        table = ir.GlobalVariable(builder.module, whole, name)
+        table.initializer, table.global_constant = ir.Constant(whole, content), True
+        table.linkage, table.align = "private", 8
+    return builder.bitcast(table, kind.as_pointer())
+
+
+def splat(builder: ir.IRBuilder, number: ir.Value, kind: ir.VectorType) -> ir.Value:
+    """A vector with the same number in every lane."""
+    first = builder.insert_element(ir.Constant(kind, None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.count)(None))
 
 
 @dataclass(frozen=True)
@@ -97,23 +115,14 @@ class Vector:
 
     def from_c(self, name: str) -> Self:
         """A function of the C library, for which LLVM has no vector form."""
-        double, module = ir.DoubleType(), self.builder.module
-        function = module.globals.get(name) or ir.Function(
-            module, ir.FunctionType(double, [double]), name
-        )
+        signature, module = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()]), self.builder.module
+        function = module.globals.get(name) or ir.Function(module, signature, name)
         return self._by_lane(lambda x: self.builder.call(function, [x]))
 
     def pick(self, numbers: Floats) -> Self:
         """The numbers at these places, which must be whole and within the array."""
-        b, content = self.builder, bytearray(numbers.tobytes())
-        name = f"table.{hashlib.sha256(content).hexdigest()}"
-        if not (table := b.module.globals.get(name)):
-            kind = ir.ArrayType(ir.IntType(8), len(content))
-            table = ir.GlobalVariable(b.module, kind, name)
-            table.initializer, table.global_constant = ir.Constant(kind, content), True
-            table.linkage, table.align = "private", 8
-        first = b.bitcast(table, ir.DoubleType().as_pointer())
-        return self._by_lane(lambda k: b.load(b.gep(first, [b.fptosi(k, ir.IntType(64))])))
+        b, first = self.builder, constant_table(self.builder, numbers, ir.DoubleType())
+        return self._by_lane(lambda k: b.load(b.gep(first, [b.fptosi(k, INDEX)])))
 
     def place_among(self, edges: Floats) -> Self:
         """How many of the rising edges lie at or below each number; 0 for NaN."""
@@ -144,7 +153,7 @@ class Vector:
         even = (self * self).power(exponent // 2)
         return even * self if exponent % 2 else even
 
-    def rough_power(self, exponent: Self) -> Self:
+    def fast_power(self, exponent: Self) -> Self:
         """Within a few percent, for a positive number: its upper bits are about its logarithm."""
         b, wide, one = self.builder, self._integers(32), _bits(1.0) >> 32
         narrow = ir.VectorType(ir.IntType(32), self.value.type.count)

@@ -1,25 +1,28 @@
 """The kernels of `BioenergeticRates`: loops over the links, so a large web needs no more code."""
 
 import contextlib
-import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
 from omnisa.dynamics.kernels.packs import LANES
-from omnisa.dynamics.kernels.vector import Vector
+from omnisa.dynamics.kernels.vector import INDEX, Vector, constant_table, splat
 from omnisa.dynamics.structure.logs import BOTTOM
 from omnisa.equations.ode import BioenergeticRates
 
-_INDEX = ir.IntType(64)
 WIDE, NARROW = 8, 4
 """Lanes at a time. The sums of so many stay in the nearest cache; and a few slow runs, left on
 their own, need not pay for the idle lanes."""
+
+
+class WebProgram(NamedTuple):
+    web: BioenergeticRates
+    plain: tuple[int, ...]  # the indices of the states that are not in log size
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,8 @@ class _Packs:
     """In vectors, from one place to the next."""
 
     def at(self, place: Any) -> "_Packs":
-        place = _INDEX(place) if isinstance(place, int) else place
-        offset = self.builder.mul(place, _INDEX(self.stride))
+        place = INDEX(place) if isinstance(place, int) else place
+        offset = self.builder.mul(place, INDEX(self.stride))
         return _Packs(self.builder, self.builder.gep(self.pointer, [offset]), self.stride)
 
     def __getitem__(self, place: Any) -> Vector:
@@ -47,14 +50,10 @@ class _Writer:
     """In the comments, B is a size, U is B**h, and D is the denominator of a consumer's intake."""
 
     def __init__(
-        self,
-        builder: ir.IRBuilder,
-        web: BioenergeticRates,
-        plain: Sequence[int],
-        lanes: int,
-        group: ir.Value,
+        self, builder: ir.IRBuilder, program: WebProgram, lanes: int, group: ir.Value
     ) -> None:
         """It writes the code for one group of so many lanes."""
+        web, plain = program
         self.builder, self.web, self.n, self.plain = builder, web, web.size, plain
         self.kind = kind = ir.VectorType(ir.DoubleType(), lanes)
         arrays = (builder.bitcast(array, kind.as_pointer()) for array in builder.function.args[1:4])
@@ -64,47 +63,36 @@ class _Writer:
         self.zero = Vector(builder, ir.Constant(kind, None))
         self.h, self.alpha, self.omnivory = q[0], q[1], q[2]
         self.of = {name: q.at(3 + k * self.n) for k, name in enumerate(BioenergeticRates.OF_EACH)}
-        consumers, self.resources, self.weights, self.omnivorous = map(
-            np.array, zip(*web.links, strict=True)
-        )
+        columns = zip(*web.links, strict=True)
+        consumers, self.resources, self.weights, self.omnivorous = map(np.array, columns)
         self.starts = np.searchsorted(consumers, np.arange(self.n + 1))
         self.size, self.power, self.pressure = self._room(), self._room(), self._room()
         self.filling, self.feeding = self._room(), self._room()
 
     def _room(self) -> _Packs:
         with self.builder.goto_entry_block():
-            return _Packs(self.builder, self.builder.alloca(self.kind, _INDEX(self.n)), 1)
+            return _Packs(self.builder, self.builder.alloca(self.kind, INDEX(self.n)), 1)
 
-    def _read(self, table: Any, place: ir.Value, kind: ir.Type = _INDEX) -> ir.Value:
-        content = bytearray(np.asarray(table, np.int64 if kind == _INDEX else float).tobytes())
-        name, module = f"table.{hashlib.sha256(content).hexdigest()}", self.builder.module
-        if not (found := module.globals.get(name)):
-            whole = ir.ArrayType(ir.IntType(8), len(content))
-            found = ir.GlobalVariable(module, whole, name)
-            found.initializer, found.global_constant = ir.Constant(whole, content), True
-            found.linkage, found.align = "private", 8
-        return self.builder.load(
-            self.builder.gep(self.builder.bitcast(found, kind.as_pointer()), [place])
-        )
+    def _read(self, table: Any, place: ir.Value, kind: ir.Type = INDEX) -> ir.Value:
+        numbers = np.asarray(table, np.int64 if kind == INDEX else float)
+        first = constant_table(self.builder, numbers, kind)
+        return self.builder.load(self.builder.gep(first, [place]))
 
     def _number(self, table: Any, place: ir.Value) -> Vector:
-        b, number = self.builder, self._read(table, place, ir.DoubleType())
-        first = b.insert_element(self.zero.value, number, ir.IntType(32)(0))
-        return Vector(
-            b, b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.kind.count)(None))
-        )
+        number = self._read(table, place, ir.DoubleType())
+        return Vector(self.builder, splat(self.builder, number, self.kind))
 
     @contextlib.contextmanager
     def each(self, places: Sequence[int] | int) -> Iterator[ir.Value]:
         count = places if isinstance(places, int) else len(places)
-        with cgutils.for_range(self.builder, _INDEX(count)) as loop:
+        with cgutils.for_range(self.builder, INDEX(count)) as loop:
             yield loop.index if isinstance(places, int) else self._read([*places, 0], loop.index)
 
     @contextlib.contextmanager
     def each_prey(self, i: ir.Value) -> Iterator[tuple[ir.Value, Vector]]:
         """With the weight of its link."""
         first, last = self._read(self.starts[:-1], i), self._read(self.starts[1:], i)
-        with cgutils.for_range_slice(self.builder, first, last, _INDEX(1)) as (k, _):
+        with cgutils.for_range_slice(self.builder, first, last, INDEX(1)) as (k, _):
             usual = self._number(np.where(self.omnivorous, 0, self.weights), k)
             weight = self.omnivory * self._number(self.omnivorous * self.weights, k) + usual
             yield self._read(self.resources, k), weight
@@ -137,8 +125,8 @@ class _Writer:
         return sums
 
     def _row(self, i: Any) -> _Packs:
-        i = _INDEX(i) if isinstance(i, int) else i
-        return self.out.at(self.n).at(self.builder.mul(i, _INDEX(self.n)))
+        i = INDEX(i) if isinstance(i, int) else i
+        return self.out.at(self.n).at(self.builder.mul(i, INDEX(self.n)))
 
     def _feed(self, with_jacobian: bool) -> None:
         with self.each(np.flatnonzero(np.diff(self.starts)).tolist()) as i:
@@ -210,14 +198,12 @@ class _Writer:
             self.out[j] *= self.size[j]
 
 
-def write_web(
-    web: BioenergeticRates, plain: Sequence[int], with_jacobian: bool, builder: ir.IRBuilder
-) -> None:
+def write_web(program: WebProgram, with_jacobian: bool, builder: ir.IRBuilder) -> None:
     width = builder.function.args[4]
-    with builder.if_else(builder.icmp_signed("<=", width, _INDEX(NARROW))) as (few, many):
+    with builder.if_else(builder.icmp_signed("<=", width, INDEX(NARROW))) as (few, many):
         with few:
-            _Writer(builder, web, plain, NARROW, _INDEX(0)).write(with_jacobian)
+            _Writer(builder, program, NARROW, INDEX(0)).write(with_jacobian)
         with many:
-            groups = builder.udiv(builder.add(width, _INDEX(WIDE - 1)), _INDEX(WIDE))
+            groups = builder.udiv(builder.add(width, INDEX(WIDE - 1)), INDEX(WIDE))
             with cgutils.for_range(builder, groups) as loop:
-                _Writer(builder, web, plain, WIDE, loop.index).write(with_jacobian)
+                _Writer(builder, program, WIDE, loop.index).write(with_jacobian)

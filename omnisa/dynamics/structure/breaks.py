@@ -14,28 +14,11 @@ import sympy
 from sympy import Expr, S
 
 from omnisa.dynamics.structure.symbols import in_solver_names, sizes_in
-from omnisa.equations.algebra import (
-    NEVER,
-    TIME,
-    Absolute,
-    ArcTan,
-    Comparison,
-    Equal,
-    Erf,
-    Exp,
-    Floor,
-    Less,
-    Lookup,
-    Maximum,
-    Remainder,
-    Step,
-    Tanh,
-    Where,
-    minimum,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import NEVER, TIME, Absolute, Less, Maximum, Remainder, Step, Where
 from omnisa.equations.ode import Equations, formulas_of
 
-_WITH_A_CENTRE = (Tanh, Erf, ArcTan, Exp, sympy.Pow)
+_WITH_A_CENTRE = (algebra.Tanh, algebra.Erf, algebra.ArcTan, algebra.Exp, sympy.Pow)
 """A smooth pulse or rise, as `exp(-(t - 200)**2)`, is where their argument is 0. A step that ends
 there cannot pass over it, however brief it is."""
 
@@ -66,16 +49,16 @@ def slope_in_time(node: Expr) -> Expr | None:
 
 def _next_break_of(node: Expr) -> Expr | None:
     u = node.args[0] / node.args[1] if isinstance(node, Remainder) else node.args[0]
-    if isinstance(node, Comparison | Maximum):
+    if isinstance(node, algebra.Comparison | Maximum):
         u -= node.args[1]
     if not (slope := slope_in_time(u)) or (isinstance(node, _WITH_A_CENTRE) and u == slope * TIME):
         return None
     level: Expr = S.Zero
-    if isinstance(node, Floor | Remainder):
-        level = Floor(u) + Less(0, slope)
-    elif isinstance(node, Lookup):
-        level = Lookup(node.edges, np.r_[node.edges, NEVER], u)
-    wait = Where(Equal(slope, 0), 0, (level - u) / slope)
+    if isinstance(node, algebra.Floor | Remainder):
+        level = algebra.Floor(u) + Less(0, slope)
+    elif isinstance(node, algebra.Lookup):
+        level = algebra.Lookup(node.edges, np.r_[node.edges, NEVER], u)
+    wait = Where(algebra.Equal(slope, 0), 0, (level - u) / slope)
     return Where(Less(0, wait), TIME + wait, NEVER)
 
 
@@ -83,7 +66,7 @@ def next_break(expressions: Iterable[Expr]) -> Expr:
     kinds = Step, Remainder, Maximum, Absolute, *_WITH_A_CENTRE
     nodes = {node for whole in expressions for node in whole.atoms(*kinds) if node.has(TIME)}
     breaks = {found for found in map(_next_break_of, nodes) if found is not None}
-    return minimum(*sorted(breaks, key=str)) if breaks else sympy.Float(NEVER)
+    return algebra.minimum(*sorted(breaks, key=str)) if breaks else sympy.Float(NEVER)
 
 
 def next_break_in(equations: Equations) -> Expr:

@@ -12,17 +12,8 @@ from omnisa.dynamics.structure.breaks import next_break_in
 from omnisa.dynamics.structure.logs import InLogs
 from omnisa.dynamics.structure.program import Constants
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, coordinate, in_solver_names
-from omnisa.equations.algebra import (
-    NEVER,
-    TIME,
-    Equal,
-    Floor,
-    Less,
-    Lookup,
-    Where,
-    maximum,
-    minimum,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import NEVER, TIME, Less, Where, minimum
 from omnisa.equations.ode import Equations, Event
 
 
@@ -52,11 +43,15 @@ class EventFunctions:
 def _next_time(event: Event) -> Expr:
     if event.every is not None:
         (first,) = event.at
-        return first + event.every * maximum(Floor((TIME - first) / event.every) + 1, 0)
+        return first + event.every * algebra.maximum(
+            algebra.Floor((TIME - first) / event.every) + 1, 0
+        )
     listed = [time for time in event.at if time.is_Number and len(event.at) > 1]
     fixed, others = np.unique(list(map(float, listed))), set(event.at) - set(listed)
     times = [Where(Less(TIME, time), time, NEVER) for time in event.at if time in others]
-    return minimum(*times, *([Lookup(fixed, np.r_[fixed, NEVER], TIME)] if len(fixed) else []))
+    return minimum(
+        *times, *([algebra.Lookup(fixed, np.r_[fixed, NEVER], TIME)] if len(fixed) else [])
+    )
 
 
 def _by_event(cases: Sequence[tuple[int, Expr]], otherwise: Expr) -> Expr:
@@ -66,7 +61,7 @@ def _by_event(cases: Sequence[tuple[int, Expr]], otherwise: Expr) -> Expr:
         halves = _by_event(cases[:half], otherwise), _by_event(cases[half:], otherwise)
         return Where(Less(BESIDE_TIME, sympy.Integer(cases[half][0])), *halves)
     for k, new in cases:
-        return Where(Equal(BESIDE_TIME, sympy.Integer(k)), new, otherwise)
+        return Where(algebra.Equal(BESIDE_TIME, sympy.Integer(k)), new, otherwise)
     return otherwise
 
 

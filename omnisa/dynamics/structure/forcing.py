@@ -8,16 +8,8 @@ from sympy import Expr
 
 from omnisa.dynamics.structure.breaks import slope_in_time
 from omnisa.dynamics.structure.symbols import sizes_in
-from omnisa.equations.algebra import (
-    TIME,
-    Comparison,
-    Exp,
-    Floor,
-    Maximum,
-    Remainder,
-    Tanh,
-    is_linear,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import TIME, Comparison, Maximum, Remainder
 
 GENTLE_POWER = 8
 """Up to this power, a wave's crests stay wider than the steps that follow the wave itself."""
@@ -48,18 +40,18 @@ class Forcing:
 def _sharpens(node: Expr) -> bool:
     if node.is_Pow:
         return not (node.exp.is_Number and abs(node.exp) <= GENTLE_POWER)
-    return isinstance(node, Comparison | Maximum | Exp | Tanh)
+    return isinstance(node, Comparison | Maximum | algebra.Exp | algebra.Tanh)
 
 
 def _slope(line: Expr) -> Expr | None:
-    straight = is_linear(line, frozenset([TIME])) and not sizes_in(line)
+    straight = algebra.is_linear(line, frozenset([TIME])) and not sizes_in(line)
     return line.diff(TIME) if straight else None
 
 
 def _period(remainder: Expr) -> Expr | None:
     """That of `t % 365`, or of `floor(t/365) % 2`."""
     dividend, divisor = remainder.args
-    if isinstance(dividend, Floor) and divisor.is_Number and float(divisor).is_integer():
+    if isinstance(dividend, algebra.Floor) and divisor.is_Number and float(divisor).is_integer():
         dividend = dividend.args[0]
     slope = _slope(dividend)
     return divisor / slope if slope and not (divisor.has(TIME) or sizes_in(divisor)) else None

@@ -12,17 +12,8 @@ import sympy
 from sympy import Expr, S
 
 from omnisa.dynamics.structure.symbols import coordinate, size
-from omnisa.equations.algebra import (
-    Absolute,
-    Comparison,
-    Exp,
-    Less,
-    Maximum,
-    Step,
-    Where,
-    maximum,
-    minimum,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import Absolute, Exp, Less, Maximum, Where
 
 BOTTOM = -1e200
 """The log size of an absent state within an exponent, where -inf could give inf - inf."""
@@ -44,7 +35,7 @@ class Scaled(NamedTuple):
     def value(self) -> Expr:
         if self.exponent == 0:
             return self.weight
-        return self.weight * Exp(minimum(self.exponent, sympy.Float(LARGEST_EXPONENT)))
+        return self.weight * Exp(algebra.minimum(self.exponent, sympy.Float(LARGEST_EXPONENT)))
 
     @property
     def weight_if_present(self) -> Expr:
@@ -58,7 +49,7 @@ def _gate(weight: Expr) -> Expr:
 
     def passes_0(factor: Expr) -> bool:
         moves = any(symbol.name[0] in "xz" for symbol in factor.free_symbols)
-        return factor.is_Add and moves and not factor.has(Step, Maximum)
+        return factor.is_Add and moves and not factor.has(algebra.Step, Maximum)
 
     return sympy.Mul(*(factor for factor in sympy.Mul.make_args(weight) if not passes_0(factor)))
 
@@ -94,17 +85,14 @@ class InLogs:
         return Where(Less(ABSENT, exponent), sympy.log(weight) + exponent, -sympy.oo)
 
     def _is_delicate_power(self, node: Expr) -> bool:
-        whole = node.is_Pow and node.exp.is_Integer and node.exp > 0
-        return (
-            node.is_Pow and not whole and self.scaled(node.base, self.underflow_safe).exponent != 0
-        )
+        if not node.is_Pow or (node.exp.is_Integer and node.exp > 0):
+            return False
+        return self.scaled(node.base, self.underflow_safe).exponent != 0
 
     def _is_ratio(self, node: Expr) -> bool:
         """Whether a product divides by something that can vanish."""
         powers = filter(self._is_delicate_power, sympy.Mul.make_args(node))
-        return any(
-            power.exp < 0 if power.exp.is_Number else self.underflow_safe for power in powers
-        )
+        return any(p.exp < 0 if p.exp.is_Number else self.underflow_safe for p in powers)
 
     def _plain(self, node: Expr) -> Expr:
         if node.is_Atom:
@@ -113,7 +101,7 @@ class InLogs:
             return self._log(node.args[0])
         if self._is_delicate_power(node) or (node.is_Mul and self._is_ratio(node)):
             return self.scaled(node, True).value
-        if isinstance(node, Comparison):
+        if isinstance(node, algebra.Comparison):
             excess = self.scaled(node.args[1] - node.args[0], False)
             if excess.exponent != 0:
                 return node.func(0, excess.weight_if_present)
@@ -173,5 +161,5 @@ class InLogs:
             Scaled(w, e if gate.is_Number else Where(gate, e, BOTTOM))
             for (w, e), gate in zip(terms, gates, strict=True)
         ]
-        top = maximum(*(term.exponent for term in terms))
+        top = algebra.maximum(*(term.exponent for term in terms))
         return Scaled(sympy.Add(*(w * Exp(e - top) for w, e in terms)), top)

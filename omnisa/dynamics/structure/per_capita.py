@@ -13,20 +13,8 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from omnisa.dynamics.structure.symbols import TINY, sizes_in, trials, vanishes_with
-from omnisa.equations.algebra import (
-    Absolute,
-    ArcTan,
-    Erf,
-    Exp,
-    Inverse,
-    Less,
-    Maximum,
-    Remainder,
-    Step,
-    Tanh,
-    Where,
-    written_size,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import Absolute, Exp, Less, Maximum, Where
 
 SMALL = 1e-6
 """Below this, `f(u)/u` is taken as `f'(u/2)`. Each is then right to about 1e-10."""
@@ -79,12 +67,12 @@ def divide(term: Expr, x: Symbol) -> Parts:
 def _with_factor(shape: Expr, u: Expr, scale: Expr | float) -> Expr:
     """`shape`, which is 0 where `_U` is, as u times a quotient that rounding does not ruin."""
     slope, value = shape.diff(_U).xreplace({_U: u / 2}), shape.xreplace({_U: u})
-    return u * Where(Less(Absolute(u), SMALL * scale), slope, value * Inverse(u))
+    return u * Where(Less(Absolute(u), SMALL * scale), slope, value * algebra.Inverse(u))
 
 
 def _inner_functions(node: Expr) -> Iterator[Expr]:
     """The functions within which a size may hide, as in `tanh(x)` and `1 - exp(-a*x)`."""
-    if node.func in (Tanh, sympy.sin, sympy.log, ArcTan, Erf):
+    if node.func in (algebra.Tanh, sympy.sin, sympy.log, algebra.ArcTan, algebra.Erf):
         yield node
     elif node.is_Add and len(node.args) == 2:
         factors = (factor for term in node.args for factor in sympy.Mul.make_args(term))
@@ -94,7 +82,7 @@ def _inner_functions(node: Expr) -> Iterator[Expr]:
 def _exposed(node: Expr) -> Expr:
     for function in _inner_functions(node):
         argument, *others = function.args
-        if written_size(argument) > LARGEST_EXPOSED:
+        if algebra.written_size(argument) > LARGEST_EXPOSED:
             continue
         fixed, u = argument.as_independent(*sizes_in(argument), as_Add=True)
         hidden = sizes_in(u) and not any(map(sizes_in, u.atoms(sympy.log)))  # no 0 times infinity
@@ -115,7 +103,7 @@ def with_factors_exposed(node: Expr) -> Expr:
 def per_capita(rate: Expr, x: Symbol, typical: float) -> Parts:
     growth, inflow = divide(with_factors_exposed(rate), x)
     # Terms may vanish only together, as in `y - y*exp(-x)`.
-    smooth = inflow.has(x) and not inflow.has(Step, Maximum, Remainder)
+    smooth = inflow.has(x) and not inflow.has(algebra.Step, Maximum, algebra.Remainder)
     if smooth and vanishes_with(inflow, x) and np.isfinite(trials(inflow.diff(x), x, 0.0)).all():
         return Parts(growth + _with_factor(inflow.xreplace({x: _U}), x, typical) / x, S.Zero)
     return Parts(growth, inflow)

@@ -49,11 +49,8 @@ def write_program(
     rates: Sequence[Expr], parts: Sequence[Parts], logged: Sequence[bool], underflow_safe: bool
 ) -> Program:
     """The states that are `logged` go by their rates' parts, the others by their rates."""
-    in_logs, states, constants = (
-        InLogs(logged, underflow_safe),
-        range(len(rates)),
-        Constants(len(rates)),
-    )
+    in_logs, constants = InLogs(logged, underflow_safe), Constants(len(rates))
+    states = range(len(rates))
     own = [in_logs.plain(parts[i].growth if logged[i] else rates[i]) for i in states]
     inflows = [in_logs.per_head(parts[i].inflow, i) if logged[i] else S.Zero for i in states]
     own, inflows = ([constants.hoist(rate) for rate in some] for some in (own, inflows))

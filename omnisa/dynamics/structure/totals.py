@@ -133,10 +133,8 @@ def _find(rates: PlainRates, parameters: Floats, sizes: Floats, takes_part: Mask
     factors = np.exp(np.random.default_rng(0).uniform(*LOG_RANGE, (n + SPARE_POINTS, n)))
     x = (np.where(typical, typical, 1.0) * takes_part)[:, None] * factors
     weights = _conserved(rates(parameters, x), sizes, takes_part)
-    if (
-        weights.size
-        and (uneven := np.ptp(np.log(np.where(typical, typical, 1.0)), axis=1) > UNEVEN).any()
-    ):
+    uneven = np.ptp(np.log(np.where(typical, typical, 1.0)), axis=1) > UNEVEN
+    if weights.size and uneven.any():
         # Flows out of a huge state hide any leak. At sizes that are all small, it shows.
         small = (typical.min(axis=1, keepdims=True) * takes_part)[:, None] * factors
         flows = (rates(parameters, small) * takes_part[:, None])[:, None] * weights[:, :, None]

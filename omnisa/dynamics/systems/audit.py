@@ -66,10 +66,7 @@ def audit(system: System, parameters: Floats) -> None:
     for form in (system, crossed) if (system.has_inflow & system.logged).any() else (system,):
         sizes = _trial_sizes(form, random)
         for run, i in np.argwhere(misread(form, t, sizes, parameters)):
-            names, values = (
-                (*equations.states, *equations.parameters),
-                np.c_[sizes, parameters][run],
-            )
+            names, values = equations.states + equations.parameters, np.c_[sizes, parameters][run]
             point = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, values, strict=True))
             raise RunError(
                 f"the compiled rate of {equations.states[i]} is not what its equation gives at "

@@ -12,24 +12,11 @@ from omnisa.dynamics.structure.breaks import next_break
 from omnisa.dynamics.structure.per_capita import follows_sign, grows_as_log, per_capita
 from omnisa.dynamics.structure.program import Program, write_program
 from omnisa.dynamics.structure.ramps import with_ramps
-from omnisa.dynamics.structure.symbols import (
-    in_solver_names,
-    size,
-    sizes_in,
-    vanishes_with,
-)
+from omnisa.dynamics.structure.symbols import in_solver_names, size, sizes_in, vanishes_with
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
-from omnisa.equations.algebra import (
-    TIME,
-    Absolute,
-    Less,
-    LessEqual,
-    Maximum,
-    Remainder,
-    Step,
-    is_linear,
-)
+from omnisa.equations import algebra
+from omnisa.equations.algebra import TIME, Remainder, Step
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError
@@ -48,33 +35,37 @@ class CompiledSystem(System):
         self.parts = list(map(per_capita, rates, sizes, self.typical))
         self.logged = ~self.following(~self.logged)
         parts = list(zip(self.parts, sizes, strict=True))
-        self.has_inflow = np.array(
-            [p.inflow != 0 and not vanishes_with(p.inflow, x) for p, x in parts]
-        )
-        self.can_vanish = ~self.has_inflow & ~np.array(
-            [grows_as_log(p.growth, x) for p, x in parts]
-        )
+        inflows = [p.inflow != 0 and not vanishes_with(p.inflow, x) for p, x in parts]
+        self.has_inflow = np.array(inflows)
+        self.can_vanish = ~(self.has_inflow | [grows_as_log(p.growth, x) for p, x in parts])
         acting = set().union(*map(sizes_in, rates))
         self.accumulators = np.array([x not in acting for x in sizes])
         self._take_in_events(rates)
         self.has_breaks = next_break(rates).has(TIME)
         self.plain_rates = with_open_gates(rates, self.forcing.steady)
-        kinks = [node for rate in rates for node in rate.atoms(Step, Remainder, Maximum, Absolute)]
+        kinks = [
+            node
+            for rate in rates
+            for node in rate.atoms(Step, Remainder, algebra.Maximum, algebra.Absolute)
+        ]
         self.may_bend = any(map(sizes_in, kinks))
         self.may_jump = any(isinstance(k, Step | Remainder) and sizes_in(k) for k in kinks)
-        linear = (is_linear(growth, frozenset(sizes)) and rest == 0 for growth, rest in self.parts)
+        linear = (
+            algebra.is_linear(growth, frozenset(sizes)) and rest == 0 for growth, rest in self.parts
+        )
         timeless = not (equations.events or any(rate.has(TIME) for rate in rates))
         self.lotka_volterra = bool(self.logged.all()) and timeless and all(linear)
-        self.can_ramp = any(isinstance(k, Less | LessEqual) and sizes_in(k) for k in kinks)
+        self.can_ramp = any(
+            isinstance(k, algebra.Less | algebra.LessEqual) and sizes_in(k) for k in kinks
+        )
         self._ramped: list[CompiledSystem] = []
         self._code: dict[tuple[bytes, bool], tuple[Program, MachineCode]] = {}
 
     def with_ramps(self) -> System:
         with self._lock:
             if not self._ramped:
-                typical = dict(
-                    zip(map(sympy.Symbol, self.equations.states), self.typical, strict=True)
-                )
+                states = map(sympy.Symbol, self.equations.states)
+                typical = dict(zip(states, self.typical, strict=True))
                 rates = [with_ramps(rate, typical) for rate in self.given]
                 self._ramped.append(CompiledSystem(self.equations, rates))
         ramped = self._ramped[0].with_plain(~self.logged)
@@ -92,14 +83,11 @@ class CompiledSystem(System):
     @property
     def _compiled(self) -> tuple[Program, MachineCode]:
         """On first use, and once for all the variants that agree."""
-        key = self.logged.tobytes(), self.underflow_safe
+        logged, safe = self.logged.tolist(), self.underflow_safe
         with self._lock:
-            if key not in self._code:
-                logged = self.logged.tolist()
+            if (key := (self.logged.tobytes(), safe)) not in self._code:
                 try:
-                    program = write_program(
-                        self.expressions, self.parts, logged, self.underflow_safe
-                    )
+                    program = write_program(self.expressions, self.parts, logged, safe)
                     self._code[key] = program, _code_of(program)
                 except RecursionError:
                     raise InputError(

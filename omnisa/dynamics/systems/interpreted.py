@@ -65,9 +65,7 @@ class InterpretedSystem(System):
         with np.errstate(all="ignore"):
             # One that starts at 0 is most likely waiting for an inflow, which trials can miss.
             self.has_inflow = self._has_inflow() | (np.array(equations.initial) == 0)
-            self.accumulators = (
-                np.zeros(self.n, bool) if function.timed else self._acts_on_nothing()
-            )
+            self.accumulators = np.zeros(self.n, bool) if function.timed else self._inert()
         self.can_vanish = ~self.has_inflow
         self._take_in_events([TIME] if function.timed else [])
         self.plain_rates = self._plain_rates
@@ -90,7 +88,7 @@ class InterpretedSystem(System):
         limits = [self._trial(t, TRACE_SIZE).diagonal() for t in times]
         return np.asarray(~(np.abs(limits) < VANISHED).all(axis=0))
 
-    def _acts_on_nothing(self) -> Mask:
+    def _inert(self) -> Mask:
         first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, HUGE))
         idle: Mask = np.all(np.array(others) == first, axis=(0, 2))
         logs = np.random.default_rng(0).uniform(-LOG_SPREAD, LOG_SPREAD, (POINTS, self.n))
@@ -126,9 +124,7 @@ class InterpretedSystem(System):
         if (key := self.logged.tobytes()) not in self._callbacks:
             made = [_KERNEL(functools.partial(self._kernel, slopes)) for slopes in (False, True)]
             self._callbacks.setdefault(key, made)
-        rates, jacobian = (
-            ctypes.cast(back, ctypes.c_void_p).value for back in self._callbacks[key]
-        )
+        rates, jacobian = (ctypes.cast(f, ctypes.c_void_p).value for f in self._callbacks[key])
         return rates or 0, jacobian or 0
 
     def _per_capita(self, t: Floats, x: Floats, p: Floats, forgiven: Forgiven = ()) -> Floats:

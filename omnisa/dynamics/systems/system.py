@@ -12,7 +12,6 @@ import numpy as np
 import sympy
 
 from omnisa.dynamics.kernels.codegen import MachineCode
-from omnisa.dynamics.kernels.packs import lanes
 from omnisa.dynamics.kernels.rows import apply
 from omnisa.dynamics.matrices import among
 from omnisa.dynamics.structure.event_functions import EventFunctions, write_event_functions
@@ -82,9 +81,8 @@ class System:
         found = read_forcing([*rates, *map(renamed, formulas_of(equations))])
         times = (renamed(time) for event in equations.events for time in event.at)
         periods = (renamed(event.every) for event in equations.events if event.every is not None)
-        self.forcing = replace(
-            found, switches=(*found.switches, *times), periods=(*found.periods, *periods)
-        )
+        switches = (*found.switches, *times)
+        self.forcing = replace(found, switches=switches, periods=(*found.periods, *periods))
         acting = [renamed(event.when) for event in equations.events if event.when is not None]
         for i, new in (change for event in equations.events for change in event.changes):
             self.has_inflow[i] |= not vanishes_with(new := renamed(new), size(i))
@@ -194,12 +192,8 @@ class System:
             return np.where(logged == self.logged, z, np.where(logged, np.exp(z), np.log(z)))
 
     def _apply(self, kernel: int, columns: int, z: Floats, q: Floats, t: Floats | None) -> Floats:
-        out = np.empty((len(z), columns))
-        t = np.zeros(len(z)) if t is None else t
-        t, z, q = (np.require(array, float, ["C", "W"]) for array in (t, z, q))
         with self.calling():
-            apply(kernel, t, z, q, out, lanes(1 + self.n + q.shape[1] + columns))
-        return out
+            return apply(kernel, columns, np.zeros(len(z)) if t is None else t, z, q)
 
     def rates(self, z: Floats, q: Floats, t: Floats | None = None) -> Floats:
         """The rates of the coordinates: per capita, for the logged states."""
@@ -248,10 +242,8 @@ class System:
     @functools.cached_property
     def usually_conserves(self) -> bool:
         """Whether it has a total at its default values. This may only guide the order of work."""
-        defaults = np.array([self.equations.defaults])
-        return bool(
-            self.totals(defaults, self.coordinates(np.array([self.equations.initial]))).size
-        )
+        z = self.coordinates(np.array([self.equations.initial]))
+        return bool(self.totals(np.array([self.equations.defaults]), z).size)
 
 
 def evaluate_rows(expressions: Sequence[sympy.Expr], parameters: Floats) -> Floats:

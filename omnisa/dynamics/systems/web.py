@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from omnisa.dynamics.kernels.codegen import MachineCode, WebProgram
+from omnisa.dynamics.kernels.codegen import MachineCode
+from omnisa.dynamics.kernels.web import WebProgram
 from omnisa.dynamics.structure.symbols import in_solver_names
 from omnisa.dynamics.systems.system import System, evaluate_rows
 from omnisa.equations.ode import BioenergeticRates, Equations

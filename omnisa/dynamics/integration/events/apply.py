@@ -2,47 +2,18 @@
 
 import numpy as np
 
+from omnisa.dynamics.integration.columns import CHANGE, ORIGIN, SCALE, H, T, Z
 from omnisa.dynamics.integration.conservation import take_new_totals
 from omnisa.dynamics.integration.dense_output import shorten
-from omnisa.dynamics.integration.events.locate import (
-    AT_END,
-    AT_START,
-    BREAK,
-    MARKS,
-    NOWHERE,
-    ROOT_PRECISION,
-    WITHIN,
-    EventWorkspace,
-    instant,
-    read,
-    read_here,
-    rise,
-)
+from omnisa.dynamics.integration.events import locate
+from omnisa.dynamics.integration.events.locate import AT_END, AT_START, BREAK, MARKS, WITHIN
 from omnisa.dynamics.integration.events.record import note_reading, note_step
+from omnisa.dynamics.integration.events.workspace import EventWorkspace
 from omnisa.dynamics.integration.monitors import note_extreme
-from omnisa.dynamics.integration.workspace import (
-    CHANGE,
-    ORIGIN,
-    RUNNING,
-    SCALE,
-    H,
-    ReturnCode,
-    T,
-    Workspace,
-    Z,
-    part,
-)
+from omnisa.dynamics.integration.workspace import RUNNING, ReturnCode, Workspace, part
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import (
-    Pack,
-    bitmask,
-    broadcast,
-    call,
-    maximum,
-    minimum,
-    packs,
-    where,
-)
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import Pack, call, packs
 from omnisa.dynamics.structure.event_functions import Signal
 from omnisa.util.arrays import Mask
 
@@ -66,18 +37,18 @@ def locate_events(
 
     Returns the steps' lengths, and the part of each at which it was cut, or -1.
     """
-    readings, armed, first = packs(o.readings), packs(o.flags)[ARMED], broadcast(NOWHERE)
-    read(w, o, h, broadcast(0), readings[AT_START], width)
-    read(w, o, h, broadcast(1), readings[AT_END], width)
+    readings, armed, first = packs(o.readings), packs(o.flags)[ARMED], broadcast(locate.NOWHERE)
+    locate.read(w, o, h, broadcast(0), readings[AT_START], width)
+    locate.read(w, o, h, broadcast(1), readings[AT_END], width)
     for k in range(len(o.kinds)):
         if o.kinds[k] == Signal.TRIGGER.value:
-            s, armed[k] = rise(w, o, h, k, accepted, width)
+            s, armed[k] = locate.rise(w, o, h, k, accepted, width)
             first = minimum(s, first)
-    cut, first = first < NOWHERE, minimum(first + ROOT_PRECISION, 1)
+    cut, first = first < locate.NOWHERE, minimum(first + locate.ROOT_PRECISION, 1)
     if bitmask(cut):
         h = shorten(w, h, cut, first)
-        read(w, o, h, broadcast(0), readings[AT_START], width)
-        read(w, o, h, broadcast(1), readings[AT_END], width)
+        locate.read(w, o, h, broadcast(0), readings[AT_START], width)
+        locate.read(w, o, h, broadcast(1), readings[AT_END], width)
     note_step(w, o, h, accepted, width)
     return h, where(cut, first, -1)
 
@@ -107,11 +78,8 @@ def _fire(w: Workspace, o: EventWorkspace, event: Pack, width: int) -> Pack:
     clock[0], clock[1] = state[T], event
     call(o.kernels[1], clock, z, o.q, new, width)
     for i in range(len(z)):
-        shift = where(
-            minimum(z[i], new[i]) > -np.inf,
-            change[i] + new[i] - z[i],
-            new[i] - part(state, ORIGIN)[i],
-        )
+        present, origin = minimum(z[i], new[i]) > -np.inf, part(state, ORIGIN)[i]
+        shift = where(present, change[i] + new[i] - z[i], new[i] - origin)
         change[i] = where(new[i] == z[i], change[i], where(shift >= -np.inf, shift, 0))
         z[i] = new[i]
     for k in range(len(o.kinds)):
@@ -128,7 +96,7 @@ def _fire(w: Workspace, o: EventWorkspace, event: Pack, width: int) -> Pack:
 @inner
 def is_at_break(w: Workspace, o: EventWorkspace) -> Pack:
     due = packs(o.marks)[BREAK]
-    return due - packs(w.state)[T] <= 2 * instant(due)
+    return due - packs(w.state)[T] <= 2 * locate.instant(due)
 
 
 @inner
@@ -139,21 +107,17 @@ def pass_instant(
 
     Returns the `ReturnCode` of each run that this ends, else `RUNNING`.
     """
-    state, marks, flags, readings = (
-        packs(w.state),
-        packs(o.marks),
-        packs(o.flags),
-        packs(o.readings),
-    )
+    state, marks = packs(w.state), packs(o.marks)
+    flags, readings = packs(o.flags), packs(o.readings)
     z, scale, stop = part(state, Z), part(state, SCALE), broadcast(RUNNING)
-    read_here(w, o, readings[AT_START], width)
+    locate.read_here(w, o, readings[AT_START], width)
     for k in range(len(o.kinds)):
         was_true = (readings[AT_START, k] > 0) & ~(flags[ARMED, k] <= cut_at)
         flags[WAS_TRUE, k], flags[PENDING, k] = where(was_true, 1, 0), broadcast(0)
     after = maximum(marks[BREAK], state[T])
-    state[T] = where(here & is_at_break(w, o), after + instant(after), state[T])
+    state[T] = where(here & is_at_break(w, o), after + locate.instant(after), state[T])
     while True:
-        read_here(w, o, readings[WITHIN], width)
+        locate.read_here(w, o, readings[WITHIN], width)
         event = _next_event(o, here & (stop == RUNNING), cut_at)
         if not bitmask(event >= 0):
             break

@@ -1,26 +1,14 @@
 """Reading an agenda's signals along a step, and finding where they turn or cross 0."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from omnisa.dynamics.integration.columns import T, Z
 from omnisa.dynamics.integration.dense_output import at, curve_of, slope_at
-from omnisa.dynamics.integration.workspace import INSTANT, T, Workspace, Z, part
+from omnisa.dynamics.integration.events.workspace import EventWorkspace
+from omnisa.dynamics.integration.workspace import INSTANT, Workspace, part
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import (
-    LANES,
-    Pack,
-    Packs,
-    bitmask,
-    broadcast,
-    call,
-    lanes,
-    maximum,
-    minimum,
-    packs,
-    where,
-)
-from omnisa.util.arrays import Floats, Ints
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, call, packs
 
 # A run's marks are these numbers, and then for each signal a time and a highest value.
 BREAK, NEXT_SAMPLE, SAMPLED = range(MARKS := 3)
@@ -31,41 +19,6 @@ ROOT_PRECISION, TURN_PRECISION = 1e-10, 1e-7
 """As parts of a step. An error in the place of a turn hardly changes the value there."""
 SECANTS, MOST_ITERATIONS = 8, 100
 """A smooth signal takes fewer than the first. After them, every other iteration is a bisection."""
-
-
-class EventWorkspace(NamedTuple):
-    """What the integrator needs for an agenda: the runs' tables, and room in the lanes."""
-
-    kernels: tuple[int, int]
-    kinds: Ints
-    tables: tuple[Floats, Floats]
-    """The runs' marks and constants."""
-    times: Floats
-    samples: Floats
-    """The coordinates at those times, by run, time and state. The last time is never reached."""
-    marks: Floats
-    q: Floats
-    clock: Floats
-    point: Floats
-    readings: Floats
-    """Each holds all the signals' values, and then their slopes per whole step."""
-    flags: Floats
-    lane: Floats
-
-
-def allocate_events(
-    kernels: tuple[int, int],
-    kinds: Ints,
-    tables: tuple[Floats, Floats],
-    times: Floats,
-    samples: Floats,
-) -> EventWorkspace:
-    marks, q = (lanes(table.shape[1]) for table in tables)
-    (lane := lanes(1))[0] = np.arange(LANES)
-    room = lanes(2), lanes(2 * samples.shape[2]), lanes(READINGS, 2 * len(kinds))
-    return EventWorkspace(
-        kernels, kinds, tables, times, samples, marks, q, *room, lanes(3, len(kinds)), lane
-    )
 
 
 @inner
@@ -159,12 +112,8 @@ def rise(
     It may do so and return within the one step.
     """
     readings, (lowest, highest) = packs(o.readings), reach(o, k)
-    low, high, at_low, at_high = (
-        broadcast(0),
-        broadcast(1),
-        readings[AT_START, k],
-        readings[AT_END, k],
-    )
+    low, high = broadcast(0), broadcast(1)
+    at_low, at_high = readings[AT_START, k], readings[AT_END, k]
     hump = wanted & (at_low <= 0) & (at_high <= 0) & (highest > 0)
     dip = wanted & (at_low > 0) & (at_high > 0) & (lowest <= 0)
     if bitmask(hump | dip):

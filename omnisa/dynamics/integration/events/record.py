@@ -2,22 +2,15 @@
 
 import numpy as np
 
-from omnisa.dynamics.integration.events.locate import (
-    AT_END,
-    AT_START,
-    MARKS,
-    NEXT_SAMPLE,
-    NOWHERE,
-    SAMPLED,
-    EventWorkspace,
-    reach,
-    rise,
-    turn,
-)
+from omnisa.dynamics.integration.columns import SCALARS, T
+from omnisa.dynamics.integration.events import locate
+from omnisa.dynamics.integration.events.locate import AT_END, AT_START, MARKS, NEXT_SAMPLE, SAMPLED
+from omnisa.dynamics.integration.events.workspace import EventWorkspace
 from omnisa.dynamics.integration.monitors import TIE, raised
-from omnisa.dynamics.integration.workspace import NUMBERS, T, Workspace
+from omnisa.dynamics.integration.workspace import Workspace
 from omnisa.dynamics.kernels.jit import inner
-from omnisa.dynamics.kernels.packs import Pack, Packs, bitmask, broadcast, packs, where
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, where
+from omnisa.dynamics.kernels.packs import Pack, Packs, packs
 from omnisa.dynamics.structure.event_functions import Signal
 
 
@@ -49,12 +42,12 @@ def note_step(w: Workspace, o: EventWorkspace, h: Pack, accepted: Pack, width: i
     for k in range(len(o.kinds)):
         top = marks[MARKS + len(o.kinds) + k]
         if o.kinds[k] == Signal.CONDITION.value:
-            s, _ = rise(w, o, h, k, accepted & (top < 1), width)
-            _note(w, o, k, broadcast(1), t + s * h, s < NOWHERE)
+            s, _ = locate.rise(w, o, h, k, accepted & (top < 1), width)
+            _note(w, o, k, broadcast(1), t + s * h, s < locate.NOWHERE)
         elif o.kinds[k] == Signal.PEAK.value:
-            turns = accepted & (reach(o, k)[1] > top)
+            turns = accepted & (locate.reach(o, k)[1] > top)
             if bitmask(turns):
-                s, value = turn(w, o, h, k, turns, width)
+                s, value = locate.turn(w, o, h, k, turns, width)
                 _note(w, o, k, value, t + s * h, turns)
     note_reading(w, o, readings[AT_END], t + h, accepted)
 
@@ -66,15 +59,12 @@ def sample(w: Workspace, o: EventWorkspace, h: Pack, until: Pack, width: int) ->
         return
     packs(o.clock)[0], packs(o.clock)[1] = until, h
     for lane in range(width):
-        k, c, length = int(o.marks[SAMPLED, lane]), w.curve, o.clock[1, lane]
+        k, length = int(o.marks[SAMPLED, lane]), o.clock[1, lane]
         while o.times[k] <= o.clock[0, lane]:
             s = (o.times[k] - w.state[T, lane]) / length
             for i in range(o.samples.shape[2]):
-                change = s * (
-                    c[0, i, lane] + s * (c[1, i, lane] + s * (c[2, i, lane] + s * c[3, i, lane]))
-                )
-                o.samples[w.held[lane], k, i] = w.state[NUMBERS + i, lane] + (
-                    change if length else 0.0
-                )
+                c, z = w.curve[:, i, lane], w.state[SCALARS + i, lane]
+                change = s * (c[0] + s * (c[1] + s * (c[2] + s * c[3])))
+                o.samples[w.held[lane], k, i] = z + (change if length else 0.0)
             k += 1
         o.marks[SAMPLED, lane], o.marks[NEXT_SAMPLE, lane] = k, o.times[k]

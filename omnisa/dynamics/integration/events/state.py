@@ -6,15 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from omnisa.dynamics.integration.events.locate import (
-    BREAK,
-    MARKS,
-    NEXT_SAMPLE,
-    EventWorkspace,
-    allocate_events,
-)
+from omnisa.dynamics.integration.events.locate import BREAK, MARKS, NEXT_SAMPLE, READINGS
+from omnisa.dynamics.integration.events.workspace import EventWorkspace
 from omnisa.dynamics.integration.workspace import INSTANT
-from omnisa.dynamics.kernels.packs import lanes
+from omnisa.dynamics.kernels.packs import LANES, lanes
 from omnisa.dynamics.kernels.rows import apply
 from omnisa.dynamics.structure.event_functions import Signal
 from omnisa.dynamics.systems.system import System, evaluate_rows
@@ -32,19 +27,16 @@ class EventState:
         self, system: System, parameters: Floats, t: Floats, times: Sequence[float]
     ) -> None:
         event_functions, self.code = system.event_functions
-        self.kinds, self.times = (
-            np.array(event_functions.kinds, np.int64),
-            np.array([*times, np.inf]),
-        )
+        self.kinds = np.array(event_functions.kinds, np.int64)
+        self.times = np.array([*times, np.inf])
         self.q = evaluate_rows(event_functions.constants, parameters)
         self.samples = np.full((len(t), len(times), system.n), np.nan)
         self.marks = np.full((len(t), MARKS + 2 * len(self.kinds)), -NEVER)
         self.marks[:, :MARKS], self.marks[:, NEXT_SAMPLE] = 0, self.times[0]
         everyone, due = np.arange(len(t)), np.flatnonzero(self.kinds == Signal.DUE)
         before = t - (just_after(t) - t) / 4
-        self.marks[:, MARKS + due] = self.read(everyone, np.zeros((len(t), system.n)), before)[
-            :, due
-        ]
+        signals = self.read(everyone, np.zeros((len(t), system.n)), before)
+        self.marks[:, MARKS + due] = signals[:, due]
         self.reset_maxima(everyone, t)
 
     @property
@@ -72,17 +64,8 @@ class EventState:
         return np.any(np.isnan(self.marks[np.ix_(rows, triggers)]), axis=1)
 
     def read(self, rows: Ints, z: Floats, t: Floats) -> Floats:
-        out, point = np.empty((len(rows), 2 * len(self.kinds))), np.c_[z, np.zeros(z.shape)]
-        room = lanes(1 + point.shape[1] + self.q.shape[1] + out.shape[1])
-        apply(
-            self.code.addresses[0],
-            np.array(t),
-            np.ascontiguousarray(point),
-            self.q[rows],
-            out,
-            room,
-        )
-        return out[:, : len(self.kinds)]
+        count, point = len(self.kinds), np.c_[z, np.zeros(z.shape)]
+        return apply(self.code.addresses[0], 2 * count, t, point, self.q[rows])[:, :count]
 
     def only(self, rows: Ints) -> Self:
         other = copy.copy(self)
@@ -90,5 +73,9 @@ class EventState:
         return other
 
     def workspace(self) -> EventWorkspace:
-        tables = self.marks, self.q
-        return allocate_events(self.code.addresses, self.kinds, tables, self.times, self.samples)
+        count, n = len(self.kinds), self.samples.shape[2]
+        (lane := lanes(1))[0] = np.arange(LANES)
+        shared = self.code.addresses, self.kinds, (self.marks, self.q), self.times, self.samples
+        copies = lanes(self.marks.shape[1]), lanes(self.q.shape[1])
+        buffers = lanes(2), lanes(2 * n), lanes(READINGS, 2 * count), lanes(3, count), lane
+        return EventWorkspace(*shared, *copies, *buffers)
