@@ -33,7 +33,8 @@ def _start_child() -> subprocess.Popen[bytes]:
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "TMPDIR": scratch().name}
     line, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
     child = subprocess.Popen(line, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=env)
-    atexit.register(lambda: (child.kill(), child.communicate()))
+    atexit.register(child.communicate)
+    atexit.register(child.kill)  # the last to be registered runs first
     return child
 
 

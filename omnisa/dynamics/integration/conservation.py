@@ -1,4 +1,4 @@
-"""Holding runs to their conserved totals, which steps in log size keep only approximately."""
+"""Projection onto conserved quantities (totals), which steps in log size do not keep exactly."""
 
 import numpy as np
 
@@ -9,17 +9,16 @@ from omnisa.dynamics.kernels.ops import broadcast, exp, minimum, sqrt, where
 from omnisa.dynamics.kernels.packs import Pack, Packs, packs
 from omnisa.util.arrays import Mask
 
-LEAK = 1000
-"""In tolerances. A total that changes by more in one step has a leak that was not foreseen."""
-FAINT_PULL = 1e-5
-"""As a part of the fastest rates: enough to hold rounding to 1e-10, too little to bend a step."""
+MAX_DRIFT = 1000  # tolerances in one step; a total that drifts more has an unforeseen leak
+DAMPING = 1e-5  # relative to the fastest rates: holds round-off to 1e-10, yet bends no step
 
 
 @inner
 def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) -> Pack:
-    """How far z is from where the total has its value, in units of the states' scales.
+    """The signed distance from z to where the total has its value, in the states' scales.
 
-    `normal` becomes the direction in which the total grows fastest; 0 if there is no total.
+    `total` is n weights and the value. `normal` becomes the total's unit gradient, or 0 if the
+    weights are all 0.
     """
     excess, square = -total[len(z)], broadcast(0)
     for i in range(len(z)):
@@ -33,9 +32,9 @@ def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) 
 
 
 @inner
-def take_new_totals(w: Workspace, logged: Mask, here: Pack) -> None:
-    """An event may change a total, which is then kept at its new value."""
-    z, totals = part(packs(w.state), Z), packs(w.totals)
+def take_new_totals(work: Workspace, logged: Mask, here: Pack) -> None:
+    """Reset the totals' values in the lanes `here`, since an event may have changed them."""
+    z, totals = part(packs(work.state), Z), packs(work.totals)
     for k in range(len(totals)):
         value = broadcast(0)
         for i in range(len(z)):
@@ -44,33 +43,34 @@ def take_new_totals(w: Workspace, logged: Mask, here: Pack) -> None:
 
 
 @inner
-def damp_across_totals(w: Workspace, logged: Mask) -> None:
-    """For an implicit step, with minus the Jacobian in `w.matrix`.
+def damp_across_totals(work: Workspace, logged: Mask) -> None:
+    """Add a faint decay normal to each total to `work.matrix`, which holds minus the Jacobian.
 
-    Nothing restores a total, so the rounding in the rates would move it in proportion to the step.
+    Nothing restores a total, so round-off in the rates would move it in proportion to the length of
+    an implicit step.
     """
-    state, totals, matrix = packs(w.state), packs(w.totals), packs(w.matrix)
-    z, scale, normal, pull = part(state, Z), part(state, SCALE), packs(w.delta), broadcast(0)
+    state, totals, matrix = packs(work.state), packs(work.totals), packs(work.matrix)
+    z, scale, normal, damping = part(state, Z), part(state, SCALE), packs(work.delta), broadcast(0)
     for i in range(len(z) if len(totals) else 0):
-        pull += where(z[i] > -np.inf, FAINT_PULL * abs(matrix[i, i]), 0)
+        damping += where(z[i] > -np.inf, DAMPING * abs(matrix[i, i]), 0)
         for j in range(i):
             loop = abs(matrix[i, j] * matrix[j, i])
-            pull += where(minimum(z[i], z[j]) > -np.inf, FAINT_PULL * sqrt(loop), 0)
+            damping += where(minimum(z[i], z[j]) > -np.inf, DAMPING * sqrt(loop), 0)
     for k in range(len(totals)):
         distance(totals[k], z, scale, logged, normal)
         for i in range(len(z)):
             for j in range(len(z)):
-                matrix[i, j] += pull * normal[i] * scale[i] * normal[j] / scale[j]
+                matrix[i, j] += damping * normal[i] * scale[i] * normal[j] / scale[j]
 
 
 @inner
-def conserve(w: Workspace, logged: Mask, tolerance: float, accepted: Pack) -> None:
-    """Move the step's end back onto each total. The largest states take the correction."""
-    totals, trial, normal = packs(w.totals), packs(w.trial), packs(w.vectors)[0]
-    scale = part(packs(w.state), SCALE)
+def conserve(work: Workspace, logged: Mask, tolerance: float, accepted: Pack) -> None:
+    """Project the step's end onto each total. The largest states take the correction."""
+    totals, trial, normal = packs(work.totals), packs(work.trial), packs(work.vectors)[0]
+    scale = part(packs(work.state), SCALE)
     for k in range(len(totals)):
         off = distance(totals[k], trial, scale, logged, normal)
-        leaks = accepted & (abs(off) > LEAK * tolerance)
+        leaks = accepted & (abs(off) > MAX_DRIFT * tolerance)
         for i in range(len(trial)):
             trial[i] -= where(accepted & ~leaks, off * normal[i] * scale[i], 0)
             totals[k, i] = where(leaks, 0, totals[k, i])

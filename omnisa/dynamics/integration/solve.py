@@ -1,4 +1,4 @@
-"""Runs over stated stretches of time, with all that is wanted of them noted in one pass."""
+"""Integration over given times and windows, with all that outputs need recorded in one pass."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -15,45 +15,38 @@ from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-NO_SCALE = 1e-290
-"""That of a tally, whose error is then relative to what it has added up, however little."""
-NUDGE = 1e-8
-"""The relative change of the sizes by which an integrand is tried for cancellation."""
-ROUNDING_SCALE = 100
-"""Times that change's effect: the scale at which a step's allowed error is that of rounding."""
-FEWEST_STEPS = 128
-"""To a set time, if the rates may change without warning. A steady decline is a straight line in
-log size, so its steps would grow until they passed over anything."""
+MIN_SCALE = 1e-290  # of an accumulator, whose error is then relative to its value, however small
+PERTURBATION = 1e-8  # relative change of the sizes, to probe an integrand for cancellation
+ROUND_OFF_FACTOR = 100  # times its effect: the scale at which the allowed error is round-off
+# Steps to a set time, if the rates may change without warning. A steady decline is a straight line
+# in log size, so its steps would grow until they passed over anything.
+MIN_STEPS = 128
+# Any other return code that cuts a run short counts as a stall.
 FATES = {
     ReturnCode.DIVERGED: Fate.DIVERGED,
     ReturnCode.STEPS: Fate.OUT_OF_STEPS,
     ReturnCode.ZENO: Fate.ZENO,
 }
-"""Any other stop that cuts a run short counts as a stall."""
 
 Window = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class WindowStatistics:
-    """Of each run over a stretch of time; NaN for one that did not get through it."""
+    """Statistics of each run over a window of time; NaN for a run that did not get through it."""
 
-    first: Floats
-    last: Floats
-    low: Floats
-    """These three are of the coordinates."""
-    high: Floats
-    """Of the coordinates, then of the equations' conditions as 1 or 0, and then of their peaks."""
-    t_max: Floats
-    """The time of each high."""
-    integral: Floats
-    """Of each size; for a tally, of its rate."""
+    first: Floats  # (runs, n): the coordinates at the start
+    last: Floats  # (runs, n): the coordinates at the end
+    low: Floats  # (runs, n): their minima
+    high: Floats  # (runs, n + conditions + peaks): the maxima; a condition counts as 1 or 0
+    t_max: Floats  # the time of each maximum
+    integral: Floats  # (runs, n): over time, of each size; for an accumulator, of its rate
 
     @classmethod
     def blank(cls, system: System, runs: int) -> Self:
-        noted = system.n + len(system.equations.conditions) + len(system.equations.peaks)
+        columns = system.n + len(system.equations.conditions) + len(system.equations.peaks)
         first, last, low, integral = np.full((4, runs, system.n), np.nan)
-        high, t_max = np.full((2, runs, noted), np.nan)
+        high, t_max = np.full((2, runs, columns), np.nan)
         return cls(first, last, low, high, t_max, integral)
 
     def only(self, rows: Ints) -> Self:
@@ -64,7 +57,7 @@ class WindowStatistics:
             getattr(self, field.name)[rows] = getattr(other, field.name)
 
     def extend(self, rows: Ints, later: Self, now: Floats, system: System) -> None:
-        """Take in the next stretch, which began `now`."""
+        """Append the statistics of the next segment, which began at `now`."""
         high, t_max = self.high[rows], self.t_max[rows]
         units = np.abs(high)
         units[:, np.flatnonzero(system.logged)] = 1.0
@@ -77,19 +70,17 @@ class WindowStatistics:
 
 
 def _met(high: Floats, system: System) -> Mask:
-    """The conditions that have been met. That stands, whatever becomes of the run."""
+    """Mark the conditions that have been met. They stay met, whatever becomes of the run."""
     places = np.arange(high.shape[1]) - system.n
     return (high == 1) & (places >= 0) & (places < len(system.equations.conditions))
 
 
 @dataclass(frozen=True)
 class Solution(Recorded):
-    """`fate` is what cut a run short, or 0."""
+    """Runs at given times and over windows. `fate` is what cut a run short, or 0."""
 
-    z: Floats
-    """The coordinates by time, run and state; NaN after a run has ended."""
-    windows: list[WindowStatistics]
-    """One for each window, and last that of the whole course if it goes on to the end."""
+    z: Floats  # (times, runs, n): the coordinates; NaN after a run has ended
+    windows: list[WindowStatistics]  # by window; with `onward`, the last is the whole trajectory
 
 
 class WindowIntegrator:
@@ -107,27 +98,28 @@ class WindowIntegrator:
         self.alive: Mask = (batch.stop <= ReturnCode.STALLED) & ~np.isnan(batch.z).any(axis=1)
 
     def skip_to(self, end: float | Floats) -> None:
+        """Integrate the live runs up to a time, without monitoring them."""
         arrived = self.batch.advance_to(np.flatnonzero(self.alive), end)
         self.alive[:], self.alive[arrived] = False, True
 
-    def _least_scales(self, rows: Ints, end: float | Floats) -> Floats:
-        """Without these, the steps would follow the rounding in an integrand such as N - 1."""
+    def _accumulator_scales(self, rows: Ints, end: float | Floats) -> Floats:
+        """Error scales that keep the steps from following round-off in an integrand like N - 1."""
         b = self.batch
         z, duration = b.z[rows], (end - b.t)[rows, None]
-        nudge = NUDGE * np.linspace(1, 2, b.system.n) * np.where(b.system.logged, 1.0, z)
+        nudge = PERTURBATION * np.linspace(1, 2, b.system.n) * np.where(b.system.logged, 1.0, z)
         change = b.system.rates(z + np.nan_to_num(nudge), b.q[rows], b.t[rows]) - b.rates(rows)
-        return np.fmax(ROUNDING_SCALE * duration * np.abs(change), NO_SCALE)
+        return np.fmax(ROUND_OFF_FACTOR * duration * np.abs(change), MIN_SCALE)
 
     def segment(self, rows: Ints, end: float | Floats) -> WindowStatistics:
-        """Watch some runs up to a time."""
+        """Integrate these runs up to a time, and return their statistics over that segment."""
         b, began = self.batch, self.batch.t[rows]
         accumulators = np.ix_(rows, np.flatnonzero(self.accumulators))
         b.z[accumulators] = 0.0
         if self.accumulators.any():
-            b.scale[accumulators] = self._least_scales(rows, end)[:, self.accumulators]
+            b.scale[accumulators] = self._accumulator_scales(rows, end)[:, self.accumulators]
         b.origin[rows] = b.low[rows] = b.high[rows] = b.z[rows]
         b.t_max[rows], b.integral[rows] = began[:, None], 0.0
-        if b.event_state and len(b.event_state.noted):
+        if b.event_state and len(b.event_state.recorded):
             b.event_state.reset_maxima(rows, began)
             b.pass_the_present(rows)
         arrived = np.zeros(len(b.t), bool)
@@ -146,7 +138,7 @@ class WindowIntegrator:
         return found
 
     def stops(self) -> Ints:
-        """`TIME` for the runs that are alive."""
+        """Each run's `ReturnCode`; `TIME` for the runs that are alive."""
         stop = self.batch.stop.astype(int)
         stop[stop <= ReturnCode.RETURNED] = ReturnCode.STEPS
         stop[self.alive] = ReturnCode.TIME
@@ -158,38 +150,39 @@ def fates_of(stops: Ints) -> Ints:
     return np.select(named, [0, *FATES.values()], Fate.STALLED).astype(np.int8)
 
 
+# Continues these runs to their attractors, and extends their whole trajectory's statistics.
 Onward = Callable[[WindowIntegrator, Ints, WindowStatistics], None]
-"""Takes a walk of these runs on to their ends, and extends the summary of their whole course."""
 
 
-def _summarise(
+def _window_statistics(
     integrator: WindowIntegrator, windows: Sequence[Window], end: float
 ) -> list[WindowStatistics]:
+    """Integrate up to `end`, in segments between the windows' edges, which may overlap."""
     batch = integrator.batch
-    summaries = [WindowStatistics.blank(batch.system, len(batch.t)) for _ in windows]
+    statistics = [WindowStatistics.blank(batch.system, len(batch.t)) for _ in windows]
     edges = np.unique([edge for window in windows for edge in window if edge < np.inf] + [end])
     if len(windows):
         integrator.skip_to(edges[0])
     # A window that opens at the last edge still needs its first entry.
     for begin, stop in zip(edges, [*edges[1:], edges[-1]], strict=True):
-        within = [
+        covering = [
             k for k, (a, b) in enumerate(windows) if a <= begin < b and (a == begin or begin < stop)
         ]
-        if not within:
+        if not covering:
             integrator.skip_to(stop)
             continue
         found = integrator.segment(rows := np.flatnonzero(integrator.alive), stop)
-        for k in within:
+        for k in covering:
             if windows[k][0] == begin:
-                summaries[k].put(rows, found)
+                statistics[k].put(rows, found)
             else:
-                summaries[k].extend(rows, found, np.full(len(rows), begin), batch.system)
-    return summaries
+                statistics[k].extend(rows, found, np.full(len(rows), begin), batch.system)
+    return statistics
 
 
 def step_limit(system: System, settings: Settings, duration: float) -> float:
-    """The longest step on the way to a set time."""
-    return min(settings.max_step, duration / FEWEST_STEPS if system.may_surprise else np.inf)
+    """The longest step allowed in an integration of this duration."""
+    return min(settings.max_step, duration / MIN_STEPS if system.may_surprise else np.inf)
 
 
 def solve(
@@ -205,9 +198,10 @@ def solve(
     means: bool = False,
     onward: Onward | None = None,
 ) -> Solution:
-    """The runs at the rising times, and their summaries. With `onward`, they go on to their ends.
+    """Integrate from z, (runs, n), saving the states at sorted `times` and windows' statistics.
 
-    Only with `means` do the summaries hold the integrals of the sizes.
+    The last `accumulators` states are quadratures. The integrals of the other sizes are computed
+    only with `means`. With `onward`, the runs go on to their attractors.
     """
     runs, last = len(z), max([start, *times, *(end for _, end in windows)])
     windows = [*windows, (start, np.inf)] if onward else windows
@@ -215,17 +209,17 @@ def solve(
         longest = step_limit(system, settings, last - start)
         settings = settings.model_copy(update={"max_step": longest})
     samples = np.empty((len(times), *z.shape))
-    summaries = [WindowStatistics.blank(system, runs) for _ in windows]
-    found = Solution(np.zeros(runs, np.int8), np.empty(z.shape, bool), samples, summaries)
+    statistics = [WindowStatistics.blank(system, runs) for _ in windows]
+    found = Solution(np.zeros(runs, np.int8), np.empty(z.shape, bool), samples, statistics)
 
     def attempt(form: System, rows: Ints) -> tuple[Ints, Mask]:
         starts = form.converted(z[rows], system.logged)
         batch = Batch(form, parameters[rows], starts, settings, start, times)
         integrator = WindowIntegrator(batch, accumulators, means)
-        own = _summarise(integrator, windows, last)
+        own = _window_statistics(integrator, windows, last)
         if onward:
             onward(integrator, rows, own[-1])
-        for whole, part in zip(summaries, own, strict=True):
+        for whole, part in zip(statistics, own, strict=True):
             whole.put(rows, part)
         if batch.event_state:
             samples[:, rows] = batch.event_state.samples.transpose(1, 0, 2)

@@ -1,4 +1,4 @@
-"""The columns that describe a run in progress, and the room in which the lanes work on them."""
+"""The integrator's return codes and work arrays."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,54 +9,50 @@ from omnisa.dynamics.integration.columns import SCALARS, VECTORS
 from omnisa.dynamics.kernels.packs import LANES, lanes, row_viewer
 from omnisa.util.arrays import Floats, Ints
 
-part = row_viewer(SCALARS, VECTORS)
+part = row_viewer(SCALARS, VECTORS)  # `part(state, Z)` is the block `Z` of `Workspace.state`
 
-STAGES = 7
-"""The rates that a step leaves in `Workspace.k`. The first is at its start, the last at its end."""
+STAGES = 7  # rates that a step leaves in `Workspace.k`, from its start to its `END`
 END = STAGES - 1
 
 
 class ReturnCode(IntEnum):
-    """Why a stretch of integration ended."""
+    """Why the integration of a run stopped. After those up to `RETURNED` it can go on."""
 
-    STEPS = 0
-    TIME = 1
-    RETURNED = 2
-    DIVERGED = 3
-    STALLED = 4
-    CROSSED = 5
-    """A state that is followed in log size is going below 0."""
-    SLIDING = 6
-    """The steps chatter across a threshold in the rates."""
-    ZENO = 7
-    """An event fires again and again, with no time between."""
+    STEPS = 0  # the budget of steps is spent
+    TIME = 1  # the end time is reached
+    RETURNED = 2  # the orbit has closed on its Poincaré section
+    DIVERGED = 3  # a size grows without bound
+    STALLED = 4  # the step is too short to advance the time
+    CROSSED = 5  # a logged state is going below 0
+    SLIDING = 6  # the steps chatter across a threshold in the rates
+    ZENO = 7  # an event fires again and again, with no time between
 
 
-RUNNING = -1
+RUNNING = -1  # in place of a return code
+# Relative to the time. Steps end this long before a breakpoint, and go on this long after it, so
+# that round-off cannot put them on its wrong side.
 INSTANT = 1e-14
-"""As a part of the time. Steps end this long before a break, and go on this long after it, so that
-rounding cannot put them on its wrong side."""
 
 
 class Workspace(NamedTuple):
-    """The lanes' copy of the runs that they hold, and room for a step."""
+    """The lanes' copy of their runs, and work arrays. Each shape has a last axis of `LANES`.
 
-    held: Ints
-    state: Floats
-    q: Floats
-    """The kernels' constants, and after them the totals."""
-    totals: Floats
-    """A view of those: for each, the states' weights and then its value."""
-    k: Floats
-    clock: Floats
-    trial: Floats
-    delta: Floats
-    error: Floats
-    curve: Floats
-    """The change after the part s of the step: the coefficients of s, s², s³ and s⁴."""
-    linearised: Floats
-    matrix: Floats
-    vectors: Floats
+    Newton's method and the test of a trapping region borrow the arrays of a step.
+    """
+
+    held: Ints  # the index of the run in each lane
+    state: Floats  # the run's columns: see `columns`
+    q: Floats  # the kernels' constants, and after them the conserved quantities
+    totals: Floats  # (totals, n + 1): a view of those, each as n weights and its value
+    k: Floats  # (STAGES, n): the rates at the stages
+    clock: Floats  # (1,): the time of a stage, and at last of the step's end
+    trial: Floats  # (n,): the coordinates at that time
+    delta: Floats  # (n,): their change in the step
+    error: Floats  # (n,): the estimate of the local error
+    dense: Floats  # (4, n): the dense output
+    linearised: Floats  # (n + n*n,): the rates and their Jacobian, from the kernel
+    matrix: Floats  # (n, n): the LU factors of an implicit step
+    vectors: Floats  # (STAGES, n): the stages of RODAS, and in the last row its pivots
 
 
 def allocate(n: int, constants: int, totals: int) -> Workspace:
@@ -71,7 +67,7 @@ def allocate(n: int, constants: int, totals: int) -> Workspace:
         trial=lanes(n),
         delta=lanes(n),
         error=lanes(n),
-        curve=lanes(4, n),
+        dense=lanes(4, n),
         linearised=lanes(n + n * n),
         matrix=lanes(n, n),
         vectors=lanes(STAGES, n),

@@ -1,1 +1,1 @@
-"""Machine code for many runs at a time, and its cache."""
+"""Machine code for many runs at a time, and its cache. Only this folder imports numba or LLVM."""

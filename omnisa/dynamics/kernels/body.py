@@ -14,7 +14,7 @@ from omnisa.dynamics.kernels.vector import INDEX, Vector
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 from omnisa.equations import algebra
 
-Slopes = dict[int, Vector]
+Gradient = dict[int, Vector]  # the derivatives that are not zero, by the index of their seed
 
 
 def _comparison(test: str) -> Callable[[Vector, Vector], Vector]:
@@ -46,7 +46,11 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
 
 
 class Body:
-    """A kernel's instructions, for all the lanes. Each expression is computed once."""
+    """Emits the instructions of one kernel, for all the lanes. Each expression is computed once.
+
+    `value` gives an expression's value and `gradient` its derivatives. These are with respect to
+    the coordinates, unless `seeds`, the gradients of the symbols, is replaced.
+    """
 
     def __init__(self, builder: ir.IRBuilder, n: int, constants: int) -> None:
         self.builder = builder
@@ -58,8 +62,8 @@ class Body:
         self.aliases = {size(i): algebra.Exp(coordinate(i)) for i in range(n)}
         self.seeds = {coordinate(i): {i: self.zero.like(1)} for i in range(n)}
         self.value = functools.cache(self._value)
-        self.slopes = functools.cache(self._slopes)
-        self._places: dict[tuple[Expr, bytes], Vector] = {}
+        self.gradient = functools.cache(self._gradient)
+        self._intervals: dict[tuple[Expr, bytes], Vector] = {}
 
     def _address(self, array: ir.Value, row: int) -> ir.Value:
         offset = INDEX(row * LANES)
@@ -78,29 +82,29 @@ class Body:
             return self.zero.like(float(algebra.evaluate(node, {})))
         if isinstance(node, algebra.Lookup):
             x, key = self.value(node.args[0]), (node.args[0], node.edges.tobytes())
-            if key not in self._places:
-                self._places[key] = x.place_among(node.edges)
-            return x.choose("uno", x, x, self._places[key].pick(node.values))
+            if key not in self._intervals:
+                self._intervals[key] = x.searchsorted(node.edges)
+            return x.choose("uno", x, x, self._intervals[key].take(node.values))
         if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2 and abs(node.exp) <= 64:
             base = self.value(node.base)
             return (base if node.exp.q == 1 else base.intrinsic("sqrt")).power(node.exp.p)
         return _OPERATIONS[node.func](*map(self.value, node.args))
 
-    def _slopes(self, node: Expr) -> Slopes:
-        """The derivatives that are not zero, by seed: the chain rule, forwards."""
+    def _gradient(self, node: Expr) -> Gradient:
+        """Differentiate in forward mode."""
         if node in self.aliases:
-            return self.slopes(self.aliases[node])
+            return self.gradient(self.aliases[node])
         if node.is_Atom or isinstance(node, algebra.Step):
             return self.seeds.get(node, {})
         if isinstance(node, algebra.Where):
             # Selected, not multiplied by 0: the branch that is not taken may be NaN.
-            test, yes, no = self.value(node.args[0]), *map(self.slopes, node.args[1:])
+            test, yes, no = self.value(node.args[0]), *map(self.gradient, node.args[1:])
             return {i: test.choose("==", 0, no.get(i, 0), yes.get(i, 0)) for i in yes | no}
         if isinstance(node, algebra.Maximum):
-            return self.slopes(algebra.Where(algebra.Less(*node.args), *reversed(node.args)))
-        total: Slopes = {}
+            return self.gradient(algebra.Where(algebra.Less(*node.args), *reversed(node.args)))
+        total: Gradient = {}
         for position, argument in enumerate(node.args):
-            for i, slope in self.slopes(argument).items():
+            for i, slope in self.gradient(argument).items():
                 term = slope if node.is_Add else slope * self.value(_partial(node, position))
                 total[i] = total[i] + term if i in total else term
         return total
@@ -108,6 +112,7 @@ class Body:
 
 @functools.lru_cache(maxsize=64)
 def _partial(node: Expr, position: int) -> Expr:
+    """The partial derivative of an operation with respect to one of its arguments."""
     if node.is_Mul:
         return sympy.Mul(*node.args[:position], *node.args[position + 1 :])
     if node.is_Pow:

@@ -1,8 +1,12 @@
-"""From SymPy expressions to machine code: for the rates and their Jacobian, or for an agenda.
+"""From SymPy expressions to machine code: for the rates and their Jacobian, or for events.
 
-The code goes straight to LLVM, numba's back end. That takes a fraction of a second where
-compiling Python source takes many, every instruction is sure to be a vector instruction,
-and no text of the user's is ever part of a program.
+A kernel is a C function `(t, z, q, out, width)` of the time, the coordinates and the constants.
+Each array has a last axis of `LANES` runs, of which the first `width` are in use. The kernel of the
+rates fills n rows of `out`. That of the Jacobian adds n*n more, row by row.
+
+The code goes straight to LLVM, numba's back end. That takes a fraction of a second where compiling
+Python source takes many, every instruction is sure to be a vector instruction, and no text of the
+user's is ever part of a program.
 """
 
 import functools
@@ -25,12 +29,11 @@ from omnisa.equations.algebra import TIME
 Source = Program | EventFunctions | WebProgram
 
 _NAMES = ("first", "second")
-_LARGEST_GROWTH = 1e100
-"""An absent species with a larger growth rate than this has in truth an infinite one."""
+_MAX_GROWTH = 1e100  # an absent species' growth rate above this is in truth infinite
 
 
 def _if_meaningful(test: Vector, value: Vector) -> Vector:
-    return test.intrinsic("fabs").choose("<", _LARGEST_GROWTH, value, 0)
+    return test.intrinsic("fabs").choose("<", _MAX_GROWTH, value, 0)
 
 
 def _write_rate(body: Body, program: Program, i: int, with_jacobian: bool) -> None:
@@ -40,16 +43,17 @@ def _write_rate(body: Body, program: Program, i: int, with_jacobian: bool) -> No
     value = body.value(growth)
     rate = absent(_if_meaningful(value, value), value)
     if inflow != 0:
-        more = body.value(inflow)
-        rate = rate + absent(more.choose("<", 0, -math.inf, more.choose(">", 0, math.inf, 0)), more)
+        supply = body.value(inflow)
+        signed = supply.choose("<", 0, -math.inf, supply.choose(">", 0, math.inf, 0))
+        rate = rate + absent(signed, supply)
     body.store(i, rate)
     if with_jacobian:
         # Implicit steps need its row too: they would crawl if it disagreed with the rate.
-        slopes = body.slopes(growth)
-        slopes = {j: absent(_if_meaningful(value + s, s), s) for j, s in slopes.items()}
-        for j, slope in body.slopes(inflow).items():
-            slopes[j] = absent(0, slope) + slopes.get(j, 0)
-        for j, slope in slopes.items():
+        gradient = body.gradient(growth)
+        gradient = {j: absent(_if_meaningful(value + s, s), s) for j, s in gradient.items()}
+        for j, slope in body.gradient(inflow).items():
+            gradient[j] = absent(0, slope) + gradient.get(j, 0)
+        for j, slope in gradient.items():
             body.store(n + i * n + j, slope)
 
 
@@ -59,13 +63,16 @@ def _write_rates(program: Program, with_jacobian: bool, body: Body) -> None:
 
 
 def _write_signals(event_functions: EventFunctions, body: Body) -> None:
-    """The values, then the slopes. Those of the coordinates and the time follow their values."""
+    """Store the signals' values, and then their derivatives along the trajectory.
+
+    The derivatives of the coordinates and of the time are inputs, which follow their values.
+    """
     n, count = len(event_functions.jumps), len(event_functions.signals)
     body.seeds = {coordinate(i): {0: body.value(coordinate(n + i))} for i in range(n)}
     body.seeds[TIME] = {0: body.value(BESIDE_TIME)}
     for k, signal in enumerate(event_functions.signals):
         body.store(k, body.value(signal))
-        body.store(count + k, body.slopes(signal).get(0, body.zero))
+        body.store(count + k, body.gradient(signal).get(0, body.zero))
 
 
 def _write_jumps(event_functions: EventFunctions, body: Body) -> None:
@@ -75,10 +82,10 @@ def _write_jumps(event_functions: EventFunctions, body: Body) -> None:
 
 def _writers(program: Source) -> list[Callable[[ir.IRBuilder], None]]:
     if isinstance(program, WebProgram):
-        return [functools.partial(write_web, program, slopes) for slopes in (False, True)]
+        return [functools.partial(write_web, program, jacobian) for jacobian in (False, True)]
     if isinstance(program, Program):
         n = len(program.rates)
-        writers = [functools.partial(_write_rates, program, slopes) for slopes in (False, True)]
+        writers = [functools.partial(_write_rates, program, jacobian) for jacobian in (False, True)]
     else:
         n = len(program.jumps)
         writers = [functools.partial(write, program) for write in (_write_signals, _write_jumps)]
@@ -108,7 +115,7 @@ def _target() -> llvm.TargetMachine:
 
 
 class MachineCode:
-    """A program's two kernels, loaded. Their addresses hold while this object lives."""
+    """A program's two kernels, compiled and loaded. Their addresses hold while this lives."""
 
     def __init__(self, program: Source) -> None:
         self._source = source = str(_module(program))

@@ -1,14 +1,13 @@
-"""Linear algebra on matrices, one in each lane."""
+"""Dense linear algebra on packs, with one matrix in each lane."""
 
 from omnisa.dynamics.kernels.jit import inner
 from omnisa.dynamics.kernels.ops import bitmask, broadcast, sqrt, where
 from omnisa.dynamics.kernels.packs import Pack, Packs
 
-PANEL = 4
-SQUARINGS = 36
-"""After 2**36 steps, a decay 1e10 times slower than the fastest rate has shown itself."""
-SHRUNK, GROWN = 0.3, 1e10
-"""The norm of a power of a matrix below which it surely shrinks, and above which it is given up."""
+PANEL = 4  # columns eliminated together in the blocked LU factorisation
+MAX_SQUARINGS = 36  # after 2**36 steps, a decay 1e10 times slower than the fastest has shown
+STABLE_NORM = 0.3  # if a power of a matrix has a smaller norm, the higher powers tend to 0
+MAX_NORM = 1e10  # if it has a larger one, the matrix is taken to be unstable
 
 
 @inner
@@ -27,7 +26,7 @@ def _pivot(a: Packs, k: int) -> Pack:
 
 @inner
 def _eliminate_panel(a: Packs, k: int) -> None:
-    """Apply the four columns from k on to the rest, two rows at a time, to read less."""
+    """Eliminate the `PANEL` columns from k on, two rows at a time to save memory traffic."""
     n, rest = len(a), k + PANEL
     for i in range(k + 1, rest):
         for above in range(k, i):
@@ -46,7 +45,7 @@ def _eliminate_panel(a: Packs, k: int) -> None:
 
 @inner
 def factor(a: Packs, pivots: Packs) -> None:
-    """Replace the matrix by its LU factors, with 1/U on the diagonal."""
+    """Replace the matrix by its LU factors, with partial pivoting. The diagonal holds 1/U."""
     n = len(a)
     for first in range(0, n, PANEL):
         last = min(first + PANEL, n)
@@ -63,7 +62,7 @@ def factor(a: Packs, pivots: Packs) -> None:
 
 @inner
 def substitute(lu: Packs, pivots: Packs, b: Packs) -> None:
-    """Replace the vector b by the solution of `a @ x = b`."""
+    """Replace the vector b by the solution of `a @ x = b`, given the factors of a."""
     n = len(lu)
     for k in range(n):
         x = b[k]
@@ -90,6 +89,7 @@ def dot(u: Packs, v: Packs) -> Pack:
 
 @inner
 def norm(a: Packs) -> Pack:
+    """The Frobenius norm."""
     total = broadcast(0)
     for i in range(len(a)):
         total += dot(a[i], a[i])
@@ -97,14 +97,14 @@ def norm(a: Packs) -> Pack:
 
 
 @inner
-def lyapunov(jacobian: Packs, p: Packs, room: Packs, pivots: Packs) -> Pack:
-    """Whether the Jacobian is stable; if so, `e @ P @ e` falls along its flow.
+def solve_lyapunov(jacobian: Packs, p: Packs, buffers: Packs, pivots: Packs) -> Pack:
+    """Return whether the Jacobian is stable. If so, `e @ p @ e` becomes a Lyapunov function.
 
-    This is Smith's method. The Cayley transform A of the Jacobian shrinks under squaring just
-    if the Jacobian is stable, and P is the sum of `(A**k).T @ A**k`.
+    This is Smith's method. The Cayley transform A of the Jacobian shrinks under squaring just if
+    the Jacobian is stable, and p is the sum of `(A**k).T @ A**k`. `buffers` is (3, n, n).
     """
     n = len(p)
-    a, transposed, product = room[0], room[1], room[2]
+    a, transposed, product = buffers[0], buffers[1], buffers[2]
     shift = 0.5 * norm(jacobian) / n**0.5
     for i in range(n):
         for j in range(n):
@@ -115,10 +115,10 @@ def lyapunov(jacobian: Packs, p: Packs, room: Packs, pivots: Packs) -> Pack:
     for j in range(n):
         substitute(a, pivots, transposed[j])
     busy, stable = shift > 0, shift < 0
-    for _ in range(SQUARINGS):
+    for _ in range(MAX_SQUARINGS):
         size = norm(transposed)
-        stable |= busy & (size < SHRUNK)
-        busy &= (size >= SHRUNK) & (size < GROWN)
+        stable |= busy & (size < STABLE_NORM)
+        busy &= (size >= STABLE_NORM) & (size < MAX_NORM)
         if not bitmask(busy):
             break
         for i in range(n):

@@ -1,7 +1,7 @@
-"""A number type for numba that holds one value for each of `LANES` runs.
+"""The pack: a number type for numba that holds one value for each of `LANES` runs (SIMD).
 
-Code written for one run then solves `LANES` of them, in vector instructions. Where it would
-branch, it computes both sides and picks with `where`, so no run can affect another.
+Code written for one run then solves `LANES` of them, in vector instructions. Where it would branch,
+it computes both sides and picks with `where`, so no run can affect another.
 """
 
 import math
@@ -18,7 +18,7 @@ from omnisa.util.arrays import Floats
 
 LANES = 16
 
-# For annotations: mypy cannot follow numba's types.
+# A pack of floats or of booleans, and an array of packs. mypy cannot follow numba's types.
 Pack = Any
 Packs = Any
 
@@ -41,12 +41,12 @@ class _PackModel(models.PrimitiveModel):
 
 
 @lower_cast(types.float64, FLOAT_PACK)
-def _spread(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
     return splat(builder, value, DOUBLES)
 
 
 def lanes(*shape: int) -> Floats:
-    """Zeros, with one more axis for the lanes, starting on a cache line."""
+    """Allocate zeros of shape (*shape, LANES), aligned to a cache line."""
     count = math.prod(shape) * LANES
     memory = np.zeros(count + 8)
     start = -memory.ctypes.data % 64 // 8
@@ -93,7 +93,7 @@ def row_viewer(offset: int, count: int) -> Any:
 
 @intrinsic
 def call(_: Any, kernel: Any, t: Any, z: Any, q: Any, out: Any, width: Any) -> Any:
-    """Call the kernel at an address, for the first lanes. So one solver serves every model."""
+    """Call the kernel at an address, on `width` lanes. So one solver serves every model."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         arrays = zip(signature.args[1:5], arguments[1:5], strict=True)

@@ -1,8 +1,4 @@
-"""How numba compiles the solver: with a notice, and each inner function only within its callers.
-
-Left alone, it would optimise each and make machine code of it, and do so again in each caller, and
-in each of theirs. That would double the wait.
-"""
+"""Compiler pipelines, built on numba's private classes. `jit` does without them if they fail."""
 
 import functools
 import logging
@@ -17,19 +13,21 @@ from omnisa.util.errors import log
 
 @functools.cache
 def _announce() -> None:
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    level = logging.WARNING if watched else logging.INFO
+    interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    level = logging.WARNING if interactive else logging.INFO
     log.log(level, "The solver is compiling, once. That takes 10 to 20 seconds.")
 
 
 class Announced(Compiler):
+    """The usual pipeline, with a notice for the user who waits."""
+
     def __init__(self, *given: Any) -> None:
         _announce()
         super().__init__(*given)
 
 
 class _ForCallers(JITCodeLibrary):
-    """These methods are not public. Should numba cease to call them, it compiles as usual."""
+    """A code library that is neither optimised nor turned into machine code, but only linked."""
 
     _whole: Any = None
 
@@ -47,5 +45,11 @@ class _ForCallers(JITCodeLibrary):
 
 
 class WithinCallers(Compiler):
+    """The pipeline for a function that is optimised only as a part of its callers.
+
+    Left alone, numba would optimise each function and make machine code of it, and do so again in
+    each caller, and in each of theirs. That would double the wait.
+    """
+
     def __init__(self, typing: Any, target: Any, _: Any, *more: Any) -> None:
         super().__init__(typing, target, _ForCallers(target.codegen(), "inner"), *more)

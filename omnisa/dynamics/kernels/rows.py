@@ -1,4 +1,4 @@
-"""The way between tables, with a row for each run, and the lanes."""
+"""Copying between tables, (runs, columns), and lanes, (columns, LANES)."""
 
 import numpy as np
 
@@ -28,17 +28,16 @@ def gather(tables: tuple[Floats, Floats], rows: Ints, first: Floats, second: Flo
 
 
 @compiled
-def _apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, room: Floats) -> None:
-    """Fill `out` with the kernel's values, for arrays with one row for each run."""
+def _apply(kernel: int, t: Floats, z: Floats, q: Floats, out: Floats, buffer: Floats) -> None:
     n, m = z.shape[1], q.shape[1]
-    state, constants, values = room[1:], room[1 + n :], room[1 + n + m :]
+    state, constants, values = buffer[1:], buffer[1 + n :], buffer[1 + n + m :]
     for start in range(0, len(z), LANES):
         width = min(LANES, len(z) - start)
         for lane in range(width):
-            room[0, lane] = t[start + lane]
+            buffer[0, lane] = t[start + lane]
             load(z, start + lane, state, lane)
             load(q, start + lane, constants, lane)
-        call(kernel, room, state, constants, values, width)
+        call(kernel, buffer, state, constants, values, width)
         for lane in range(width):
             unload(out, start + lane, values, lane)
 

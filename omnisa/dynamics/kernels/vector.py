@@ -34,7 +34,7 @@ def _repeated_integer(number: int, count: int) -> ir.Constant:
 
 @functools.lru_cache(maxsize=4096)
 def _repeated_double(hexadecimal: str, count: int) -> ir.Constant:
-    """As floats, 0 and -0 would be one key."""
+    """A constant vector. Its key is a string, since 0.0 and -0.0 would be one key."""
     return ir.Constant(ir.VectorType(ir.DoubleType(), count), [float.fromhex(hexadecimal)] * count)
 
 
@@ -101,6 +101,7 @@ class Vector:
         return self._new(self.builder.select(holds, self._raw(yes), self._raw(no)))
 
     def intrinsic(self, name: str, *others: Self | float) -> Self:
+        """Apply one of LLVM's intrinsic functions, such as `sqrt`."""
         kind, module = self.value.type, self.builder.module
         name = f"llvm.{name}.v{kind.count}f64"
         signature = ir.FunctionType(kind, [kind] * (1 + len(others)))
@@ -119,13 +120,13 @@ class Vector:
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self._by_lane(lambda x: self.builder.call(function, [x]))
 
-    def pick(self, numbers: Floats) -> Self:
-        """The numbers at these places, which must be whole and within the array."""
+    def take(self, numbers: Floats) -> Self:
+        """Index an array by these values, which must be whole numbers within its bounds."""
         b, first = self.builder, constant_table(self.builder, numbers, ir.DoubleType())
         return self._by_lane(lambda k: b.load(b.gep(first, [b.fptosi(k, INDEX)])))
 
-    def place_among(self, edges: Floats) -> Self:
-        """How many of the rising edges lie at or below each number; 0 for NaN."""
+    def searchsorted(self, edges: Floats) -> Self:
+        """Count the sorted edges at or below each value; 0 for NaN."""
         count, gaps = len(edges), np.diff(edges)
         if count > 1 and np.ptp(gaps) == 0:
             place = ((self - edges[0]) / gaps[0]).intrinsic("floor") + 1
@@ -134,12 +135,12 @@ class Vector:
         levels, place = count.bit_length(), self.like(0)
         padded = np.r_[edges, np.full(2**levels - count, np.nan)]
         for level in reversed(range(levels)):
-            edge = (place + (2**level - 1)).pick(padded)
+            edge = (place + (2**level - 1)).take(padded)
             place = self.choose(">=", edge, place + 2**level, place)
         return place
 
     def polynomial(self, coefficients: Sequence[Self | float]) -> Self:
-        """Estrin's scheme: its terms do not wait for each other, as Horner's do."""
+        """Evaluate a polynomial by Estrin's scheme, which pipelines better than Horner's."""
         if len(coefficients) == 1:
             return self.like(coefficients[0])
         pairs = [self * b + a for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
@@ -154,7 +155,7 @@ class Vector:
         return even * self if exponent % 2 else even
 
     def fast_power(self, exponent: Self) -> Self:
-        """Within a few percent, for a positive number: its upper bits are about its logarithm."""
+        """A positive number's power within a few percent: its upper bits are about its log."""
         b, wide, one = self.builder, self._integers(32), _bits(1.0) >> 32
         narrow = ir.VectorType(ir.IntType(32), self.value.type.count)
         upper = self._new(b.sitofp(b.trunc(b.lshr(self._as_bits(), wide), narrow), self.value.type))
@@ -162,6 +163,7 @@ class Vector:
         return self._from_bits(b.shl(b.zext(scaled, wide.type), wide))
 
     def exp(self) -> Self:
+        """The exponential, as a power of 2 times a Taylor polynomial of the remainder."""
         shifted = self * (1 / math.log(2)) + (_ROUNDER + 1023)
         doublings = shifted - (_ROUNDER + 1023)
         rest = self - doublings * _LN2_HIGH - doublings * _LN2_LOW
@@ -170,6 +172,7 @@ class Vector:
         return self.choose("<", -708, 0, self.choose(">", 709, math.inf, result))
 
     def log(self) -> Self:
+        """The natural logarithm, from the exponent and the atanh series of the mantissa."""
         b, integers = self.builder, self._integers
         normal = self * self.choose("<", 1e-300, 2.0**64, 1)
         # Split into mantissa * 2**exponent, with the mantissa between 1/sqrt(2) and sqrt(2).

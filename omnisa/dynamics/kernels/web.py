@@ -15,9 +15,8 @@ from omnisa.dynamics.kernels.vector import INDEX, Vector, constant_table, splat
 from omnisa.dynamics.structure.logs import BOTTOM
 from omnisa.equations.ode import BioenergeticRates
 
-WIDE, NARROW = 8, 4
-"""Lanes at a time. The sums of so many stay in the nearest cache; and a few slow runs, left on
-their own, need not pay for the idle lanes."""
+WIDE = 8  # lanes computed together; the sums of so many stay in the nearest cache
+NARROW = 4  # the same when few lanes are in use, so that slow runs do not pay for idle lanes
 
 
 class WebProgram(NamedTuple):
@@ -26,18 +25,17 @@ class WebProgram(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Packs:
-    """An array with a number for each of some lanes in each place."""
+class _VectorArray:
+    """An array in the generated code. Each element is a vector, for one group of lanes."""
 
     builder: ir.IRBuilder
     pointer: ir.Value
-    stride: int
-    """In vectors, from one place to the next."""
+    spacing: int  # in vectors, from one element to the next
 
-    def at(self, place: Any) -> "_Packs":
+    def at(self, place: Any) -> "_VectorArray":
         place = INDEX(place) if isinstance(place, int) else place
-        offset = self.builder.mul(place, INDEX(self.stride))
-        return _Packs(self.builder, self.builder.gep(self.pointer, [offset]), self.stride)
+        offset = self.builder.mul(place, INDEX(self.spacing))
+        return _VectorArray(self.builder, self.builder.gep(self.pointer, [offset]), self.spacing)
 
     def __getitem__(self, place: Any) -> Vector:
         return Vector(self.builder, self.builder.load(self.at(place).pointer, align=8))
@@ -47,18 +45,21 @@ class _Packs:
 
 
 class _Writer:
-    """In the comments, B is a size, U is B**h, and D is the denominator of a consumer's intake."""
+    """Emits a web's kernel for one group of lanes, in the notation of `BioenergeticRates`.
+
+    For each species, `power` is B**(h - 1), `filling` is bulk * B**h, `feeding` is worth * B**h,
+    and `pressure` is the sum of w * harm * B / D over its consumers.
+    """
 
     def __init__(
         self, builder: ir.IRBuilder, program: WebProgram, lanes: int, group: ir.Value
     ) -> None:
-        """It writes the code for one group of so many lanes."""
         web, plain = program
         self.builder, self.web, self.n, self.plain = builder, web, web.size, plain
         self.kind = kind = ir.VectorType(ir.DoubleType(), lanes)
         arrays = (builder.bitcast(array, kind.as_pointer()) for array in builder.function.args[1:4])
         self.z, q, self.out = (
-            _Packs(builder, builder.gep(array, [group]), LANES // lanes) for array in arrays
+            _VectorArray(builder, builder.gep(array, [group]), LANES // lanes) for array in arrays
         )
         self.zero = Vector(builder, ir.Constant(kind, None))
         self.h, self.alpha, self.omnivory = q[0], q[1], q[2]
@@ -66,12 +67,12 @@ class _Writer:
         columns = zip(*web.links, strict=True)
         consumers, self.resources, self.weights, self.omnivorous = map(np.array, columns)
         self.starts = np.searchsorted(consumers, np.arange(self.n + 1))
-        self.size, self.power, self.pressure = self._room(), self._room(), self._room()
-        self.filling, self.feeding = self._room(), self._room()
+        self.size, self.power, self.pressure = self._allocate(), self._allocate(), self._allocate()
+        self.filling, self.feeding = self._allocate(), self._allocate()
 
-    def _room(self) -> _Packs:
+    def _allocate(self) -> _VectorArray:
         with self.builder.goto_entry_block():
-            return _Packs(self.builder, self.builder.alloca(self.kind, INDEX(self.n)), 1)
+            return _VectorArray(self.builder, self.builder.alloca(self.kind, INDEX(self.n)), 1)
 
     def _read(self, table: Any, place: ir.Value, kind: ir.Type = INDEX) -> ir.Value:
         numbers = np.asarray(table, np.int64 if kind == INDEX else float)
@@ -84,13 +85,14 @@ class _Writer:
 
     @contextlib.contextmanager
     def each(self, places: Sequence[int] | int) -> Iterator[ir.Value]:
+        """Emit a loop over these indices, or over a range."""
         count = places if isinstance(places, int) else len(places)
         with cgutils.for_range(self.builder, INDEX(count)) as loop:
             yield loop.index if isinstance(places, int) else self._read([*places, 0], loop.index)
 
     @contextlib.contextmanager
     def each_prey(self, i: ir.Value) -> Iterator[tuple[ir.Value, Vector]]:
-        """With the weight of its link."""
+        """Emit a loop over the prey of consumer i. Yields the prey and its link's weight."""
         first, last = self._read(self.starts[:-1], i), self._read(self.starts[1:], i)
         with cgutils.for_range_slice(self.builder, first, last, INDEX(1)) as (k, _):
             usual = self._number(np.where(self.omnivorous, 0, self.weights), k)
@@ -124,7 +126,8 @@ class _Writer:
                 total.value.add_incoming((total + weight * food[j]).value, b.block)
         return sums
 
-    def _row(self, i: Any) -> _Packs:
+    def _row(self, i: Any) -> _VectorArray:
+        """Row i of the Jacobian."""
         i = INDEX(i) if isinstance(i, int) else i
         return self.out.at(self.n).at(self.builder.mul(i, INDEX(self.n)))
 
@@ -138,18 +141,16 @@ class _Writer:
             with self.each_prey(i) as (j, weight):
                 self.pressure[j] += weight * effort
             if with_jacobian:
-                self._slopes_of_feeding(i, gain, effort, inverse)
+                self._feeding_jacobian(i, gain, effort, inverse)
         with self.each(self.n) as i:
             self.out[i] -= (loss := self.of["exposure"][i] * self.power[i] * self.pressure[i])
             if with_jacobian:
                 self._row(i)[i] -= (self.h - 1) * loss
 
-    def _slopes_of_feeding(
-        self, i: ir.Value, gain: Vector, effort: Vector, inverse: Vector
-    ) -> None:
-        """`inverse` is 1/D."""
+    def _feeding_jacobian(self, i: ir.Value, gain: Vector, effort: Vector, inverse: Vector) -> None:
+        """Add the derivatives of consumer i's gain, and of its prey's losses. `inverse` is 1/D."""
         of, row = self.of, self._row(i)
-        # The slopes of log D: in the consumer's own log size, and per unit of weighted U.
+        # The derivatives of log D: in the consumer's own log size, and per unit of weighted B**h.
         crowded = of["interference"][i] * self.size[i] * inverse
         sated = self.h * of["satiation"][i] * inverse
         row[i] -= gain * crowded
@@ -157,15 +158,16 @@ class _Writer:
             row[j] += weight * (
                 self.h * of["gain"][i] * inverse * self.feeding[j] - gain * sated * self.filling[j]
             )
-            loss, its = weight * effort * of["exposure"][j] * self.power[j], self._row(j)
-            its[i] -= loss - loss * crowded
+            loss, prey_row = weight * effort * of["exposure"][j] * self.power[j], self._row(j)
+            prey_row[i] -= loss - loss * crowded
             relief = loss * sated
-            with self.each_prey(i) as (other, its_weight):
-                its[other] += relief * its_weight * self.filling[other]
+            with self.each_prey(i) as (other, other_weight):
+                prey_row[other] += relief * other_weight * self.filling[other]
 
     def _grow(self, with_jacobian: bool) -> None:
+        """Add the producers' logistic growth, and the inflow of the supplies."""
         growth, capacity = self.of["growth"], self.of["capacity"]
-        total = self._room()
+        total = self._allocate()
         total[0] = self.zero
         with self.each(self.web.producers) as i:
             total[0] += self.size[i]
@@ -183,7 +185,7 @@ class _Writer:
                 self._row(i)[i] -= inflow.choose("<", math.inf, inflow, 0)
 
     def write(self, with_jacobian: bool) -> None:
-        """The rates per head, and their slopes in the log sizes; but for the plain states."""
+        """Emit the per-capita rates and their Jacobian in log sizes; convert the `plain` states."""
         with self.each(self.n**2 if with_jacobian else 0) as k:
             self._row(0)[k] = self.zero
         self._sizes()
@@ -200,10 +202,10 @@ class _Writer:
 
 def write_web(program: WebProgram, with_jacobian: bool, builder: ir.IRBuilder) -> None:
     width = builder.function.args[4]
-    with builder.if_else(builder.icmp_signed("<=", width, INDEX(NARROW))) as (few, many):
-        with few:
+    with builder.if_else(builder.icmp_signed("<=", width, INDEX(NARROW))) as (narrow, wide):
+        with narrow:
             _Writer(builder, program, NARROW, INDEX(0)).write(with_jacobian)
-        with many:
+        with wide:
             groups = builder.udiv(builder.add(width, INDEX(WIDE - 1)), INDEX(WIDE))
             with cgutils.for_range(builder, groups) as loop:
                 _Writer(builder, program, WIDE, loop.index).write(with_jacobian)

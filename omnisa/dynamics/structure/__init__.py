@@ -1,1 +1,1 @@
-"""What can be read from the equations."""
+"""Symbolic analysis of the equations, and their rewriting for the solver."""

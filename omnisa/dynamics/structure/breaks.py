@@ -1,9 +1,9 @@
-"""The next time at which a formula jumps or bends, so that a step can end exactly there.
+"""Breakpoints: the times at which a formula jumps or bends, so that a step can end there.
 
-That is known wherever the argument of a comparison, a remainder, a rounding or a table is
-piecewise linear in the time. Each such function foresees its next break from its argument's present
-slope. The earliest of these is right, since no slope changes before it. Any other jump is left
-to the control of the steps' errors.
+They are known wherever the argument of a comparison, a remainder, a rounding or a table is
+piecewise linear in time. Each such function predicts its next breakpoint from its argument's
+present slope. The earliest prediction is right, since no slope changes before it. Any other jump is
+left to the error control.
 """
 
 import functools
@@ -18,14 +18,14 @@ from omnisa.equations import algebra
 from omnisa.equations.algebra import NEVER, TIME, Absolute, Less, Maximum, Remainder, Step, Where
 from omnisa.equations.ode import Equations, formulas_of
 
-_WITH_A_CENTRE = (algebra.Tanh, algebra.Erf, algebra.ArcTan, algebra.Exp, sympy.Pow)
-"""A smooth pulse or rise, as `exp(-(t - 200)**2)`, is where their argument is 0. A step that ends
-there cannot pass over it, however brief it is."""
+# A smooth pulse or rise, such as `exp(-(t - 200)**2)`, is centred where the argument of one of
+# these is 0. A step that ends there cannot pass over it, however brief it is.
+_CENTRED = (algebra.Tanh, algebra.Erf, algebra.ArcTan, algebra.Exp, sympy.Pow)
 
 
 @functools.lru_cache(maxsize=4096)
 def slope_in_time(node: Expr) -> Expr | None:
-    """Between its breaks; None unless it is piecewise linear in the time alone."""
+    """The time derivative between breakpoints; None unless piecewise linear in time alone."""
     if sizes_in(node):
         return None
     if node == TIME or not node.has(TIME) or isinstance(node, Step):
@@ -51,7 +51,7 @@ def _next_break_of(node: Expr) -> Expr | None:
     u = node.args[0] / node.args[1] if isinstance(node, Remainder) else node.args[0]
     if isinstance(node, algebra.Comparison | Maximum):
         u -= node.args[1]
-    if not (slope := slope_in_time(u)) or (isinstance(node, _WITH_A_CENTRE) and u == slope * TIME):
+    if not (slope := slope_in_time(u)) or (isinstance(node, _CENTRED) and u == slope * TIME):
         return None
     level: Expr = S.Zero
     if isinstance(node, algebra.Floor | Remainder):
@@ -63,10 +63,11 @@ def _next_break_of(node: Expr) -> Expr | None:
 
 
 def next_break(expressions: Iterable[Expr]) -> Expr:
-    kinds = Step, Remainder, Maximum, Absolute, *_WITH_A_CENTRE
+    """An expression for the first breakpoint of any of these after `TIME`, or `NEVER`."""
+    kinds = Step, Remainder, Maximum, Absolute, *_CENTRED
     nodes = {node for whole in expressions for node in whole.atoms(*kinds) if node.has(TIME)}
-    breaks = {found for found in map(_next_break_of, nodes) if found is not None}
-    return algebra.minimum(*sorted(breaks, key=str)) if breaks else sympy.Float(NEVER)
+    times = {found for found in map(_next_break_of, nodes) if found is not None}
+    return algebra.minimum(*sorted(times, key=str)) if times else sympy.Float(NEVER)
 
 
 def next_break_in(equations: Equations) -> Expr:

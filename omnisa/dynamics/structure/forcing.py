@@ -1,4 +1,4 @@
-"""How the equations depend on time: switches, waves, calendars, or in some other way."""
+"""Reading from the equations how they depend on time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,21 +11,18 @@ from omnisa.dynamics.structure.symbols import sizes_in
 from omnisa.equations import algebra
 from omnisa.equations.algebra import TIME, Comparison, Maximum, Remainder
 
-GENTLE_POWER = 8
-"""Up to this power, a wave's crests stay wider than the steps that follow the wave itself."""
+GENTLE_POWER = 8  # up to this power, a wave's peaks stay wider than the steps that follow it
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """How the equations depend on time, in terms of the parameters."""
+    """The dependence of the equations on time, as expressions in the parameters."""
 
-    switches: tuple[Expr, ...] = ()
-    frequencies: tuple[Expr, ...] = ()
-    unknown: bool = False
-    sharp: tuple[Expr, ...] = ()
-    """The frequencies of waves that go through a function which can make brief pulses."""
-    periods: tuple[Expr, ...] = ()
-    """Of remainders and events. The steps stop at their jumps, and so need no other limit."""
+    switches: tuple[Expr, ...] = ()  # the times of single jumps or bends
+    frequencies: tuple[Expr, ...] = ()  # angular frequencies of sines and cosines
+    unknown: bool = False  # whether time also enters in some other form
+    sharp: tuple[Expr, ...] = ()  # angular frequencies of the waves that may become brief pulses
+    periods: tuple[Expr, ...] = ()  # of remainders and events; steps end at their breakpoints
 
     @property
     def seasonal(self) -> bool:
@@ -33,11 +30,12 @@ class Forcing:
 
     @property
     def steady(self) -> bool:
-        """Whether time no longer matters after the last switch."""
+        """Whether the equations are autonomous after the last switch."""
         return not (self.seasonal or self.unknown)
 
 
 def _sharpens(node: Expr) -> bool:
+    """Whether a function can turn a smooth wave into brief pulses."""
     if node.is_Pow:
         return not (node.exp.is_Number and abs(node.exp) <= GENTLE_POWER)
     return isinstance(node, Comparison | Maximum | algebra.Exp | algebra.Tanh)
@@ -49,7 +47,7 @@ def _slope(line: Expr) -> Expr | None:
 
 
 def _period(remainder: Expr) -> Expr | None:
-    """That of `t % 365`, or of `floor(t/365) % 2`."""
+    """The period of a remainder such as `t % 365` or `floor(t/365) % 2`; else None."""
     dividend, divisor = remainder.args
     if isinstance(dividend, algebra.Floor) and divisor.is_Number and float(divisor).is_integer():
         dividend = dividend.args[0]
@@ -58,6 +56,7 @@ def _period(remainder: Expr) -> Expr | None:
 
 
 def read_forcing(formulas: Sequence[Expr]) -> Forcing:
+    """Classify every occurrence of time in the formulas."""
     switches, frequencies, unknown, sharp, periods = [], [], False, [], []
     pending = [(formula, False) for formula in formulas]
     while pending:
@@ -79,7 +78,7 @@ def read_forcing(formulas: Sequence[Expr]) -> Forcing:
                     switches.append(-line.xreplace({TIME: sympy.S.Zero}) / slope)
                 if not isinstance(node, Maximum):
                     continue
-        # The steps stop at each break of what is piecewise linear, however brief.
+        # The steps stop at each breakpoint of what is piecewise linear, however brief.
         sharpened |= _sharpens(node) and slope_in_time(node) is None
         sharpened |= isinstance(node, Comparison) and None in map(slope_in_time, node.args)
         pending += [(argument, sharpened) for argument in node.args]

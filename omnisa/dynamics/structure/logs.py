@@ -15,18 +15,14 @@ from omnisa.dynamics.structure.symbols import coordinate, size
 from omnisa.equations import algebra
 from omnisa.equations.algebra import Absolute, Exp, Less, Maximum, Where
 
-BOTTOM = -1e200
-"""The log size of an absent state within an exponent, where -inf could give inf - inf."""
-ABSENT = -1e150
-"""An exponent below this holds an absent state. No run lasts long enough to sink so deep."""
-LARGEST_EXPONENT = 700
-"""Short of overflow, so that a weight of 0 still gives 0."""
-UNDERFLOWING = 1e-280
-"""A sum below this may have lost some of its terms."""
+BOTTOM = -1e200  # an absent state's log size in an exponent, where -inf could give inf - inf
+ABSENT = -1e150  # an exponent below this holds an absent state; no run sinks so deep
+MAX_EXPONENT = 700  # short of overflow, so that a weight of 0 still gives 0
+MIN_SAFE_SUM = 1e-280  # a smaller sum may have lost terms to underflow
 
 
 class Scaled(NamedTuple):
-    """`weight * exp(exponent)`, where the weight neither underflows nor overflows."""
+    """The number `weight * exp(exponent)`, whose weight neither underflows nor overflows."""
 
     weight: Expr
     exponent: Expr
@@ -35,7 +31,7 @@ class Scaled(NamedTuple):
     def value(self) -> Expr:
         if self.exponent == 0:
             return self.weight
-        return self.weight * Exp(algebra.minimum(self.exponent, sympy.Float(LARGEST_EXPONENT)))
+        return self.weight * Exp(algebra.minimum(self.exponent, sympy.Float(MAX_EXPONENT)))
 
     @property
     def weight_if_present(self) -> Expr:
@@ -45,7 +41,7 @@ class Scaled(NamedTuple):
 
 
 def _gate(weight: Expr) -> Expr:
-    """The factors that can hold a weight at 0. One such as 1 - x only passes 0, with a slope."""
+    """The factors that can hold a weight at 0. A factor such as 1 - x only passes through 0."""
 
     def passes_0(factor: Expr) -> bool:
         moves = any(symbol.name[0] in "xz" for symbol in factor.free_symbols)
@@ -55,10 +51,11 @@ def _gate(weight: Expr) -> Expr:
 
 
 class InLogs:
-    """Rewrites in the coordinates. The size of a logged state stays, for `exp` of its coordinate.
+    """Rewrites expressions in the coordinates; a logged state's size stands for `exp(z)`.
 
-    Unless `underflow_safe`, it leaves a few forms as they are, for speed: they give NaN where they
-    would underflow. The run then stalls, and is solved again with care.
+    `plain` gives the rewritten expression, and `scaled` gives it as a `Scaled`. Unless
+    `underflow_safe`, a few forms are left as they are, for speed: they give NaN where they would
+    underflow. The run then stalls, and is solved again in the safe form.
     """
 
     def __init__(self, logged: Sequence[bool], underflow_safe: bool) -> None:
@@ -72,11 +69,11 @@ class InLogs:
 
         Its terms are added before the division, which may overflow, so that it keeps their sign.
         """
-        whole = self.scaled(inflow, True)
-        return Scaled(whole.weight_if_present, whole.exponent - self.logs[size(i)]).value
+        scaled = self.scaled(inflow, True)
+        return Scaled(scaled.weight_if_present, scaled.exponent - self.logs[size(i)]).value
 
     def log_of(self, size: Expr) -> Expr:
-        """Exact at any depth: -inf for a size of 0, and NaN for one below 0."""
+        """The log of a size, exact however small it is: -inf for 0, and NaN below 0."""
         weight, exponent = self.scaled(size, True)
         if weight.is_Number and weight <= 0:
             return sympy.nan if weight < 0 else -sympy.oo
@@ -84,14 +81,15 @@ class InLogs:
             return sympy.log(weight)
         return Where(Less(ABSENT, exponent), sympy.log(weight) + exponent, -sympy.oo)
 
-    def _is_delicate_power(self, node: Expr) -> bool:
+    def _is_sensitive_power(self, node: Expr) -> bool:
+        """Whether this is a fractional or negative power of something that can underflow."""
         if not node.is_Pow or (node.exp.is_Integer and node.exp > 0):
             return False
         return self.scaled(node.base, self.underflow_safe).exponent != 0
 
     def _is_ratio(self, node: Expr) -> bool:
         """Whether a product divides by something that can vanish."""
-        powers = filter(self._is_delicate_power, sympy.Mul.make_args(node))
+        powers = filter(self._is_sensitive_power, sympy.Mul.make_args(node))
         return any(p.exp < 0 if p.exp.is_Number else self.underflow_safe for p in powers)
 
     def _plain(self, node: Expr) -> Expr:
@@ -99,7 +97,7 @@ class InLogs:
             return self.signed.get(node, node)
         if node.func is sympy.log:
             return self._log(node.args[0])
-        if self._is_delicate_power(node) or (node.is_Mul and self._is_ratio(node)):
+        if self._is_sensitive_power(node) or (node.is_Mul and self._is_ratio(node)):
             return self.scaled(node, True).value
         if isinstance(node, algebra.Comparison):
             excess = self.scaled(node.args[1] - node.args[0], False)
@@ -113,11 +111,11 @@ class InLogs:
             return self.log_of(argument)
         if argument.is_Add and exponent != 0:
             total = self.plain(argument)
-            return sympy.log(total) + Where(Less(total, UNDERFLOWING), sympy.nan, 0)
+            return sympy.log(total) + Where(Less(total, MIN_SAFE_SUM), sympy.nan, 0)
         return sympy.log(weight) + exponent.xreplace({z: z.args[0] for z in self.logs.values()})
 
     def _scaled(self, node: Expr, exact: bool) -> Scaled:
-        """`exact` allows for a parameter of 0, which leaves `I + imports` as small as I."""
+        """Split off the exponent. `exact` allows that a parameter in `I + imports` may be 0."""
         if node in self.logs:
             return Scaled(S.One, self.logs[node])
         if node.func is Exp and node.free_symbols:
@@ -151,6 +149,7 @@ class InLogs:
         return Scaled(self.plain(node), S.Zero)
 
     def _sum(self, node: Expr, terms: Sequence[Scaled], exact: bool) -> Scaled:
+        """Add scaled terms relative to their largest exponent, as log-sum-exp does."""
         if len({term.exponent for term in terms}) == 1:
             return Scaled(sympy.Add(*(term.weight for term in terms)), terms[0].exponent)
         if any(term.exponent == 0 and (term.weight.is_Number or not exact) for term in terms):

@@ -1,6 +1,6 @@
-"""A state's rate, as `size * growth + inflow`.
+"""Splitting a state's rate as `size * growth + inflow`.
 
-The growth is per head, and keeps its value as the size tends to 0. The inflow is the rest: what
+The growth is per capita, and keeps its value as the size tends to 0. The inflow is the rest: what
 comes from other states or from outside. It is negative for a fixed harvest.
 """
 
@@ -16,14 +16,12 @@ from omnisa.dynamics.structure.symbols import TINY, sizes_in, trials, vanishes_w
 from omnisa.equations import algebra
 from omnisa.equations.algebra import Absolute, Exp, Less, Maximum, Where
 
-SMALL = 1e-6
-"""Below this, `f(u)/u` is taken as `f'(u/2)`. Each is then right to about 1e-10."""
-LARGEST_EXPOSED = 300
-"""In operations. The argument then stands four times, and so would one around it, without end."""
+MIN_DIVISOR = 1e-6  # below this, `f(u)/u` is taken as `f'(u/2)`; both are right to 1e-10
+MAX_EXPOSED_OPERATIONS = 300  # exposing copies an argument four times, and nesting compounds that
 _U = Symbol("u")
 
 
-class Parts(NamedTuple):
+class RateParts(NamedTuple):
     growth: Expr
     inflow: Expr
 
@@ -33,41 +31,41 @@ def _either(condition: Expr, a: Expr, b: Expr) -> Expr:
 
 
 @functools.lru_cache(maxsize=4096)
-def divide(term: Expr, x: Symbol) -> Parts:
-    """The parts of the term, as far as x is a factor of it as it is written."""
+def divide(term: Expr, x: Symbol) -> RateParts:
+    """Split a term into `x * growth + inflow`, as far as x is a factor of it as it is written."""
     if term == x:
-        return Parts(S.One, S.Zero)
+        return RateParts(S.One, S.Zero)
     if not term.has(x):
-        return Parts(S.Zero, term)
+        return RateParts(S.Zero, term)
     if term.is_Add:
         growths, inflows = zip(*(divide(part, x) for part in term.args), strict=True)
-        return Parts(sympy.Add(*growths), sympy.Add(*inflows))
+        return RateParts(sympy.Add(*growths), sympy.Add(*inflows))
     if term.is_Mul:
         parts = [divide(factor, x) for factor in term.args]
         # Best is a factor that leaves no inflow; next, one that gives any growth.
         k = min(range(len(parts)), key=lambda k: (parts[k].inflow != 0, parts[k].growth == 0))
         others = sympy.Mul(*term.args[:k], *term.args[k + 1 :])
-        return Parts(others * parts[k].growth, others * parts[k].inflow)
+        return RateParts(others * parts[k].growth, others * parts[k].inflow)
     if isinstance(term, Where):
         a, b = (divide(branch, x) for branch in term.args[1:])
-        return Parts(*(_either(term.args[0], *pair) for pair in zip(a, b, strict=True)))
+        return RateParts(*(_either(term.args[0], *pair) for pair in zip(a, b, strict=True)))
     if isinstance(term, Maximum | Absolute):
         parts = [divide(argument, x) for argument in term.args]
         if all(part.inflow == 0 for part in parts):
-            return Parts(term.func(*(part.growth for part in parts)), S.Zero)
+            return RateParts(term.func(*(part.growth for part in parts)), S.Zero)
         if isinstance(term, Maximum):
             return divide(Where(Less(*term.args), *reversed(term.args)), x)
     if term.is_Pow and not (term.exp.is_Number and term.exp < 1):
         base = divide(term.base, x)
         if base.inflow == 0:
-            return Parts(base.growth * term.base ** (term.exp - 1), S.Zero)
-    return Parts(S.Zero, term)
+            return RateParts(base.growth * term.base ** (term.exp - 1), S.Zero)
+    return RateParts(S.Zero, term)
 
 
 def _with_factor(shape: Expr, u: Expr, scale: Expr | float) -> Expr:
-    """`shape`, which is 0 where `_U` is, as u times a quotient that rounding does not ruin."""
+    """Write `shape(u)`, which is 0 at u = 0, as u times a quotient that is free of round-off."""
     slope, value = shape.diff(_U).xreplace({_U: u / 2}), shape.xreplace({_U: u})
-    return u * Where(Less(Absolute(u), SMALL * scale), slope, value * algebra.Inverse(u))
+    return u * Where(Less(Absolute(u), MIN_DIVISOR * scale), slope, value * algebra.Inverse(u))
 
 
 def _inner_functions(node: Expr) -> Iterator[Expr]:
@@ -82,7 +80,7 @@ def _inner_functions(node: Expr) -> Iterator[Expr]:
 def _exposed(node: Expr) -> Expr:
     for function in _inner_functions(node):
         argument, *others = function.args
-        if algebra.written_size(argument) > LARGEST_EXPOSED:
+        if algebra.written_size(argument) > MAX_EXPOSED_OPERATIONS:
             continue
         fixed, u = argument.as_independent(*sizes_in(argument), as_Add=True)
         hidden = sizes_in(u) and not any(map(sizes_in, u.atoms(sympy.log)))  # no 0 times infinity
@@ -96,17 +94,18 @@ def _exposed(node: Expr) -> Expr:
 
 @functools.lru_cache(maxsize=4096)
 def with_factors_exposed(node: Expr) -> Expr:
-    """The same expression, in which each function that vanishes with its argument shows it."""
+    """Rewrite each function f(u) that vanishes with its argument as `u * (f(u)/u)`."""
     return node if node.is_Atom else _exposed(node.func(*map(with_factors_exposed, node.args)))
 
 
-def per_capita(rate: Expr, x: Symbol, typical: float) -> Parts:
+def per_capita(rate: Expr, x: Symbol, typical: float) -> RateParts:
+    """Split the rate of the state x, whose usual size is `typical`."""
     growth, inflow = divide(with_factors_exposed(rate), x)
     # Terms may vanish only together, as in `y - y*exp(-x)`.
     smooth = inflow.has(x) and not inflow.has(algebra.Step, Maximum, algebra.Remainder)
     if smooth and vanishes_with(inflow, x) and np.isfinite(trials(inflow.diff(x), x, 0.0)).all():
-        return Parts(growth + _with_factor(inflow.xreplace({x: _U}), x, typical) / x, S.Zero)
-    return Parts(growth, inflow)
+        return RateParts(growth + _with_factor(inflow.xreplace({x: _U}), x, typical) / x, S.Zero)
+    return RateParts(growth, inflow)
 
 
 def grows_as_log(growth: Expr, x: Symbol) -> bool:

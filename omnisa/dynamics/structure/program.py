@@ -7,24 +7,22 @@ from dataclasses import dataclass
 from sympy import Expr, S, Symbol
 
 from omnisa.dynamics.structure.logs import InLogs
-from omnisa.dynamics.structure.per_capita import Parts
+from omnisa.dynamics.structure.per_capita import RateParts
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 from omnisa.equations.algebra import TIME
 
 
 @dataclass(frozen=True)
 class Program:
-    """A coordinate's rate is the sum of its entries in `rates` and `inflows`."""
+    """The rates to compile. A coordinate's rate is its entry in `rates` plus that in `inflows`."""
 
     rates: tuple[Expr, ...]
-    inflows: tuple[Expr, ...]
-    """Per head. Only these can bring back a state that is absent."""
-    constants: tuple[Expr, ...]
-    """Of the parameters, and so computed once for each run."""
+    inflows: tuple[Expr, ...]  # per capita; only these can bring back an absent state
+    constants: tuple[Expr, ...]  # functions of the parameters, computed once for each run
 
 
 class Constants:
-    """Takes out of expressions the parts that hold only parameters."""
+    """Hoists out of expressions the parts that depend only on parameters, into `found`."""
 
     def __init__(self, n: int) -> None:
         self.moving = {TIME, BESIDE_TIME, *map(size, range(n)), *map(coordinate, range(n))}
@@ -46,9 +44,9 @@ class Constants:
 
 
 def write_program(
-    rates: Sequence[Expr], parts: Sequence[Parts], logged: Sequence[bool], underflow_safe: bool
+    rates: Sequence[Expr], parts: Sequence[RateParts], logged: Sequence[bool], underflow_safe: bool
 ) -> Program:
-    """The states that are `logged` go by their rates' parts, the others by their rates."""
+    """Write the rates of the coordinates: from `parts` if `logged`, else from `rates`."""
     in_logs, constants = InLogs(logged, underflow_safe), Constants(len(rates))
     states = range(len(rates))
     own = [in_logs.plain(parts[i].growth if logged[i] else rates[i]) for i in states]

@@ -15,27 +15,25 @@ from sympy import Expr, Symbol
 
 from omnisa.equations.algebra import Absolute, Equal, Less, LessEqual, Where, maximum, minimum
 
-WIDTH = 1e-6
-"""As a part of the threshold: a hundred times the usual tolerance, so that the steps resolve it."""
-NEAR_0 = 1e-3
-"""A threshold of 0 counts as this part of the typical sizes."""
+RAMP_WIDTH = 1e-6  # relative to the threshold; 100 usual tolerances, so that steps resolve it
+ZERO_THRESHOLD = 1e-3  # a threshold of 0 counts as this fraction of the typical sizes
 
 
 def _ramp(excess: Expr, inclusive: bool, typical: Mapping[Symbol, float]) -> Expr:
-    """From 0 to 1 as the excess passes 0, on the side where the first of its states is larger."""
+    """A ramp from 0 to 1 as `excess` passes 0, on the side where its first state is larger."""
     slopes = {x: excess.diff(x) for x in typical if excess.has(x)}
-    sizes = {x: Absolute(x) if excess.is_Add else NEAR_0 * typical[x] for x in slopes}
-    width = WIDTH * sympy.Add(*(Absolute(slopes[x]) * sizes[x] for x in slopes))
+    sizes = {x: Absolute(x) if excess.is_Add else ZERO_THRESHOLD * typical[x] for x in slopes}
+    width = RAMP_WIDTH * sympy.Add(*(Absolute(slopes[x]) * sizes[x] for x in slopes))
     before = Less(next(iter(slopes.values())), 0)
     return Where(excess, minimum(maximum(excess / width + before, 0), 1), int(inclusive))
 
 
 def with_ramps(rate: Expr, typical: Mapping[Symbol, float]) -> Expr:
-    """`typical` has the size of each state."""
+    """Replace each threshold in a rate by a ramp. `typical` has the usual size of each state."""
 
     @functools.cache
     def is_gate(node: Expr) -> bool:
-        """Whether it is a condition on the states, with values from 0 to 1."""
+        """Whether the node is a condition on the states, with values from 0 to 1."""
         if isinstance(node, Less | LessEqual):
             return (node.args[1] - node.args[0]).has(*typical)
         parts = node.args if node.is_Mul or isinstance(node, Where | Equal) else ()

@@ -1,4 +1,4 @@
-"""The solver's rates, rewritten and compiled, against the plain equations."""
+"""A check of the solver's rewritten and compiled rates against the plain equations."""
 
 import numpy as np
 
@@ -10,15 +10,16 @@ from omnisa.util.errors import RunError
 NOISE = 1e-9  # relative error put on each operation: ten times that of the rewriting's series
 NOISE_TRIALS = 4  # so many are never all small by chance
 MARGIN = 100.0  # times the largest effect of that noise: the difference that counts as a fault
-UNDERFLOW = 1e-250  # a difference below this is one between two ways of rounding to 0
+UNDERFLOW = 1e-250  # a difference below this is one between two roundings to 0
 POINTS = 96  # of sizes, each with its own row of parameters
 LOG_SPREAD = 3.0  # of the trial sizes around the typical ones
-ZEROS, NEGATIVES = 0.3, 0.4  # the chance that a trial size is 0, and that a signed one is below
+ZERO_CHANCE = 0.3  # that a trial size is 0
+NEGATIVE_CHANCE = 0.4  # that the trial size of a signed state is negative
 LAST_TIME = 1000.0  # after the start; several years in the usual units
 
 
 def _rates_of_sizes(system: System, t: Floats, sizes: Floats, parameters: Floats) -> Floats:
-    """At a log size of -inf the solver has only an inflow's sign, which is given as infinity."""
+    """The solver's rates as those of the sizes. An inflow to a size of 0 shows as ±infinity."""
     rates = system.rates(system.coordinates(sizes), system.constants(parameters), t)
     return np.where(system.logged & ~np.isinf(rates), rates * sizes, rates)
 
@@ -47,8 +48,8 @@ def misread(system: System, t: Floats, sizes: Floats, parameters: Floats) -> Mas
 def _trial_sizes(system: System, random: np.random.Generator) -> Floats:
     shape = POINTS, system.n
     sizes = system.typical * np.exp(random.uniform(-LOG_SPREAD, LOG_SPREAD, shape))
-    sizes[(random.random(shape) < NEGATIVES) & ~system.logged] *= -1
-    sizes[POINTS // 2 :] *= random.random(shape)[POINTS // 2 :] > ZEROS
+    sizes[(random.random(shape) < NEGATIVE_CHANCE) & ~system.logged] *= -1
+    sizes[POINTS // 2 :] *= random.random(shape)[POINTS // 2 :] > ZERO_CHANCE
     return sizes
 
 

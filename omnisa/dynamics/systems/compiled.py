@@ -16,13 +16,13 @@ from omnisa.dynamics.structure.symbols import in_solver_names, size, sizes_in, v
 from omnisa.dynamics.structure.totals import with_open_gates
 from omnisa.dynamics.systems.system import System, evaluate_rows
 from omnisa.equations import algebra
-from omnisa.equations.algebra import TIME, Remainder, Step
+from omnisa.equations.algebra import TIME, Absolute, Maximum, Remainder, Step, is_linear
 from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError
 
+# A model at other parameter values has the same program.
 _code_of = functools.lru_cache(maxsize=64)(MachineCode)
-"""A model at other values has the same program."""
 
 
 class CompiledSystem(System):
@@ -38,26 +38,19 @@ class CompiledSystem(System):
         inflows = [p.inflow != 0 and not vanishes_with(p.inflow, x) for p, x in parts]
         self.has_inflow = np.array(inflows)
         self.can_vanish = ~(self.has_inflow | [grows_as_log(p.growth, x) for p, x in parts])
-        acting = set().union(*map(sizes_in, rates))
-        self.accumulators = np.array([x not in acting for x in sizes])
+        used = set().union(*map(sizes_in, rates))
+        self.accumulators = np.array([x not in used for x in sizes])
         self._take_in_events(rates)
         self.has_breaks = next_break(rates).has(TIME)
         self.plain_rates = with_open_gates(rates, self.forcing.steady)
-        kinks = [
-            node
-            for rate in rates
-            for node in rate.atoms(Step, Remainder, algebra.Maximum, algebra.Absolute)
-        ]
+        kinks = [node for rate in rates for node in rate.atoms(Step, Remainder, Maximum, Absolute)]
         self.may_bend = any(map(sizes_in, kinks))
         self.may_jump = any(isinstance(k, Step | Remainder) and sizes_in(k) for k in kinks)
-        linear = (
-            algebra.is_linear(growth, frozenset(sizes)) and rest == 0 for growth, rest in self.parts
-        )
+        linear = (is_linear(growth, frozenset(sizes)) and rest == 0 for growth, rest in self.parts)
         timeless = not (equations.events or any(rate.has(TIME) for rate in rates))
         self.lotka_volterra = bool(self.logged.all()) and timeless and all(linear)
-        self.can_ramp = any(
-            isinstance(k, algebra.Less | algebra.LessEqual) and sizes_in(k) for k in kinks
-        )
+        thresholds = (k for k in kinks if isinstance(k, algebra.Less | algebra.LessEqual))
+        self.can_ramp = any(map(sizes_in, thresholds))
         self._ramped: list[CompiledSystem] = []
         self._code: dict[tuple[bytes, bool], tuple[Program, MachineCode]] = {}
 
@@ -82,7 +75,7 @@ class CompiledSystem(System):
 
     @property
     def _compiled(self) -> tuple[Program, MachineCode]:
-        """On first use, and once for all the variants that agree."""
+        """The program and its code, made on first use and shared by the variants that agree."""
         logged, safe = self.logged.tolist(), self.underflow_safe
         with self._lock:
             if (key := (self.logged.tobytes(), safe)) not in self._code:

@@ -10,30 +10,28 @@ from typing import Any, Self
 import numpy as np
 
 from omnisa.dynamics.kernels.packs import LANES
-from omnisa.dynamics.systems.system import NO_RATE, SAME_LIMIT, UNEVEN, System
+from omnisa.dynamics.systems.system import LIMIT_TOLERANCE, NEGLIGIBLE_RATE, UNEVEN, System
 from omnisa.equations.algebra import TIME
 from omnisa.equations.ode import Equations, Forgiven, RateFunction
 from omnisa.util import interrupts
 from omnisa.util.arrays import Floats, Mask
 
-FLOOR = -320.0
-"""The lowest log size that the function is given: the product of two of them is still a float."""
-DIFFERENCE = 1e-5
-"""The relative step of the central differences, at which their error is least."""
-TRIAL_TIMES, LAST_TRIAL = np.geomspace(1e-5, 1, 48), 1e4
-"""The parts of a run's time at which inflows are looked for; and that time, if it has no end."""
+FLOOR = -320.0  # the lowest log size passed to the function; a product of two is still a float
+DIFFERENCE_STEP = 1e-5  # relative; the error of central differences is least here
+MIN_DIFFERENCE_SIZE = 1e-3  # of the typical size: the least to which that step is relative
+TRIAL_TIMES = np.geomspace(1e-5, 1, 48)  # fractions of the duration at which to look for inflows
+TRIAL_DURATION = 1e4  # the duration, for a run that has no end
+TRACE_SIZE = 1e-100  # a trial size that stands in for 0
+MIN_INFLOW = 1e-50  # a smaller rate at `TRACE_SIZE` vanishes with the size
+HUGE_SIZE = 1e100  # a trial size above any threshold
+POINTS = 64  # random states at which an accumulator must act on nothing
+LOG_SPREAD = 7.0  # of those states around the typical sizes
 
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
-TRACE_SIZE, VANISHED, HUGE = 1e-100, 1e-50, 1e100
-"""Trial sizes. A rate below the second, at a size of the first, vanishes with that size."""
-POINTS, LOG_SPREAD = 64, 7.0
-"""Of the sizes around the typical ones at which a state must act on nothing to be a tally."""
-NEAR_0 = 1e-3
-"""A plain state is moved by a part of its size, and of at least this part of its typical one."""
 
 
-def _raised(z: Floats, logged: Mask, room: float) -> Floats:
-    """Deep log sizes, brought within `room` below `FLOOR / 2` by narrowing their widest gaps.
+def _lifted(z: Floats, logged: Mask, span: float) -> Floats:
+    """Lift very low log sizes to within `span` below `FLOOR / 2`, by narrowing the widest gaps.
 
     States that are close keep their ratios, and states that are far apart stay far apart.
     """
@@ -41,15 +39,15 @@ def _raised(z: Floats, logged: Mask, room: float) -> Floats:
     depths = np.where(deep, FLOOR / 2 - z, 0.0)
     order, runs = np.argsort(depths, axis=1), np.arange(len(z))[:, None]
     gaps = np.diff(depths[runs, order], axis=1, prepend=0.0)
-    gaps = np.where(gaps < np.inf, gaps, np.where(gaps > 0, room, 0.0))
-    wide = (gaps > room / deep.sum(axis=1, keepdims=True) / 2).sum(axis=1, keepdims=True)
-    depths[runs, order] = np.minimum(gaps, room / np.maximum(wide, 1) / 2).cumsum(axis=1)
+    gaps = np.where(gaps < np.inf, gaps, np.where(gaps > 0, span, 0.0))
+    wide = (gaps > span / deep.sum(axis=1, keepdims=True) / 2).sum(axis=1, keepdims=True)
+    depths[runs, order] = np.minimum(gaps, span / np.maximum(wide, 1) / 2).cumsum(axis=1)
     return np.where(deep, FLOOR / 2 - depths, z)
 
 
 @functools.lru_cache(maxsize=256)
 def _lanes(address: int, rows: int) -> Floats:
-    """The memory there, with a row for each lane."""
+    """View the memory at an address as an array, (LANES, rows)."""
     return np.ctypeslib.as_array((ctypes.c_double * LANES * rows).from_address(address or 0)).T
 
 
@@ -83,13 +81,14 @@ class InterpretedSystem(System):
 
     def _has_inflow(self) -> Mask:
         start, until = self.equations.start, self.function.until
-        later = TRIAL_TIMES * (until - start if until < np.inf else LAST_TRIAL)
+        later = TRIAL_TIMES * (until - start if until < np.inf else TRIAL_DURATION)
         times = [start, *(start + later if self.function.timed else ())]
         limits = [self._trial(t, TRACE_SIZE).diagonal() for t in times]
-        return np.asarray(~(np.abs(limits) < VANISHED).all(axis=0))
+        return np.asarray(~(np.abs(limits) < MIN_INFLOW).all(axis=0))
 
     def _inert(self) -> Mask:
-        first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, HUGE))
+        """The states whose size changed no rate at any trial point."""
+        first, *others = (self._trial(self.equations.start, x) for x in (1, np.nan, 0, HUGE_SIZE))
         idle: Mask = np.all(np.array(others) == first, axis=(0, 2))
         logs = np.random.default_rng(0).uniform(-LOG_SPREAD, LOG_SPREAD, (POINTS, self.n))
         points = self.typical * np.exp(logs * np.linspace(0, 1, POINTS)[:, None])
@@ -102,7 +101,7 @@ class InterpretedSystem(System):
         t = np.full(len(sizes), self.equations.start)
         first, *others = (
             self.function(t, np.where(states, x, sizes), parameters, (Exception,))
-            for x in (0.0, self.typical, HUGE, -HUGE)
+            for x in (0.0, self.typical, HUGE_SIZE, -HUGE_SIZE)
         )
         return np.any(np.abs(np.array(others) - first) > 0, axis=(0, 2))
 
@@ -116,7 +115,7 @@ class InterpretedSystem(System):
 
     @property
     def may_surprise(self) -> bool:
-        """Where steps are dear, only the time is thought to bring surprises."""
+        """Whether time enters the rates. Steps are too dear here to allow for thresholds too."""
         return self.forcing.unknown
 
     @property
@@ -138,17 +137,18 @@ class InterpretedSystem(System):
         return np.where(self.logged | (z == -np.inf), np.exp(z), z)
 
     def _rates(self, t: Floats, z: Floats, p: Floats) -> Floats:
-        """Sizes are raised above underflow. If the rates feel by how much, they have no value."""
+        """The coordinates' rates, at sizes lifted above underflow; NaN if the lift matters."""
         if not (deep := self.logged & (z < FLOOR)).any():
             return self._per_capita(t, self._sizes(z), p)
-        raised = np.where(deep.any(axis=1, keepdims=True), _raised(z, self.logged, -FLOOR / 2), z)
-        rates, absent = self._per_capita(t, x := self._sizes(raised), p), z == -np.inf
+        lifted = np.where(deep.any(axis=1, keepdims=True), _lifted(z, self.logged, -FLOOR / 2), z)
+        rates, absent = self._per_capita(t, x := self._sizes(lifted), p), z == -np.inf
         if (rows := (deep & ~absent).any(axis=1)).any():
-            higher = self._sizes(_raised(z[rows], self.logged, -FLOOR / 3))
+            higher = self._sizes(_lifted(z[rows], self.logged, -FLOOR / 3))
             higher = self._per_capita(t[rows], higher, p[rows])
             gaps = np.abs(rates[rows] - higher)
-            same = absent[rows] | (gaps <= SAME_LIMIT * np.abs(higher))
-            rates[rows] = np.where(same, rates[rows], np.where(gaps <= NO_RATE, 0.0, np.nan))
+            same = absent[rows] | (gaps <= LIMIT_TOLERANCE * np.abs(higher))
+            otherwise = np.where(gaps <= NEGLIGIBLE_RATE, 0.0, np.nan)
+            rates[rows] = np.where(same, rates[rows], otherwise)
         if (rows := (absent & deep).any(axis=1)).any():
             near, absent, x = rates[rows], (absent & deep)[rows], np.where(absent, 0.0, x)[rows]
             # As from math.log(0).
@@ -174,8 +174,10 @@ class InterpretedSystem(System):
         values[:] = np.nan
 
     def _with_differences(self, t: Floats, z: Floats, p: Floats) -> Floats:
+        """The rates and their Jacobian by central differences, (runs, n + n*n)."""
         n, absent = self.n, z == -np.inf
-        steps = DIFFERENCE * np.where(self.logged | absent, 1.0, np.abs(z) + NEAR_0 * self.typical)
+        units = np.where(self.logged | absent, 1.0, np.abs(z) + MIN_DIFFERENCE_SIZE * self.typical)
+        steps = DIFFERENCE_STEP * units
         moves = np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)]
         points = (z[:, None] + moves * steps[:, None]).reshape(-1, n)
         rates = self._rates(t.repeat(len(moves)), points, p.repeat(len(moves), axis=0))
@@ -186,7 +188,7 @@ class InterpretedSystem(System):
 
     @contextlib.contextmanager
     def calling(self) -> Iterator[None]:
-        """Ctrl-C waits too. Raised within a call back, it could be lost."""
+        """Defer errors and Ctrl-C until compiled code returns. In a callback they are lost."""
         with interrupts.watching(at_once=False) as watch, np.errstate(all="ignore"):
             self._watches[thread := threading.get_ident()] = watch
             yield

@@ -22,5 +22,6 @@ def _prepare(equations: Equations) -> System:
 
 
 def prepare(equations: Equations) -> System:
+    """The system for these equations, cached. Threads may call this."""
     with _lock:
         return _prepare(equations)

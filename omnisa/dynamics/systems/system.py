@@ -18,51 +18,42 @@ from omnisa.dynamics.structure.event_functions import EventFunctions, write_even
 from omnisa.dynamics.structure.forcing import Forcing, read_forcing
 from omnisa.dynamics.structure.seasons import Seasons
 from omnisa.dynamics.structure.symbols import in_solver_names, parameter, size, vanishes_with
-from omnisa.dynamics.structure.totals import LATE, PlainRates, find_totals, has_shares
+from omnisa.dynamics.structure.totals import LATE, SizeRates, find_totals, has_shares
 from omnisa.dynamics.verification.plain import plain_rates
 from omnisa.equations import algebra
 from omnisa.equations.ode import Equations, formulas_of
 from omnisa.util.arrays import Floats, Mask
 
-SAME_LIMIT = 1e-9
-"""Rates at two depths that agree this closely have reached their limit."""
-NO_RATE = 1e-30
-"""A rate that is 0 in any unit of time that a model might use."""
-UNEVEN = (0.9, 0.7)
-"""The range of the factors that take the typical sizes to a point with no special symmetry."""
-CLEARLY_REGULAR = 1e-8
-"""A determinant, for rows of length 1. Even differences give a singular matrix a smaller one."""
+LIMIT_TOLERANCE = 1e-9  # relative; rates that agree at two tiny sizes have reached their limit
+NEGLIGIBLE_RATE = 1e-30  # a rate that is 0 in any unit of time that a model might use
+UNEVEN = (0.9, 0.7)  # the range of factors that take the typical sizes to an asymmetric point
+MIN_DETERMINANT = 1e-8  # with unit rows; a singular Jacobian stays below, even by differences
 
 
 class System:
-    """What the solver needs of a model.
+    """What the solver needs of a model: its kernels, and what is known of its structure.
 
-    A state is `logged`, or followed in log size, unless it is known to cross 0. An absent state
-    has the coordinate -inf. Its rate is then its growth per head; or infinite, if an inflow opens.
+    A state is `logged`, which means integrated in log size, unless it is known to cross 0. It is
+    then plain: its coordinate is the size itself. An absent state has the coordinate -inf. Its rate
+    is then its per-capita growth; or infinite, if an inflow opens.
+
+    Masks of states are (n,). Coordinates z are (runs, n), constants q are (runs, any), and times t
+    are (runs,).
     """
 
     forcing: Forcing
-    has_inflow: Mask
-    """The states that may have an inflow. The others stay absent once they are."""
-    can_vanish: Mask
-    """The states that Newton's method may drop: not those with an inflow, or Gompertz growth."""
-    accumulators: Mask
-    """The states that act on nothing."""
-    plain_rates: PlainRates
-    lotka_volterra = False
-    has_breaks = False
-    """Whether the rates jump or bend at times that can be foreseen."""
-    may_jump = True
-    """Whether a rate may jump as a size passes a threshold."""
-    may_bend = True
-    """Whether it may have a corner there."""
-    can_ramp = False
-    keeps_totals = True
-    """Whether runs are held to the sums that trials of the rates show to be conserved."""
-    dissipates = False
-    """Whether it is known to have no neutral orbits, across which the steps' errors would drift."""
-    depth: float
-    """A fall in log size after which only the limit of a rate is left."""
+    has_inflow: Mask  # the states that may have an inflow; the others stay absent once they are
+    can_vanish: Mask  # those that Newton's method may drop: no inflow, and no Gompertz growth
+    accumulators: Mask  # the states that appear in no rate or event
+    plain_rates: SizeRates  # the rates of the sizes, as `find_totals` needs them
+    lotka_volterra = False  # whether all per-capita growth rates are linear in the sizes
+    has_breaks = False  # whether the rates jump or bend at times that can be foreseen
+    may_jump = True  # whether a rate may jump as a size passes a threshold
+    may_bend = True  # whether a rate may have a corner at a threshold
+    can_ramp = False  # whether `with_ramps` is available
+    keeps_totals = True  # whether runs are held to the conserved quantities found by trials
+    dissipates = False  # whether it surely has no neutral orbits, across which errors would drift
+    depth: float  # a fall in log size after which only the limit of a rate is left
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.underflow_safe = equations, False
@@ -92,8 +83,11 @@ class System:
         self.accumulators &= [not any(term.has(size(i)) for term in acting) for i in range(self.n)]
 
     def _has_supply(self, i: int) -> bool:
-        """Whether state i changes when all sizes are 0. It then has no deep troughs to follow, and
-        after a reset to 0 is far cheaper plain: its log size would climb from -inf each time."""
+        """Whether state i changes when all sizes are 0.
+
+        Such a state has no deep troughs to follow. After a reset to 0 it is far cheaper plain,
+        since its log size would climb from -inf each time.
+        """
         times = self.equations.start + np.array(UNEVEN)
         values = np.tile(self.equations.defaults, (len(times), 1))
         with np.errstate(all="ignore"):
@@ -114,7 +108,7 @@ class System:
         raise NotImplementedError
 
     def with_plain(self, states: Mask) -> Self:
-        """The same system, with these states no longer logged."""
+        """The same system, with these states plain."""
         other = copy.copy(self)
         other.logged = self.logged & ~states
         return other
@@ -136,24 +130,25 @@ class System:
         raise NotImplementedError
 
     def following(self, signed: Mask) -> Mask:
-        """These states, and those that are bound to cross 0 if these do."""
+        """The signed states, with those that are bound to cross 0 if these do."""
         return signed
 
     def act(self, states: Mask, sizes: Floats, parameters: Floats) -> Mask:
-        """By row, whether these supposed tallies change a rate. In formulas they never do."""
+        """Whether these supposed accumulators change a rate, by row. In formulas they never do."""
         return np.zeros(len(sizes), bool)
 
     def constants(self, parameters: Floats) -> Floats:
+        """The kernels' constants q, from parameters, (runs, parameters)."""
         return np.ascontiguousarray(parameters)
 
     @property
     def left_out(self) -> Mask:
-        """The tallies, unless there is nothing else. They take no part in an attractor."""
+        """The accumulators, unless there is nothing else. They take no part in an attractor."""
         return self.accumulators & (not self.accumulators.all())
 
     @property
     def takes_short_cuts(self) -> bool:
-        """They all judge a run by the flow around it, which shows neither seasons nor triggers."""
+        """Whether short cuts apply. They judge by the local flow, blind to forcing and events."""
         return self.forcing.steady and not self.triggered
 
     @property
@@ -163,7 +158,7 @@ class System:
 
     @property
     def eventful(self) -> bool:
-        """Whether the integrator needs the agenda."""
+        """Whether the integrator needs the event functions."""
         return self.has_breaks or bool(formulas_of(self.equations))
 
     def switches(self, parameters: Floats) -> Floats:
@@ -175,7 +170,7 @@ class System:
         return Seasons.of(*(evaluate_rows(some, parameters) for some in lists))
 
     def calling(self) -> contextlib.AbstractContextManager[None]:
-        """For compiled code that calls the kernels. An error of the model's is raised after it."""
+        """A context for compiled code that calls the kernels. It raises the model's errors."""
         return contextlib.nullcontext()
 
     def coordinates(self, sizes: Floats) -> Floats:
@@ -187,7 +182,7 @@ class System:
             return np.where(self.logged, np.exp(z), z)
 
     def converted(self, z: Floats, logged: Mask) -> Floats:
-        """Our coordinates, from ones in which these states are logged."""
+        """Convert to this system's coordinates, from ones in which `logged` are the log sizes."""
         with np.errstate(all="ignore"):
             return np.where(logged == self.logged, z, np.where(logged, np.exp(z), np.log(z)))
 
@@ -200,6 +195,7 @@ class System:
         return self._apply(self.kernels[0], self.n, z, q, t)
 
     def jacobian(self, z: Floats, q: Floats, t: Floats | None = None) -> Floats:
+        """The derivatives of `rates` with respect to the coordinates, (runs, n, n)."""
         values = self._apply(self.kernels[1], self.n * (self.n + 1), z, q, t)
         return values[:, self.n :].reshape(-1, self.n, self.n)
 
@@ -211,11 +207,14 @@ class System:
                 self.rates(np.where(absent, depths, z), q, t)
                 for depths in (uneven - self.depth, -uneven - 2 * self.depth)
             )
-            allowed = SAME_LIMIT * np.abs(near) + NO_RATE
+            allowed = LIMIT_TOLERANCE * np.abs(near) + NEGLIGIBLE_RATE
             return np.asarray(np.abs(near - nearer) <= allowed)
 
     def totals(self, parameters: Floats, z: Floats, also: Mask | bool = False) -> Floats:
-        """Those that each run keeps once its switches are past: see `find_totals`."""
+        """The quantities that each run conserves after its last switch: see `find_totals`.
+
+        Absent states take part only if they have an inflow, or are in `also`.
+        """
         takes_part = (z > -np.inf) | (self.has_inflow & self.logged) | also
         sizes = np.where(takes_part, self.sizes(z), 0.0)
         rows = self._may_be_singular(parameters, takes_part) | has_shares(sizes)
@@ -226,7 +225,7 @@ class System:
         return totals
 
     def _may_be_singular(self, parameters: Floats, takes_part: Mask) -> Mask:
-        """A total makes the Jacobian of the sizes singular everywhere, which is quick to test."""
+        """A quick screen for totals: each makes the Jacobian of the sizes singular everywhere."""
         if self.forcing.unknown:
             return np.ones(len(parameters), bool)
         point = self.coordinates(self.typical[None] * np.linspace(*UNEVEN, self.n))
@@ -237,17 +236,17 @@ class System:
         with np.errstate(all="ignore"):
             units = np.abs(np.where(takes_part[:, None], slopes, 0.0)).sum(axis=2) + np.abs(growth)
             plain = (slopes + growth[..., None] * np.eye(self.n)) / units[..., None]
-            return ~(np.abs(np.linalg.det(among(plain, takes_part, 1.0))) > CLEARLY_REGULAR)
+            return ~(np.abs(np.linalg.det(among(plain, takes_part, 1.0))) > MIN_DETERMINANT)
 
     @functools.cached_property
     def usually_conserves(self) -> bool:
-        """Whether it has a total at its default values. This may only guide the order of work."""
+        """Whether there is a total at the default values. This may only guide the order of work."""
         z = self.coordinates(np.array([self.equations.initial]))
         return bool(self.totals(np.array([self.equations.defaults]), z).size)
 
 
 def evaluate_rows(expressions: Sequence[sympy.Expr], parameters: Floats) -> Floats:
-    """One column for each expression in the parameters, one row for each run."""
+    """Evaluate expressions in the parameters for each run, (runs, expressions)."""
     if not expressions:
         return np.empty((len(parameters), 0))
     columns = np.ascontiguousarray(parameters.T)

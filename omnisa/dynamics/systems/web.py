@@ -1,4 +1,4 @@
-"""A system that is a food web. All that the solver reads from other equations is known of it."""
+"""A bioenergetic food web as a system. Its structure is known without symbolic analysis."""
 
 import numpy as np
 
@@ -34,5 +34,5 @@ class WebSystem(System):
         return evaluate_rows(self.formulas, parameters)
 
     def totals(self, parameters: Floats, z: Floats, also: Mask | bool = False) -> Floats:
-        """It has none: every consumer respires."""
+        """No conserved quantities, since every consumer respires."""
         return np.zeros((len(z), 0, self.n + 1))

@@ -1,4 +1,4 @@
-"""The runs' side of an agenda: when each event is next due, and all that has been noted."""
+"""The event state of each run: when its events are next due, and what has been recorded."""
 
 import copy
 from collections.abc import Sequence
@@ -18,11 +18,18 @@ from omnisa.util.arrays import Floats, Ints, Mask
 
 
 def just_after(t: Floats | float) -> Floats:
-    """A run that starts then takes the events at t as past."""
+    """The earliest start time at which the events at t count as past."""
     return t + INSTANT * np.abs(t) + np.finfo(float).tiny
 
 
 class EventState:
+    """The tables that the event code reads and writes, with one row for each run.
+
+    `q` holds the event functions' constants, and `samples`, (runs, times, n), the saved
+    coordinates. `marks` has the columns that `locate` names. A signal's time there is when a timed
+    event is next due, when a trigger last fired, or when a condition or a peak reached its maximum.
+    """
+
     def __init__(
         self, system: System, parameters: Floats, t: Floats, times: Sequence[float]
     ) -> None:
@@ -40,30 +47,32 @@ class EventState:
         self.reset_maxima(everyone, t)
 
     @property
-    def noted(self) -> Ints:
-        """The places of the conditions, and then of the peaks."""
+    def recorded(self) -> Ints:
+        """The indices of the signals that are conditions, and then of those that are peaks."""
         return np.flatnonzero(np.isin(self.kinds, [Signal.CONDITION, Signal.PEAK]))
 
     @property
     def needs_reading(self) -> bool:
+        """Whether any signal must be followed along each step, as it is not known in advance."""
         return not np.isin(self.kinds, [Signal.DUE, Signal.BREAK]).all()
 
     def reset_maxima(self, rows: Ints, t: Floats) -> None:
-        """Note peaks anew, from a reading at the present time."""
-        self.marks[np.ix_(rows, MARKS + len(self.kinds) + self.noted)] = -NEVER
+        """Forget the maxima, and set a breakpoint at t so that the signals are read there."""
+        self.marks[np.ix_(rows, MARKS + len(self.kinds) + self.recorded)] = -NEVER
         self.marks[rows, BREAK] = t
 
     def peaks(self, rows: Ints) -> tuple[Floats, Floats]:
-        """The highest values on this page, and their times. A condition counts as 1 or 0."""
+        """The maxima since `reset_maxima`, and their times. A condition counts as 1 or 0."""
         times, values = np.hsplit(self.marks[rows, MARKS:], 2)
-        return values[:, self.noted], times[:, self.noted]
+        return values[:, self.recorded], times[:, self.recorded]
 
     def blind(self, rows: Ints) -> Mask:
-        """The runs in which the condition of an event has had no value."""
+        """Whether the trigger of an event has been NaN, by run."""
         triggers = MARKS + len(self.kinds) + np.flatnonzero(self.kinds == Signal.TRIGGER)
         return np.any(np.isnan(self.marks[np.ix_(rows, triggers)]), axis=1)
 
     def read(self, rows: Ints, z: Floats, t: Floats) -> Floats:
+        """The signals' values, (rows, signals), at coordinates z and times t."""
         count, point = len(self.kinds), np.c_[z, np.zeros(z.shape)]
         return apply(self.code.addresses[0], 2 * count, t, point, self.q[rows])[:, :count]
 
