@@ -148,3 +148,14 @@ def test_a_discounted_tally_has_a_present_value(flow, value):
     rates = {"N": "N*(1 - N)", "V": f"{flow}*N*exp(-t/5)", "C": "N"}
     row = one(model(rates, [1, 0, 0], {"solver": {"transient": 100}}), ["size"])
     assert row["size_V"] == approx(value, rel=1e-5) and row["size_C_reason"] == "diverged"
+
+
+def test_a_stiff_state_at_rest_does_not_lengthen_a_forced_period():
+    rates = {
+        "N": "D*(3.81 - N) - 79.3*R*N/(0.38 + N)",
+        "R": "R*(79.3*N/(0.38 + N) - 3.75)",
+        "u": "23*(0.6 - u) + 1.2*sin(88.6*t)",
+    }
+    rows = {"D": np.geomspace(5, 500, 40)}
+    found = omnisa.evaluate(model(rates, [5.7, 0.257, 0.5], D=24), rows, ["period"])
+    assert found["period"].to_numpy() == approx(2 * np.pi / 88.6)

@@ -41,7 +41,9 @@ def _forced_laps(batch: Batch, attractors: Attractors) -> Floats:
     for k in _DIVISORS:
         if len(tried := np.flatnonzero(batch.seasons.periodic & (units % k == 0) & (laps == 1))):
             rows = batch.advance_to(tried, began + attractors.span / k)
-            turn = np.abs(batch.rates(rows) - speed[rows]) - allowed_turn[rows]
+            # At the same point, since the rate of a stiff state would magnify the steps' errors.
+            again = batch.system.rates(start[rows], batch.q[rows], batch.t[rows])
+            turn = np.abs(again - speed[rows]) - allowed_turn[rows]
             differs = np.abs(batch.z[rows] - start[rows]) > allowed[rows]
             differs |= turn * (attractors.span[rows, None] / k) > allowed[rows]
             laps[rows[~(differs & (start[rows] > -np.inf)).any(axis=1)]] = k
