@@ -159,3 +159,38 @@ def test_a_stiff_state_at_rest_does_not_lengthen_a_forced_period():
     rows = {"D": np.geomspace(5, 500, 40)}
     found = omnisa.evaluate(model(rates, [5.7, 0.257, 0.5], D=24), rows, ["period"])
     assert found["period"].to_numpy() == approx(2 * np.pi / 88.6)
+
+
+def plankton(n=1.0, p=1.0):
+    """Franks's closed NPZ model, with N and P in other units."""
+    uptake, grazing = f"V*P/{p}*N/{n}/(1 + N/{n})", f"1.55*Z*(1 - exp(-L*P/{p}))"
+    rates = {
+        "N": f"{n}*(0.1*P/{p} + 0.2*Z + 0.3*{grazing} - {uptake})",
+        "P": f"{p}*({uptake} - {grazing} - 0.1*P/{p})",
+        "Z": f"0.7*{grazing} - 0.2*Z",
+    }
+    return model(rates, [0.4 * n, 0.3 * p, 0.1], V=1.32, L=1.33)
+
+
+def test_a_total_keeps_its_eigenvalue_out_of_the_resilience_in_any_units():
+    found = [one(plankton(*units), ["resilience"], L=0.1) for units in [(1, 1), (1e9, 1e-9)]]
+    assert found[1]["resilience"] == approx(found[0]["resilience"]) and found[0]["resilience"] > 0
+
+
+def test_a_total_does_not_lift_a_mirrored_state_out_of_its_trough():
+    outputs = [{"name": "size_Z", "times": [100]}]
+    usual, mirrored = (one(plankton(p=p), outputs, N=14.9)["size_Z@100"] for p in (1, -1))
+    assert mirrored == approx(usual, rel=1e-4, abs=0)
+
+
+def test_lost_species_whose_terms_cancel_leave_an_equilibrium():
+    rates = {
+        "N": "0.738356*C*R/(2.56*C + R) + 0.546*C + 0.13*D - 0.6195*D*exp(-1.22*C) + 0.6195*D"
+        "- 1.39*N*R/(N + 0.558) + 0.461*R",
+        "R": "-50.9728*C*R/(2.56*C + R) + 75.616*N*R/(N + 0.558) - 25.0784*R",
+        "C": "0.198644*C*R/(2.56*C + R) - 0.546*C + 0.826*D*exp(-1.22*C) - 0.826*D",
+        "D": "-0.13*D - 0.2065*D*exp(-1.22*C) + 0.2065*D",
+    }
+    row = one(model(rates, [5.37, 1.15, 0.0638, 0.266]), ["size", "regime"])
+    total = 5.37 + 1.15 / 54.4 + 0.0638 + 0.266
+    assert row["regime"] == "equilibrium" and row["size_N"] + row["size_R"] / 54.4 == approx(total)

@@ -13,7 +13,7 @@ from omnisa.dynamics.attractors.search import CACHED_VALUES
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.systems.audit import misread
 from omnisa.dynamics.systems.system import System
-from omnisa.dynamics.verification.balance import imbalance
+from omnisa.dynamics.verification.balance import imbalance, is_exact
 from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.drift import Lap, is_drifting
 from omnisa.dynamics.verification.invasion import can_invade
@@ -78,7 +78,10 @@ class Verifier:
         for form, rows in attractors.by_form(self.system):
             wrong[rows] |= misread(form, *claim.only(rows).point)
         inconsistent = np.any(wrong & claim.judged, axis=1)
-        return np.select([inconsistent, drifting], [Fate.INCONSISTENT, Fate.DRIFTING])
+        # Where the rates vanish, only rounding moves a run, as along a line of equilibria.
+        still = is_exact(self.rates, claim) & self.system.forcing.steady
+        fates = [Fate.INCONSISTENT, Fate.DRIFTING, Fate.BEYOND_PRECISION]
+        return np.select([inconsistent, drifting, still], fates)
 
     def faults(self, parameters: Floats, attractors: Attractors) -> Ints:
         """For each run, the `Fate` that says which test its verdict fails; or 0."""

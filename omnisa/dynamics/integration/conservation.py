@@ -32,6 +32,12 @@ def distance(total: Packs, z: Packs, scale: Packs, logged: Mask, normal: Packs) 
 
 
 @inner
+def _presence(z: Packs, scale: Packs, logged: Mask, i: int) -> Pack:
+    """The weight of state i in a correction. A plain state in a deep trough must take none."""
+    return broadcast(1) if logged[i] else minimum(z[i] * z[i] / (scale[i] * scale[i]), broadcast(1))
+
+
+@inner
 def take_new_totals(work: Workspace, logged: Mask, here: Pack) -> None:
     """Reset the totals' values in the lanes `here`, since an event may have changed them."""
     z, totals = part(packs(work.state), Z), packs(work.totals)
@@ -59,8 +65,9 @@ def damp_across_totals(work: Workspace, logged: Mask) -> None:
     for k in range(len(totals)):
         distance(totals[k], z, scale, logged, normal)
         for i in range(len(z)):
+            row = damping * normal[i] * _presence(z, scale, logged, i) * scale[i]
             for j in range(len(z)):
-                matrix[i, j] += damping * normal[i] * scale[i] * normal[j] / scale[j]
+                matrix[i, j] += row * normal[j] / scale[j]
 
 
 @inner
@@ -70,7 +77,11 @@ def conserve(work: Workspace, logged: Mask, tolerance: float, accepted: Pack) ->
     scale = part(packs(work.state), SCALE)
     for k in range(len(totals)):
         off = distance(totals[k], trial, scale, logged, normal)
-        leaks = accepted & (abs(off) > MAX_DRIFT * tolerance)
+        leaks, reach = accepted & (abs(off) > MAX_DRIFT * tolerance), broadcast(0)
         for i in range(len(trial)):
-            trial[i] -= where(accepted & ~leaks, off * normal[i] * scale[i], 0)
+            share = normal[i] * _presence(trial, scale, logged, i)
+            reach, normal[i] = reach + share * normal[i], share
+        moves, off = accepted & ~leaks & (reach > 0), off / reach
+        for i in range(len(trial)):
+            trial[i] -= where(moves, off * normal[i] * scale[i], 0)
             totals[k, i] = where(leaks, 0, totals[k, i])

@@ -44,9 +44,12 @@ class Linearisation:
         if totals.size and not system.logged.all():
             weights, jacobian = totals[..., :-1], self.jacobian(known, rows)
             sizes = np.where(system.logged, system.sizes(known), 1.0)[:, None]
+            # For a change of each size by its own magnitude, so that units do not matter.
+            units = np.where(np.isfinite(known) & (known != 0), np.abs(known), system.typical)
+            jacobian = jacobian * np.where(system.logged, 1.0, units)[:, None]
             change = np.einsum("rki,rij->rkj", weights * sizes, np.nan_to_num(jacobian))
             flows = np.einsum("rki,rij->rk", np.abs(weights * sizes), np.abs(jacobian))
-            restored = (change * weights).sum(axis=2) < -ZERO_RETURN_RATE * flows
+            restored = (change * np.sign(weights)).sum(axis=2) < -ZERO_RETURN_RATE * flows
             totals[restored & (weights * ~system.logged).any(axis=2)] = 0.0
         return totals
 

@@ -98,6 +98,11 @@ def with_factors_exposed(node: Expr) -> Expr:
     return node if node.is_Atom else _exposed(node.func(*map(with_factors_exposed, node.args)))
 
 
+def without_cancellation(rate: Expr) -> Expr:
+    """The same rate, in which `1 - exp(-x)` and `log(1 + x)` keep their digits for a tiny x."""
+    return rate.replace(lambda node: node.is_Add or node.func is sympy.log, _exposed)
+
+
 def per_capita(rate: Expr, x: Symbol, typical: float) -> RateParts:
     """Split the rate of the state x, whose usual size is `typical`."""
     growth, inflow = divide(with_factors_exposed(rate), x)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sympy import Expr, S, Symbol
 
 from omnisa.dynamics.structure.logs import InLogs
-from omnisa.dynamics.structure.per_capita import RateParts
+from omnisa.dynamics.structure.per_capita import RateParts, without_cancellation
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 from omnisa.equations.algebra import TIME
 
@@ -49,6 +49,8 @@ def write_program(
     """Write the rates of the coordinates: from `parts` if `logged`, else from `rates`."""
     in_logs, constants = InLogs(logged, underflow_safe), Constants(len(rates))
     states = range(len(rates))
+    # A state with no inflow is followed to any depth, where 1 - exp(-x) must not round to 0.
+    rates = [rates[i] if parts[i].inflow != 0 else without_cancellation(rates[i]) for i in states]
     own = [in_logs.plain(parts[i].growth if logged[i] else rates[i]) for i in states]
     inflows = [in_logs.per_head(parts[i].inflow, i) if logged[i] else S.Zero for i in states]
     own, inflows = ([constants.hoist(rate) for rate in some] for some in (own, inflows))

@@ -20,7 +20,7 @@ MIN_VISIBLE_TERM = 1e-11  # of a rate's terms: a drift due to a smaller one is l
 TRACE_SIZE = 1e-150  # replaces a size of 0 in 0/0; the product of two is still a float
 
 
-def _is_exact(rates: PlainRates, claim: Claim) -> Mask:
+def is_exact(rates: PlainRates, claim: Claim) -> Mask:
     """Whether the point is an equilibrium but for the last digits of each term. Most are."""
     if not (terms := rates.terms(*claim.point)):
         return np.zeros(len(claim.t), bool)
@@ -53,7 +53,7 @@ def _linearised(rates: PlainRates, claim: Claim) -> tuple[Floats, Floats]:
 def imbalance(rates: PlainRates, claim: Claim, accuracy: float) -> Ints:
     """For each run, the `Fate` that says why it is not within `accuracy` of rest; or 0."""
     faults = np.zeros(len(claim.t), np.int8)
-    if not len(rows := np.flatnonzero(~_is_exact(rates, claim))):
+    if not len(rows := np.flatnonzero(~is_exact(rates, claim))):
         return faults
     residual, slopes = _linearised(rates, claim := claim.only(rows))
     # Newton's step along each singular direction. On a continuum of equilibria one singular value

@@ -10,6 +10,7 @@ from omnisa.util.arrays import Floats, Mask
 INVADER_SIZE = 1e-60  # the size at which the commonest lost species is tried
 MAX_LOG_RANGE = 200.0  # of the others below it, so that the product of two sizes is still a float
 ZERO_GROWTH_RATE = 1e-9  # of its slopes: a growth rate that finite differences cannot tell from 0
+ROUNDING = 1e-14  # of a rate's terms: a rise that their rounding can cause
 TRIAL_SIZES = 10.0 ** -np.arange(3, 16, 2)  # fractions of a typical size, down to where 1 + x is 1
 LIMIT_TOLERANCE = 1e-3  # relative change of a growth rate between two of them, once at its limit
 
@@ -45,6 +46,13 @@ def can_invade(rates: PlainRates, claim: Claim, typical: Floats) -> Mask:
     shares = _proportions(claim)
     change = rates(claim.t, claim.sizes + INVADER_SIZE * shares, claim.parameters)
     invades: Mask = np.any(claim.lost & (change > 0), axis=1)
+    if len(rows := np.flatnonzero(invades)):
+        some = claim.only(rows)
+        if terms := rates.terms(some.t, some.sizes + INVADER_SIZE * shares[rows], some.parameters):
+            # The terms of y - y*exp(-x) cancel, and their rounding feeds x. If y is common, the
+            # trial sizes below see past that; if y is lost too, they cannot.
+            noise = ROUNDING * np.where(terms.gross < np.sqrt(INVADER_SIZE), terms.gross, 0.0)
+            invades[rows] = np.any(some.lost & (terms.rates > noise), axis=1)
     if len(rows := np.flatnonzero(invades)):
         invades[rows] = _invasion_rate(rates, claim.only(rows), INVADER_SIZE * shares[rows]) > 0
     if len(rows := np.flatnonzero(invades)):
