@@ -44,8 +44,11 @@ def test_a_stiff_web_leaves_a_focus_that_is_barely_unstable(case, shannon, monke
     """The values are LSODA's at 1e-11. At the foci, H is 0.8304 and 0.1591."""
     monkeypatch.chdir(CASES)
     study = omnisa.load_study(f"{case}.toml")
-    row = one(study.model[0], ["shannon"], **study.parameters)
-    assert row["shannon"] == approx(shannon, abs=3e-4)
+    # The mean of an irregular run hangs on rounding, and so on the processor: take several.
+    rows = pd.DataFrame(study.parameters, range(5))
+    rows["K"] *= 1 + 1e-13 * rows.index
+    found = omnisa.evaluate(study.model[0], rows, ["shannon"])
+    assert found["shannon"].median(skipna=False) == approx(shannon, abs=3e-4)
 
 
 def test_a_run_next_to_a_hopf_bifurcation_is_decided_by_the_normal_form(monkeypatch):
