@@ -194,3 +194,24 @@ def test_lost_species_whose_terms_cancel_leave_an_equilibrium():
     row = one(model(rates, [5.37, 1.15, 0.0638, 0.266]), ["size", "regime"])
     total = 5.37 + 1.15 / 54.4 + 0.0638 + 0.266
     assert row["regime"] == "equilibrium" and row["size_N"] + row["size_R"] / 54.4 == approx(total)
+
+
+def test_a_state_at_0_beside_a_huge_one_hides_no_leak_from_the_resilience():
+    """Were C + E + I taken for a total, the resilience would be 0.0294."""
+
+    def resilience(n, r, e, i):
+        N, R, C, E, I = f"(N/{n})", f"(R/{r})", f"(C/{r})", f"(E/{e})", f"(I/{i})"  # noqa: E741
+        uptake, grazing = f"2.51*{R}*{N}/(7.03e-5 + {N})", f"2.35*{C}*{R}/(6.62e-5 + {R})"
+        infection = f"0.49*{C}*{I}/({C} + {E} + {I})"
+        rates = {
+            "N": f"{n}*(0.533*(5.33e-5 - {N}) - {uptake})",
+            "R": f"{r}*({uptake} - 0.0664*{R} - {grazing})",
+            "C": f"{r}*(0.2377*{grazing} - 0.456*{C} - {infection} + 0.485*{I} + 2.7e-11)",
+            "E": f"{e}*({infection} - 1.83*{E})",
+            "I": f"{i}*(1.8*{E} - 0.72*{I})",
+            "y": f"{R}*2e4*{r} - y",
+        }
+        start = [7.5e-4 * n, 4.79e-5 * r, 7.22e-6 * r, 0, 1.22e-6 * i, r]
+        return one(model(rates, start), ["resilience"])["resilience"]
+
+    assert resilience(1e-3, 1e9, 1e-3, 1e-9) == approx(resilience(1, 1, 1, 1))

@@ -130,13 +130,15 @@ def _find(rates: SizeRates, parameters: Floats, sizes: Floats, takes_part: Mask)
     x = (np.where(typical, typical, 1.0) * takes_part)[:, None] * factors
     weights = _conserved(rates(parameters, x), sizes, takes_part)
     uneven = np.ptp(np.log(np.where(typical, typical, 1.0)), axis=1) > MAX_LOG_SPREAD
-    if weights.size and uneven.any():
-        # Flows out of a huge state hide any leak. At sizes that are all small, it shows.
-        small = (typical.min(axis=1, keepdims=True) * takes_part)[:, None] * factors
-        flows = (rates(parameters, small) * takes_part[:, None])[:, None] * weights[:, :, None]
-        net = np.abs(flows.sum(axis=3)).sum(axis=2)
-        leaks = net > LEAK_TOLERANCE * np.abs(flows).sum(axis=(2, 3))
-        weights[leaks & uneven[:, None]] = 0.0
+    # Flows out of a huge state hide any leak. It shows where all sizes are small, or where a state
+    # whose typical size had to be guessed is 0.
+    for trial in (typical.min(axis=1, keepdims=True), np.abs(sizes)):
+        if weights.size and uneven.any():
+            found = rates(parameters, (trial * takes_part)[:, None] * factors)
+            flows = (found * takes_part[:, None])[:, None] * weights[:, :, None]
+            net = np.abs(flows.sum(axis=3)).sum(axis=2)
+            leaks = net > LEAK_TOLERANCE * np.abs(flows).sum(axis=(2, 3))
+            weights[leaks & uneven[:, None]] = 0.0
     if (shares := _simplices(sizes) * takes_part[:, None]).size:
         sums = np.einsum("rpi,rki,rkj->rpj", x, shares, shares)
         flows = rates(parameters, x / np.where(sums, sums, 1.0))[:, None] * shares[:, :, None]
