@@ -39,7 +39,9 @@ class Settings(Schema):
 
     def plainest(self) -> "Settings":
         """The settings for the second solution of a run whose verdict has failed its test."""
-        return _Retry.model_construct(**dict(self.tighter()) | {"shortcuts": False})
+        return _Retry.model_construct(
+            **dict(self.tighter().model_copy(update={"shortcuts": False}))
+        )
 
     def impatient(self) -> "Settings":
         """These settings, but a run fails early. For a strict solution that can be done without."""

@@ -35,8 +35,8 @@ DECIDING = (
 # A comment or a docstring; or else a string, in which a # starts no comment. Parsing all the files
 # with `ast` would add half a second to every command.
 _LONG_STRING = r'"{3}(?s:(?!"{3}).)*"{3}'
-_SHORT_STRING = r"(?P<quote>[\"'])(?:\\.|(?!(?P=quote)).)*(?P=quote)"
-_PROSE = re.compile(rf"(?m)#.*|^ *{_LONG_STRING}$|(?P<text>{_LONG_STRING}|{_SHORT_STRING})")
+_OTHER_STRING = r"(?P<quote>'{3}|[\"'])(?:\\.|(?!(?P=quote)).)*(?P=quote)"
+_PROSE = re.compile(rf"(?m)#.*|^ *{_LONG_STRING}$|(?P<text>{_LONG_STRING}|{_OTHER_STRING})")
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:

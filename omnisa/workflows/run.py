@@ -120,8 +120,9 @@ def _checked(
 
 def _estimate(findings: Sequence[Finding], workers: Workers, *also: Callable[[], object]) -> None:
     """Compute the findings' cached estimates on all cores, and not one by one when asked for."""
-    tasks = [functools.partial(getattr, finding, "estimate") for finding in findings]
-    workers.each([*also, *tasks], in_place=True)
+    tasks = [*also]
+    tasks += [functools.partial(getattr, finding, "estimate") for finding in findings]
+    workers.each(tasks, in_place=True)
 
 
 def _doubled(subject: Subject, sample: Sample, seed: int, workers: Workers) -> Subject:

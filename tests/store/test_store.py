@@ -26,6 +26,8 @@ def f(a, b):
     time.sleep(0.004 if os.path.exists("slowly") else 0)
     with open("calls", "a") as file:
         file.write(".")
+    if os.path.exists("stall") and os.path.getsize("calls") > 900:
+        time.sleep(60)
     return a + a * b
 """
 
@@ -64,7 +66,8 @@ def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow, stop):
-    (slow / "slowly").touch()
+    for name in ("slowly", "stall", "calls"):
+        (slow / name).touch()
     line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "2"]
     # A process started in the background may inherit an ignored SIGINT.
     with subprocess.Popen(
@@ -72,7 +75,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while len(list(slow.glob("a/store/*/*.npz"))) < 5 and process.poll() is None:
+        while (slow / "calls").stat().st_size <= 900 and process.poll() is None:
             time.sleep(0.02)
         workers = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(getattr(signal, stop))
@@ -80,8 +83,8 @@ def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow
         assert b"Traceback" not in process.communicate(timeout=20)[1] and len(workers) > 2
     with pytest.raises(omnisa.InputError, match="lacks"):
         omnisa.load("a")
-    (slow / "calls").unlink()
-    (slow / "slowly").unlink()
+    for name in ("slowly", "stall", "calls"):
+        (slow / name).unlink()
     omnisa.run("s.toml", out="a", jobs=1)
     assert (slow / "calls").stat().st_size < 1024 - 50
     omnisa.run("s.toml", out="b", jobs=1)
