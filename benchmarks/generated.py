@@ -15,7 +15,7 @@ def generate(seed: int) -> omnisa.Model:
     """A model of 2 to 7 states, with 2 to 5 varied parameters.
 
     Only self-limited producers and constant inflows add biomass. All else moves it or loses it,
-    and whatever receives it dies. So nothing but a tally can grow for ever.
+    and whatever receives it dies. So nothing but an accumulator can grow for ever.
     """
     web = _Web(seed)
     web.add_producer()

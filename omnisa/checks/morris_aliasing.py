@@ -24,7 +24,7 @@ MIN_EFFECT_SHARE = 0.1  # of the largest mean effect: a hidden one must exceed t
 MIN_EFFECT_ERRORS = 10  # plus this many times the output's numerical error
 
 
-def with_hidden(
+def with_aliased_effects(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
     """`subject`, with the parameters whose effects the grid hides listed for each output."""

@@ -12,7 +12,7 @@ SAMPLED_RUNS = 32  # that are solved again, beside those at the extremes
 INPUT_SHIFT = 1e-15  # relative; moving the inputs' last digits changes the round-off too
 
 
-def with_noise(subject: Subject, problem: Problem, sample: Sample) -> Subject:
+def with_numerical_error(subject: Subject, problem: Problem, sample: Sample) -> Subject:
     """`subject`, with the numerical error of each nearly constant output in its `noise`."""
     outputs, table = dict(subject.outputs), sample.table
     spans = {name: table[name].max() - table[name].min() for name in outputs}

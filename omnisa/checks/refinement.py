@@ -170,7 +170,7 @@ def _unanswered(table: pd.DataFrame, name: str) -> Mask:
     return reasons.isin([r for r in reasons.cat.categories if has_code(r, UNANSWERED)]).to_numpy()
 
 
-def self_check(
+def check_by_refinement(
     studied: Sequence[tuple[Subject, Problem, Sample]], seed: int, workers: Workers
 ) -> dict[str, Checked]:
     """Check each model, by name. Each round is shared over the workers for all models together."""

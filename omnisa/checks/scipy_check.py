@@ -44,7 +44,7 @@ def _harmless(subject: Subject, sample: Sample, rows: Ints) -> dict[str, float]:
     }
 
 
-def scipy_check(
+def check_against_scipy(
     subject: Subject, problem: Problem, sample: Sample, rows: Ints, seed: int
 ) -> tuple[ScipyCheck, list[Mismatch]]:
     """Compare some of these runs, until each output has been compared in enough of them."""

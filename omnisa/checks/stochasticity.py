@@ -38,7 +38,7 @@ def _rows_to_repeat(subject: Subject, sample: Sample) -> Ints:
     return np.unique(np.r_[ends, others])
 
 
-def warn_of_noise(subject: Subject, problem: Problem) -> None:
+def warn_if_stochastic(subject: Subject, problem: Problem) -> None:
     """Before any work, run the defaults a few times, and warn if the results differ."""
     first, again = (
         problem.solve([], np.empty((count, 0)))[list(subject.outputs)].to_numpy()
@@ -51,7 +51,9 @@ def warn_of_noise(subject: Subject, problem: Problem) -> None:
         )
 
 
-def still_hold(subject: Subject, problem: Problem, sample: Sample, workers: Workers) -> bool:
+def stored_runs_reproduce(
+    subject: Subject, problem: Problem, sample: Sample, workers: Workers
+) -> bool:
     """Whether stored runs are what the code gives now. It may read files, which no digest shows."""
     rows = _rows_to_repeat(subject, sample)
     inputs = sample.inputs(subject.varied, rows).to_numpy()
@@ -80,7 +82,7 @@ def _noise_share(spec: OutputSpec, all_runs: Floats, a: Floats, b: Floats) -> tu
     return float(parts.mean()), float(parts.std(ddof=1) / np.sqrt(len(parts)))
 
 
-def with_randomness(
+def with_noise_share(
     subject: Subject, problem: Problem, sample: Sample, workers: Workers
 ) -> Subject:
     """`subject`, with the share of noise in each stochastic output, from one run of each block."""

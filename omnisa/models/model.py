@@ -63,7 +63,7 @@ class Model(Declaration):
     def _fields(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in type(self).model_fields}
 
-    def anew(self, until: float | None = None) -> Self:
+    def retraced(self, until: float | None = None) -> Self:
         """A copy whose Python code is traced afresh, and called at no time later than `until`."""
         if not (self.rhs or self.function):
             return self

@@ -114,7 +114,7 @@ def load_model(model: Any, folder: str | os.PathLike[str] = ".") -> Model:
     """
     folder = Path(folder)
     if isinstance(model, Model):
-        return model.anew()
+        return model.retraced()
     if isinstance(model, Mapping):
         if "web" in model or "dynamics" in model:
             return read_web(model, folder)

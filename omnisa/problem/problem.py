@@ -77,7 +77,7 @@ class Problem:
         requests = [output.save_at(self.model) for output in self.outputs]
         self.save_at = functools.reduce(operator.or_, requests)
         if self.model.rhs:
-            self.model = self.model.anew(until=max(one.until for one in requests))
+            self.model = self.model.retraced(until=max(one.until for one in requests))
         if notice := self.model.kind.notice:
             log.warning(notice)
         self.columns = self._declared_columns()

@@ -61,6 +61,7 @@ def render(
         method=manifest.subjects[0].method,
         runs=sum({f.subject.name: f.values.size for f in findings}.values()),
         conditional=any(finding.conditional for finding in findings),
+        grouped=any(len(f.index(kind, "ST")) for f in findings for kind in ("type", "level")),
         groups_only=any(finding.finest != "parameter" for finding in findings),
         answers=list(sentences.answers(findings, comparison)),
         overview=overview(findings, comparison),

@@ -18,7 +18,8 @@ BYTES_OF_A_COORDINATE = 24  # of a base point
 def bytes_needed(method: Method, factors: Factors, outputs: int) -> float:
     points, pattern = method.design(factors, 0, 0, 1)
     of_runs = len(pattern) * (BYTES_OF_A_RUN + BYTES_OF_AN_OUTPUT * outputs)
-    return method.blocks(factors) * float(of_runs + BYTES_OF_A_COORDINATE * points.size)
+    of_a_block = float(of_runs + BYTES_OF_A_COORDINATE * points.size)
+    return method.blocks(factors) * of_a_block + method.analysis_bytes()
 
 
 def room() -> float:

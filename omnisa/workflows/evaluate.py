@@ -195,7 +195,7 @@ def simulate(
             f"until ({until}) must be above {begin:g}, and points ({points}) from 2 to 1e6."
         )
     model.check_until(until)
-    model = model.anew(until)
+    model = model.retraced(until)
     if model.kind.notice:
         log.warning(model.kind.notice)
     run = Ensemble(model, np.array([[given.default for given in model.inputs.values()]]))

@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import Any
 
 from omnisa.analysis.findings import Finding, find
-from omnisa.checks.morris_aliasing import with_hidden
-from omnisa.checks.numerical_error import with_noise
-from omnisa.checks.refinement import self_check
-from omnisa.checks.scipy_check import scipy_check
-from omnisa.checks.stochasticity import still_hold, warn_of_noise, with_randomness
+from omnisa.checks.morris_aliasing import with_aliased_effects
+from omnisa.checks.numerical_error import with_numerical_error
+from omnisa.checks.refinement import check_by_refinement
+from omnisa.checks.scipy_check import check_against_scipy
+from omnisa.checks.stochasticity import stored_runs_reproduce, warn_if_stochastic, with_noise_share
 from omnisa.files.folder import Folder
 from omnisa.methods.base import Design, Factors, Method
 from omnisa.methods.morris import Morris
@@ -69,7 +69,9 @@ def _reusable(
         chunks.read(subject.blocks, repair=True)
         if problem.compiled or not chunks.parts:
             return subject, chunks
-        if still_hold(subject, problem, Sample.join(list(chunks.parts.values())), workers):
+        if stored_runs_reproduce(
+            subject, problem, Sample.join(list(chunks.parts.values())), workers
+        ):
             return subject, chunks
         log.info(f"{subject.name} no longer gives the runs in {chunks.folder}. They are not used.")
         subject = subject.model_copy(update={"fingerprint": fingerprint(subject.fingerprint)})
@@ -92,10 +94,10 @@ def _diagnosed(
 ) -> Subject:
     """The subject with what would bias its indices: noise, numerical error and Morris's grid."""
     if problem.has_functions:
-        subject = with_randomness(subject, problem, sample, workers)
-    subject = with_noise(subject, problem, sample)
+        subject = with_noise_share(subject, problem, sample, workers)
+    subject = with_numerical_error(subject, problem, sample)
     on_grid = isinstance(subject.method, Morris)
-    return with_hidden(subject, problem, sample, seed, workers) if on_grid else subject
+    return with_aliased_effects(subject, problem, sample, seed, workers) if on_grid else subject
 
 
 def _checked(
@@ -104,9 +106,9 @@ def _checked(
     """The manifest with the results of solving some runs again: strictly, and by SciPy."""
     studied = zip(manifest.subjects, problems, samples, strict=False)
     solved = [one for one in studied if one[0].states]
-    strict, checks = self_check(solved, manifest.seed, workers), {}
+    strict, checks = check_by_refinement(solved, manifest.seed, workers), {}
     tasks = [
-        functools.partial(scipy_check, *one, strict[one[0].name].rows, manifest.seed)
+        functools.partial(check_against_scipy, *one, strict[one[0].name].rows, manifest.seed)
         for one in solved
     ]
     for (name, (check, _)), (scipy, found) in zip(strict.items(), workers.each(tasks), strict=True):
@@ -182,7 +184,7 @@ def run(
     manifest, problems = plan(load_study(study).changed(samples, precision, seed))
     for subject, problem in zip(manifest.subjects, problems, strict=False):
         if problem.has_functions:
-            warn_of_noise(subject, problem)
+            warn_if_stochastic(subject, problem)
     folder = None if out is None else Folder(out)
     store = Store(folder.path) if folder else None
     with folder.locked() if folder else contextlib.nullcontext():

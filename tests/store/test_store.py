@@ -23,10 +23,10 @@ from omnisa.store.manifest import FORMAT
 SLOW = """
 import os, time
 def f(a, b):
-    time.sleep(0.004 if os.path.exists("slowly") else 0)
+    time.sleep(0.01 if os.path.exists("stall") else 0.002 * os.path.exists("slowly"))
     with open("calls", "a") as file:
         file.write(".")
-    if os.path.exists("stall") and os.path.getsize("calls") > 900:
+    if os.path.exists("stall") and os.path.getsize("calls") > 600:
         time.sleep(60)
     return a + a * b
 """
@@ -66,7 +66,7 @@ def test_results_depend_on_neither_jobs_nor_chunks(monkeypatch):
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow, stop):
-    for name in ("slowly", "stall", "calls"):
+    for name in ("stall", "calls"):
         (slow / name).touch()
     line = [*OMNISA, "run", "s.toml", "--out", "a", "--jobs", "2"]
     # A process started in the background may inherit an ignored SIGINT.
@@ -75,7 +75,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while (slow / "calls").stat().st_size <= 900 and process.poll() is None:
+        while (slow / "calls").stat().st_size <= 600 and process.poll() is None:
             time.sleep(0.02)
         workers = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(getattr(signal, stop))
@@ -83,7 +83,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow
         assert b"Traceback" not in process.communicate(timeout=20)[1] and len(workers) > 2
     with pytest.raises(omnisa.InputError, match="lacks"):
         omnisa.load("a")
-    for name in ("slowly", "stall", "calls"):
+    for name in ("stall", "calls"):
         (slow / name).unlink()
     omnisa.run("s.toml", out="a", jobs=1)
     assert (slow / "calls").stat().st_size < 1024 - 50

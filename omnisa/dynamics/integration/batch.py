@@ -176,7 +176,7 @@ class Batch:
             going = self._unstall(going[self.stop[going] == ReturnCode.STALLED])
             within_budget = self.steps[going] < limit[going]
             going = going[(self.stop[going] == ReturnCode.STEPS) & within_budget]
-            monitor = monitor._replace(anew=False)
+            monitor = monitor._replace(restart=False)
         if self.event_state:
             self.stop[rows[self.event_state.blind(rows)]] = ReturnCode.STALLED
         steps = self.steps[rows] - steps_before
@@ -282,7 +282,7 @@ class Batch:
         """
         if len(rows):
             self.began[rows], self.steps_before[rows] = self.t[rows], self.steps[rows]
-            monitor = MonitorFlags(extremes=True, anew=True, means=means, closure=closure)
+            monitor = MonitorFlags(extremes=True, restart=True, means=means, closure=closure)
             self.advance(rows, budget, slack * self.settings.tolerance, monitor)
 
     def duration(self, rows: Ints) -> Floats:

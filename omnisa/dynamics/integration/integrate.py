@@ -205,7 +205,7 @@ def advance(
             call(kernels[0], state[T:], part(state, Z), work.q, work.error, width)
             for i in range(work.k.shape[1]):
                 packs(work.k)[0, i] = where(new, packs(work.error)[i], packs(work.k)[0, i])
-            if monitor.anew:
+            if monitor.restart:
                 start_segment(work, new)
 
         stop = _step(kernels, flags, work, events, implicit, tolerance, monitor, width)

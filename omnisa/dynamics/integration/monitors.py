@@ -30,7 +30,7 @@ class MonitorFlags(NamedTuple):
     """What to monitor while integrating. The results are in the arrays of `Batch`."""
 
     extremes: bool = False  # track minima, maxima and net changes; the next three need this
-    anew: bool = False  # start a new segment, with its origin where each run is
+    restart: bool = False  # start a new segment, with its origin where each run is
     means: bool = False  # integrate the sizes over time
     closure: float = 0.0  # if not 0, stop on returning this close to the origin, in amplitudes
     errors: bool = False  # estimate the global error

@@ -30,8 +30,8 @@ MIN_WEB_RUNS = 2**13  # so that a web's rare slow runs are enough to fill the la
 
 class BatchSolver(Solver):
     description: ClassVar = (
-        "many runs at a time by the method of Dormand and Prince, or by RODAS where stiff, in log "
-        "sizes for populations"
+        "by the adaptive method of Dormand and Prince, or by RODAS where stiff, in log sizes for "
+        "populations"
     )
 
     @classmethod

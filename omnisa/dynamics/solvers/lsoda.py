@@ -28,8 +28,8 @@ MAX_STEPS = 50_000  # from one time to the next; runs that need more chatter or 
 
 class LsodaSolver(BatchSolver):
     description: ClassVar = (
-        "the Python function as it is: by SciPy's LSODA for sizes at set times, and otherwise by "
-        "the method of Dormand and Prince, or by RODAS where stiff"
+        "by SciPy's LSODA for sizes at set times, and otherwise by the adaptive method of Dormand "
+        "and Prince, or by RODAS where stiff"
     )
 
     @classmethod

@@ -89,7 +89,7 @@ HANDLING_BY_PREY = -0.45  # the power of the prey's mass in the handling time
 INTERFERENCE_ENERGY = -0.65  # eV
 
 
-class Factors(NamedTuple):
+class SpeciesFactors(NamedTuple):
     """One species' factors in `BioenergeticRates`, as formulas of the parameters."""
 
     growth: str = "0"
@@ -176,9 +176,9 @@ class Allometric(WebBuilder):
     def _efficiency(self, i: int) -> str:
         return "e_producer" if self.web.basal[i] else "e_animal"
 
-    def _species(self, i: int) -> Factors:
+    def _species(self, i: int) -> SpeciesFactors:
         kind, mass_scaling, e = self.kinds[i], self._mass(i, "b"), self._efficiency(i)
-        eaten = Factors(worth=e) if self.atnr else Factors(exposure=f"1/{e}")
+        eaten = SpeciesFactors(worth=e) if self.atnr else SpeciesFactors(exposure=f"1/{e}")
         if kind == Category.DETRITUS:
             r = f"turnover*{self._factor('growth', i)}"
             return eaten._replace(growth=r, capacity=f"K*{self._factor('capacity', i)}")
@@ -222,10 +222,12 @@ class WithTemperature(Allometric):
         log_constant, power, energy = scaling
         return f"exp({log_constant} + {energy}*{self.cold})*{self._mass(i, repr(power))}"
 
-    def _species(self, i: int) -> Factors:
+    def _species(self, i: int) -> SpeciesFactors:
         kind, exposure = self.kinds[i], self._mass(i, repr(ATTACK_BY_PREY))
         bulk = self._mass(i, repr(ATTACK_BY_PREY + HANDLING_BY_PREY))
-        own = Factors(exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=bulk)
+        own = SpeciesFactors(
+            exposure=exposure, worth=f"{self._efficiency(i)}*{exposure}", bulk=bulk
+        )
         if not self.web.basal[i] or (self.atnr and kind == Category.PRODUCER):
             metabolism = f"{self._scaled_rate(i, METABOLISM)}*{self._factor('metabolism', i)}"
             own = own._replace(metabolism=metabolism)

@@ -1,7 +1,7 @@
 """An allometric web's rates: as formulas, and as the list of links that the solver loops over."""
 
 from omnisa.models.declaration import WebTerms
-from omnisa.models.webs.allometric import Allometric, Factors
+from omnisa.models.webs.allometric import Allometric, SpeciesFactors
 from omnisa.models.webs.web import Category
 
 
@@ -10,7 +10,7 @@ def _product(*factors: str) -> str:
     return "*".join(wrapped) or "1"
 
 
-def _normalised(builder: Allometric, i: int) -> Factors:
+def _normalised(builder: Allometric, i: int) -> SpeciesFactors:
     """A species' factors, with those of its feeding divided by the total weight of its prey."""
     own, total = builder.species[i], builder.total_weight(i)
     shared = {key: f"{getattr(own, key)}/{total}" for key in ("satiation", "gain", "harm")}

@@ -179,7 +179,8 @@ class _Comparison:
             if len(some):
                 who = listed([self.factor(kind, name) for name in some.index])
                 holds = "each hold" if len(some) > 1 else "holds"
-                parts.append(f"{who} {holds} {verb} {percent(some.agg(word))}")
+                share = percent(some.agg(word))  # which may be a bound itself: "under 0.1%"
+                parts.append(f"{who} {holds} {f'{verb} {share}' if share[0].isdigit() else share}")
         if parts:
             among, index = self.among(self.group), name_of(self.group[0].headline)
             yield f"{among.capitalize()}, as shares of {index}: {'; '.join(parts)}."
