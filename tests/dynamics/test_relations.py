@@ -98,3 +98,11 @@ def test_a_failed_run_is_neither_a_fault_nor_an_agreement():
     without_rates = model({"x": "k*log(x - 1)"}, 0.5, k=[1, 2])
     trial = Trial(two_wells(0.5, well=1), 0, 2)
     assert outcomes(trial, forms.Form(without_rates)) == {Outcome.REFUSED}
+
+
+def test_finite_differences_leave_a_total_out_of_the_resilience(tmp_path):
+    model = omnisa.load_model(ROOT / "benchmarks/models/npzd_seconds.toml")
+    rows = {"Vm": [4.6725e-6] * 8, "g": np.linspace(1.2e-6, 1.4e-6, 8), "N": [6.4221e-9] * 8}
+    uncompiled = forms.uncompiled_python(model, random.Random(0), tmp_path).model
+    ours, theirs = (omnisa.evaluate(m, rows, ["resilience"]) for m in (uncompiled, model))
+    assert ours["resilience"].to_numpy() == pytest.approx(theirs["resilience"], rel=1e-4, abs=0)

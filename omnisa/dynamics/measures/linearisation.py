@@ -9,6 +9,7 @@ from omnisa.dynamics.systems.system import UNEVEN, System
 from omnisa.util.arrays import Floats, Ints, Mask
 
 ZERO_RETURN_RATE = 1e-12  # of the Jacobian's size: what round-off gives to a conserved quantity
+ZERO_BY_DIFFERENCES = 1e-8  # the same, where the Jacobian comes from finite differences
 THRESHOLD_DISTANCE = 1e-5  # an equilibrium's stated accuracy; a threshold this near may hold it
 
 
@@ -44,12 +45,17 @@ class Linearisation:
         if totals.size and not system.logged.all():
             weights, jacobian = totals[..., :-1], self.jacobian(known, rows)
             sizes = np.where(system.logged, system.sizes(known), 1.0)[:, None]
+            # With what is left of each growth rate, so that a total is kept beside a root too.
+            growth = system.rates(known, self.q[rows], np.full(len(z), LATE))
+            growth = np.where(system.logged & np.isfinite(growth), growth, 0.0)
+            jacobian = jacobian + growth[..., None] * np.eye(system.n)
             # For a change of each size by its own magnitude, so that units do not matter.
             units = np.where(np.isfinite(known) & (known != 0), np.abs(known), system.typical)
             jacobian = jacobian * np.where(system.logged, 1.0, units)[:, None]
             change = np.einsum("rki,rij->rkj", weights * sizes, np.nan_to_num(jacobian))
             flows = np.einsum("rki,rij->rk", np.abs(weights * sizes), np.abs(jacobian))
-            restored = (change * np.sign(weights)).sum(axis=2) < -ZERO_RETURN_RATE * flows
+            zero = ZERO_BY_DIFFERENCES if callable(system.equations.rates) else ZERO_RETURN_RATE
+            restored = (change * np.sign(weights)).sum(axis=2) < -zero * flows
             totals[restored & (weights * ~system.logged).any(axis=2)] = 0.0
         return totals
 
