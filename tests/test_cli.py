@@ -73,6 +73,7 @@ def test_mistakes_on_the_command_line(shell, line, message):
     assert done.code == 2 and message in done.err
 
 
+@pytest.mark.slow
 def test_from_init_to_a_report(shell):
     assert shell("init", "mine").code == 0
     done = shell("run", "mine/study.toml", "--out", "out", "--samples", 256)
@@ -107,6 +108,7 @@ def test_evaluate_prints_all_digits(shell):
     assert list(table.columns[-3:]) == ["regime", "shannon", "shannon_reason"]
 
 
+@pytest.mark.slow
 def test_a_solver_failure_is_listed_and_exits_with_1(shell):
     Path("m.toml").write_text(
         'states.x = { initial = 1, rate = "sqrt(x - a) - x" }\nparameters.a = [0, 0.3]'
@@ -118,6 +120,7 @@ def test_a_solver_failure_is_listed_and_exits_with_1(shell):
     assert list(failed["run"]) == list(runs["run"][runs["a"] > 0.25])
 
 
+@pytest.mark.slow
 def test_sweeps_and_trajectories_write_a_table_and_a_figure(shell):
     shell(
         "sweep",

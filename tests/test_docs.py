@@ -20,6 +20,7 @@ def blocks(page):
     return re.findall(r"(?ms)^```([^\n]*)\n(.*?)^```", page.read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page != EXTENDING], ids=lambda p: p.name
 )
@@ -39,6 +40,7 @@ def test_the_examples_run(page, shell):
                     assert " ".join(shown.split()) in " ".join((done.out + done.err).split())
 
 
+@pytest.mark.slow
 def test_a_new_output_and_a_new_method_need_no_other_edit(tmp_path):
     # In a process of its own, since the classes register themselves for good.
     code = "".join(text for kind, text in blocks(EXTENDING) if kind == "python")

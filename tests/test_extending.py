@@ -58,6 +58,7 @@ def define(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_an_output_may_be_defined_late_and_edited(define, tmp_path, caplog):
     def ratio():
         given = {"model": LOGISTIC, "outputs": "mine"}

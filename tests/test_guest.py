@@ -27,6 +27,7 @@ from omnisa.files.tables import read_table
 from omnisa.report.encoding import SPELLED_OUT
 
 
+@pytest.mark.slow
 def test_threads_and_the_users_settings_change_no_report(tmp_path):
     def report(name):
         given = model({"x": "a - x"}, a=[1, 2])
@@ -67,6 +68,7 @@ assert not sys.modules["matplotlib.pyplot"].get_fignums()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", ["", "mpl.use('pdf')"])
 def test_seaborn_is_imported_only_to_draw_and_leaves_the_users_backend(choice):
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
@@ -123,6 +125,7 @@ def test_greek_names_in_a_code_page_and_in_excel():
     assert to_csv(pd.DataFrame({"a": [1]})) == b"a\n1\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cpu", ["x86-64", "skylake"])
 def test_all_that_a_large_kernel_calls_on_windows_is_made_known(cpu):
     terms = "sin(x{0})*cos(x{1}) + atan(x{1}) + erf(x{0}) + floor(x{1})**a + tanh(x{0})"

@@ -17,6 +17,7 @@ def results(shell):
     return design.assign(y=ishigami(design["x1"], design["x2"], design["x3"]))
 
 
+@pytest.mark.slow
 def test_results_in_any_order_give_the_same_indices(results, shell):
     results.sample(frac=1, random_state=0).to_csv("r.csv", sep=";", decimal=",", encoding="utf-16")
     assert shell("analyze", "d", "--results", "r.csv").code == 0
@@ -40,6 +41,7 @@ def test_rows_that_do_not_match_the_design_are_named(results, shell, spoil, mess
     assert done.code == 2 and message in done.err
 
 
+@pytest.mark.slow
 def test_na_is_counted_and_a_design_is_not_replaced(results, shell):
     results.loc[3, "y"] = np.nan
     results[["run", "y"]].to_csv("r.csv", na_rep="NA")

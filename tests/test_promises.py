@@ -22,6 +22,7 @@ def assert_holds(path, expected, **closeness):
     pd.testing.assert_frame_equal(pd.read_csv(path)[old.columns], old, **closeness)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_its_program_gives_the_same_tables(release, tmp_path, monkeypatch):
     monkeypatch.setattr("omnisa.report.page.MOST_FIGURES", 0)

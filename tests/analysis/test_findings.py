@@ -46,6 +46,7 @@ def test_a_constant_output_has_no_indices(function, caplog):
     assert "y is constant" in caplog.text
 
 
+@pytest.mark.slow
 def test_constant_up_to_the_solvers_tolerance_but_not_a_tiny_real_spread():
     sir = model(
         {"S": "-b*S*I", "I": "b*S*I - g*I", "R": "g*I"}, [0.99, 0.01, 0], b=[0.3, 0.9], g=[0.1, 0.2]
@@ -110,6 +111,7 @@ def test_precision_doubles_the_sample_up_to_the_cap():
     assert (capped["samples"], capped["verdict"][:13]) == (2048, "not converged")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("confidence", [0.6, 0.95])
 def test_intervals_cover_as_stated(confidence):
     hits, truth = [], np.r_[ISHIGAMI_S1, ISHIGAMI_ST]
@@ -123,6 +125,7 @@ def test_intervals_cover_as_stated(confidence):
     assert np.mean(hits) == approx(confidence, abs=4 * np.sqrt(confidence * (1 - confidence) / 480))
 
 
+@pytest.mark.slow
 def test_indices_over_time():
     # x = a*exp(-t) + b*(1 - exp(-t)), so the variance passes from a to b.
     relaxing = model({"x": "b - x", "clock": "1"}, [1, 0], b=[0, 1]).changed({"x": [0, 1]})

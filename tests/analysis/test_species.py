@@ -25,6 +25,7 @@ def meadow(**more):
     return {"model": model, "outputs": outputs, "method": {"samples": 512}} | more
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [None, ["type", "level"]])
 def test_survival_and_importance(factors):
     result = omnisa.run(meadow(factors=factors))
@@ -35,6 +36,7 @@ def test_survival_and_importance(factors):
     assert "lost, in these parts of the ranges: elm (75%) and ash (25%)." in repr(result)
 
 
+@pytest.mark.slow
 def test_they_are_stored_and_drawn(tmp_path):
     outputs = [{"name": "survival", "threshold": 2.0}]
     result = omnisa.run(meadow(outputs=outputs), samples=64, out=tmp_path)

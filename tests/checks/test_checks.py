@@ -50,6 +50,7 @@ def plant_careless_steps(monkeypatch):
     monkeypatch.setattr(Batch, "advance", careless)
 
 
+@pytest.mark.slow
 def test_a_sound_study_agrees_with_itself_and_with_scipy(rivals):
     done = rivals("run", "study.toml", "--out", "a")
     summary = pd.read_csv("a/summary.csv").iloc[0]
@@ -61,6 +62,7 @@ def test_a_sound_study_agrees_with_itself_and_with_scipy(rivals):
         assert (done.code, done.out) == (0, "rivals, 6 rows. Agrees: 6.\n")
 
 
+@pytest.mark.slow
 def test_a_study_catches_a_wrong_short_cut(rivals, monkeypatch):
     plant_a_short_cut_into_the_wrong_basin(monkeypatch)
     done = rivals("run", "study.toml", "--out", "a")
@@ -106,6 +108,7 @@ def test_scipy_catches_a_fault_that_a_stricter_solution_shares(monkeypatch):
     assert set(omnisa.check(cycling, 2, jobs=1)["outcome"]) == {"disagrees"}
 
 
+@pytest.mark.slow
 def test_chaos_is_sensitive_to_roundoff_and_no_fault():
     rates = {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8*z/3"}
     study = {
@@ -117,6 +120,7 @@ def test_chaos_is_sensitive_to_roundoff_and_no_fault():
     assert set(omnisa.check(study, 2, jobs=1)["outcome"]) == {"hangs on rounding"}
 
 
+@pytest.mark.slow
 def test_the_extremes_and_every_regime_are_among_the_runs_checked(monkeypatch):
     solve, strict, by_scipy = omnisa.Problem.solve, [], []
 
@@ -142,6 +146,7 @@ def test_the_extremes_and_every_regime_are_among_the_runs_checked(monkeypatch):
         assert list(some["shannon"].agg(["min", "max"])) == pytest.approx(ends, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_without_an_answer_fails_the_check(shell):
     Path("s.toml").write_text(
         f"model = '{DATA / 'hard-cases/tides_and_seasons.toml'}'\nsolver.max_steps = 100"

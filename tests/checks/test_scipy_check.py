@@ -87,6 +87,7 @@ def test_only_these_outputs_are_never_compared():
     assert {name for name in named if "permanence" not in name} == {"regime"}
 
 
+@pytest.mark.slow
 def test_a_plain_run_catches_a_fault_in_an_output(shell, monkeypatch):
     compute = Peak.compute
 
@@ -108,6 +109,7 @@ def test_a_plain_run_catches_a_fault_in_an_output(shell, monkeypatch):
     pd.testing.assert_frame_equal(omnisa.load("a").summary, summary, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_runs_beyond_the_budget_are_replaced_and_never_agree(monkeypatch):
     monkeypatch.setattr(scipy_check, "STEPS", 250)  # enough for a quick equilibrium only
     result = omnisa.run({"model": PAIR, "outputs": ["size_N", "permanence"]}, samples=16)

@@ -93,6 +93,7 @@ def test_trajectories_match_scipy(name):
     assert path.to_numpy() == approx(scipy_path(name, path.index), rel=2e-6)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-40, 40), min_size=2, max_size=9, unique=True), st.booleans())
 @settings(max_examples=20)
 def test_tables_are_read_as_numpy_reads_them(knots, even):

@@ -12,6 +12,7 @@ from omnisa.equations.solver_settings import Settings
 CASES = DATA / "hard-cases"
 
 
+@pytest.mark.slow
 def test_a_species_comes_back_from_a_trough_of_exp_minus_14000():
     """The values are LSODA's, on the logarithms."""
     intake = "1.5*N*P/(P**0.13 + 1.2*N)"
@@ -31,6 +32,7 @@ def test_a_slow_leak_beside_a_fast_exchange_empties_the_substrate(mu):
     assert one(enzyme(mu), ["size_S"])["size_S"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [1e6, 1e7, 1e9])
 def test_a_leak_that_rounding_hides_gives_no_wrong_number(mu):
     row = one(enzyme(mu), ["regime", "size_S"])
@@ -44,6 +46,7 @@ def test_the_slow_branch_of_van_der_pol_is_no_equilibrium(mu):
     assert row["regime"] == "failed" or row["min_size_x"] == approx(-2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_small_spiral_far_from_0_grows_to_its_cycle():
     """Hopf's normal form, whose cycle has the radius sqrt(m)."""
     grow = "(1e-4 - (T - 293)**2 - y**2)"
@@ -78,6 +81,7 @@ def test_a_size_that_grows_as_the_logarithm_of_time_diverges():
     assert one(model({"x": "exp(-x)"}), ["regime"])["regime"] == "diverged"
 
 
+@pytest.mark.slow
 def test_a_web_that_was_saved_as_equations_bursts_too(tmp_path, monkeypatch):
     """H is LSODA's at 1e-11."""
     monkeypatch.chdir(CASES)

@@ -23,6 +23,7 @@ HARVEST = with_events({"N": "r*N*(1 - N/100)"}, {"every": 1, "set": {"N": "N*(1 
 RICKER = with_events({"N": "0"}, {"every": 1, "set": {"N": "N*exp(r*(1 - N))"}}, initial=0.3, r=2)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.floats(0.2, 3), st.floats(0.02, 0.95))
 def test_a_logistic_stock_under_a_yearly_harvest(r, h):
@@ -47,6 +48,7 @@ def test_growth_that_is_halved_at_a_threshold():
     assert row[list(expected)].to_dict() == approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_rickers_map():
     brief = RICKER.with_solver(Settings(max_steps=100_000))
     outputs = ["regime", "size", "min_size", "max_size", "period", "lyapunov"]
@@ -238,6 +240,7 @@ def test_scipy_agrees_with_events_and_a_table(event):
         assert set(table["outcome"]) == {"agrees"}, table["detail"]
 
 
+@pytest.mark.slow
 def test_the_fingerprint_follows_the_contents_of_tables(tmp_path, monkeypatch):
     monkeypatch.setattr("omnisa.report.page.MOST_FIGURES", 0)
     (tmp_path / "s.toml").write_text(

@@ -51,6 +51,7 @@ def test_other_forcing_needs_a_stated_transient():
 FISHERY = model({"N": "N*(1 - N) - (h*N if sin(2*pi*t/P) > c else 0)"}, h=1, P=1, c=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.floats(0.05, 0.9), st.floats(0.01, 0.95) | st.floats(1.02, 3), st.floats(1, 100))
 def test_a_fishing_season_takes_its_share_or_the_whole_stock(season, toll, period):
@@ -59,6 +60,7 @@ def test_a_fishing_season_takes_its_share_or_the_whole_stock(season, toll, perio
     assert toll < 1 or row["persistence"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wave", ["sin(2*pi*t)", "sin(t) + sin(sqrt(2)*t)"])
 def test_the_mean_growth_rate_decides_under_smooth_seasons(wave):
     given = model({"N": f"N*(g + {wave} - N)"}, g=1)
@@ -66,6 +68,7 @@ def test_the_mean_growth_rate_decides_under_smooth_seasons(wave):
     assert list(sizes) == approx([0, 0, 0.01, 0.5], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_measles_has_a_cycle_of_two_years():
     infection = "1800*(1 + 0.2*cos(2*pi*t))*S*I"
     rates = {"S": f"0.02 - {infection} - 0.02*S", "E": f"{infection} - 35.86*E"}

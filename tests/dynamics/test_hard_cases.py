@@ -32,6 +32,7 @@ def test_a_power_of_a_size_that_underflows():
     assert list(last[["A", "C", "D"]]) == approx(list(end[["size_A", "size_C", "size_D"]]), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_web_of_30_species_that_loses_some():
     values = {"Z": 11.5288574802308, "q": 1.38611409254372, "c": 0.647060193819925}
     values |= {"K": 3.30091440708298, "B0": 0.416887465398759, "y": 6.57321751769632}
@@ -39,6 +40,7 @@ def test_a_web_of_30_species_that_loses_some():
     assert list(omnisa.check(study)["outcome"]) == ["agrees"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "shannon"), [("weak_focus", 0.82862), ("bursts", 0.15992)])
 def test_a_stiff_web_leaves_a_focus_that_is_barely_unstable(case, shannon, monkeypatch):
     """The values are LSODA's at 1e-11. At the foci, H is 0.8304 and 0.1591."""

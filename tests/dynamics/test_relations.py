@@ -39,6 +39,7 @@ def test_every_form_of_a_classic_model(rewrite, classic, tmp_path):
     assert_agrees(classic, classic.form(rewrite, tmp_path), count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "rewrite"),
     [
@@ -57,6 +58,7 @@ def test_a_mirrored_cycle_with_deep_troughs(tmp_path):
     assert_agrees(trial, trial.form(forms.mirrored, tmp_path))
 
 
+@pytest.mark.slow
 def test_periodic_resets_beside_a_shifted_state_that_rests_at_0(tmp_path):
     trial = Trial(widened(13).changed({"mu_2": 20, "bias_1": [-1.4, -1.3]}), 13, 4)
     assert_agrees(trial, trial.form(forms.shifted, tmp_path))

@@ -123,6 +123,7 @@ def test_an_epidemic_reaches_its_final_size():
         assert (row.size_S, row.size_R) == approx((final, 1 - final), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_robertson_is_stiff_and_right():
     rates = {"A": "-k1*A + k3*B*C", "B": "k1*A - k3*B*C - k2*B^2", "C": "k2*B^2"}
     reaction = model(rates, [1, 0, 0], k1=0.04, k2=3e7, k3=1e4)
@@ -133,6 +134,7 @@ def test_robertson_is_stiff_and_right():
     assert [row[f"size_{x}"] for x in "ABC"] == approx([0, 0, 1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_hastings_powell_is_irregular():
     rates = {
         "x": "x*(1 - x) - 5*x*y/(1 + b*x)",
@@ -208,6 +210,7 @@ def test_a_rate_without_a_value_fails_by_name():
     assert row["size_x_reason"].startswith("failed")
 
 
+@pytest.mark.slow
 def test_a_row_does_not_depend_on_its_neighbours():
     problem = omnisa.Problem("polyphagy_competition", ["size", "variability", "permanence_margin"])
     unit = np.random.default_rng(0).random((150, len(problem.names)))
@@ -216,6 +219,7 @@ def test_a_row_does_not_depend_on_its_neighbours():
     np.testing.assert_array_equal(parts.select_dtypes(float).to_numpy()[::-1], whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [{}, {"shortcuts": False, "tolerance": 3e-10}])
 def test_a_small_total_beside_a_large_one(solver):
     enzyme = omnisa.load_model(ROOT / "benchmarks/models/michaelis_menten.toml")
@@ -233,6 +237,7 @@ def test_an_oscillation_that_dies_down_and_then_grows_is_not_lost():
     assert (row["regime"], row["max_size_x"]) == ("cycle", approx(2.1, rel=1e-4))
 
 
+@pytest.mark.slow
 def test_extrapolation_keeps_a_conserved_quantity():
     values = {"Vm": 0.332796, "Rm": 1.512089, "Lambda": 0.696569, "g": 0.276116, "N": 2.139581}
     row = one(ROOT / "benchmarks/models/npz.toml", ["regime", "size"], **values)

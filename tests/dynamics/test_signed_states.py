@@ -14,6 +14,7 @@ ANOMALY = model({"N": "0.5*N*(K - N)", "y": "a*N - b - k*y"}, [1.5, 0], K=3, a=1
 ROUND = st.sampled_from([0.2, 0.5, 1.0, 1.5, 2.0, 3.0])
 
 
+@pytest.mark.slow
 @given(K=ROUND, a=ROUND, b=ROUND, N=ROUND, y=st.sampled_from([0.0, 1e-9, 1.0]))
 def test_an_inflow_keeps_its_sign_at_0(K, a, b, N, y):
     row = one(ANOMALY, ["size_y"], K=K, a=a, b=b, N=N, y=y)

@@ -69,6 +69,7 @@ def test_pawn():
     )
 
 
+@pytest.mark.slow
 def test_delta_depends_on_the_ranks_alone():
     case = truths.linear(np.array([3.0, -1.5, 0.0]), skewed=True)
     outputs = ["y", {"name": "tame", "formula": "log(y)"}, {"name": "turned", "formula": "1/y"}]
@@ -80,6 +81,7 @@ def test_delta_depends_on_the_ranks_alone():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "case"),
     [
@@ -135,6 +137,7 @@ def test_given_data_measures_of_a_step_and_of_an_inert_parameter(name, exact):
     assert list(result.by_parameter["detectable"]) == [True, False, False]
 
 
+@pytest.mark.slow
 def test_the_three_share_one_sample(tmp_path):
     for name in ("delta", "pawn", "regional"):
         omnisa.run(study(method={"name": name, "samples": 256}), out=tmp_path)

@@ -80,6 +80,7 @@ def test_correlated_inputs_and_faults_are_named(runs, caplog):
     assert "1 run that lacks" in gaps.summary["verdict"][0]
 
 
+@pytest.mark.slow
 def test_salibs_pair_of_files(runs, shell):
     names = ["u", "v", "w"]
     x = sobol.sample({"num_vars": 3, "names": names, "bounds": [[-np.pi, np.pi]] * 3}, 512, seed=1)

@@ -113,6 +113,7 @@ def test_the_design_does_not_depend_on_its_cuts(name):
     assert_array_equal(np.concatenate(parts[:3]), parts[3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sobol", "morris"])
 def test_doubling_in_a_folder_of_another_design(name, tmp_path, monkeypatch):
     monkeypatch.setattr("omnisa.workflows.result.Result._files", lambda *_: {})
@@ -123,6 +124,7 @@ def test_doubling_in_a_folder_of_another_design(name, tmp_path, monkeypatch):
     assert omnisa.load(tmp_path).indices.equals(by_salib(name=name).indices)
 
 
+@pytest.mark.slow
 def test_an_outside_simulator_and_its_report(tmp_path):
     method = {"estimator": "salib", "samples": 64}
     design = omnisa.sample({"parameters": ISHIGAMI, "method": method}, tmp_path)
@@ -291,6 +293,7 @@ def test_correlations_and_other_designs_do_not_go_to_salib():
         run(name="sobol_dependent").to_salib()
 
 
+@pytest.mark.slow
 def test_salib_is_imported_only_when_it_is_used():
     code = "import sys, omnisa; omnisa.Study(); omnisa.Result; assert 'SALib' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -46,6 +46,7 @@ def test_sobols_g_with_groups_and_pairs(estimator, samples, error):
     assert list(table["estimate"]) == approx(list(table["truth"]), abs=error)
 
 
+@pytest.mark.slow
 def test_a_polynomial_that_fits_badly_adds_no_bias(monkeypatch):
     fit = polynomial.fit
 
@@ -105,6 +106,7 @@ def test_a_problem_serves_salib():
     assert salib_analyze.analyze(problem.salib, y, seed=1)["ST"] == approx(ISHIGAMI_ST, abs=0.03)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.floats(-1e6, 1e6), st.sampled_from([-3.0, 1e-200, 1e200]))
 def test_shifting_and_scaling_the_output_changes_nothing(shift, scale):
@@ -122,6 +124,7 @@ def test_a_design_does_not_depend_on_its_cuts(name, cut):
     assert parts[2].shape[1] == method.block_size(factors)
 
 
+@pytest.mark.slow
 def test_the_barreto_study():
     result = omnisa.run("barreto")
     assert set(result.summary["verdict"]) == {"converged"}

@@ -90,6 +90,7 @@ def test_the_loops_give_the_formulas_rates_and_slopes(dynamics, form):
         assert system.jacobian(z, q) == approx(slopes, abs=1e-7 * np.abs(slopes).max())
 
 
+@pytest.mark.slow
 def test_detritus_is_a_supply_and_omnivory_has_a_cascade(tmp_path):
     model = omnisa.load_model({"web": POND, "dynamics": "allometric"})
     assert model.species == ["alga", "moss", "flea", "worm", "fish"]
@@ -132,6 +133,7 @@ def niche(species, seed=1, **more):
     return {"web": {"niche": species, "seed": seed, **more}, "dynamics": "allometric"}
 
 
+@pytest.mark.slow
 def test_a_large_web_ends_where_scipy_says_and_alike_in_any_company():
     assert set(omnisa.check(niche(30), 2, jobs=1)["outcome"]) == {"agrees"}
     problem = omnisa.Problem(niche(30), "size", parameters={"c": [0.8, 1], "alpha": [0, 0.5]})

@@ -202,6 +202,7 @@ def test_so_does_one_in_a_right_hand_side(opaque):
     assert rows["size_x@5"][0] == approx(1) and rows["size_x@5_reason"][1].startswith("failed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("end", "jobs"), [("sys.exit(0)", 1), ("ctypes.string_at(0)", 1), ("os._exit(0)", 2)]
 )

@@ -76,6 +76,7 @@ def test_a_custom_output_is_a_plain_function(function):
     assert one("sbomn3", [{"name": "q", "function": function}])["q"] == approx(0.9857381 / 30)
 
 
+@pytest.mark.slow
 def test_a_users_exception_keeps_its_traceback_and_gains_the_values(tmp_path):
     (tmp_path / "m.py").write_text(
         "def f(a):\n    if a > 2:\n        open('/no/such/file')\n    return a\n"
@@ -97,6 +98,7 @@ def test_an_exception_in_a_right_hand_side_passes_through_the_solver():
     assert "r=1.95" in caught.value.__notes__[0]
 
 
+@pytest.mark.slow
 def test_a_function_in_a_scripts_main_runs_on_processes(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, omnisa\n"
@@ -116,6 +118,7 @@ def test_registering_by_a_call(monkeypatch):
         omnisa.register("sbomn3")
 
 
+@pytest.mark.slow
 def test_registering_by_an_entry_point(tmp_path):
     (tmp_path / "plug.py").write_text(
         "import omnisa\nM = omnisa.Model(function=lambda a: 2 * a, parameters={'a': 4})"

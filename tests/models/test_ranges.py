@@ -54,6 +54,7 @@ def test_a_range_in_per_cent_is_around_the_value():
     assert list(changed.ranges["y1"].extent()) == approx([2.5, 7.5])
 
 
+@pytest.mark.slow
 def test_they_survive_a_store_and_a_model_file(tmp_path):
     ranges = {"x1": stats.gamma(2, scale=3), "x2": [1, 2, 5], "x3": {"value": 2, "range": "5%"}}
     result = omnisa.run(study(parameters=ranges), out=tmp_path)
@@ -118,6 +119,7 @@ def epidemic(**more):
     return omnisa.Model(states=states, parameters={"b": [0.3, 0.6], "I0": [1, 50]})
 
 
+@pytest.mark.slow
 def test_initial_sizes_follow_their_formulas():
     outputs = ["total_size", {"name": "size_I", "times": [0]}]
     runs = omnisa.run({"model": epidemic(), "outputs": outputs}, samples=16).runs()

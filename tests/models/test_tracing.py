@@ -56,6 +56,7 @@ def test_the_runs_are_odeints(name):
     assert list(one(small(rhs), AT_END, r=1.0, m=0.15)[2:5]) == approx(expected[-1], rel=2e-6)
 
 
+@pytest.mark.slow
 def test_what_is_not_compiled_gets_one_notice_with_its_line(caplog):
     omnisa.run({"model": small(idioms.root_finder), "outputs": AT_END}, samples=8, jobs=1)
     assert caplog.text.count("is not compiled") == 1
@@ -171,6 +172,7 @@ def rhs(y, t, r):
 """
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(BLOCKS, st.booleans())
 def test_random_programs(tmp_path_factory, lines, with_source):
@@ -197,6 +199,7 @@ def test_a_function_is_never_called_beyond_the_times_that_are_needed():
         assert min(times) == 0 and max(times) <= 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("warmth", "error"),
     [(interpolate.interp1d(range(120), TABLE), ValueError), (lambda t: TABLE[int(t)], IndexError)],

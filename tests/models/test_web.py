@@ -29,6 +29,7 @@ def lake(tmp_path):
     return tmp_path / "lake.csv"
 
 
+@pytest.mark.slow
 def test_the_links_of_sbomn3_give_sbomn3(tmp_path):
     (tmp_path / "links.csv").write_text("resource,consumer\ny2,y3\ny1,y2\ny1,y3\n")
     web = {"web": tmp_path / "links.csv", "dynamics": "gompertz"}
@@ -101,6 +102,7 @@ def test_mistakes_in_links(text, message, tmp_path):
         read_links(tmp_path / "links.csv")
 
 
+@pytest.mark.slow
 def test_hundreds_of_parameters_are_resampled_by_group(tmp_path):
     pairs = [(f"s{i}", f"s{j}") for j in range(4, 16) for i in range(j - 4, j - 1)]
     pd.DataFrame(pairs, columns=["resource", "consumer"]).to_csv(tmp_path / "big.csv", index=False)

@@ -60,6 +60,7 @@ def test_kappa_needs_the_declaration():
         one(model({"x": "x*(1 - x - y)", "y": "y*(x - 0.5)"}), ["kappa"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "key"), [("kappa", "sobol_fixed"), ("kappa-flexible", "sobol_flexible")]
 )
@@ -71,6 +72,7 @@ def test_sobol_indices_of_kappa(name, key):
         )
 
 
+@pytest.mark.slow
 def test_a_partly_undefined_output_gets_an_indicator_and_a_conditional_ranking():
     result = omnisa.run("kappa-wide", samples=8192)
     assert set(result.indices.query("output == 'kappa'")["index"]) == {"pawn_conditional"}

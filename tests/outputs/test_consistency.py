@@ -56,6 +56,7 @@ def test_the_least_period_with_events(threshold):
     assert found == approx((logit(threshold) - logit(threshold / 10)) / 1.029, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [0.01, 7.962])
 def test_the_exponent_of_a_forced_linear_equation_is_its_decay(k):
     forced = model({"B": "1 + 0.5*sin(2*pi*t/365) - k*B"}, k=k)

@@ -69,6 +69,7 @@ def test_rosenzweig_macarthur():
         assert row["permanence_margin"] == approx(case["margin"], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A", "B"])
 def test_the_counterexamples_to_the_conjecture(name):
     expected = REFERENCE["conjecture"]["sets"][f"counterexample_{name}"]
@@ -107,6 +108,7 @@ def test_undecided_runs_are_bracketed():
     assert summary.loc["permanence_undecided_as_1", "verdict"] == "constant"
 
 
+@pytest.mark.slow
 def test_the_box_of_the_bundled_study():
     result, box = omnisa.run("permanence", samples=512), REFERENCE["sobol_box"]
     means = result.summary.set_index("output")["mean"]

@@ -58,6 +58,7 @@ def test_a_nonlinear_model_matches_scipy():
     )
 
 
+@pytest.mark.slow
 def test_sobol_indices_of_the_uniform_chain():
     result, expected = (
         omnisa.run("susceptibility", samples=1024),
@@ -69,6 +70,7 @@ def test_sobol_indices_of_the_uniform_chain():
             assert found == approx(expected[f"{key}_link31"][order], abs=0.01)
 
 
+@pytest.mark.slow
 def test_groups_have_their_own_indices_in_the_chain_by_level():
     chain = {"name": "lv_chain", "per_level": True}
     result = omnisa.run({"model": chain, "outputs": ["susceptibility_ratio_x0"]}, samples=4096)

@@ -19,6 +19,7 @@ PAIR = model({"N": "N*(1 - N/K) - N*P/(1 + N)", "P": "N*P/(1 + N) - 0.3*P"}, K=[
 LORENZ = model({"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8*z/3"}, -1.0, r=28)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.floats(0.27, 3))
 def test_an_epidemics_peak_its_time_and_its_final_size(b):
@@ -102,6 +103,7 @@ def test_what_happens_before_a_run_diverges_still_counts():
     assert row["peak_x_reason"] == "diverged"
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_flux_on_a_cycle_is_not_the_flux_of_the_means(caplog):
     kills = "N*P/(1 + N)"
     row = one(PAIR, [{"name": "kills", "mean": kills}, "size_P"], K=6)
@@ -199,6 +201,7 @@ def test_periods():
     assert one(LOGISTIC, ["period"])["period_reason"] == "no_cycle"
 
 
+@pytest.mark.slow
 def test_lyapunov_exponents():
     assert one(LORENZ, ["lyapunov"])["lyapunov"] == approx(0.9056, abs=0.015)
     assert one(LOGISTIC, ["lyapunov"], r=0.7)["lyapunov"] == approx(-0.7)

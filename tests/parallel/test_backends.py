@@ -101,6 +101,7 @@ def test_short_python_work_starts_no_process():
     assert set(values(Workers(), lambda *_: os.getpid())) == {os.getpid()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", pytest.param("multiprocessing", marks=posix)])
 def test_finished_chunks_are_kept_when_another_raises(backend):
     def compute(start, stop):

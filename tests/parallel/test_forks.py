@@ -52,6 +52,7 @@ def test_without_room_for_forks_the_work_is_done_here(monkeypatch):
     assert pids(4096) == {os.getpid()}
 
 
+@pytest.mark.slow
 def test_no_call_leaves_a_thread_that_rules_out_forks():
     for _ in range(3):
         assert pids(100) == {os.getpid()}  # too little for forks

@@ -98,6 +98,7 @@ def opening(result):
     return overview(result._findings, result.comparison)
 
 
+@pytest.mark.slow
 def test_models_that_differ_in_omnivory_are_compared(tmp_path):
     given = {"model": ["sbpred3", "sbomn3"], "outputs": ["shannon"], "method": {"samples": 256}}
     result = omnisa.run(given, out=tmp_path)
@@ -124,6 +125,7 @@ def test_the_opening_says_which_way_the_leader_acts():
     ]
 
 
+@pytest.mark.slow
 def test_how_often_omnivory_enhances():
     result = omnisa.run("susceptibility", samples=64)
     share = (result.runs()["susceptibility_ratio_x0"] > 1).mean()

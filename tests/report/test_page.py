@@ -24,6 +24,7 @@ def folder(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(folder):
     chromium = shutil.which("chromium") or shutil.which("google-chrome")
     if not chromium and not os.environ.get("OMNISA_REQUIRE_BROWSER"):
@@ -64,6 +65,7 @@ def test_users_text_stays_text_in_tables_and_figures(folder):
     assert "=<script>" in texts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["morris", "efast", "shapley", "sobol2002"])
 def test_every_method_gets_the_report(method, tmp_path):
     omnisa.run(

@@ -60,6 +60,7 @@ def edit(path, old, new):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
+@pytest.mark.slow
 def test_every_kind_of_edit_is_seen(project, caplog):
     caplog.set_level(logging.INFO, "omnisa")
     edits = [("deeper.py", "1"), ("lake/rates.py", "1"), ("lake/fish.py", "= 1")]
@@ -75,6 +76,7 @@ def test_every_kind_of_edit_is_seen(project, caplog):
     assert "of which 48 are reused" in caplog.text
 
 
+@pytest.mark.slow
 def test_traced_runs_are_reused_as_long_as_the_equations_are_the_same(project, caplog):
     caplog.set_level(logging.INFO, "omnisa")
     omnisa.run("rhs.toml", out="out")
@@ -186,6 +188,7 @@ def code_tokens(source):
     ]
 
 
+@pytest.mark.slow
 def test_only_code_counts_in_the_digest_of_the_package():
     source = 'def f():\n    """Why."""\n    x = "#" + \'"\'  # how\n\n    return x\n'
     assert fingerprint._code_in(source) == 'def f():\n    x = "#" + \'"\'\n    return x'
