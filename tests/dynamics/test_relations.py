@@ -103,8 +103,9 @@ def test_a_failed_run_is_neither_a_fault_nor_an_agreement():
 
 
 def test_finite_differences_leave_a_total_out_of_the_resilience(tmp_path):
-    model = omnisa.load_model(ROOT / "benchmarks/models/npzd_seconds.toml")
-    rows = {"Vm": [4.6725e-6] * 8, "g": np.linspace(1.2e-6, 1.4e-6, 8), "N": [6.4221e-9] * 8}
-    uncompiled = forms.uncompiled_python(model, random.Random(0), tmp_path).model
-    ours, theirs = (omnisa.evaluate(m, rows, ["resilience"]) for m in (uncompiled, model))
+    npzd = omnisa.load_model(MODELS / "npzd_seconds.toml")
+    rows = {"Vm": [4.672508580905193e-06], "g": [1.3039635173601457e-06], "N": [6.4221334297e-09]}
+    rows |= {"mZ": [3.309675784938722e-07], "remineralisation": [4.915628204648302e-07]}
+    uncompiled = forms.uncompiled_python(npzd, random.Random(0), tmp_path).model
+    ours, theirs = (omnisa.evaluate(m, rows, ["resilience"]) for m in (uncompiled, npzd))
     assert ours["resilience"].to_numpy() == pytest.approx(theirs["resilience"], rel=1e-4, abs=0)
