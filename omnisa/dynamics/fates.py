@@ -15,21 +15,22 @@ class Fate(IntEnum):
 
     EQUILIBRIUM = 0
     CYCLE = 1
-    IRREGULAR = 2
-    HETEROCLINIC = 3
-    INTERMITTENT = 4
-    DIVERGED = 5
-    STALLED = 6
-    UNSTABLE_EQUILIBRIUM = 7
-    OUT_OF_STEPS = 8
-    ZENO = 9
+    UNSETTLED = 2  # still moving when a study's budget was spent; it has its averages so far
+    IRREGULAR = 3
+    HETEROCLINIC = 4
+    INTERMITTENT = 5
+    DIVERGED = 6
+    STALLED = 7
+    UNSTABLE_EQUILIBRIUM = 8
+    OUT_OF_STEPS = 9
+    ZENO = 10
     # The verdicts that do not hold in the plain equations.
-    NOT_AT_REST = 10
-    NOT_LOST = 11
-    DRIFTING = 12
-    BEYOND_PRECISION = 13
-    INCONSISTENT = 14
-    NOT_AN_ACCUMULATOR = 15
+    NOT_AT_REST = 11
+    NOT_LOST = 12
+    DRIFTING = 13
+    BEYOND_PRECISION = 14
+    INCONSISTENT = 15
+    NOT_AN_ACCUMULATOR = 16
 
 
 _WHY_FAILED = {
@@ -53,8 +54,8 @@ REASONS = {
     ),
     Fate.DIVERGED: Failure.DIVERGED,
 } | {fate: Failure.FAILED.because(text) for fate, text in _WHY_FAILED.items()}
-REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed")
-_REGIME_OF_FATE = np.array([0, 1, 2, 2, 2, 3, *[4] * len(_WHY_FAILED)], np.int8)
+REGIMES = ("equilibrium", "cycle", "irregular", "diverged", "failed", "unsettled")
+_REGIME_OF_FATE = np.array([0, 1, 5, 2, 2, 2, 3, *[4] * len(_WHY_FAILED)], np.int8)
 WITHOUT_MEANS = (Fate.HETEROCLINIC, Fate.INTERMITTENT)  # only their lowest sizes are known
 
 

@@ -1,5 +1,6 @@
 """The `[solver]` table."""
 
+import math
 from typing import Self
 
 from pydantic import Field
@@ -19,6 +20,8 @@ class Settings(Schema):
     tolerance: Number = Field(1e-8, ge=FINEST, le=1e-5)  # of the relative error of one step
     # A run that is undecided after so many steps is averaged as irregular, if it has no trend.
     max_steps: Whole = Field(400_000, ge=100, le=10**10)
+    # In a study, a run that still moves after so many steps keeps its averages so far.
+    budget: Whole = Field(10_000, ge=100, le=10**10)
     max_step: Positive = 1e100  # in the model's unit of time
     transient: Number = Field(0.0, ge=0)  # the time before which no run counts as settled
     shortcuts: bool = True  # whether a run may be decided before it has reached its attractor
@@ -27,6 +30,15 @@ class Settings(Schema):
     def most_steps(self) -> int:
         """The steps after which a run fails."""
         return PATIENCE * self.max_steps
+
+    @property
+    def steps_until_unsettled(self) -> float:
+        """The steps after which a run that still moves is `unsettled`; infinite outside a study."""
+        return math.inf
+
+    def in_study(self) -> "Settings":
+        """These settings, with the budget in force."""
+        return _Budgeted.model_construct(**dict(self))
 
     def tighter(self) -> Self:
         tolerance = max(self.tolerance / STRICT_TIGHTENING, FINEST)
@@ -46,6 +58,12 @@ class Settings(Schema):
     def impatient(self) -> "Settings":
         """These settings, but a run fails early. For a strict solution that can be done without."""
         return _Impatient.model_construct(**dict(self))
+
+
+class _Budgeted(Settings):
+    @property
+    def steps_until_unsettled(self) -> float:
+        return self.budget
 
 
 class _Retry(Settings):
