@@ -1,7 +1,7 @@
 """The `[solver]` table."""
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 from pydantic import Field
 
@@ -12,6 +12,13 @@ PATIENCE_ON_RETRY = 8  # that factor for a refuted verdict; most need few steps,
 FINEST = 1e-13  # the tightest tolerance, near the rounding of a step's own arithmetic
 STRICT_TIGHTENING = 30  # the divisor of the tolerance in a strict solution; it doubles the steps
 STRICT_STEPS = 4  # the factor on `max_steps` there, so that the steps last twice the time
+
+
+class StepLimit(NamedTuple):
+    """The most steps that a run takes, and the key under [solver] that sets them."""
+
+    steps: int
+    setting: str
 
 
 class Settings(Schema):
@@ -40,14 +47,18 @@ class Settings(Schema):
         """These settings, with the budget in force."""
         return _Budgeted.model_construct(**dict(self))
 
+    def unlimited(self) -> "Settings":
+        """These settings, with each run followed to its end."""
+        return Settings.model_construct(**dict(self))
+
     def tighter(self) -> Self:
         tolerance = max(self.tolerance / STRICT_TIGHTENING, FINEST)
         return self.model_copy(update={"tolerance": tolerance})
 
-    def strict(self) -> Self:
+    def strict(self) -> "Settings":
         """The settings of a strict solution: no short cut, a tighter tolerance and more steps."""
         patient = {"shortcuts": False, "max_steps": STRICT_STEPS * self.max_steps}
-        return self.tighter().model_copy(update=patient)
+        return self.unlimited().tighter().model_copy(update=patient)
 
     def plainest(self) -> "Settings":
         """The settings for the second solution of a run whose verdict has failed its test."""

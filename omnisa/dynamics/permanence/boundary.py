@@ -9,15 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omnisa.dynamics.attractors.settle import settle
 from omnisa.dynamics.equilibria.roots import (
     coefficients,
     eigenvalues_at,
     linear_roots,
-    newton_roots,
     scattered,
 )
 from omnisa.dynamics.fates import Fate
+from omnisa.dynamics.permanence.subsystem import Subsystem
 from omnisa.dynamics.systems.system import System
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
@@ -77,7 +76,9 @@ class Boundary:
         for name, values in fields.items():
             fields[name] = np.zeros((len(self.q), *values.shape[1:]), values.dtype)
             fields[name][rows] = values
-        self.states.append(BoundaryState(face, np.isin(self.everyone, rows), **fields))
+        exists = np.zeros(len(self.q), bool)
+        exists[rows] = True
+        self.states.append(BoundaryState(face, exists, **fields))
 
     def _add_equilibria(self, face: Mask, rows: Ints, z: Floats) -> None:
         new: Mask = ~np.any(np.isnan(z), axis=1)
@@ -94,13 +95,13 @@ class Boundary:
             error = np.zeros(len(rows))
             self._add(face, rows, rates=rates, attracting=stable, error=error, index=index, z=z)
 
-    def _follow(self, face: Mask, rows: Ints) -> Floats:
+    def _follow(self, face: Mask, rows: Ints, subsystem: Subsystem) -> Floats:
         """Add the attractors that two runs on the face reach. Return a point within each."""
         system, centres = self.system, []
         near = np.log(NEAR_START * system.typical) + START_SPACING * np.arange(system.n)
-        for start in (np.where(face, near, -np.inf), scattered(system, face, 1, *FAR_START)[0]):
-            z = np.broadcast_to(start, (len(rows), system.n))
-            attractors = settle(system, self.parameters[rows], z, self.settings)
+        starts = np.r_[[np.where(face, near, -np.inf)], scattered(system, face, 1, *FAR_START)[0]]
+        found = subsystem.attractors(starts, self.settings)
+        for start, attractors in zip(starts, found, strict=True):
             self.unbounded[rows] |= attractors.fate == Fate.DIVERGED
             self.unsolved[rows] |= attractors.fate > Fate.DIVERGED
             # An orbit that loses a resident, or drifts to the edge, belongs to a smaller face.
@@ -135,11 +136,11 @@ class Boundary:
         system, rows = self.system, self.everyone
         if not face.any():
             return self._add_equilibria(face, rows, np.full((len(rows), system.n), -np.inf))
-        centres = self._follow(face, rows)
+        centres = self._follow(face, rows, subsystem := Subsystem(system, face, self.parameters))
         for count, low, high in NEWTON_STARTS:
             starts = np.repeat(scattered(system, face, count, low, high), len(rows), axis=1)
             starts = np.concatenate([centres[:, rows], starts])
-            for z in newton_roots(system, self.parameters[rows], starts):
+            for z in subsystem.roots(rows, starts):
                 self._add_equilibria(face, rows, z)
             if not len(rows := np.flatnonzero(self._unbalanced(face) & ~self.unbounded)):
                 break
@@ -162,7 +163,7 @@ class Boundary:
                 # An unstable equilibrium may lie within an attractor, which has the same rates.
                 rows = np.flatnonzero(state.exists & ~state.attracting & ~self.unbounded)
                 known = len(self.states)
-                self._follow(face, rows)
+                self._follow(face, rows, Subsystem(self.system, face, self.parameters[rows]))
                 for attractor in self.states[known:]:
                     state.attracting[attractor.exists] = True
                 del self.states[known:]
