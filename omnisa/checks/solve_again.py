@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from omnisa.parallel.dispatch import Work, Workers
+from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import Subject
 from omnisa.store.sample import join_tables
@@ -29,10 +29,7 @@ def _solve_chunk(problem: Problem, inputs: Floats, start: int, stop: int) -> Sol
 
 
 def solve_rows(tasks: Sequence[Task], workers: Workers) -> list[Solved]:
-    works = [
-        Work(partial(_solve_chunk, p, x), [range(len(x))], 1, p.width, p.compiled, p.together)
-        for p, x in tasks
-    ]
+    works = [p.work(partial(_solve_chunk, p, x), [range(len(x))]) for p, x in tasks]
     return [
         Solved(join_tables([part.table for part in parts]), sum(part.steps for part in parts))
         if parts

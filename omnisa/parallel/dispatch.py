@@ -17,12 +17,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import joblib
 from joblib.parallel import LokyBackend, get_active_backend
-from rich import progress
-from rich.console import Console
 
+from omnisa.equations.solver_settings import StepLimit
 from omnisa.parallel.cluster import connect, elastic, identity
 from omnisa.parallel.forks import FORKS, Forks, can_fork
 from omnisa.parallel.pickling import pack, unpack
+from omnisa.parallel.progress import Meter, Pace
 from omnisa.util import crash_log
 from omnisa.util.errors import InputError, RunError
 from omnisa.util.interrupts import cancellable, end_with
@@ -54,6 +54,7 @@ class Work:
     inputs: int  # of one run
     compiled: bool  # whether `compute` releases the GIL and calls no user's code
     together: range = range(1, MAX_CHUNK_RUNS)  # how many runs are best solved in one chunk
+    limit: StepLimit | None = None  # of one run, if it is solved in steps
     size: float = field(init=False, default=0.0)  # blocks that would take the target time
     quickest: float = field(init=False, default=math.inf)  # seconds of the quickest chunk
     made: int = field(init=False, default=0)  # chunks cut so far
@@ -63,18 +64,26 @@ class Work:
         """The number of runs that are still to be handed out."""
         return self.runs * sum(map(len, self.gaps))
 
+    @property
+    def wanted(self) -> float:
+        """The blocks of the next chunk, if its gap is long enough."""
+        most = min(self.together.stop, MAX_CHUNK_RUNS, MAX_CHUNK_VALUES / self.inputs) / self.runs
+        return max(min(max(self.size, self.together.start / self.runs), most), 1)
+
     def cut(self, workers: int) -> tuple[int, int]:
         """Take the next chunk from the gaps, and return its start and stop."""
-        gap, least = self.gaps[0], self.together.start / self.runs
-        most = min(self.together.stop, MAX_CHUNK_RUNS, MAX_CHUNK_VALUES / self.inputs) / self.runs
-        count = math.ceil(len(gap) / max(min(max(self.size, least), most), 1))
-        # As many chunks for each worker, so that they finish together.
-        size = math.ceil(len(gap) / (count + -(self.made + count) % workers))
+        gap = self.gaps[0]
+        count = math.ceil(len(gap) / self.wanted)
+        if len(self.gaps) == 1:  # as many chunks for each worker, so that they finish together
+            count += -(self.made + count) % workers
+        size = math.ceil(len(gap) / count)
         self.gaps, self.made = list(filter(None, [gap[size:], *self.gaps[1:]])), self.made + 1
         return gap.start, gap.start + size
 
     def took(self, blocks: int, seconds: float) -> None:
         """Size the next chunk by the time of one that has finished."""
+        if 2 * blocks < self.wanted and seconds < TARGET_SECONDS:
+            return  # it filled a short gap, and says nothing of a whole chunk's time
         self.quickest = min(self.quickest, seconds)
         target = max(TARGET_SECONDS, min(TARGET_OVER_QUICKEST * self.quickest, MAX_TARGET_SECONDS))
         self.size = min(blocks * target / (seconds + 1e-6), MAX_GROWTH * blocks)
@@ -294,15 +303,11 @@ class Workers:
 
     def results(self, works: Sequence[Work]) -> Iterator[tuple[int, int, Any]]:
         """Each chunk as it ends: the index of its work, its first block, and its value."""
-        console = Console(stderr=True)
-        shown = console.is_terminal or console.is_jupyter
-        columns = [progress.BarColumn(), progress.MofNCompleteColumn(), progress.TextColumn("runs")]
-        columns.append(progress.TimeRemainingColumn())
-        # The thread of `auto_refresh` would rule out forks.
-        bar = progress.Progress(*columns, console=console, transient=True, auto_refresh=False)
-        task = bar.add_task("", total=sum(work.left for work in works))
-        with bar if shown else contextlib.nullcontext():
+        total = sum(work.left for work in works)
+        limit = max(filter(None, (work.limit for work in works)), default=None)
+        meter = Meter(Pace(total, limit), lambda: total - sum(work.left for work in works))
+        with meter.running():
             for result in self._results(works):
                 index, start, stop = _record_time(works, result).chunk
-                bar.update(task, advance=works[index].runs * (stop - start), refresh=shown)
+                meter.finished(works[index].runs * (stop - start))
                 yield index, start, result.value

@@ -17,12 +17,14 @@ from omnisa.util.interrupts import end_with
 from omnisa.util.quiet import no_warnings
 
 FORKS = "omnisa-forks"
-LOKY_THREADS = ("ExecutorManagerThread", "QueueFeederThread")  # idle between calls, and harmless
+PROGRESS_THREAD = "omnisa-progress"  # asleep while the forks are made
+# With loky's two, which are idle between calls.
+HARMLESS_THREADS = (PROGRESS_THREAD, "ExecutorManagerThread", "QueueFeederThread")
 
 
 def can_fork() -> bool:
     """Whether forks are safe: they inherit other threads' locks, and macOS's libraries break."""
-    alone = sum(thread.name not in LOKY_THREADS for thread in threading.enumerate()) == 1
+    alone = sum(thread.name not in HARMLESS_THREADS for thread in threading.enumerate()) == 1
     return sys.platform == "linux" and alone and not current_process().daemon
 
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,15 @@ import pandas as pd
 
 from omnisa.ensemble import REASONS, REGIMES, Ensemble, Fate
 from omnisa.equations import algebra
-from omnisa.equations.solver_settings import Settings
+from omnisa.equations.save_at import SaveAt
+from omnisa.equations.solver_settings import Settings, StepLimit
 from omnisa.models.distributions import Distribution
 from omnisa.models.model import Model
 from omnisa.models.registry import load_model
 from omnisa.outputs.base import Output
 from omnisa.outputs.persistence import Persistence
 from omnisa.outputs.registry import load_output
+from omnisa.parallel.dispatch import Work
 from omnisa.util.arrays import Floats, Ints
 from omnisa.util.columns import Column
 from omnisa.util.errors import InputError, at, log, unknown
@@ -168,6 +170,20 @@ class Problem:
             return range(1, MAX_FUNCTION_RUNS)
         sizes = self._at_defaults.solver.batch_sizes
         return range(1, sizes.stop) if self.has_functions and not self.model.loops else sizes
+
+    @property
+    def step_limit(self) -> StepLimit | None:
+        """What bounds the work on one run. A budget bounds only the search for an attractor."""
+        solver = self.model.solver
+        if solver.steps_until_unsettled < solver.most_steps and self.save_at == SaveAt():
+            return StepLimit(solver.budget, "budget")
+        return StepLimit(solver.most_steps, "max_steps") if self.model.states else None
+
+    def work(
+        self, compute: Callable[[int, int], Any], gaps: Sequence[range], runs: int = 1
+    ) -> Work:
+        """The work of computing some blocks of this problem, each of so many `runs`."""
+        return Work(compute, gaps, runs, self.width, self.compiled, self.together, self.step_limit)
 
     @property
     def solved_by(self) -> str:

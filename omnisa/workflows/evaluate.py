@@ -14,7 +14,7 @@ from omnisa.ensemble import REASONS, Ensemble, Fate
 from omnisa.files.tables import read_table
 from omnisa.models.model import Model
 from omnisa.models.registry import load_model
-from omnisa.parallel.dispatch import Work, Workers
+from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
 from omnisa.problem.unused_parameters import unreached
 from omnisa.store.memory import check_room
@@ -114,7 +114,7 @@ def evaluate(
     unreached(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
     problem.check(names, table)
     compute = functools.partial(_solve, problem, names, table)
-    work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled, problem.together)
+    work = problem.work(compute, [range(len(rows))])
     (parts,) = Workers(jobs).in_order([work])
     results = join_tables(parts or [compute(0, 0)])
     moves = "regime" in results and results["regime"].isin(["cycle", "irregular"]).any()

@@ -16,7 +16,7 @@ from omnisa.checks.stochasticity import stored_runs_reproduce, warn_if_stochasti
 from omnisa.files.folder import Folder
 from omnisa.methods.base import Design, Factors, Method
 from omnisa.methods.morris import Morris
-from omnisa.parallel.dispatch import Work, Workers
+from omnisa.parallel.dispatch import Workers
 from omnisa.problem.plan import MAX_RUNS, plan
 from omnisa.problem.problem import Problem
 from omnisa.problem.study import Study, load_study
@@ -49,9 +49,7 @@ def _run_missing(
         chunks.read(subject.blocks, repair=True)
         compute = functools.partial(_compute, problem, method, factors, manifest.seed)
         missing, size = list(chunks.missing_blocks(subject.blocks)), method.block_size(factors)
-        works.append(
-            Work(compute, missing, size, problem.width, problem.compiled, problem.together)
-        )
+        works.append(problem.work(compute, missing, size))
     total = sum(work.runs * subject.blocks for work, subject in zip(works, subjects, strict=True))
     kept = total - sum(work.left for work in works)
     log.info(f"{total:,} runs" + (f", of which {kept:,} are reused" if kept else ""))
