@@ -19,7 +19,12 @@ from omnisa.util.arrays import Floats, Ints, Mask
 
 ZERO_RATE = 1e-6  # of a rate's slopes; at an equilibrium, a smaller rate is the state's error
 # Of its amplitude: an unbounded accumulator's net change in one pass round the attractor.
-MIN_NET_CHANGE = {Fate.EQUILIBRIUM: 1e-3, Fate.CYCLE: 1e-3, Fate.IRREGULAR: 0.5}
+MIN_NET_CHANGE = {
+    Fate.EQUILIBRIUM: 1e-3,
+    Fate.CYCLE: 1e-3,
+    Fate.UNSETTLED: 0.5,
+    Fate.IRREGULAR: 0.5,
+}
 FAR_FUTURE = 1e8  # in ages of the run: the time at which a rate is tried again
 MAX_FADED_RATIO = 0.01  # if rate times time has shrunk to this by then, its integral is finite
 TIME_FACTORS = np.sqrt(np.arange(1, 17))  # incommensurate, so that some fall in each season

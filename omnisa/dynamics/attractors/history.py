@@ -29,11 +29,8 @@ class History:
     bottom_of_turns: Floats  # lowest log sizes since any species first came back
     # By run.
     origin: Floats  # time at which the search began
-    last_amplitude: Floats  # largest amplitude in the segment that `find_foci` saw last
-    last_start: Floats  # time at which that segment began
-    last_cubic: Floats  # cubic coefficient of the Hopf normal form, as fitted there
     next_average: Floats  # step count from which an irregular average may be tried
-    next_extrapolation: Floats  # segment budget, in steps, from which extrapolation may be tried
+    next_shot: Floats  # segment budget, in steps, from which shooting may be tried
     next_stiff_pass: Floats  # segment budget from which the coarse stiff pass may be tried
     nearly_closed: Mask  # runs that nearly repeated after the latest whole forcing periods
     kicked: Mask  # runs that have been pushed off an unstable focus
@@ -51,11 +48,8 @@ class History:
             comebacks=np.zeros(shape),
             bottom_of_turns=np.full(shape, np.inf),
             origin=batch.t.copy(),
-            last_amplitude=np.full(runs, np.nan),
-            last_start=np.full(runs, np.nan),
-            last_cubic=np.full(runs, np.nan),
             next_average=np.zeros(runs),
-            next_extrapolation=np.zeros(runs),
+            next_shot=np.zeros(runs),
             next_stiff_pass=np.zeros(runs),
             nearly_closed=np.zeros(runs, bool),
             kicked=np.zeros(runs, bool),

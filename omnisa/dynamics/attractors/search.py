@@ -9,8 +9,7 @@ from omnisa.dynamics.attractors import shortcuts
 from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.criteria.aperiodic import (
     find_irregular,
-    steps_between_averages,
-    try_implicit_steps,
+    leave_unsettled,
 )
 from omnisa.dynamics.attractors.criteria.forced_cycle import find_seasonal_cycles
 from omnisa.dynamics.attractors.criteria.heteroclinic import find_heteroclinic
@@ -22,8 +21,7 @@ from omnisa.dynamics.attractors.precompile import compile_tests_elsewhere
 from omnisa.dynamics.attractors.search_state import FaultFinder, SearchState
 from omnisa.dynamics.attractors.shortcuts import coarse_pass
 from omnisa.dynamics.attractors.shortcuts.coarse_stiff_pass import coarse_stiff_pass
-from omnisa.dynamics.attractors.shortcuts.extrapolation import extrapolate_spirals
-from omnisa.dynamics.attractors.shortcuts.focus import find_foci
+from omnisa.dynamics.attractors.shortcuts.shooting import find_spirals, shoot_copies
 from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
@@ -37,21 +35,20 @@ FIRST_SEGMENT_STEPS = 256  # a few periods of a typical cycle
 SEGMENT_GROWTH = 1.5  # factor on the steps from one segment to the next
 MAX_SEGMENT_SHARE = 1 / 4  # of `max_steps`
 MAX_SEGMENTS = 300  # more than the steps allow, and than a run at rest needs to reach `FOREVER`
-SMALL_WEB_SPECIES = 20  # larger webs get fewer steps in proportion, or one run could take minutes
 CACHED_VALUES = 2**15  # runs times states in one coarse pass, so that they stay in the CPU's cache
 
-# The first four judge the latest segment. The others may integrate further.
+# The first three judge the latest segment. The others may integrate further.
 TESTS = (
     find_heteroclinic,
     find_rest,
     find_equilibria,
-    find_foci,
     find_seasonal_cycles,
     find_cycles,
-    extrapolate_spirals,
+    find_spirals,
     find_irregular,
+    leave_unsettled,
 )
-SHORTCUTS = (find_equilibria, find_foci, extrapolate_spirals)
+SHORTCUTS = (find_equilibria, find_spirals)
 
 
 def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
@@ -66,8 +63,7 @@ def _begin(batch: Batch, conserve: bool) -> tuple[SearchState, Ints]:
 def _next_segment(search: SearchState, rows: Ints, budget: int) -> None:
     """Integrate one more segment: in whole forcing periods, since a part may be untypical."""
     batch = search.batch
-    steps = steps_between_averages(batch, budget)
-    steps = np.ceil(steps / np.where(batch.implicit, batch.implicit_cost, 1))
+    steps = np.ceil(budget / np.where(batch.implicit, batch.implicit_cost, 1))
     free, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
     # A run that closed, and is still here, drifts slowly. It would close again in one period.
     drifting = free[batch.stop[free] == ReturnCode.RETURNED]
@@ -80,12 +76,6 @@ def _next_segment(search: SearchState, rows: Ints, budget: int) -> None:
     batch.until[seasonal] = batch.t[seasonal] + batch.seasons.span(seasonal, affordable)
     batch.segment(seasonal, 2 * budget)
     search.history.note(batch, rows)
-
-
-def _step_limit(batch: Batch) -> float:
-    settings, size = batch.settings, batch.system.n if batch.system.dissipates else 0
-    fewer = settings.most_steps * SMALL_WEB_SPECIES / max(size, SMALL_WEB_SPECIES)
-    return min(max(fewer, 2 * settings.max_steps), settings.most_steps)
 
 
 def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
@@ -104,8 +94,7 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
         batch.choose_steppers(rows)
         if coarse_pass.applies(batch.system, batch.settings):
             coarse_stiff_pass(search, rows, budget)
-        try_implicit_steps(search, search.undecided(rows))
-        rows = search.undecided(rows[batch.steps[rows] < _step_limit(batch)])
+        rows = search.undecided(rows[batch.steps[rows] < batch.settings.most_steps])
         if not len(rows):
             break
     search.undecided(batch.everyone)
@@ -115,8 +104,14 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
 def _coarse_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
     batch = Batch(form, parameters, z, settings, form.equations.start)
     search, rows = _begin(batch, conserve=form.usually_conserves)
-    for steps in coarse_pass.ROUND_STEPS:
+    pieces = np.array_split(rows, 1 + len(rows) * form.n // CACHED_VALUES)
+    for steps in coarse_pass.FIRST_ROUNDS:
+        pieces = [coarse_pass.coarse_round(search, piece, steps) for piece in pieces]
+    rows = np.concatenate(pieces)  # the slow runs of all the pieces fill the lanes together
+    for steps in coarse_pass.LATER_ROUNDS:
         rows = coarse_pass.coarse_round(search, rows, steps)
+        shoot_copies(search, rows, coarse_pass.LAP_STEPS)
+        rows = rows[search.open[rows]]
     return search.attractors
 
 
@@ -138,10 +133,9 @@ def find_attractors(
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
         left = np.arange(len(rows))
         if coarse_pass.applies(form, settings) and system.n <= coarse_pass.MAX_STATES:
-            for piece in np.array_split(rows, 1 + len(rows) * system.n // CACHED_VALUES):
-                starts = form.converted(z[piece], system.logged)
-                attractors.adopt(piece, _coarse_pass(form, parameters[piece], starts, settings))
-            left = left[attractors.fate[rows] != Fate.EQUILIBRIUM]
+            starts = form.converted(z[rows], system.logged)
+            attractors.adopt(rows, _coarse_pass(form, parameters[rows], starts, settings))
+            left = left[attractors.fate[rows] > Fate.CYCLE]
         if len(left):
             starts = form.converted(z[rows[left]], system.logged)
             batch = Batch(form, parameters[rows[left]], starts, settings, form.equations.start)

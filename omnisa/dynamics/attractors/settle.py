@@ -93,7 +93,7 @@ class Verifier:
                 if len(rows := np.flatnonzero(rests[piece])):
                     claim = self._claim(parameters[piece], attractors.only(piece))
                     faults[piece][rows] = self._at_rest(claim.only(rows))
-            for fate in (Fate.CYCLE, Fate.IRREGULAR):
+            for fate in (Fate.CYCLE, Fate.UNSETTLED, Fate.IRREGULAR):
                 if len(rows := np.flatnonzero(attractors.fate == fate)):
                     faults[rows] = self._in_motion(parameters[rows], attractors.only(rows), fate)
         return faults

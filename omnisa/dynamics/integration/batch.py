@@ -84,6 +84,7 @@ class Batch:
         self.system, self.parameters, self.settings = system, parameters, settings
         self.q = system.constants(parameters)  # by run: the kernels' constants, and then `totals`
         self._total_count = 0
+        self._work: Workspace | None = None
         self.table = np.zeros((runs, SCALARS + WEIGHT * n))
         self.monitored = np.zeros((runs, (VECTORS - WEIGHT) * n))
         self._name_columns()
@@ -133,6 +134,7 @@ class Batch:
     def conserve(self, totals: Floats) -> None:
         """From here on, hold the runs to these conserved quantities, (runs, totals, n + 1)."""
         self._total_count, self.q = totals.shape[1], np.c_[self.q, totals.reshape(len(totals), -1)]
+        self._work = None
         self._name_columns()
 
     def move(self, rows: Ints, by: Floats) -> None:
@@ -149,9 +151,10 @@ class Batch:
             self.z[rows] -= correction[..., 0] * self.scale[rows]
 
     def lanes(self) -> Workspace:
-        """Allocate a workspace for compiled code."""
+        """The workspace for compiled code. Copies of the batch share it."""
         _, count, width = self.totals.shape
-        return allocate(self.system.n, self.q.shape[1] - count * width, count)
+        self._work = self._work or allocate(self.system.n, self.q.shape[1] - count * width, count)
+        return self._work
 
     @property
     def last_change(self) -> Floats:
@@ -228,11 +231,6 @@ class Batch:
         self.stop[rows[self.t[rows] == self.until[rows]]] = ReturnCode.TIME
 
     @property
-    def coarse(self) -> bool:
-        """Whether averages may be taken at a loose tolerance, which is a short cut."""
-        return self.system.dissipates and self.settings.shortcuts
-
-    @property
     def implicit_cost(self) -> float:
         """The cost of an implicit step in explicit ones, as far as its matrix causes it."""
         return max(self.system.n / MANY_STATES, 1.0)
@@ -269,21 +267,13 @@ class Batch:
         self.stop[rows[chosen]], self.crossing[rows[chosen]] = ReturnCode.CROSSED, ruined[chosen]
 
     def segment(
-        self,
-        rows: Ints,
-        budget: Floats | int,
-        closure: float = 0.0,
-        means: bool = False,
-        slack: float = 1.0,
+        self, rows: Ints, budget: Floats | int, closure: float = 0.0, means: bool = False
     ) -> None:
-        """Start a new segment, and monitor it for up to `budget` steps at `slack` tolerances.
-
-        See `MonitorFlags` for `closure` and `means`.
-        """
+        """Start a new segment, and monitor it for up to `budget` steps: see `MonitorFlags`."""
         if len(rows):
             self.began[rows], self.steps_before[rows] = self.t[rows], self.steps[rows]
             monitor = MonitorFlags(extremes=True, restart=True, means=means, closure=closure)
-            self.advance(rows, budget, slack * self.settings.tolerance, monitor)
+            self.advance(rows, budget, self.settings.tolerance, monitor)
 
     def duration(self, rows: Ints) -> Floats:
         """The duration of the latest segment."""

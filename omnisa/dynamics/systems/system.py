@@ -52,7 +52,6 @@ class System:
     may_bend = True  # whether a rate may have a corner at a threshold
     can_ramp = False  # whether `with_ramps` is available
     keeps_totals = True  # whether runs are held to the conserved quantities found by trials
-    dissipates = False  # whether it surely has no neutral orbits, across which errors would drift
     depth: float  # a fall in log size after which only the limit of a rate is left
 
     def __init__(self, equations: Equations) -> None:

@@ -13,7 +13,6 @@ from omnisa.util.arrays import Floats, Mask
 class WebSystem(System):
     depth = 1e5
     may_jump = may_bend = False
-    dissipates = True
 
     def __init__(self, equations: Equations, web: BioenergeticRates) -> None:
         super().__init__(equations)
