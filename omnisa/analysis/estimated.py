@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from omnisa.analysis.intervals import COLUMNS, IndexTable, Resampler
+from omnisa.analysis.intervals import COLUMNS, IndexTable, Margins, Resampler
 from omnisa.analysis.missing import imputed, margins
+from omnisa.analysis.unsettled import ranks, typical_error, unsettled_margins
 from omnisa.methods import prcc
 from omnisa.methods.base import Blocks, Design, Method
 from omnisa.methods.bounds import Bounds
@@ -43,6 +44,7 @@ class IndexEstimates:
     reasons: pd.Categorical | None = None
     mismatches: Sequence[Mismatch] = ()
     checked_by_scipy: int = 0
+    ends: Floats = field(default_factory=lambda: np.empty(0))  # of the subject's followed runs
     auxiliary: bool = False  # whether it only explains the few missing values of another output
 
     @property
@@ -82,8 +84,28 @@ class IndexEstimates:
 
     def _transformed(self, y: Floats) -> Floats:
         if self.spec.transform == "rank":
-            return pd.Series(y.ravel()).rank().to_numpy().reshape(y.shape) / y.size
+            return ranks(y)
         return np.log(y) if self.spec.transform == "log" else y
+
+    def _error_after(self, transform: Callable[[Floats], Floats]) -> float:
+        followed, ended = np.array(self.subject.followed.runs, int) - 1, self.values.flatten()
+        ended[followed] = self.ends
+        with np.errstate(all="ignore"):
+            return typical_error(transform(self.values.ravel()), transform(ended), followed)
+
+    @once
+    def unsettled_error(self) -> float:
+        """The typical difference of an unsettled run's value from its end, after any transform."""
+        return self._error_after(self._transformed) if len(self.ends) else 0.0
+
+    def _unsettled_margins(self) -> tuple[Margins, Margins]:
+        if not self.unsettled_error:
+            return {}, {}
+        unsettled = self.sample.unsettled.reshape(self.values.shape)[self.blocks]
+        errors = self.unsettled_error, self._error_after(ranks)
+        return unsettled_margins(
+            self.method, self.subject.factors, self.analysed, unsettled, *errors
+        )
 
     @once
     def plain(self) -> tuple[Floats, Floats, Ints]:
@@ -113,7 +135,8 @@ class IndexEstimates:
             if widening is None:
                 return None
             estimator = method.estimator_for(factors, blocks)
-        return Resampler(method, factors, estimator, self.seed, self.spec.randomness, widening)
+            unsettled, noise = self._unsettled_margins(), self.spec.randomness
+        return Resampler(method, factors, estimator, self.seed, noise, widening, unsettled)
 
     def _estimate(self, count: int | None = None) -> IndexTable | None:
         found = self._resampler and self._resampler.estimate(count)

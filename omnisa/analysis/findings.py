@@ -73,11 +73,23 @@ class Finding(IndexEstimates):
         return [one for one in self.mismatches if not one.hangs_on_rounding]
 
     @property
+    def needs_budget(self) -> bool:
+        """Whether following the unsettled runs to their end could change the answer."""
+        if self.estimate:
+            return self.estimate.width > self.target and self.estimate.unsettled >= self.target / 2
+        if not (self.constant and self.unsettled_error):
+            return False
+        ended = np.r_[self.ends, np.nanmedian(self.values)]
+        return not replace(self, values=ended).constant or bool(np.isnan(ended).any())
+
+    @property
     def verdict(self) -> str:
         if count := len(self.disagreements):
             return f"doubtful: {count:,} of {self.subject.check.runs:,} runs solved again disagree"
         if self.spec.caution:
             return "doubtful: the function takes one number for a series"
+        if self.needs_budget:
+            return "doubtful: unsettled runs could change this; raise `budget` under [solver]"
         if self.undefined == self.values.size:
             return "undefined"
         if self.undefined and (not len(self.blocks) or (self.has_few_gaps and not self.estimate)):
@@ -130,7 +142,8 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
             reasons = reasons.add_categories("no_logarithm")
             reasons[missing.ravel()] = "no_logarithm"
         checked = _mismatches(subject, name), subject.check.by_scipy(name)
-        finding = Finding(subject, sample, seed, unit, name, spec, values, reasons, *checked)
+        ends = np.array(subject.followed.ends.get(name, []), float)
+        finding = Finding(subject, sample, seed, unit, name, spec, values, reasons, *checked, ends)
         yield finding
         if 0 < finding.undefined < values.size:
             yield from _indicators(finding)
@@ -143,13 +156,13 @@ def _indicators(finding: Finding) -> Iterator[Finding]:
     if finding.bracketed:
         for k in (0, 1):
             counted = OutputSpec(meaning=f"{name}, with each undecided run counted as {k}")
-            values = np.nan_to_num(finding.values, nan=k)
-            yield derived(output=f"{name}_undecided_as_{k}", spec=counted, values=values)
+            values, ends = (np.nan_to_num(y, nan=k) for y in (finding.values, finding.ends))
+            yield derived(output=f"{name}_undecided_as_{k}", spec=counted, values=values, ends=ends)
     elif f"{name}_defined" in finding.subject.outputs:
         raise InputError(f"{name} has gaps, so it needs the name {name}_defined. Rename that.")
     else:
         meaning = f"1 where {name} has a value, and 0 elsewhere"
         series = spec.series and f"{spec.series}_defined"
         indicator = OutputSpec(meaning=meaning, series=series, time=spec.time)
-        values = np.isfinite(finding.values) * 1.0
-        yield derived(output=f"{name}_defined", spec=indicator, values=values)
+        values, ends = (np.isfinite(y) * 1.0 for y in (finding.values, finding.ends))
+        yield derived(output=f"{name}_defined", spec=indicator, values=values, ends=ends)

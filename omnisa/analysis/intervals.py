@@ -58,6 +58,7 @@ class IndexTable:
     width: float  # of the widest interval, relative to the method's scale
     irreducible: float  # the largest part of a width that no number of runs removes
     reducible: float  # the largest part of a width that more runs reduce
+    unsettled: float  # the largest part of a width that is for unsettled runs; it is irreducible
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Resampler:
     # in every run, so it counts in full in each total index and in the interaction.
     noise: tuple[float, float] | None = None
     missing: tuple[Margins, Margins] = ({}, {})  # the margins below and above, for missing values
+    unsettled: tuple[Margins, Margins] = ({}, {})  # and those for unsettled runs
 
     def _completed(self, found: Indices) -> Indices:
         """The indices without the share of noise, and with the shares and the interaction."""
@@ -117,14 +119,15 @@ class Resampler:
             half = np.hypot(half, of_noise)
             given = indices, factors, self.method.headline
             bias = _propagate(*given, estimator.below, estimator.above)
-            missing = _propagate(*given, *self.missing)
-            values, (down, up) = np.concatenate(list(indices.values())), half + bias + missing
+            unsettled = _propagate(*given, *self.unsettled)
+            unknown = _propagate(*given, *self.missing) + unsettled
+            values, (down, up) = np.concatenate(list(indices.values())), half + bias + unknown
             bound = np.where(table["index"] == "prcc", 1.0, np.inf)
             low, high = np.maximum(values - down, -bound), np.minimum(values + up, bound)
             scale = np.where(table["index"] == "share", 1.0, self.method.scale(indices))
             # A share of distances is no part of anything, and holds no study back.
             judged = (table["kind"] != "all") & ((table["index"] != "share") | self.method.adds_up)
-            irreducible = (missing + bias if estimator.irreducible else missing).sum(axis=0)
-            parts = down + up, irreducible, down + up - irreducible
+            irreducible = (unknown + bias if estimator.irreducible else unknown).sum(axis=0)
+            parts = down + up, irreducible, down + up - irreducible, unsettled.sum(axis=0)
             widths = [float((part / scale)[judged].max()) for part in parts]
         return IndexTable(table.assign(estimate=values, low=low, high=high), *widths)

@@ -26,9 +26,16 @@ def margins(
     """How far each index could fall and rise, for missing values within the observed range."""
     y = blocks.y
     bounds = Bounds(np.where(missing, y.min(), y), np.where(missing, y.max(), y))
+    return margins_within(method, factors, blocks, bounds)
+
+
+def margins_within(
+    method: Method, factors: Factors, blocks: Blocks, bounds: Bounds
+) -> tuple[Margins, Margins] | None:
+    """How far each index could fall and rise, as the outputs move within these bounds."""
     if not (index_bounds := method.index_bounds(factors, blocks, bounds)):
         return None
-    nominal = method.index_bounds(factors, blocks, Bounds(y, y))
+    nominal = method.index_bounds(factors, blocks, Bounds(blocks.y, blocks.y))
     below = {key: np.maximum(nominal[key].low - one.low, 0) for key, one in index_bounds.items()}
     above = {key: np.maximum(one.high - nominal[key].high, 0) for key, one in index_bounds.items()}
     return (below, above) if all(np.isfinite(x).all() for x in above.values()) else None

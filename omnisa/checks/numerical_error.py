@@ -23,9 +23,13 @@ def with_numerical_error(subject: Subject, problem: Problem, sample: Sample) -> 
         return subject
     extremes = [row for name in flat for row in (table[name].idxmin(), table[name].idxmax())]
     rows = np.unique(np.r_[extremes, np.linspace(0, len(table) - 1, SAMPLED_RUNS).astype(int)])
+    if not len(rows := rows[~sample.unsettled[rows]]):  # their error is not the solver's
+        return subject
     continuous = ~np.isin(problem.names, subject.factors.discrete)
     moved = sample.inputs(subject.varied, rows).to_numpy() * (1 - INPUT_SHIFT * continuous)
-    again = problem.with_solver(problem.model.solver.tighter()).solve(problem.names, moved)
+    again = problem.with_solver(problem.model.solver.unlimited().tighter()).solve(
+        problem.names, moved
+    )
     for name in flat:
         error = np.nan_to_num(np.abs(again[name].to_numpy() - table[name].to_numpy()[rows])).max()
         outputs[name] = outputs[name].model_copy(update={"noise": float(error)})

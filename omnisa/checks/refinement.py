@@ -54,18 +54,22 @@ class _Examination:
         # One slow run of a web could take longer than the study. It counts as unanswered.
         self.strict = problem.with_solver(strict.impatient() if problem.model.loops else strict)
         self.table, count = sample.table, len(sample.table)
-        most = min(count, MIN_RUNS + int(STEP_SHARE * count))
+        settled = np.flatnonzero(~sample.unsettled)
+        most = min(len(settled), MIN_RUNS + int(STEP_SHARE * count))
         random = np.random.default_rng(seed)
-        order = random.choice(count, most, replace=False)
-        self.pilot = order[: int(min(1 + PILOT_SHARE * count, MAX_PILOT_RUNS))]
-        # A run that failed has no answer to confirm, and would cost the most.
+        order = random.choice(settled, most, replace=False)
+        # A run that failed or is unsettled has no answer to confirm, and would cost the most.
         self.special = self._special(random)
         self.random = order[self._answered(order) & ~np.isin(order, self.special)]
+        pilots = min(1 + PILOT_SHARE * count, MAX_PILOT_RUNS) if len(self.random) > MIN_RUNS else 0
+        self.pilot = order[: int(pilots)]
 
     def _answered(self, rows: Ints) -> Mask:
         if not self.sample.regimes:
             return np.ones(len(rows), bool)
-        return np.asarray(self.table["regime"].array[rows] != "failed")
+        return (
+            np.asarray(self.table["regime"].array[rows] != "failed") & ~self.sample.unsettled[rows]
+        )
 
     def _special(self, random: np.random.Generator) -> Ints:
         """Some runs of each regime, and those at the extremes of each output."""
@@ -92,7 +96,7 @@ class _Examination:
 
     def affordable(self, special: Solved, first: Solved, pilot: Solved) -> Ints:
         """The further random runs that the share of the steps allows."""
-        allowance = STEP_SHARE * len(self.table) * pilot.steps / len(self.pilot)
+        allowance = STEP_SHARE * len(self.table) * pilot.steps / max(len(self.pilot), 1)
         left = allowance - pilot.steps - special.steps - first.steps
         count = max(left, 0) * MIN_RUNS / first.steps if first.steps else 0
         return self.random[MIN_RUNS:][: int(count)]

@@ -38,6 +38,9 @@ class Output(Schema):
     per_state: ClassVar[bool] = False  # if so, `name_state` asks for one state's column alone
     of_species: ClassVar[bool] = True  # if so, it is refused for a model without species
 
+    # Whether a run's means and extremes so far give a value. If not, a study has no `budget`.
+    takes_unsettled: ClassVar[bool] = False
+
     name: str
     label: str = ""  # the column's name, if it is not to be the output's
     transform: Transform | None = None

@@ -21,6 +21,7 @@ class Extreme(Output):
     }
     per_state: ClassVar = True
     of_species: ClassVar = False
+    takes_unsettled: ClassVar = True
 
     window: Window | None = None
 

@@ -19,6 +19,7 @@ class Permanence(Output):
         "attractor_permanence": "1 if every attractor of the boundary repels",
         "attractor_permanence_margin": "the invasion rate that decides attractor permanence",
     }
+    takes_unsettled: ClassVar = True  # the runs on the boundary have no budget
 
     def needs_attractors(self, runs: Ensemble) -> bool:
         return not (obstacle(runs) or runs.system.lotka_volterra)

@@ -25,6 +25,7 @@ class Persistence(Output):
         "max_level": "the highest level of the species that stay above the threshold",
         "min_log_size": "the lowest log size of any species",
     }
+    takes_unsettled: ClassVar = True
 
     threshold: Number = Field(1e-6, ge=0)
     window: Window | None = None

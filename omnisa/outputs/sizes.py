@@ -24,6 +24,8 @@ _rising = AfterValidator(lambda times: tuple(sorted(set(times))))
 class OfSizes(Output):
     """A function of the sizes: their means on the attractor or in a window, or those at `times`."""
 
+    takes_unsettled: ClassVar = True
+
     times: Annotated[tuple[Number, ...], Field(max_length=MAX_TIMES), _rising] = ()
     window: Window | None = None
 

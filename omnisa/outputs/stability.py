@@ -15,6 +15,7 @@ class Regime(Output):
     """Has no numeric column, but makes sure that the table has the label `regime`."""
 
     meanings: ClassVar = {"regime": "equilibrium, cycle, irregular, diverged or failed"}
+    takes_unsettled: ClassVar = True
     of_species: ClassVar = False
 
     def suffixes(self, model: Model) -> list[str]:
@@ -61,6 +62,7 @@ class Lyapunov(Output):
 
 class Variability(Output):
     meanings: ClassVar = {"variability": "the coefficient of variation of the total size over time"}
+    takes_unsettled: ClassVar = True
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         means = runs.attractors.mean[:, runs.system.counted]

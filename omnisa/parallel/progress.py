@@ -67,10 +67,10 @@ class Pace:
             return ""
         least = now * self.total / begun
         most = now * self.total * limit.steps / self.steps
-        worst = f", or {duration(most)} if all take {limit.steps:,}" if most > least else ""
+        worst = f", or {duration(most)} if each takes {limit.steps:,}" if most > least else ""
         return (
             f"The runs are slow: the first have taken {self.steps / begun:,.0f} steps each so far. "
-            f"Expect at least {duration(least)}{worst}.{bound}"
+            f"Expect at least {duration(least)} in all{worst}.{bound}"
         )
 
 

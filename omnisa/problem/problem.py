@@ -124,6 +124,15 @@ class Problem:
         other.model = self.model.with_solver(solver)
         return other
 
+    def in_study(self) -> "Problem":
+        """The problem with the solver's budget in force, unless an output needs each run's end."""
+        needs_end = any(
+            not output.takes_unsettled and output.save_at(self.model).until == np.inf
+            for output in self.outputs
+        )
+        budgeted = self.has_regime and not needs_end
+        return self.with_solver(self.model.solver.in_study()) if budgeted else self
+
     @property
     def salib(self) -> dict[str, Any]:
         """The problem for SALib's samplers. Its bounds are the unit cube's; pass the rows here."""

@@ -11,7 +11,7 @@ from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import tables
 from omnisa.report.console import plain_console, plain_table
-from omnisa.report.text import sentences
+from omnisa.report.text import sentences, solver_checks
 from omnisa.report.text.names import Names
 from omnisa.report.text.overview import overview
 
@@ -32,6 +32,8 @@ def _ranking(finding: Finding) -> Table:
 def print_findings(title: str, findings: Sequence[Finding], comparison: pd.DataFrame) -> None:
     console = plain_console()
     console.print(title, style="bold")
+    for count in filter(None, dict.fromkeys(map(solver_checks.unsettled, findings))):
+        console.print(count)
     findings = [finding for finding in findings if not finding.auxiliary]
     for series in sentences.in_series(findings)[:MAX_OUTPUTS]:
         heading = Names(series[0], for_readers=False).heading(series=True)

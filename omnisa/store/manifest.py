@@ -70,6 +70,14 @@ class Check(Schema):
         return self.scipy.compared.get(output, 0) if self.scipy else 0
 
 
+class Followed(Schema):
+    """Some of a study's unsettled runs, followed to their end."""
+
+    runs: list[Whole] = []  # counted from 1
+    ends: dict[str, list[Number | None]] = {}  # by output: those runs' values there, if any
+    steps: Number = 0.0  # that they took
+
+
 class Subject(Schema):
     """A model as it was studied."""
 
@@ -94,6 +102,7 @@ class Subject(Schema):
     method: AnyMethod
     fingerprint: str = Field(pattern="^[0-9a-f]+$")  # of all that decides the runs; their folder
     check: Check = Check()
+    followed: Followed = Followed()
     unreached: list[str] = []  # the varied parameters that neither the model nor any output uses
 
     @cached_property
@@ -175,7 +184,7 @@ class Manifest(Schema):
 def migrate(fields: dict[str, Any]) -> dict[str, Any]:
     """A stored manifest of any format, in the present one.
 
-    Format 3 only adds the fields `scipy` and `solved_by`, whose defaults hold for older stores.
+    Format 3 only adds fields such as `scipy` and `followed`, whose defaults hold for older stores.
     """
     if fields["format"] == 1:  # its indices stay as they were
         for subject in (*fields["subjects"], *fields.get("replays", ())):

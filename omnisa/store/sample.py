@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from omnisa.methods.base import Design
-from omnisa.util.arrays import Ints
+from omnisa.util.arrays import Ints, Mask
 
 
 def join_tables(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -66,6 +66,13 @@ class Sample:
         if "regime" not in self.table or self.table["regime"].dtype == float:
             return {}
         return self.table["regime"].value_counts(sort=False).to_dict()
+
+    @cached_property
+    def unsettled(self) -> Mask:
+        """By run, whether it still moved when the study's budget was spent."""
+        if not self.regimes.get("unsettled"):
+            return np.zeros(len(self.table), bool)
+        return np.asarray(self.table["regime"] == "unsettled")
 
     def to_bytes(self) -> bytes:
         """A NumPy archive of plain arrays. Column k is `values_k`, with `labels_k` for text."""

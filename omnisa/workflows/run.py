@@ -13,6 +13,7 @@ from omnisa.checks.numerical_error import with_numerical_error
 from omnisa.checks.refinement import check_by_refinement
 from omnisa.checks.scipy_check import check_against_scipy
 from omnisa.checks.stochasticity import stored_runs_reproduce, warn_if_stochastic, with_noise_share
+from omnisa.checks.unsettled import with_followed_runs, with_runs_to_check
 from omnisa.files.folder import Folder
 from omnisa.methods.base import Design, Factors, Method
 from omnisa.methods.morris import Morris
@@ -90,10 +91,11 @@ def _resume(
 def _diagnosed(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
-    """The subject with what would bias its indices: noise, numerical error and Morris's grid."""
+    """The subject with what would bias its indices: noise, errors and Morris's grid."""
     if problem.has_functions:
         subject = with_noise_share(subject, problem, sample, workers)
     subject = with_numerical_error(subject, problem, sample)
+    subject = with_followed_runs(subject, problem, sample, seed, workers)
     on_grid = isinstance(subject.method, Morris)
     return with_aliased_effects(subject, problem, sample, seed, workers) if on_grid else subject
 
@@ -103,7 +105,11 @@ def _checked(
 ) -> Manifest:
     """The manifest with the results of solving some runs again: strictly, and by SciPy."""
     studied = zip(manifest.subjects, problems, samples, strict=False)
-    solved = [one for one in studied if one[0].states]
+    solved = [
+        (subject, problem, with_runs_to_check(problem, sample, manifest.seed, workers))
+        for subject, problem, sample in studied
+        if subject.states
+    ]
     strict, checks = check_by_refinement(solved, manifest.seed, workers), {}
     tasks = [
         functools.partial(check_against_scipy, *one, strict[one[0].name].rows, manifest.seed)
@@ -180,6 +186,7 @@ def run(
     """
     workers = Workers(jobs, scheduler)
     manifest, problems = plan(load_study(study).changed(samples, precision, seed))
+    problems = [problem.in_study() for problem in problems]
     for subject, problem in zip(manifest.subjects, problems, strict=False):
         if problem.has_functions:
             warn_if_stochastic(subject, problem)

@@ -4,6 +4,8 @@ from helpers import index, model, one, reference
 from pytest import approx
 
 import omnisa
+from omnisa.dynamics.permanence.subsystem import Subsystem
+from omnisa.dynamics.systems.prepare import prepare
 
 REFERENCE = reference("vandermeer")
 ALL = ["permanence", "permanence_margin", "attractor_permanence", "attractor_permanence_margin"]
@@ -128,3 +130,18 @@ def test_the_box_of_the_bundled_study():
                 <= total
                 <= high[name] + expected["ST_conf"][name]
             )
+
+
+def test_runs_that_share_a_face_get_the_margins_that_each_has_alone():
+    rows = {"c": [0.1, 0.6, 0.6, 0.6], "d1": [0.3, 0.3, 0.25, 0.3], "K": [1, 1, 1, 1.2]}
+    together = omnisa.evaluate("polyphagy_competition", rows, ALL)
+    for k in range(4):
+        alone = one("polyphagy_competition", ALL, **{name: x[k] for name, x in rows.items()})
+        assert list(alone[ALL]) == list(together.loc[k, ALL])
+
+
+@pytest.mark.parametrize(("term", "distinct"), [("k*y", 1), ("k*y/max(y, 1e-300*x*y)", 2)])
+def test_a_face_is_shared_only_where_the_parameter_drops_out(term, distinct):
+    system = prepare(model({"x": f"x*(1 + {term} - x)", "y": "y*(x - y)"}, k=1.0).equations)
+    subsystem = Subsystem(system, np.array([True, False]), np.array([[0.2], [0.3]]))
+    assert len(subsystem.first) == distinct

@@ -29,7 +29,7 @@ def test_runs_that_crawl_get_a_notice_within_seconds(caplog):
         effort.spend(2e6)
         meter.tick(second)
     (notice,) = caplog.messages
-    assert "2 minutes if all take 10,000,000" in notice and "`max_steps`" in notice
+    assert "2 minutes if each takes 10,000,000" in notice and "`max_steps`" in notice
 
 
 def test_compiling_is_not_taken_for_slow_runs(caplog):

@@ -69,7 +69,7 @@ def cautions(names: Names) -> Iterator[str]:
         )
     if finding.spec.randomness:
         yield _noise(names, *finding.spec.randomness)
-    moving = sum(finding.sample.regimes.get(regime, 0) for regime in ("cycle", "irregular"))
+    moving = sum(finding.sample.regimes.get(one, 0) for one in ("cycle", "irregular", "unsettled"))
     if moving and finding.spec.caution_on_cycles:
         share = percent(moving / finding.values.size)
         yield f"{finding.spec.caution_on_cycles} Here {share} of the runs do not rest."

@@ -65,11 +65,13 @@ def _integration(subjects: Sequence[Subject], findings: Sequence[Finding]) -> It
             f"tolerance {subjects[0].solver.tolerance:g}), in log sizes for populations."
         )
     if settled:
+        limit = " or had spent its budget" * any(f.sample.unsettled.any() for f in findings)
         yield (
-            f"{'Each run' if models else 'It'} was followed until it settled. Equilibria were "
-            "refined by Newton's method and checked for stability; cycles were averaged over "
-            "whole periods."
+            f"{'Each run' if models else 'It'} was followed until it settled{limit}. "
+            "Equilibria were refined by Newton's method and checked for stability; cycles were "
+            "averaged over whole periods."
         )
+    yield from filter(None, dict.fromkeys(map(solver_checks.unsettled, findings)))
 
 
 def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:

@@ -144,7 +144,8 @@ def _convergence(names: Names) -> Iterator[str]:
         spans = f"{width:.2g}{scale}; the target is {finding.target:g}"
         yield f"{state}. The widest interval spans {spans}."
         method = finding.method
-        if method.needs_smoothness and width > finding.target and not finding.wants_more:
+        stuck = width > finding.target and not (finding.wants_more or finding.needs_budget)
+        if method.needs_smoothness and stuck:
             yield 'More runs will not narrow it. Raise `harmonics`, or use the method "sobol".'
         if method.precision and finding.wants_more:
             yield f"The doubling stopped at max_samples = {method.max_samples:,}."

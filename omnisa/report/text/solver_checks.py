@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from omnisa.analysis.findings import Finding
+from omnisa.report.text.formatting import percent
 from omnisa.report.text.names import Names
 from omnisa.store.manifest import Check, Manifest, Mismatch, Subject
 from omnisa.util.errors import some
@@ -39,6 +41,13 @@ def cautions(names: Names) -> Iterator[str]:
             f"{' If SciPy still disagrees, do not rely on this output.' if persists else ''} "
             "The rows are in disagreements.csv."
         )
+    if finding.needs_budget:
+        yield (
+            f"The unsettled runs could change this answer: in those that were followed to the end, "
+            f"{names.output} was off by about {finding.unsettled_error:.2g}"
+            f"{f' ({finding.spec.transform})' if finding.spec.transform else ''}. Raise `budget` "
+            f"under [solver] from {solver.budget:,}, and run the study again."
+        )
     if chance := [one for one in finding.mismatches if one.hangs_on_rounding]:
         output = names.column(chance[0].output)
         yield (
@@ -46,6 +55,19 @@ def cautions(names: Names) -> Iterator[str]:
             f"rounding, as under chaos or at the edge of a basin: {_runs(chance)}. No solver can "
             "pin those down, and their scatter counts as interaction."
         )
+
+
+def unsettled(finding: Finding) -> str:
+    """Count the unsettled runs of the finding's model; "" if it has none."""
+    if not (count := finding.sample.regimes.get("unsettled")):
+        return ""
+    subject, total = finding.subject, finding.values.size
+    return (
+        f"In {subject.name}, {count:,} of {total:,} runs ({percent(count / total)}) were unsettled "
+        f"after the budget of {subject.solver.budget:,} steps, and kept their averages so far. The "
+        f"intervals are widened by the errors seen in following {len(subject.followed.runs):,} of "
+        "them to the end."
+    )
 
 
 def _outcomes(checks: Sequence[Check], solved_by: str, runs: int, unanswered: int = 0) -> str:
