@@ -27,7 +27,7 @@ def _mismatch(a: Floats, b: Floats) -> Floats:
     return np.mean(relative**2, axis=0)
 
 
-def _rows_to_repeat(subject: Subject, sample: Sample) -> Ints:
+def _rows_to_repeat(sample: Sample) -> Ints:
     """The rows to repeat: some from all over the sample, and some at the ends of the ranges."""
     count, (points, pattern) = len(sample.table), sample.design
     wanted = int(np.clip(REPEATED_SHARE * count, MIN_REPEATED, MAX_REPEATED))
@@ -55,7 +55,7 @@ def stored_runs_reproduce(
     subject: Subject, problem: Problem, sample: Sample, workers: Workers
 ) -> bool:
     """Whether stored runs are what the code gives now. It may read files, which no digest shows."""
-    rows = _rows_to_repeat(subject, sample)
+    rows = _rows_to_repeat(sample)
     inputs = sample.inputs(subject.varied, rows).to_numpy()
     stored = sample.table[list(subject.outputs)].to_numpy()[rows]
     now = outputs_at(subject, problem, inputs, workers)
@@ -91,7 +91,7 @@ def with_noise_share(
     def again(rows: Ints) -> Floats:
         return outputs_at(subject, problem, sample.inputs(subject.varied, rows).to_numpy(), workers)
 
-    rows = _rows_to_repeat(subject, sample)
+    rows = _rows_to_repeat(sample)
     if not _mismatch(values[rows], again(rows)).any():
         return subject
     rows = np.arange(min(len(sample), MAX_NOISE_PAIRS)) * len(sample.design.pattern)

@@ -14,8 +14,6 @@ STRICT_STEPS = 4  # the factor on `max_steps` there, so that the steps last twic
 
 
 class Settings(Schema):
-    """The settings of the solver."""
-
     tolerance: Number = Field(1e-8, ge=FINEST, le=1e-5)  # of the relative error of one step
     # A run that is undecided after so many steps is averaged as irregular, if it has no trend.
     max_steps: Whole = Field(400_000, ge=100, le=10**10)

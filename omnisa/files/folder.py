@@ -13,8 +13,6 @@ import pandas as pd
 
 from omnisa.util.errors import InputError, log
 
-Files = Mapping[str, bytes]
-
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Write a file so that a kill or a full disk leaves either the old content or the new."""
@@ -83,7 +81,7 @@ class Folder:
                     "Move it, or choose another --out."
                 )
 
-    def write(self, files: Files, outdated: Iterable[str] = ()) -> None:
+    def write(self, files: Mapping[str, bytes], outdated: Iterable[str] = ()) -> None:
         """Write the files, and remove omnisa's other files that match the `outdated` patterns."""
         self.check(files)
         written = self._written()

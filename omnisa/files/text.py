@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from omnisa.util.errors import InputError, log, unknown
+from omnisa.util.errors import InputError, at, log, unknown
 
 _BYTE_ORDER_MARKS = {  # UTF-32 comes first: its little-endian mark starts with that of UTF-16
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -103,7 +103,5 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode(path, read_bytes(path))
-    try:
+    with at(path):
         return parse_toml(text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

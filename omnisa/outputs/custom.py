@@ -140,13 +140,9 @@ class Python(OfSizes):
         )
         return use and (
             f"The function {name_of(self.function)} {use}, as if it were a series over time. But "
-            f"it gets one number for each state. {self._remedy()}"
-        )
-
-    def _remedy(self) -> str:
-        return (
-            f'To give it arrays, write {{ name = "{self.name}", function = ..., trajectory = '
-            '[0, 200, 801] }; or use an output such as "peak".'
+            "it gets one number for each state. To give it arrays, write "
+            f'{{ name = "{self.name}", function = ..., trajectory = [0, 200, 801] }}; or use an '
+            'output such as "peak".'
         )
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:

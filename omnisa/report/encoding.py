@@ -7,7 +7,7 @@ SPELLED_OUT = "omnisa-spelled-out"
 _PLAIN = {"−": "-", "–": "-", "─": "-", "━": "-", "…": "...", "≤": "<=", "≥": ">=", "×": "x"}
 
 
-def _spelled(character: str) -> str:
+def spelled(character: str) -> str:
     name = unicodedata.name(character, "")
     if name.startswith("GREEK") and " LETTER " in name and " WITH " not in name:
         word = name.split()[-1].replace("LAMDA", "LAMBDA")
@@ -18,7 +18,7 @@ def _spelled(character: str) -> str:
 
 def _handle(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
-    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+    return "".join(map(spelled, error.object[error.start : error.end])), error.end
 
 
 codecs.register_error(SPELLED_OUT, _handle)

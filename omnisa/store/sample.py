@@ -20,10 +20,8 @@ def join_tables(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         parts = [table[name].array for table in tables]
         if not isinstance(parts[0], pd.Categorical):
             columns[name] = np.concatenate(parts)
-        elif name == "regime":
-            columns[name] = pd.api.types.union_categoricals(parts)
         else:
-            columns[name] = pd.api.types.union_categoricals(parts, sort_categories=True)
+            columns[name] = pd.api.types.union_categoricals(parts, sort_categories=name != "regime")
     return pd.DataFrame(columns, pd.RangeIndex(sum(map(len, tables))), copy=False)
 
 

@@ -27,15 +27,12 @@ class Result(Analysis):
         """Draw the indices with their intervals: of one output or model, or of the first few."""
         from omnisa.report.figures.index_figures import overview
 
-        chosen = self._findings
-        for kind, name, names in (
-            ("output", output, [found.output for found in chosen]),
-            ("model", model, [found.subject.name for found in chosen]),
-        ):
-            if name is not None and name not in names:
-                raise unknown(kind, name, names)
+        outputs = [found.output for found in self._findings]
+        if output is not None and output not in outputs:
+            raise unknown("output", output, outputs)
+        models = self._models(model)
         return overview(
-            [f for f in chosen if output in (None, f.output) and model in (None, f.subject.name)]
+            [f for f in self._findings if output in (None, f.output) and f.subject.name in models]
         )
 
     def save(self, folder: str | os.PathLike[str]) -> None:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from omnisa.models.python.containers import Layout, named
 from omnisa.models.python.functions import Function, failure, name_of, reporting_inputs
-from omnisa.models.python.signatures import Form, first_that_works, read_signature
+from omnisa.models.python.signatures import Form, arguments_of, first_that_works, read_signature
 from omnisa.util import interrupts
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError, at, unknown
@@ -198,7 +197,7 @@ def by_trajectory(function: Function, states: Layout, parameters: Layout) -> Fun
     Arguments receive what they are named after. Of the others, the first receives all the states,
     as from odeint, and the second all the parameters.
     """
-    arguments = inspect.signature(function).parameters.values()
+    arguments = arguments_of(function)
     known = [*states.places, *parameters.places, *parameters.constants, "t"]
     explicit = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     takes_any = any(a.kind == a.VAR_KEYWORD for a in arguments)

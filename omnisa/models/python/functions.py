@@ -12,7 +12,7 @@ import numpy as np
 
 from omnisa.util import crash_log
 from omnisa.util.arrays import Floats
-from omnisa.util.errors import CALLED_WITH, RunError
+from omnisa.util.errors import CALLED_WITH, RunError, in_users_code
 from omnisa.util.failures import Failure
 
 Function = Callable[..., Any]
@@ -58,7 +58,7 @@ def reporting_inputs(names: Sequence[str], values: Floats) -> Iterator[None]:
             "exception or return NaN there."
         ) from None
     except Exception as error:
-        if not any(note.startswith(CALLED_WITH) for note in getattr(error, "__notes__", ())):
+        if not in_users_code(error):
             error.add_note(f"{CALLED_WITH} {crash_log.in_words(names, _rows_or_extremes(values))}")
             error.add_note(_ON_ERROR_HINT)
         raise

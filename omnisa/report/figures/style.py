@@ -1,12 +1,11 @@
 """The theme and the layout that all figures share. The user's settings are left alone."""
 
 import contextlib
-import functools
 import io
 import textwrap
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -17,8 +16,6 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from omnisa.util.quiet import no_warnings
-
-P = ParamSpec("P")
 
 # Seaborn's palette for colour-blind readers, in the order of Okabe and Ito's, which it follows.
 COLOURS = [sns.color_palette("colorblind").as_hex()[k] for k in (0, 1, 2, 4, 9, 3, 7, 8)]
@@ -90,18 +87,10 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Decorate a function that makes a figure, so that it runs in the theme."""
-
-    @functools.wraps(draw)
-    def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with _styled():
-            return draw(*args, **kwargs)
-
-    return in_style
+styled = _styled()  # decorates a function that makes a figure, so that it runs in the theme
 
 
-def canvas(title: str, height: float = 3.0, width: float = WIDTH) -> Figure:
+def canvas(title: str, height: float, width: float = WIDTH) -> Figure:
     """A titled figure whose margins matplotlib finds. Sizes are in inches."""
     figure = Picture((width, height), layout="constrained")
     title = wrapped(title, int(TITLE_LETTERS_PER_INCH * width), 2)

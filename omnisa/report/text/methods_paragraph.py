@@ -73,7 +73,6 @@ def _integration(subjects: Sequence[Subject], findings: Sequence[Finding]) -> It
 
 
 def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
-    """Write the methods paragraph."""
     subjects, method = manifest.subjects, manifest.subjects[0].method
     versions = dict(manifest.versions)
     outputs, models = _studied(findings)

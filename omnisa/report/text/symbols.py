@@ -1,19 +1,13 @@
 """Names and numbers as they are printed: `alpha_2` is α₂, and 1e-06 is 10⁻⁶."""
 
 import re
-import unicodedata
+
+from omnisa.report.encoding import spelled
 
 _LETTERS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 _DIGITS = str.maketrans("0123456789_", "₀₁₂₃₄₅₆₇₈₉,")
 _RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
-
-
-def _spelled(letter: str) -> str:
-    word = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
-    return word.title() if letter.isupper() else word.lower()
-
-
-GREEK = {_spelled(letter): letter for letter in _LETTERS} | {"lam": "λ", "eps": "ε"}
+GREEK = {spelled(letter): letter for letter in _LETTERS} | {"lam": "λ", "eps": "ε"}
 
 
 def split(name: str) -> tuple[str, str]:

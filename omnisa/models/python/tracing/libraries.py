@@ -118,7 +118,6 @@ _REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     math.pow: _ufunc("power"),
     math.log: lambda x, base=math.e: np.log(x) / np.log(base),
     math.fsum: sum,
-    math.prod: math.prod,
     **{function: functools.partial(_array, function) for function in _CONSTRUCTORS},
     **dict.fromkeys((np.zeros_like, np.empty_like), functools.partial(_like, 0)),
     np.ones_like: functools.partial(_like, 1),
