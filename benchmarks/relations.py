@@ -28,7 +28,7 @@ from generated import generate, generate_with_events
 from widened import widened
 
 import omnisa
-from omnisa.checks.tolerances import ACCURACY, NUDGES, by_chance
+from omnisa.checks.tolerances import ACCURACY, NUDGES, is_roundoff
 from omnisa.equations.solver_settings import Settings
 from omnisa.util import effort
 
@@ -131,7 +131,7 @@ class Trial:
             return Verdict(Outcome.REFUSED if refusals(expected, found)[row] else Outcome.AGREES)
         allowed = allowed_errors(expected, form, self.questions).loc[row]
         scatter = gaps(expected.loc[row], nudged, allowed).max()[gap.index]
-        if (wrong := gap.index[~by_chance(gap, scatter)]).empty:
+        if (wrong := gap.index[~is_roundoff(gap, scatter)]).empty:
             return Verdict(Outcome.SENSITIVE)
         name, values = wrong[0], self.rows.loc[row].to_dict()
         ours, original = (in_words(name, table.at[row, name]) for table in (found, expected))

@@ -55,7 +55,7 @@ def _replayed(replay: Replay, finding: Finding, sample: Sample, seed: int) -> pd
     return pd.DataFrame(columns | {"replay_bootstrap_se": np.mean(errors, axis=0)}, keys)
 
 
-def beside(finding: Finding, comparison: pd.DataFrame) -> pd.DataFrame:
+def reference_rows(finding: Finding, comparison: pd.DataFrame) -> pd.DataFrame:
     """The comparison's rows, by factor, that have a reference value for the headline index."""
     if "reference" not in comparison:
         return pd.DataFrame()

@@ -108,7 +108,7 @@ def direction(finding: Finding, name: str) -> Direction:
     return Direction.RAISES if up > 0.5 else Direction.LOWERS
 
 
-def acting(finding: Finding, factor: str) -> str | None:
+def sole_parameter(finding: Finding, factor: str) -> str | None:
     """The only parameter of one of the finest factors; None for a group of several."""
     members = finding.subject.factors.members(finding.finest)[factor]
     return finding.subject.factors.names[members[0]] if len(members) == 1 else None

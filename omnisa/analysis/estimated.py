@@ -60,7 +60,7 @@ class IndexEstimates:
         return dict(sorted(counts[counts > 0].items(), key=lambda item: (-item[1], item[0])))
 
     @property
-    def has_few_gaps(self) -> bool:
+    def is_imputed(self) -> bool:
         """Whether so few values are missing that they are imputed, and the limits widened."""
         few = 0 < self.undefined < self.method.most_missing * self.values.size
         return few and not self.method.drop_blocks
@@ -68,7 +68,7 @@ class IndexEstimates:
     @once
     def blocks(self) -> Ints:
         """The blocks that the indices rest on: all, none, or with `drop_blocks` the complete."""
-        if not self.undefined or self.has_few_gaps:
+        if not self.undefined or self.is_imputed:
             return np.arange(len(self.values))
         whole = np.flatnonzero(~np.isnan(self.values).any(axis=1))
         return whole if self.method.drop_blocks and len(whole) >= MIN_COMPLETE_BLOCKS else whole[:0]
@@ -99,8 +99,10 @@ class IndexEstimates:
         points, places = self.sample.design.points, self.blocks
         whole = len(places) == len(points)
         y = self._transformed(imputed(self.values if whole else self.values[places]))
-        scrambles, outputs = places % self.method.replicates, len(self.subject.outputs)
-        return Blocks(points if whole else points[places], y, places, scrambles, self.unit, outputs)
+        replicate_ids, outputs = places % self.method.replicates, len(self.subject.outputs)
+        return Blocks(
+            points if whole else points[places], y, places, replicate_ids, self.unit, outputs
+        )
 
     @once
     def _resampler(self) -> Resampler | None:
@@ -109,7 +111,7 @@ class IndexEstimates:
         method, factors, blocks = self.method, self.subject.factors, self.analysed
         missing = np.isnan(self.values)
         with np.errstate(all="ignore"):
-            widening = margins(method, factors, blocks, missing) if self.has_few_gaps else ({}, {})
+            widening = margins(method, factors, blocks, missing) if self.is_imputed else ({}, {})
             if widening is None:
                 return None
             estimator = method.estimator_for(factors, blocks)

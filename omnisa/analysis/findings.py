@@ -33,7 +33,7 @@ class Finding(IndexEstimates):
         return int(over_half.argmax()) + 1 if over_half.any() else 0
 
     @once
-    def too_rough(self) -> bool:
+    def violates_smoothness(self) -> bool:
         """Whether the output is a step function, while the method takes it to be smooth."""
         at_risk = self.method.needs_smoothness and self.estimate
         return bool(at_risk and len(np.unique(self.values)) <= MAX_STEP_VALUES)
@@ -80,17 +80,17 @@ class Finding(IndexEstimates):
             return "doubtful: the function takes one number for a series"
         if self.undefined == self.values.size:
             return "undefined"
-        if self.undefined and (not len(self.blocks) or (self.has_few_gaps and not self.estimate)):
+        if self.undefined and (not len(self.blocks) or (self.is_imputed and not self.estimate)):
             return "bracketed" if self.bracketed else "partly undefined"
         if self.constant:
             return "constant"
         if np.isnan(self.runs_needed):
             return "not converged: too few runs differ from the rest"
-        if self.too_rough:
+        if self.violates_smoothness:
             return "doubtful: the method needs a smooth output"
         if self.spec.hidden:
             return f"doubtful: the grid hides the effect of {some(self.spec.hidden, 3)}"
-        if self.has_few_gaps:
+        if self.is_imputed:
             lack = "run that lacks" if self.undefined == 1 else "runs that lack"
             state = self._state if self._state != "converged" else "bounded"
             joint = ";" if ":" in state else ":"
@@ -105,7 +105,7 @@ class Finding(IndexEstimates):
             return "doubtful: a few runs carry the variance"
         if self.headline == "prcc" and self.not_monotone:
             return f"doubtful: not monotone in {some(self.not_monotone, 3)}"
-        if self.estimate and self.estimate.width > self.target and not self.has_few_gaps:
+        if self.estimate and self.estimate.width > self.target and not self.is_imputed:
             return "doubtful: the method's bias is wider than the target"
         return "converged"
 
@@ -139,7 +139,7 @@ def find(subject: Subject, sample: Sample, seed: int) -> Iterator[Finding]:
 def _indicators(finding: Finding) -> Iterator[Finding]:
     """Findings of 0/1 outputs: the undecided runs as 0 and as 1, or else where there is a value."""
     name, spec = finding.output, finding.spec
-    derived = functools.partial(replace, finding, auxiliary=finding.has_few_gaps, reasons=None)
+    derived = functools.partial(replace, finding, auxiliary=finding.is_imputed, reasons=None)
     if finding.bracketed:
         for k in (0, 1):
             counted = OutputSpec(meaning=f"{name}, with each undecided run counted as {k}")

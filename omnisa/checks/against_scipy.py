@@ -10,7 +10,7 @@ import pandas as pd
 from omnisa.checks.expected.estimate import NO_VALUE, Columns, distance
 from omnisa.checks.expected.families import FAMILIES
 from omnisa.checks.expected.solution import ReferenceSolution
-from omnisa.checks.tolerances import ACCURACY, by_chance, in_words, kind_of, nudged
+from omnisa.checks.tolerances import ACCURACY, comparable_regime, in_words, is_roundoff, nudged
 from omnisa.dynamics.reference.budget import Budget, Ended
 from omnisa.dynamics.reference.run import PATIENCE, Run
 from omnisa.ensemble.ensemble import Ensemble
@@ -96,7 +96,9 @@ def _error_ratios(
     """The difference over the allowed error, for each column on which both have an answer."""
     ratios = {}
     if regime in ANSWERS and answer.regime in ANSWERS:
-        ratios["regime"] = 0.0 if kind_of(regime) == kind_of(answer.regime) else np.inf
+        ratios["regime"] = (
+            0.0 if comparable_regime(regime) == comparable_regime(answer.regime) else np.inf
+        )
     for name, (value, error) in answer.columns.items():
         if name in values and error < np.inf:
             allowed = error + harmless.get(name, 0.0) + UNDERFLOW
@@ -129,7 +131,7 @@ def _sensitive_to_roundoff(
         scatter = _error_ratios(other.values, other.regime, answer, {})
         if scatter.get("regime"):
             return set(ratios), steps
-        excused |= {name for name in ratios if by_chance(ratios[name], scatter.get(name, 0.0))}
+        excused |= {name for name in ratios if is_roundoff(ratios[name], scatter.get(name, 0.0))}
         if len(excused) == len(ratios):
             break
     return excused, steps

@@ -7,7 +7,7 @@ trajectories therefore step between random points.
 import numpy as np
 
 from omnisa.checks.solve_again import outputs_at
-from omnisa.methods.morris import moved_in_steps, steps
+from omnisa.methods.morris import in_parameter_order, moved_in_steps
 from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
 from omnisa.store.manifest import Subject
@@ -37,7 +37,7 @@ def with_aliased_effects(
     for (name, spec), y in zip(subject.outputs.items(), found.transpose(2, 0, 1), strict=True):
         on_grid = sample.table[name].to_numpy().reshape(len(sample), -1)
         with no_warnings():  # of an output without any value
-            on = np.abs(steps(moved, np.diff(on_grid)))
+            on = np.abs(in_parameter_order(moved, np.diff(on_grid)))
             off = np.nanmedian(np.abs(np.diff(y)), axis=0)
             least = MIN_EFFECT_SHARE * np.fmax(np.nanmax(np.nanmean(on, axis=0)), np.nanmax(off))
             hidden = off > MIN_EFFECT_RATIO * np.nanquantile(on, ON_GRID_QUANTILE, axis=0)

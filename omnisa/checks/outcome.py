@@ -19,7 +19,7 @@ class Outcome(StrEnum):
     AGREES = "agrees"
 
 
-FAULTS = (Outcome.DISAGREES, Outcome.NO_ANSWER)
+BAD_OUTCOMES = (Outcome.DISAGREES, Outcome.NO_ANSWER)
 
 
 class Judgement(NamedTuple):

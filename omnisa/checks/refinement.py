@@ -17,9 +17,9 @@ from omnisa.checks.tolerances import (
     NUDGES,
     SAFETY_FACTOR,
     TRAJECTORY_ACCURACY,
-    by_chance,
+    comparable_regime,
     in_words,
-    kind_of,
+    is_roundoff,
     nudged,
     widened,
 )
@@ -45,7 +45,7 @@ class Checked(NamedTuple):
     rows: Ints
 
 
-class _Examination:
+class _RefinementCheck:
     """The check of one model."""
 
     def __init__(self, subject: Subject, problem: Problem, sample: Sample, seed: int) -> None:
@@ -133,7 +133,7 @@ class _Examination:
                 column[:] = np.nan_to_num(np.abs(a - b) / self._allowed(name, ours, theirs))
             column[np.isnan(a) != np.isnan(b)] = np.inf
             if "regime" in ours and spec.time is None:
-                column[_kind(ours) != _kind(theirs)] = np.inf
+                column[_comparable_regimes(ours) != _comparable_regimes(theirs)] = np.inf
             column[_unanswered(ours, name) | _unanswered(theirs, name)] = np.nan
             if spec.randomness:  # no two runs of it agree
                 column[:] = np.nan
@@ -151,7 +151,7 @@ class _Examination:
                 output=names[j],
                 value=in_words(first.iloc[row], names[j]),
                 again=in_words(again.iloc[row], names[j]),
-                hangs_on_rounding=bool(by_chance(ratios[row, j], scatter[k, j])),
+                hangs_on_rounding=bool(is_roundoff(ratios[row, j], scatter[k, j])),
             )
             for k, row in enumerate(differing)
             for j in np.flatnonzero(ratios[row] > 1)
@@ -161,8 +161,8 @@ class _Examination:
         return Checked(Check(**counts, mismatches=mismatches), answered)
 
 
-def _kind(table: pd.DataFrame) -> np.ndarray:
-    return table["regime"].astype(str).map(kind_of).to_numpy()
+def _comparable_regimes(table: pd.DataFrame) -> np.ndarray:
+    return table["regime"].astype(str).map(comparable_regime).to_numpy()
 
 
 def _unanswered(table: pd.DataFrame, name: str) -> Mask:
@@ -174,7 +174,7 @@ def check_by_refinement(
     studied: Sequence[tuple[Subject, Problem, Sample]], seed: int, workers: Workers
 ) -> dict[str, Checked]:
     """Check each model, by name. Each round is shared over the workers for all models together."""
-    exams = [_Examination(*one, seed) for one in studied]
+    exams = [_RefinementCheck(*one, seed) for one in studied]
     solved = solve_rows([task for exam in exams for task in exam.first_round()], workers)
     so_far = list(zip(solved[::3], solved[1::3], solved[2::3], strict=True))
     more = [exam.affordable(*done) for exam, done in zip(exams, so_far, strict=True)]

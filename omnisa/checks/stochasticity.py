@@ -19,7 +19,7 @@ MAX_NOISE_PAIRS = 2**16  # of runs; they give the share of normal noise to half 
 MAX_SCATTER_RATIO = 3.0  # of stored runs' distance from new ones to that between two new ones
 
 
-def _mismatch(a: Floats, b: Floats) -> Floats:
+def _mean_square_difference(a: Floats, b: Floats) -> Floats:
     """By output, the mean square relative difference beyond round-off; inf if one lacks a value."""
     size = np.nan_to_num(np.abs(a)).max(axis=0, initial=0)
     change = np.where(np.isnan(a) != np.isnan(b), np.inf, np.nan_to_num(np.abs(a - b)))
@@ -44,7 +44,7 @@ def warn_if_stochastic(subject: Subject, problem: Problem) -> None:
         problem.solve([], np.empty((count, 0)))[list(subject.outputs)].to_numpy()
         for count in (1, FIRST_REPEATS)
     )
-    if _mismatch(again, first.repeat(FIRST_REPEATS, axis=0)).any():
+    if _mean_square_difference(again, first.repeat(FIRST_REPEATS, axis=0)).any():
         log.warning(
             f"{subject.name} gives two answers for one input. Some runs will be made twice, to "
             "measure its noise."
@@ -59,9 +59,9 @@ def stored_runs_reproduce(
     inputs = sample.inputs(subject.varied, rows).to_numpy()
     stored = sample.table[list(subject.outputs)].to_numpy()[rows]
     now = outputs_at(subject, problem, inputs, workers)
-    if not (change := _mismatch(now, stored)).any():
+    if not (change := _mean_square_difference(now, stored)).any():
         return True
-    scatter = _mismatch(now, outputs_at(subject, problem, inputs, workers))
+    scatter = _mean_square_difference(now, outputs_at(subject, problem, inputs, workers))
     return bool((change <= MAX_SCATTER_RATIO**2 * scatter).all())
 
 
@@ -92,11 +92,11 @@ def with_noise_share(
         return outputs_at(subject, problem, sample.inputs(subject.varied, rows).to_numpy(), workers)
 
     rows = _rows_to_repeat(sample)
-    if not _mismatch(values[rows], again(rows)).any():
+    if not _mean_square_difference(values[rows], again(rows)).any():
         return subject
     rows = np.arange(min(len(sample), MAX_NOISE_PAIRS)) * len(sample.design.pattern)
     first, second, outputs = values[rows], again(rows), dict(subject.outputs)
-    for j in np.flatnonzero(_mismatch(first, second)):
+    for j in np.flatnonzero(_mean_square_difference(first, second)):
         name = list(outputs)[j]
         with np.errstate(all="ignore"):
             found = _noise_share(outputs[name], values[:, j], first[:, j], second[:, j])

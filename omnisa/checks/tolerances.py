@@ -20,7 +20,7 @@ def widened(accuracy: Floats | float, solver: Settings) -> Floats:
     return np.minimum(np.asarray(accuracy) * factor, ACCURACY["irregular"])
 
 
-def kind_of(regime: str) -> str:
+def comparable_regime(regime: str) -> str:
     """The regime as it is compared: a cycle that has not closed yet looks irregular."""
     return "cycle" if regime == "irregular" else regime
 
@@ -33,7 +33,7 @@ def in_words(run: pd.Series, name: str) -> str:
     return f"{value} ({run['regime']})" if "regime" in run else value
 
 
-def by_chance(difference: Floats | float, scatter: Floats | float) -> Mask:
+def is_roundoff(difference: Floats | float, scatter: Floats | float) -> Mask:
     """Whether round-off explains a difference. Both arguments are in allowed errors.
 
     `scatter` is the change that nudging the initial sizes makes.

@@ -16,7 +16,7 @@ import typer
 from typer import Argument, Option
 
 import omnisa
-from omnisa.cli import options as given
+from omnisa.cli import options as opt
 from omnisa.report.encoding import SPELLED_OUT
 from omnisa.util.errors import InputError, RunError, in_users_code, log
 from omnisa.util.failures import Failure, has_code
@@ -67,14 +67,14 @@ def _conclude(result: "omnisa.Result", folder: Path) -> None:
 
 @app.command()
 def run(
-    study: given.Study,
-    out: given.Out = None,
-    jobs: given.Jobs = None,
-    samples: given.Samples = None,
+    study: opt.Study,
+    out: opt.Out = None,
+    jobs: opt.Jobs = None,
+    samples: opt.Samples = None,
     precision: Annotated[
         float | None, Option(help="Double the sample until no interval is wider.")
     ] = None,
-    seed: given.Seed = None,
+    seed: opt.Seed = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
 ) -> None:
     """Run a study, and write its tables and its report."""
@@ -84,7 +84,7 @@ def run(
 
 
 @app.command()
-def report(folder: given.Folder) -> None:
+def report(folder: opt.Folder) -> None:
     """Write the tables and the report again, from the stored runs."""
     result = omnisa.load(folder)
     result.save(folder)
@@ -96,8 +96,8 @@ def report(folder: given.Folder) -> None:
 def check(
     subject: Annotated[str, Argument(metavar="STUDY_OR_MODEL", help="A file, or a built-in name.")],
     rows: Annotated[int, Option(help="How many random rows of each model.")] = 20,
-    seed: given.Seed = None,
-    jobs: given.Jobs = None,
+    seed: opt.Seed = None,
+    jobs: opt.Jobs = None,
 ) -> None:
     """Solve random rows with SciPy too, and compare."""
     from omnisa.report.terminal import print_check
@@ -140,12 +140,12 @@ def _list_installed() -> None:
 
 @app.command()
 def evaluate(
-    model: given.Model,
-    outputs: given.Outputs = None,
-    values: given.Values = None,
-    preset: given.Preset = None,
+    model: opt.Model,
+    outputs: opt.Outputs = None,
+    values: opt.Values = None,
+    preset: opt.Preset = None,
     inputs: Annotated[Path | None, Option(metavar="ROWS.csv", help="A row for each run.")] = None,
-    jobs: given.Jobs = None,
+    jobs: opt.Jobs = None,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
     ] = None,
@@ -156,7 +156,7 @@ def evaluate(
     if out:
         Folder(out.parent).check([out.name])
     table = omnisa.evaluate(
-        model, inputs, outputs or (), preset=preset, values=given.values(values), jobs=jobs
+        model, inputs, outputs or (), preset=preset, values=opt.values(values), jobs=jobs
     )
     if out:
         Folder(out.parent).write({out.name: to_csv(table)})
@@ -173,9 +173,9 @@ def _write(folder: Path, files: dict[str, bytes]) -> None:
 
 @app.command()
 def simulate(
-    model: given.Model,
-    values: given.Values = None,
-    preset: given.Preset = None,
+    model: opt.Model,
+    values: opt.Values = None,
+    preset: opt.Preset = None,
     until: Annotated[
         float | None, Option(metavar="T", help="The last time; by default 500 after the start.")
     ] = None,
@@ -183,15 +183,15 @@ def simulate(
         list[str] | None, Option(metavar="NAME=TIME", help="A species that arrives later.")
     ] = None,
     points: Annotated[int, Option(help="How many times to write.")] = 2001,
-    out: given.Out = None,
+    out: opt.Out = None,
 ) -> None:
     """Follow one run: a CSV file, and a time series with a phase portrait."""
     from omnisa.files.folder import to_csv
     from omnisa.report.figures import model_figures, style
 
-    loaded, arrivals = omnisa.load_model(model), given.values(introduce, "--introduce", "TIME")
+    loaded, arrivals = omnisa.load_model(model), opt.values(introduce, "--introduce", "TIME")
     path = omnisa.simulate(
-        loaded, until, preset=preset, values=given.values(values), introduce=arrivals, points=points
+        loaded, until, preset=preset, values=opt.values(values), introduce=arrivals, points=points
     )
     figure = model_figures.trajectory(loaded, preset, path)
     files = {"trajectory.csv": to_csv(path), "trajectory.svg": style.svg(figure)}
@@ -200,21 +200,21 @@ def simulate(
 
 @app.command()
 def sweep(
-    model: given.Model,
+    model: opt.Model,
     vary: Annotated[list[str], Option(metavar="NAME=LOW:HIGH:STEPS", help="Once or twice.")],
-    outputs: given.Outputs = None,
-    values: given.Values = None,
-    preset: given.Preset = None,
-    jobs: given.Jobs = None,
-    out: given.Out = None,
+    outputs: opt.Outputs = None,
+    values: opt.Values = None,
+    preset: opt.Preset = None,
+    jobs: opt.Jobs = None,
+    out: opt.Out = None,
 ) -> None:
     """Vary one parameter for curves, or two for a map."""
     from omnisa.files.folder import to_csv
     from omnisa.report.figures import model_figures, style
 
-    loaded, axes = omnisa.load_model(model), given.axes(vary)
+    loaded, axes = omnisa.load_model(model), opt.axes(vary)
     table = omnisa.sweep(
-        loaded, axes, outputs or (), preset=preset, values=given.values(values), jobs=jobs
+        loaded, axes, outputs or (), preset=preset, values=opt.values(values), jobs=jobs
     )
     figure = model_figures.sweep(loaded, preset, table, list(axes))
     _write(
@@ -233,10 +233,10 @@ def init(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
 
 @app.command()
 def sample(
-    study: given.Study,
+    study: opt.Study,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write design.csv.")],
-    samples: given.Samples = None,
-    seed: given.Seed = None,
+    samples: opt.Samples = None,
+    seed: opt.Seed = None,
 ) -> None:
     """Write a design for an outside simulator."""
     design = omnisa.sample(study, out, samples=samples, seed=seed)
@@ -247,7 +247,7 @@ def sample(
 @app.command(context_settings={"allow_extra_args": True})
 def analyze(
     context: typer.Context,
-    folder: given.Folder,
+    folder: opt.Folder,
     results: Annotated[
         Path | None, Option(metavar="FILE", help="The outputs of the design in DIR, or of --runs.")
     ] = None,

@@ -72,7 +72,7 @@ def _import_all(package: str) -> None:
         import_module(f"{package}.{module.name}")
 
 
-def family(base: type[T]) -> list[type[T]]:
+def subclasses(base: type[T]) -> list[type[T]]:
     """All the subclasses so far: those in the base's folder, then users' own, the newest last."""
     _import_all(base.__module__.rpartition(".")[0])
     found = [base]

@@ -84,7 +84,7 @@ class Table:
             )
         return values
 
-    def rising(self, names: Sequence[str], distinct: bool = True) -> tuple[Ints, Floats]:
+    def sorted_by(self, names: Sequence[str], distinct: bool = True) -> tuple[Ints, Floats]:
         """Sort by the first of the named columns that exists: the row order, and its values."""
         column = next((name for name in names if name in self.header), names[0])
         values = self.numbers(column, complete=True)

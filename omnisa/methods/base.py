@@ -83,7 +83,7 @@ class Blocks:
     points: Floats  # (blocks, points, parameters), in the parameters' own units
     y: Floats  # (blocks, rows), all finite
     places: Ints  # each block's number in the design
-    scrambles: Ints  # each block's replicate
+    replicate_ids: Ints  # each block's replicate
     in_unit_cube: Callable[[], Design]  # draws the whole design again
     outputs: int = 1  # how many the model has; they share the effort of the analysis
 
@@ -138,7 +138,7 @@ class Method(Schema):
 
     title: ClassVar[str]
     headline: ClassVar[str]  # the index that ranks the parameters
-    unit: ClassVar[str] = "base points"  # what `samples` counts
+    sample_unit: ClassVar[str] = "base points"  # what `samples` counts
     usual_precision: ClassVar[float] = 0.05  # the target, where the study gives no `precision`
     needs_smoothness: ClassVar[bool] = False
     adds_up: ClassVar[bool] = True  # whether shares of the headline index must meet the target too
@@ -174,7 +174,7 @@ class Method(Schema):
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         terms = self.terms(blocks)
-        return Estimator(lambda rows: self.indices(factors, terms[rows]), blocks.scrambles)
+        return Estimator(lambda rows: self.indices(factors, terms[rows]), blocks.replicate_ids)
 
     def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         """Bounds on each index, for any outputs within the bounds y; empty if none are known."""
@@ -221,11 +221,11 @@ class Method(Schema):
             raise InputError(f"{self.name} always varies each parameter. Remove `factors`.")
         return ("parameter",)
 
-    def resampled(self, factors: Factors, groups_will_do: bool = True) -> tuple[Kind, ...]:
+    def all_kinds(self, factors: Factors, groups_only: bool = True) -> tuple[Kind, ...]:
         """The result of `kinds` for a method that can resample a group's members together."""
         groups: list[Kind] = [kind for kind in ("type", "level") if kind in factors.groups]
         if self.factors is None:
-            many = len(factors) > MAX_RESAMPLED_SINGLY and groups and groups_will_do
+            many = len(factors) > MAX_RESAMPLED_SINGLY and groups and groups_only
             return tuple(groups) if many else ("parameter", *groups)
         if kinds := tuple(kind for kind in ("parameter", *groups) if kind in self.factors):
             return kinds
@@ -247,7 +247,7 @@ class Method(Schema):
         """The headline index that a parameter without any effect would reach."""
         return 0.0
 
-    def scrambled(self, dimensions: int, seed: int, start: int, stop: int) -> Floats:
+    def sobol_points(self, dimensions: int, seed: int, start: int, stop: int) -> Floats:
         """A point of its replicate's scrambled Sobol' sequence for each block."""
         points, count = np.empty((stop - start, dimensions)), self.replicates
         for block in range(start, min(start + count, stop)):

@@ -21,7 +21,7 @@ FOLDS = 4  # of the replicates, for cross-fitting
 MAX_TERMS = 500  # of the polynomial, by default
 MIN_TERMS = 40  # allowed however many outputs there are
 FULL_EFFORT_OUTPUTS = 2  # with more outputs, each gets fewer terms
-UNMET_RUNS = 5.0  # each limit moves out by this over the number of runs, for an unsampled corner
+MARGIN_RUNS = 5.0  # each limit moves out by this over the number of runs, for an unsampled corner
 
 
 def terms_allowed(outputs: int) -> int:
@@ -69,7 +69,7 @@ class ControlVariateMethod(Method):
         """
         (points, pattern), y, count = blocks.unit, blocks.standardised, blocks.points.shape[2]
         limit = self.most_terms or terms_allowed(blocks.outputs)
-        fold, size, residual = blocks.scrambles % FOLDS, y.shape[1], np.empty(y.shape)
+        fold, size, residual = blocks.replicate_ids % FOLDS, y.shape[1], np.empty(y.shape)
         shares = np.empty((len(y), len(members(np.zeros((1, count), bool)))))
 
         def rows(chosen: Ints) -> Floats:
@@ -79,7 +79,7 @@ class ControlVariateMethod(Method):
             others = np.flatnonzero(fold != k)[: 1 + polynomial.FIT_ROWS_PER_TERM * limit // size]
             g = polynomial.fit(rows(others), y[others].ravel(), usable, limit)
             c, held_out = g.coefficients, np.flatnonzero(fold == k)
-            counts = members(g.holds(count)) * c
+            counts = members(g.dependence(count)) * c
             batches = np.array_split(held_out, 1 + len(held_out) * size // polynomial.BATCH_ROWS)
             for batch in filter(len, batches):
                 values = g.values(rows(batch))

@@ -83,12 +83,12 @@ class Delta(GivenData):
         return self._excesses(x, y, np.arange(len(y)))[0].mean(axis=1)
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        groups = blocks.scrambles if blocks.scrambles.max() + 1 >= FOLDS else blocks.places
+        groups = blocks.replicate_ids if blocks.replicate_ids.max() + 1 >= FOLDS else blocks.places
         terms, optimism, unresolved = self._excesses(blocks.points[:, 0], blocks.y[:, 0], groups)
         key = "parameter", "delta"
         # The lower limit moves too, since the choice among bandwidths is a little optimistic.
         margins = {key: optimism / 2}, {key: optimism / 2 + unresolved}
-        return Estimator(lambda i: {key: terms[:, i].mean(axis=1)}, blocks.scrambles, *margins)
+        return Estimator(lambda i: {key: terms[:, i].mean(axis=1)}, blocks.replicate_ids, *margins)
 
     def missing_value_bound(self, x: Floats, missing: np.ndarray) -> Floats | float:
         # Each run that moves takes its weight from the joint density, and from the marginal one.

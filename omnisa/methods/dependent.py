@@ -23,11 +23,11 @@ class DependentSobol(Method):
     name: str = "sobol_dependent"
 
     def kinds(self, factors: Factors) -> tuple[Kind, ...]:
-        return self.resampled(factors)
+        return self.all_kinds(factors)
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
         matrix, everyone = factors.correlation_matrix, range(len(factors))
-        unit = np.hsplit(self.scrambled(2 * len(factors), seed, start, stop), 2)
+        unit = np.hsplit(self.sobol_points(2 * len(factors), seed, start, stop), 2)
         a, b = (copula.scores(points, matrix) for points in unit)
         sets = [m for kind in self.kinds(factors) for m in factors.members(kind).values()]
         kept = [*sets, *([j for j in everyone if j not in members] for members in sets)]

@@ -18,7 +18,7 @@ class Efast(Method):
 
     title: ClassVar = "eFAST"
     headline: ClassVar = "ST"
-    unit: ClassVar = "points for each parameter"
+    sample_unit: ClassVar = "points for each parameter"
     needs_smoothness: ClassVar = True
     takes_discrete: ClassVar = False
 
@@ -82,12 +82,12 @@ class Efast(Method):
 
         g = polynomial.fit(*some_runs(0), np.ones(count, bool), limit)
         unit, held_out = some_runs(1)
-        holds, squares = g.holds(count)[1:], g.coefficients[1:] ** 2
+        depends, squares = g.dependence(count)[1:], g.coefficients[1:] ** 2
         unexplained = np.mean((held_out - g.coefficients @ g.values(unit)) ** 2)
-        alone = holds & (holds.sum(axis=1, keepdims=True) == 1)
+        alone = depends & (depends.sum(axis=1, keepdims=True) == 1)
         variance = squares.sum() + unexplained
         estimates, below, above = found.statistic(slice(None)), {}, {}
-        for key, members in zip(estimates, (alone, holds), strict=True):
+        for key, members in zip(estimates, (alone, depends), strict=True):
             explained = squares @ members
             below[key] = np.maximum(estimates[key] - explained / variance, 0)
             above[key] = np.maximum((explained + unexplained) / variance - estimates[key], 0)

@@ -22,7 +22,7 @@ MANY_VALUES = 32  # a column with more distinct values repeats none by chance in
 MIN_GAP_RATIO = 50  # of the mean to the least gap between values; above it, no repeat is by chance
 
 
-def families(x: Floats) -> Ints:
+def clusters(x: Floats) -> Ints:
     """A cluster label for each row. Rows that share values, as in a Saltelli block, get one."""
     rows = np.arange(len(x))
     _, firsts, places = np.unique(x, axis=0, return_index=True, return_inverse=True)
@@ -42,7 +42,7 @@ def families(x: Floats) -> Ints:
 class EveryMeasure(GivenData):
     title: ClassVar = "PRCC, S1, delta and PAWN"
     headline: ClassVar = "delta"
-    unit: ClassVar = "points"
+    sample_unit: ClassVar = "points"
     usual_precision: ClassVar = 0.1
 
     name: str = "given_data"
@@ -56,9 +56,9 @@ class EveryMeasure(GivenData):
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         # At random, since a table may be sorted or follow a grid.
-        family = families(x := blocks.points[:, 0])
-        groups = np.random.default_rng(0).permutation(family.max() + 1)[family] % self.replicates
-        blocks = replace(blocks, scrambles=groups)
+        cluster = clusters(x := blocks.points[:, 0])
+        groups = np.random.default_rng(0).permutation(cluster.max() + 1)[cluster] % self.replicates
+        blocks = replace(blocks, replicate_ids=groups)
         parts = [kind().estimator_for(factors, blocks) for kind in (Prcc, Delta, Pawn)]
         parts.insert(1, first_order(x, blocks.standardised[:, 0], groups))
         return Estimator(

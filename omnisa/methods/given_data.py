@@ -30,7 +30,7 @@ class GivenData(Method):
         return {"name": "plain", "replicates": self.replicates}
 
     def points(self, count: int, seed: int, start: int, stop: int) -> Floats:
-        return self.scrambled(count, seed, start, stop)
+        return self.sobol_points(count, seed, start, stop)
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
         unit = self.points(len(factors), seed, start, stop)

@@ -31,7 +31,7 @@ def moved_in_steps(points: Floats) -> Ints:
     return (points[:, 1:] != points[:, :-1]).argmax(axis=2)
 
 
-def steps(moved: Ints, per_step: Floats) -> Floats:
+def in_parameter_order(moved: Ints, per_step: Floats) -> Floats:
     """Sort values from the order of a trajectory's steps into that of the parameters."""
     by_parameter = np.zeros(per_step.shape)
     np.put_along_axis(by_parameter, moved, per_step, axis=1)
@@ -41,7 +41,7 @@ def steps(moved: Ints, per_step: Floats) -> Floats:
 class Morris(Method):
     title: ClassVar = "Morris screening"
     headline: ClassVar = "mu_star"
-    unit: ClassVar = "trajectories"
+    sample_unit: ClassVar = "trajectories"
     usual_precision: ClassVar = 0.2
     takes_discrete: ClassVar = False
 
@@ -83,11 +83,11 @@ class Morris(Method):
 
     def terms(self, blocks: Blocks) -> Floats:
         """The elementary effects, (trajectories, parameters), per unit of the unit cube."""
-        changes = steps(moved_in_steps(blocks.points), np.diff(blocks.y))
+        changes = in_parameter_order(moved_in_steps(blocks.points), np.diff(blocks.y))
         return changes * self._per_step(blocks.points)
 
     def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
-        in_order = functools.partial(steps, moved_in_steps(blocks.points))
+        in_order = functools.partial(in_parameter_order, moved_in_steps(blocks.points))
         effects = (y[:, 1:] - y[:, :-1]).each(in_order) * self._per_step(blocks.points)
         centred = effects - self.terms(blocks).mean(axis=0)
         variance = ((centred**2).mean(0) - centred.mean(0) ** 2).each(lambda v: np.maximum(v, 0))

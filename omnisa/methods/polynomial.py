@@ -64,7 +64,7 @@ class Polynomial:
         """The terms' values, (terms, points), at points of the unit cube."""
         return _values(self.terms, unit[:, self.inputs], float)
 
-    def holds(self, count: int) -> Mask:
+    def dependence(self, count: int) -> Mask:
         """Which of `count` inputs each term depends on, (terms, inputs)."""
         held = np.zeros((len(self.terms), count), bool)
         for row, (parent, single) in zip(held[1:], self.terms[1:], strict=True):

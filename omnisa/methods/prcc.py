@@ -83,7 +83,7 @@ def not_monotone(x: Floats, y: Floats) -> np.ndarray:
 class Prcc(GivenData):
     title: ClassVar = "Partial rank correlation"
     headline: ClassVar = "prcc"
-    unit: ClassVar = "points"
+    sample_unit: ClassVar = "points"
     usual_precision: ClassVar = 0.1
 
     name: str = "prcc"
@@ -103,7 +103,7 @@ class Prcc(GivenData):
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         dense, key = _dense_ranks(np.c_[blocks.points[:, 0], blocks.y]), ("parameter", "prcc")
-        return Estimator(lambda rows: {key: _partial(_ranks(dense[:, rows]))}, blocks.scrambles)
+        return Estimator(lambda rows: {key: _partial(_ranks(dense[:, rows]))}, blocks.replicate_ids)
 
     def noise_floor(self, y: Floats) -> float:
         return 0.0

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from omnisa.files.schema import family, is_built_in, validate
+from omnisa.files.schema import is_built_in, subclasses, validate
 from omnisa.methods.base import Method
 from omnisa.methods.salib import BY_SALIB
 from omnisa.util.errors import InputError, unknown
 
 
 def methods() -> dict[str, type[Method]]:
-    named = (kind for kind in family(Method) if "name" in inspect.get_annotations(kind))
+    named = (kind for kind in subclasses(Method) if "name" in inspect.get_annotations(kind))
     names = {kind: kind.model_fields["name"] for kind in named}
     return {field.default: kind for kind, field in names.items() if not field.is_required()}
 

@@ -7,7 +7,7 @@ import numpy as np
 from omnisa.methods import control, copula
 from omnisa.methods.base import Blocks, ByIndex, Design, Estimator, Factors, Indices
 from omnisa.methods.bounds import Bounds
-from omnisa.methods.morris import moved_in_steps, steps
+from omnisa.methods.morris import in_parameter_order, moved_in_steps
 from omnisa.util.arrays import Floats, Ints, Mask
 
 
@@ -17,8 +17,8 @@ def _increments(y: Any) -> Any:
     return distances[:, 1:] - distances[:, :-1]
 
 
-def _split_evenly(holds: Mask) -> Floats:
-    return holds.T / np.maximum(holds.sum(axis=1), 1)
+def _split_evenly(depends: Mask) -> Floats:
+    return depends.T / np.maximum(depends.sum(axis=1), 1)
 
 
 class Shapley(control.ControlVariateMethod):
@@ -31,7 +31,7 @@ class Shapley(control.ControlVariateMethod):
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
         """Paths from one point to another, one parameter at a time, in a random order."""
         count = len(factors)
-        a, b, keys = np.hsplit(self.scrambled(3 * count, seed, start, stop), 3)
+        a, b, keys = np.hsplit(self.sobol_points(3 * count, seed, start, stop), 3)
         if factors.correlations:
             matrix = factors.correlation_matrix
             ends = copula.scores(a, matrix), copula.scores(b, matrix)
@@ -58,23 +58,23 @@ class Shapley(control.ControlVariateMethod):
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
         moved, y, margins = self._moved(factors, blocks), blocks.standardised, Indices()
         if self.estimator == "plain":
-            terms = steps(moved, _increments(y))
+            terms = in_parameter_order(moved, _increments(y))
         else:
-            active = np.asarray(steps(moved, np.diff(y)).any(axis=0))
+            active = np.asarray(in_parameter_order(moved, np.diff(y)).any(axis=0))
             weights = np.full(y.shape[1], 1 / y.shape[1])
             residual, terms = self.residuals(blocks, weights, active, _split_evenly)
-            terms += (of_residual := steps(moved, _increments(residual)))
-            largest = np.abs(of_residual).max(axis=0) / terms.sum() + control.UNMET_RUNS / y.size
+            terms += (of_residual := in_parameter_order(moved, _increments(residual)))
+            largest = np.abs(of_residual).max(axis=0) / terms.sum() + control.MARGIN_RUNS / y.size
             margins = self._by_kind(factors, largest)
 
         def statistic(rows: Ints | slice) -> Indices:
             return self._by_kind(factors, terms[rows].sum(axis=0) / terms[rows].sum())
 
-        return Estimator(statistic, blocks.scrambles, margins, margins)
+        return Estimator(statistic, blocks.replicate_ids, margins, margins)
 
     def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         moved, y = self._moved(factors, blocks), blocks.standardise(y)
-        parts = _increments(y).each(lambda end: steps(moved, end).mean(axis=0))
+        parts = _increments(y).each(lambda end: in_parameter_order(moved, end).mean(axis=0))
         effects = parts / ((y[:, -1] - y[:, 0]) ** 2 / 2).mean()
         lows, highs = (self._by_kind(factors, end) for end in (effects.low, effects.high))
         return {key: Bounds(lows[key], highs[key]) for key in lows}

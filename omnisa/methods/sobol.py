@@ -35,7 +35,7 @@ class Sobol(control.ControlVariateMethod):
         return DependentSobol(**{key: getattr(self, key) for key in shared})
 
     def kinds(self, factors: Factors) -> tuple[Kind, ...]:
-        kinds = self.resampled(factors, groups_will_do=not self.second_order)
+        kinds = self.all_kinds(factors, groups_only=not self.second_order)
         if self.second_order and "parameter" not in kinds:
             raise InputError('second_order is of parameters. Add "parameter" to `factors`.')
         return kinds
@@ -77,7 +77,7 @@ class Sobol(control.ControlVariateMethod):
         raise InputError("the design resamples only one group, and SALib needs two or more.")
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
-        points = self.scrambled(2 * len(factors), seed, start, stop)
+        points = self.sobol_points(2 * len(factors), seed, start, stop)
         return Design(points.reshape(-1, 2, len(factors)), self._layout(factors)[0])
 
     def plain_rows(self, factors: Factors) -> Any:
@@ -116,15 +116,15 @@ class Sobol(control.ControlVariateMethod):
             parts["pair", "S2"] = closed - first[:, j] - first[:, k]
         return parts
 
-    def _members(self, factors: Factors, holds: Mask) -> Floats:
+    def _members(self, factors: Factors, depends: Mask) -> Floats:
         """Which polynomial terms belong to each partial variance of `_parts`, and to the total."""
-        size, found = holds.sum(axis=1), []
+        size, found = depends.sum(axis=1), []
         for kind in self.kinds(factors):
-            inside = np.array([holds[:, m].sum(axis=1) for m in factors.members(kind).values()])
+            inside = np.array([depends[:, m].sum(axis=1) for m in factors.members(kind).values()])
             found += [(inside > 0) & (inside == size), inside > 0]
         if self.second_order:
             j, k = np.triu_indices(len(factors), 1)
-            found.append(holds.T[j] & holds.T[k] & (size == 2))
+            found.append(depends.T[j] & depends.T[k] & (size == 2))
         return np.vstack([*found, size > 0])
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
@@ -138,7 +138,7 @@ class Sobol(control.ControlVariateMethod):
         members = functools.partial(self._members, factors)
         usable = ~pattern[~active].any(axis=0)
         residual, terms = self.residuals(blocks, weights, usable, members)
-        parts, margin = self._parts(factors, residual), control.UNMET_RUNS / y.size
+        parts, margin = self._parts(factors, residual), control.MARGIN_RUNS / y.size
         terms += np.hstack([*parts.values(), (residual**2 @ weights)[:, None]])
         mean, cuts = residual @ weights, np.cumsum([part.shape[1] for part in parts.values()])
         # Where no block's output changed with a factor, its indices are 0.
@@ -154,7 +154,7 @@ class Sobol(control.ControlVariateMethod):
         # Residuals are rare and large, so there is room for one more like the largest.
         largest = {key: part.max(axis=0) / terms[:, -1].sum() for key, part in parts.items()}
         above = {k: margin + (x if k[1] == "ST" else np.zeros(len(x))) for k, x in largest.items()}
-        return Estimator(statistic, blocks.scrambles, below, above)
+        return Estimator(statistic, blocks.replicate_ids, below, above)
 
     def index_bounds(self, factors: Factors, blocks: Blocks, y: Bounds) -> ByIndex:
         y = blocks.standardise(y)

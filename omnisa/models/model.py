@@ -151,7 +151,7 @@ class Model(Declaration):
 
     def check(self, name: str, values: Any) -> None:
         """Refuse values outside an input's domain."""
-        if name in self.kind.count_parameters and np.ptp(values):
+        if name in self.kind.integer_parameters and np.ptp(values):
             raise InputError(f"{name} is a count in the function. Give it one value, or a range.")
         domain = Interval.read(self.inputs.get(name, Parameter()).domain)
         if not (inside := domain.holds(np.atleast_1d(values))).all():

@@ -80,7 +80,7 @@ def _from_table(name: str, given: Mapping[str, Any], folder: Path) -> dict[str, 
     column = str(given.get("column", name))
     times = [str(given["time"])] if "time" in given else TIME_COLUMNS
     table = as_table(given["table"], folder, [*times, column])
-    order, t = table.rising(times)
+    order, t = table.sorted_by(times)
     if len(t) < 2:
         raise InputError(f"{table.path}: a series needs two rows or more.")
     fields = {"times": t.tolist(), "values": table.numbers(column, complete=True)[order].tolist()}

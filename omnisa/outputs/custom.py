@@ -93,7 +93,7 @@ class Python(OfSizes):
     trajectory: tuple[Number, Number, Count] | None = None  # first time, last time, and how many
 
     @model_validator(mode="after")
-    def _alone(self) -> Self:
+    def _valid_trajectory(self) -> Self:
         if self.trajectory and (self.times or self.window):
             raise InputError("`trajectory` takes the place of `times` and `window`. Keep one.")
         if self.trajectory and not self.trajectory[0] < self.trajectory[1]:
@@ -168,7 +168,9 @@ class Python(OfSizes):
                 sizes[:, solved].swapaxes(0, 1),
                 runs.parameters[solved],
             )
-            called = self._calls(model).of_paths((model.layout_of_states, model.layout), *given)
+            called = self._calls(model).of_trajectories(
+                (model.layout_of_states, model.layout), *given
+            )
         column = self._column(called, solved)
         return {"": Column(column.values, failures(fates[-1]) | column.reasons)}
 

@@ -47,7 +47,7 @@ def read_observations(fields: Mapping[str, Any], model: Model, folder: Path) -> 
     table = as_table(fields["data"], folder, [*TIME_COLUMNS, *model.states])
     clocks = [name for name in TIME_COLUMNS if name not in model.states]
     clock = next((name for name in clocks if name in table.header), "t")
-    order, times = table.rising([clock], distinct=False)
+    order, times = table.sorted_by([clock], distinct=False)
     data = {}
     for column in table.header:
         if column in (clock, "") or (NOTES.fullmatch(column) and column not in model.states):

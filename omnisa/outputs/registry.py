@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from omnisa.files.schema import family, validate
+from omnisa.files.schema import subclasses, validate
 from omnisa.files.text import parse_toml
 from omnisa.models.model import Model
 from omnisa.models.python.functions import name_of
@@ -29,7 +29,7 @@ _OWN: dict[str, type[Output]] = {
 
 
 def _families() -> dict[str, type[Output]]:
-    return {name: kind for kind in family(Output) for name in vars(kind).get("meanings", ())}
+    return {name: kind for kind in subclasses(Output) for name in vars(kind).get("meanings", ())}
 
 
 def _kinds(model: Model) -> dict[str, type[Output]]:
@@ -72,7 +72,7 @@ def load_output(given: Any, model: Model, folder: Path = Path()) -> Output:
     elif kind is None:
         if name in model.states:
             raise InputError(f"{name!r} is a state. Did you mean 'size_{name}'?")
-        for key in fields.keys() - {key for k in family(Output) for key in k.model_fields}:
+        for key in fields.keys() - {key for k in subclasses(Output) for key in k.model_fields}:
             raise unknown("key", key, [key for k in _OWN.values() for key in k.model_fields])
         raise unknown("output", name, _kinds(model))
     assert kind

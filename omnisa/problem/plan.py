@@ -22,17 +22,17 @@ from omnisa.outputs.sizes import Size
 from omnisa.problem.problem import Problem
 from omnisa.problem.published_indices import read_reference
 from omnisa.problem.study import Study
-from omnisa.problem.unused_parameters import unreached
+from omnisa.problem.unused_parameters import check_unused
 from omnisa.store.fingerprint import fingerprint, own_code, users_code
 from omnisa.store.manifest import Manifest, OutputSpec, Subject, factors_of
-from omnisa.store.memory import bytes_needed, check_room
+from omnisa.store.memory import bytes_needed, check_memory
 from omnisa.util.errors import InputError, at, unknown
 
 MAX_RUNS = 10**9
 MAX_VARIED = 7000  # SciPy's Sobol' sequence has 21,201 dimensions, and a design needs up to three
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
 # The fields of models and outputs that change no run.
-_WORDS = {"title", "description", "citation", "label", "transform", "presets", "source"}
+_NOT_HASHED = {"title", "description", "citation", "label", "transform", "presets", "source"}
 
 
 def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
@@ -96,20 +96,20 @@ def _links(problem: Problem) -> list[tuple[str, str]]:
     return [(list(states)[r], list(states)[c]) for r, c in np.argwhere(eats)]
 
 
-def _without_words(thing: Any) -> Any:
+def _run_fields(thing: Any) -> Any:
     """A schema's fields, but for those that change no run."""
     if hasattr(type(thing), "model_fields"):
-        keys = [key for key in type(thing).model_fields if key not in _WORDS]
-        return {key: _without_words(getattr(thing, key)) for key in keys}
+        keys = [key for key in type(thing).model_fields if key not in _NOT_HASHED]
+        return {key: _run_fields(getattr(thing, key)) for key in keys}
     if isinstance(thing, list):
-        return list(map(_without_words, thing))
-    return {k: _without_words(v) for k, v in thing.items()} if isinstance(thing, dict) else thing
+        return list(map(_run_fields, thing))
+    return {k: _run_fields(v) for k, v in thing.items()} if isinstance(thing, dict) else thing
 
 
-def _deciding(model: Model) -> dict[str, Any]:
+def _model_run_fields(model: Model) -> dict[str, Any]:
     """The parts of a model that decide its runs. Traced equations stand for their function."""
     traced = model.rhs and not callable(model.kind.rates)
-    return _without_words(model) | ({"rhs": model.kind.rates, "constants": {}} if traced else {})
+    return _run_fields(model) | ({"rhs": model.kind.rates, "constants": {}} if traced else {})
 
 
 def correlations_in(
@@ -143,11 +143,11 @@ def check_design(
             raise InputError(f"{method.samples} samples are too few. Use at least {fewest}.")
         if (runs := method.blocks(factors) * method.block_size(factors)) > MAX_RUNS:
             raise InputError(f"{runs:,} runs are over the limit of {MAX_RUNS:,}. Lower `samples`.")
-        check_room(bytes_needed(method, factors, 1), f"{runs:,} runs", "Lower `samples`.")
+        check_memory(bytes_needed(method, factors, 1), f"{runs:,} runs", "Lower `samples`.")
     return method, factors
 
 
-def describe(
+def subject_of(
     model: Model,
     names: Sequence[str],
     method: Method,
@@ -182,7 +182,7 @@ def describe(
         },
         solver=model.solver,
         method=method,
-        fingerprint=fingerprint([own_code(), _deciding(model), design, results]),
+        fingerprint=fingerprint([own_code(), _model_run_fields(model), design, results]),
         **more,
     )
 
@@ -215,11 +215,11 @@ def _subject(
         raise InputError('outputs: regime is a label, and has no indices. Add one such as "size".')
     outputs = dict(_output_specs(problem, study))
     code = [users_code(type(output)) for output in problem.outputs]
-    results = [[*map(_without_words, problem.outputs)], code, list(outputs)]
+    results = [[*map(_run_fields, problem.outputs)], code, list(outputs)]
     given = problem.model, problem.names, method, study.seed, correlations, results
     tables = [output.data for output in problem.outputs if isinstance(output, Misfit)]
     observed = {state: rows for data in tables for state, rows in data.items()}
-    return describe(
+    return subject_of(
         *given,
         outputs=outputs,
         links=_links(problem),
@@ -246,7 +246,7 @@ def manifest_of(study: Study, subjects: list[Subject], replays: Sequence[Subject
 
 def plan(study: Study) -> tuple[Manifest, list[Problem]]:
     """The manifest, and a problem for each of its subjects and then each of its replays."""
-    with at(study.place):
+    with at(study.file):
         if not study.model:
             raise InputError("model: this key is missing. For a simulator, use `omnisa sample`.")
         problems = [
@@ -258,12 +258,12 @@ def plan(study: Study) -> tuple[Manifest, list[Problem]]:
         if any(problem.model.loops for problem in problems):
             study = study.for_costly_runs()
         varied = {name for problem in problems for name in problem.names}
-        pairs = [(problem, unreached(problem, problem.names)) for problem in problems]
+        pairs = [(problem, check_unused(problem, problem.names)) for problem in problems]
         subjects = [_subject(study, problem, study.method, idle, varied) for problem, idle in pairs]
         replays = []
         if study.replay:
             old = Sobol2002(samples=study.replay.samples * study.replay.repeats)
             replays = [_subject(study, problem, old, idle, varied) for problem, idle in pairs]
         needed = sum(bytes_needed(s.method, s.factors, len(s.outputs)) for s in subjects + replays)
-        check_room(needed, "the study", "Lower `samples`, or ask for fewer outputs.")
+        check_memory(needed, "the study", "Lower `samples`, or ask for fewer outputs.")
         return manifest_of(study, subjects, replays), problems * 2 if replays else problems

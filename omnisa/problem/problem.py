@@ -24,7 +24,7 @@ from omnisa.util.arrays import Floats, Ints
 from omnisa.util.columns import Column
 from omnisa.util.errors import InputError, at, log, unknown
 
-MAX_REPLAYED = 4  # of a chunk's stalled runs: those that are run again for the user's exception
+MAX_RERUNS = 4  # of a chunk's stalled runs: those that are run again for the user's exception
 MAX_FUNCTION_RUNS = 2**24  # in one call of a model that is a plain function
 AUDITED_ROWS = 96  # of parameters, at which the compiled rates are held to the plain ones
 CORNER = 1e-9  # how far within the unit cube a corner is, since some distributions have no ends
@@ -225,7 +225,7 @@ class Problem:
         if self.model.rhs:
             # Where the function would raise an exception, its compiled rates only have no value.
             stalled = np.any([why == REASONS[Fate.STALLED] for why in reasons.values()], axis=0)
-            for row in np.flatnonzero(stalled)[:MAX_REPLAYED]:
+            for row in np.flatnonzero(stalled)[:MAX_RERUNS]:
                 self.model.kind.raise_own_error(runs.initial[row], runs.parameters[row])
         if self.has_regime:
             with np.errstate(all="ignore"):

@@ -49,7 +49,7 @@ class Study(Entry):
         return self._file.parent if self._file else Path()
 
     @property
-    def place(self) -> Path | None:
+    def file(self) -> Path | None:
         return self._file
 
     def changed(self, samples: int | None, precision: float | None, seed: int | None) -> Self:

@@ -33,7 +33,7 @@ def _used_beside(problem: Problem) -> set[str]:
     return used | algebra.names_in(*model.kind.initial_formulas.values())
 
 
-def unreached(problem: Problem, names: Sequence[str]) -> list[str]:
+def check_unused(problem: Problem, names: Sequence[str]) -> list[str]:
     """Warn of the names that nothing uses, and return them.
 
     Raise an `InputError` where the model's function has a number of its own in a name's place.

@@ -69,7 +69,7 @@ def render(
         sections=[part for part in parts if part[0] != "answer"],
         models=[(subject, tables.ranges(subject)) for subject in manifest.subjects],
         agreement=solver_checks.agreement(manifest.subjects),
-        rarity=methods_paragraph.rarity(findings),
+        rarity=methods_paragraph.rare_event_limit(findings),
         outdated=solver_checks.outdated(manifest) if manifest.outdated else "",
         methods=methods_paragraph.methods(manifest, findings),
     )

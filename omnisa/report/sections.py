@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from omnisa.analysis.comparison import beside
+from omnisa.analysis.comparison import reference_rows
 from omnisa.analysis.findings import Finding
 from omnisa.analysis.species import species_of
 from omnisa.report import tables
@@ -37,7 +37,7 @@ class Section:
     tables: list[TextTable] = field(default_factory=list)
 
 
-def _of(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing:
+def _drawing(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing:
     """Plan the figure `draw(finding, *more)`."""
     name, about = f"{finding.subject.name}-{finding.output}", Names(finding).heading()
     return Drawing(name, about, functools.partial(draw, finding, *more))
@@ -46,12 +46,14 @@ def _of(finding: Finding, draw: Callable[..., Figure], *more: object) -> Drawing
 def _on_one_scale(
     draw: Callable[..., Figure], findings: Sequence[Finding], *more: object
 ) -> list[Drawing]:
-    return [_of(finding, draw, findings, *more) for finding in findings]
+    return [_drawing(finding, draw, findings, *more) for finding in findings]
 
 
 def _opening(findings: Sequence[Finding], comparison: pd.DataFrame) -> Section:
     """The section with the figure that stands beside the overview."""
-    if any(len(beside(finding, comparison)) > sentences.MAX_LEADERS for finding in findings):
+    if any(
+        len(reference_rows(finding, comparison)) > sentences.MAX_LEADERS for finding in findings
+    ):
         draw = functools.partial(comparison_figures.ranks, findings, comparison)
         return Section("answer", [Drawing("ranks", "Ranks here and in the reference", draw)])
     if ratios := overview.on_omnivory(findings):
@@ -71,8 +73,8 @@ def _webs(findings: Sequence[Finding]) -> Section:
     # Without indices, a web shows only who survives, which is the same for all its outputs.
     firsts = [f for f in large if f.output == next(iter(f.subject.outputs))]
     large = [f for f in large if f.estimate or f.output == next(iter(f.subject.outputs))]
-    drawings = [_of(f, web_figures.module) for f in modules if len(f.index("level", "share"))]
-    drawings += [_of(f, web_figures.web)._replace(wide=True) for f in large]
+    drawings = [_drawing(f, web_figures.module) for f in modules if len(f.index("level", "share"))]
+    drawings += [_drawing(f, web_figures.web)._replace(wide=True) for f in large]
     return Section("web", drawings, list(map(tables.losses, firsts)))
 
 
@@ -122,7 +124,7 @@ def _comparisons(findings: Sequence[Finding], table: pd.DataFrame) -> Section:
                 if name == "parameters":
                     own = own.nlargest(index_figures.MAX_BARS, "estimate")
                 limits = _common_limits(everyone)
-                drawing = _of(finding, comparison_figures.beside_reference, own, limits)
+                drawing = _drawing(finding, comparison_figures.beside_reference, own, limits)
                 section.drawings.append(drawing._replace(name=f"{drawing.name}-{name}"))
         section.tables.append(tables.comparison(Names(finding), rows))
     section.drawings.sort(key=lambda drawing: drawing.name.endswith("groups"))
@@ -142,7 +144,7 @@ def _distributions(findings: Sequence[Finding]) -> list[Drawing]:
 
 def _convergence(findings: Sequence[Finding]) -> list[Drawing]:
     if len(growing := [f for f in findings if len(f.history) > 1]) <= MAX_CONVERGENCE_FIGURES:
-        return [_of(finding, index_figures.convergence) for finding in growing]
+        return [_drawing(finding, index_figures.convergence) for finding in growing]
     draw = functools.partial(comparison_figures.widths, growing)
     return [Drawing("widths", "The widest interval", draw)]
 
@@ -167,11 +169,11 @@ def sections(findings: Sequence[Finding], comparison: pd.DataFrame) -> Iterator[
     screened = [finding for finding in estimated if finding.headline == "mu_star"]
     yield Section("effects", _on_one_scale(index_figures.effects, screened))
     paired = [finding for finding in estimated if len(finding.index("pair", "S2"))]
-    heatmaps = [_of(finding, index_figures.pairs) for finding in paired]
+    heatmaps = [_drawing(finding, index_figures.pairs) for finding in paired]
     yield Section("pairs", heatmaps, list(map(tables.pairs, paired)))
     yield _over_time(findings)
     scatter_plots = [
-        _of(finding, run_figures.missing_values, indicator)
+        _drawing(finding, run_figures.missing_values, indicator)
         for finding, indicator in itertools.pairwise(steady)  # its indicator follows a finding
         if 0 < finding.undefined < finding.values.size
     ]

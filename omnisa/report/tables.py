@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from omnisa.analysis import species, tables
-from omnisa.analysis.direction import acting, direction
+from omnisa.analysis.direction import direction, sole_parameter
 from omnisa.analysis.findings import Finding
 from omnisa.models.distributions import Distribution
 from omnisa.report.text.formatting import label, name_of, percent
@@ -81,7 +81,7 @@ def ranking(finding: Finding, for_readers: bool = True) -> TextTable:
             **_indices(wide.loc[name]),
         }
         if for_readers and row["detectable"] and row["rank"] <= MAX_DIRECTIONS:
-            trend = (member := acting(finding, name)) and direction(finding, member)
+            trend = (member := sole_parameter(finding, name)) and direction(finding, member)
             cells["a higher value"] = trend and f"{trend} it"
         if kind == "parameter":
             parameter = finding.subject.varied[name]
@@ -92,13 +92,13 @@ def ranking(finding: Finding, for_readers: bool = True) -> TextTable:
     return _table(names.heading(), rows)
 
 
-def _whose(finding: Finding) -> dict[str, str]:
+def _model_and_output(finding: Finding) -> dict[str, str]:
     return {"model": Names(finding).model, "output": Names(finding).output}
 
 
 def groups(findings: Sequence[Finding], kind: str) -> TextTable:
     rows = (
-        {**_whose(f), kind: group, **_indices(row)}
+        {**_model_and_output(f), kind: group, **_indices(row)}
         for f in findings
         for group, row in tables.wide(f, kind).iterrows()
     )
@@ -130,7 +130,7 @@ def summary(findings: Sequence[Finding]) -> TextTable:
     columns = ["runs", "mean", "sd", "q05", "median", "q95", "undefined", "verdict"]
     table = tables.summary(findings).filter(columns).rename(columns={"q05": "5%", "q95": "95%"})
     rows = zip(findings, table.to_dict("records"), strict=True)
-    return _table("Outputs", (_whose(finding) | row for finding, row in rows))
+    return _table("Outputs", (_model_and_output(finding) | row for finding, row in rows))
 
 
 def _share(count: int, total: int) -> Cell:
@@ -149,7 +149,7 @@ def regimes(findings: Sequence[Finding]) -> TextTable:
 def reasons(findings: Sequence[Finding]) -> TextTable:
     rows = (
         {
-            **_whose(f),
+            **_model_and_output(f),
             "reason": Names(f).reason(reason),
             "runs": _share(n, f.values.size),
             "in the files": "" if Names(f).reason(reason) == reason else reason,

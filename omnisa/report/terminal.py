@@ -6,7 +6,7 @@ import pandas as pd
 from rich.table import Table
 
 from omnisa.analysis.findings import Finding
-from omnisa.checks.outcome import FAULTS, Outcome
+from omnisa.checks.outcome import BAD_OUTCOMES, Outcome
 from omnisa.models.model import Model
 from omnisa.outputs.registry import applicable
 from omnisa.report import tables
@@ -63,7 +63,7 @@ def print_check(table: pd.DataFrame) -> bool:
             inputs = row.drop(["model", "row", "outcome", "detail"]).items()
             console.print(f"\nrow {row['row']} {row['outcome']}: {row['detail']}")
             console.print(*(f"--set {name}={value!r}" for name, value in inputs), soft_wrap=True)
-        well &= Outcome.AGREES in counts and not any(fault in counts for fault in FAULTS)
+        well &= Outcome.AGREES in counts and not any(fault in counts for fault in BAD_OUTCOMES)
     return well
 
 

@@ -22,7 +22,7 @@ def bytes_needed(method: Method, factors: Factors, outputs: int) -> float:
     return method.blocks(factors) * of_a_block + method.analysis_bytes()
 
 
-def room() -> float:
+def available_memory() -> float:
     """The bytes that this process may still take, within the limits of a container or `ulimit`."""
     process = psutil.Process()
     limits = [psutil.virtual_memory().total - process.memory_info().rss]
@@ -34,8 +34,8 @@ def room() -> float:
     return min(limits)
 
 
-def check_room(needed: float, what: str, remedy: str) -> None:
-    if needed > (free := room()):
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (free := available_memory()):
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{max(free, 0) / 1e9:,.1f} GB. {remedy}"

@@ -54,7 +54,7 @@ def _with_sizes(model: Model, study: Study, vary: Sequence[str] | None) -> Probl
     return Problem(model, [*problem.outputs, *(n for n in sizes if n not in taken)], vary=vary)
 
 
-def _judged(problem: Problem, values: Floats, start: int, stop: int) -> list[Judgement]:
+def _judge_rows(problem: Problem, values: Floats, start: int, stop: int) -> list[Judgement]:
     table = problem.solve(problem.names, values[start:stop])
     rows = zip(problem.inputs(problem.names, values[start:stop]), table.iterrows(), strict=True)
     return [judge(run, compare(problem, inputs, run, STEPS, {})) for inputs, (_, run) in rows]
@@ -73,14 +73,14 @@ def check(
     study = load_study(study_or_model if _is_study(study_or_model) else {"model": [study_or_model]})
     study, workers = study.changed(None, None, seed), Workers(jobs)
     works, inputs = [], {}
-    with at(study.place):
+    with at(study.file):
         for model, vary in models_of(study):
             if not model.states:
                 raise InputError(f"{model.name} has no equations to solve, so none to check.")
             problem = _with_sizes(model, study, vary)
             shape = rows if problem.names else 1, len(problem.names)
             values = problem.values(np.random.default_rng(study.seed).random(shape))
-            compute = functools.partial(_judged, problem, values)
+            compute = functools.partial(_judge_rows, problem, values)
             works.append(Work(compute, [range(len(values))], 1, problem.width, compiled=False))
             inputs[model.name] = pd.DataFrame(values, columns=problem.names)
     tables = []

@@ -16,8 +16,8 @@ from omnisa.models.model import Model
 from omnisa.models.registry import load_model
 from omnisa.parallel.dispatch import Work, Workers
 from omnisa.problem.problem import Problem
-from omnisa.problem.unused_parameters import unreached
-from omnisa.store.memory import check_room
+from omnisa.problem.unused_parameters import check_unused
+from omnisa.store.memory import check_memory
 from omnisa.store.sample import join_tables
 from omnisa.util.arrays import Floats
 from omnisa.util.errors import InputError, RunError, at, log, unknown
@@ -111,7 +111,7 @@ def evaluate(
     for name, column in zip(names, table.T, strict=True):
         loaded.check(name, column)
     problem = Problem(loaded, outputs)
-    unreached(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
+    check_unused(problem, list(itertools.compress(names, (table != table[:1]).any(axis=0))))
     problem.check(names, table)
     compute = functools.partial(_solve, problem, names, table)
     work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled, problem.together)
@@ -146,7 +146,7 @@ def sweep(
     if (count := np.prod([float(len(axis)) for axis in vary.values()])) > MAX_POINTS:
         raise InputError(f"{count:,.0f} points are over the limit of {MAX_POINTS:,}. Use fewer.")
     model = load_model(model)
-    check_room(
+    check_memory(
         count * BYTES_OF_A_CELL * (len(model.inputs) + 4 * len(model.states) + 4),
         f"{count:,.0f} points",
         "Use fewer.",

@@ -13,7 +13,7 @@ from omnisa.files.tables import MISSING, Table, read_table
 from omnisa.methods.base import Design
 from omnisa.outputs.base import Column
 from omnisa.outputs.registry import output_fields
-from omnisa.problem.plan import correlations_in, describe, manifest_of, models_of
+from omnisa.problem.plan import correlations_in, manifest_of, models_of, subject_of
 from omnisa.problem.problem import ranges_of, to_values
 from omnisa.problem.study import Study, load_study
 from omnisa.store.fingerprint import fingerprint
@@ -49,7 +49,7 @@ def sample(
 ) -> pd.DataFrame:
     """Write `design.csv` into the folder, and return it: a `run` column, then the parameters."""
     study = load_study(study).changed(samples, None, seed)
-    with at(study.place):
+    with at(study.file):
         (model, vary), *others = models_of(study)
         if others:
             raise InputError("model: a design is for one model. Keep one.")
@@ -65,7 +65,7 @@ def sample(
         # With no outputs named, "" stands for every column that the results will bring.
         outputs = outputs or {"": OutputSpec(transform=study.transform)}
         correlations = correlations_in(study, list(ranges))
-        subject = describe(
+        subject = subject_of(
             model, list(ranges), study.method, study.seed, correlations, outputs=outputs
         )
         manifest = manifest_of(study, [subject])

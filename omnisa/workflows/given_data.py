@@ -14,7 +14,7 @@ from omnisa.files.schema import validate
 from omnisa.files.tables import MISSING, Table, as_table, read_rows
 from omnisa.methods.base import Design
 from omnisa.methods.copula import Correlation
-from omnisa.methods.every_measure import EveryMeasure, families
+from omnisa.methods.every_measure import EveryMeasure, clusters
 from omnisa.models.parameter_tables import read_parameters
 from omnisa.models.parameters import Parameter
 from omnisa.problem.plan import manifest_of
@@ -80,7 +80,7 @@ def _observed(values: Floats) -> Parameter:
 def _correlations(inputs: pd.DataFrame) -> list[Correlation]:
     ranks = np.atleast_2d(np.corrcoef(inputs.rank(), rowvar=False))
     least = max(
-        CORRELATION_ERRORS / np.sqrt(families(inputs.to_numpy()).max() + 1), MIN_CORRELATION
+        CORRELATION_ERRORS / np.sqrt(clusters(inputs.to_numpy()).max() + 1), MIN_CORRELATION
     )
     pairs = itertools.combinations(enumerate(inputs), 2)
     found = [(a, b, float(ranks[j, k])) for (j, a), (k, b) in pairs if abs(ranks[j, k]) > least]

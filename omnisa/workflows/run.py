@@ -22,7 +22,7 @@ from omnisa.problem.problem import Problem
 from omnisa.problem.study import Study, load_study
 from omnisa.store.fingerprint import fingerprint
 from omnisa.store.manifest import Check, Manifest, Subject
-from omnisa.store.memory import bytes_needed, room
+from omnisa.store.memory import available_memory, bytes_needed
 from omnisa.store.sample import Sample
 from omnisa.store.store import Chunks, Store
 from omnisa.util.errors import log
@@ -89,7 +89,7 @@ def _resume(
     return manifest, [chunks for _, chunks in found]
 
 
-def _diagnosed(
+def _with_biases(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
     """The subject with what would bias its indices: noise, numerical error and Morris's grid."""
@@ -100,7 +100,7 @@ def _diagnosed(
     return with_aliased_effects(subject, problem, sample, seed, workers) if on_grid else subject
 
 
-def _checked(
+def _with_solver_checks(
     manifest: Manifest, problems: Sequence[Problem], samples: Sequence[Sample], workers: Workers
 ) -> Manifest:
     """The manifest with the results of solving some runs again: strictly, and by SciPy."""
@@ -137,7 +137,7 @@ def _doubled(subject: Subject, sample: Sample, seed: int, workers: Workers) -> S
     if 2 * method.samples > method.max_samples or 2 * len(sample.table) > MAX_RUNS:
         return subject
     doubled = method.model_copy(update={"samples": 2 * method.samples})
-    if bytes_needed(doubled, subject.factors, len(subject.outputs)) > room():
+    if bytes_needed(doubled, subject.factors, len(subject.outputs)) > available_memory():
         log.warning(f"Twice the sample of {subject.name} would not fit into memory.")
         return subject
     return subject.model_copy(update={"method": doubled})
@@ -155,7 +155,7 @@ def _sample_to_precision(
             store.write(manifest)
         samples = _run_missing(manifest, problems, stored, workers)
         subjects = [
-            _doubled(_diagnosed(subject, problem, sample, seed, workers), sample, seed, workers)
+            _doubled(_with_biases(subject, problem, sample, seed, workers), sample, seed, workers)
             for subject, problem, sample in zip(manifest.subjects, problems, samples, strict=False)
         ]
         enough = [s.blocks for s in subjects] == [s.blocks for s in manifest.subjects]
@@ -192,7 +192,7 @@ def run(
             folder.check(FILES)
             store.claim()
         manifest, samples_run = _sample_to_precision(manifest, problems, store, workers)
-        manifest = _checked(manifest, problems, samples_run, workers)
+        manifest = _with_solver_checks(manifest, problems, samples_run, workers)
         result = Result(manifest, samples_run)
         # The report's libraries take a second to import, which the other cores can spend well.
         load_report = functools.partial(import_module, "omnisa.report.page")

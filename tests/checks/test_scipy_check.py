@@ -15,7 +15,7 @@ from omnisa.checks.against_scipy import compare, plain_runs
 from omnisa.checks.expected.families import FAMILIES
 from omnisa.dynamics.reference.forcing import RunForcing
 from omnisa.dynamics.reference.rates import Rates
-from omnisa.files.schema import family
+from omnisa.files.schema import subclasses
 from omnisa.outputs.base import Column, Output
 from omnisa.outputs.extremes import Peak
 
@@ -83,7 +83,7 @@ def test_each_output_agrees_and_would_not_if_it_were_wrong(given, outputs, value
 
 
 def test_only_these_outputs_are_never_compared():
-    named = {name for kind in family(Output) if kind not in FAMILIES for name in kind.meanings}
+    named = {name for kind in subclasses(Output) if kind not in FAMILIES for name in kind.meanings}
     assert {name for name in named if "permanence" not in name} == {"regime"}
 
 

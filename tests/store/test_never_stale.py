@@ -147,7 +147,7 @@ def test_chunks_follow_the_time_from_the_first_one():
 
 
 def test_a_study_that_cannot_fit_into_memory_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("omnisa.store.memory.room", lambda: 8e9)
+    monkeypatch.setattr("omnisa.store.memory.available_memory", lambda: 8e9)
     with pytest.raises(omnisa.InputError, match=r"GB of memory.*Lower `samples`"):
         omnisa.run(study(), samples=2**27)
 

@@ -106,7 +106,7 @@ def function(output: Python, solution: ReferenceSolution) -> Columns:
     layouts = model.layout_of_states, model.layout
 
     def of_path(sizes: Floats) -> Floats:
-        return _result(calls.of_paths(layouts, grid.t, sizes[None], parameters[None]))
+        return _result(calls.of_trajectories(layouts, grid.t, sizes[None], parameters[None]))
 
     # Errors that differ from one time to the next can move the time of a peak, or a ratio.
     sizes = solution.on_trajectory(grid.sizes)

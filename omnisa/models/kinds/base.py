@@ -58,7 +58,7 @@ class Kind:
         return ""
 
     @property
-    def count_parameters(self) -> Sequence[str]:
+    def integer_parameters(self) -> Sequence[str]:
         """The parameters that a right-hand side needs as integers, which must not vary."""
         return ()
 

@@ -70,7 +70,7 @@ class PythonRates(Kind):
         return self._traced.notice
 
     @property
-    def count_parameters(self) -> Sequence[str]:
+    def integer_parameters(self) -> Sequence[str]:
         return list(self.rhs.layout.whole)
 
     def raise_own_error(self, initial: Floats, parameters: Floats) -> None:

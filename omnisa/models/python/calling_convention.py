@@ -68,7 +68,7 @@ def _working_conventions(rhs: RightHandSide, time_first: bool, point: Point) -> 
     return found
 
 
-def _with_counts(rhs: RightHandSide, time_first: bool, point: Point) -> Working:
+def _with_integer_parameters(rhs: RightHandSide, time_first: bool, point: Point) -> Working:
     """The working conventions, after making integers of parameters that need it (`range(n)`)."""
     original, values = rhs.layout, point[2]
     try:
@@ -114,7 +114,7 @@ def detect_convention(rhs: RightHandSide, start: float, sizes: Floats, parameter
     orders = [score >= 0] if abs(score) >= CERTAIN_SCORE else [score >= 0, score < 0]
 
     def attempt(time_first: bool) -> None:
-        found[time_first] = _with_counts(rhs, time_first, point)
+        found[time_first] = _with_integer_parameters(rhs, time_first, point)
 
     with reporting_inputs(rhs.names, np.r_[parameters, sizes, start]), np.errstate(all="ignore"):
         try:

@@ -180,7 +180,7 @@ class Calls:
 
         return self._call_runs(call, layout.names, table)
 
-    def of_paths(
+    def of_trajectories(
         self, layouts: tuple[Layout, Layout], t: Floats, paths: Floats, parameters: Floats
     ) -> Called:
         """Call the function on trajectories of shape (runs, times, states).

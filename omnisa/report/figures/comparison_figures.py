@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from omnisa.analysis.comparison import beside
+from omnisa.analysis.comparison import reference_rows
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, COLOURS, GREY, INK, RED, framed, short, styled
 from omnisa.report.text import omnivory
 from omnisa.report.text.formatting import name_of
-from omnisa.report.text.names import Names, members
+from omnisa.report.text.names import Names, legend_labels
 
 MAX_PARTS = 6  # of one stacked bar; the smaller ones are merged
 MAX_ROWS = 12
@@ -56,7 +56,7 @@ def _in_panels(title: str, tables: Sequence[tuple[pd.DataFrame, Sequence[str]]])
 def _shares(findings: Sequence[Finding], kind: str) -> tuple[pd.DataFrame, list[str]]:
     """The largest shares by finding (rows) and factor (columns), and the columns' colours."""
     rows = [finding.index(kind, "share")["estimate"] for finding in findings]
-    table = pd.DataFrame(rows, members(findings)).fillna(0).clip(lower=0)
+    table = pd.DataFrame(rows, legend_labels(findings)).fillna(0).clip(lower=0)
     named = table.drop(columns="unassigned", errors="ignore")
     kept = named.loc[:, named.columns.isin(named.max().nlargest(MAX_PARTS).index)]
     kept = kept.sort_index(axis=1, key=lambda x: x.astype(int)) if kind == "level" else kept
@@ -92,10 +92,12 @@ def effects_of_omnivory(findings: Sequence[Finding]) -> Figure:
 @styled
 def ranks(findings: Sequence[Finding], comparison: pd.DataFrame) -> Figure:
     """Each factor's rank in the reference against its rank in this study."""
-    tables = [(f, rows) for f in findings if len(rows := beside(f, comparison))][: len(COLOURS)]
+    tables = [(f, rows) for f in findings if len(rows := reference_rows(f, comparison))][
+        : len(COLOURS)
+    ]
     below = 0.7 + style.LEGEND_ROW_HEIGHT * len(tables)
     figure = framed("Ranks here and in the reference", 3.3, left=0.65, below=below)
-    axes, labels = figure.subplots(), members([finding for finding, _ in tables])
+    axes, labels = figure.subplots(), legend_labels([finding for finding, _ in tables])
     for k, (_, rows) in enumerate(tables):
         ours, theirs = (rows[key].abs().rank(ascending=False) for key in ("estimate", "reference"))
         offset = 0.12 * (k - (len(tables) - 1) / 2)  # so that equal ranks do not hide each other
@@ -115,7 +117,9 @@ def widths(findings: Sequence[Finding]) -> Figure:
     below = 0.7 + style.LEGEND_ROW_HEIGHT * (1 + len(findings))
     figure = framed("The widest interval", 2.4, left=0.8, below=below)
     axes = figure.subplots()
-    for finding, text, marker in zip(findings, members(findings), style.MARKERS, strict=False):
+    for finding, text, marker in zip(
+        findings, legend_labels(findings), style.MARKERS, strict=False
+    ):
         spans = [past.width for past in finding.history.values()]
         label = short(text, style.MAX_LABEL)
         axes.plot(list(finding.history), spans, marker=marker, markersize=3.5, label=label)

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from omnisa.analysis.direction import acting, main_effect
+from omnisa.analysis.direction import main_effect, sole_parameter
 from omnisa.analysis.findings import Finding
 from omnisa.report.figures import style
 from omnisa.report.figures.style import BLUE, COLOURS, GREY, canvas, framed, short, styled, wrapped
 from omnisa.report.text.formatting import percent
-from omnisa.report.text.names import Names, capital, members
+from omnisa.report.text.names import Names, capital, legend_labels
 from omnisa.util.arrays import Floats
 
 MAX_EFFECT_PANELS = 3
@@ -32,7 +32,7 @@ MAX_RARE_MISSING = 400  # up to so many runs without a value are all drawn
 def _leaders(finding: Finding, count: int) -> list[int]:
     """The input columns of the leading parameters; by rank correlation if none has indices."""
     names = finding.subject.factors.names
-    ranked = [name for factor in finding.ranking.index if (name := acting(finding, factor))]
+    ranked = [name for factor in finding.ranking.index if (name := sole_parameter(finding, factor))]
     if ranked:
         return [names.index(name) for name in ranked[:count]]
     x, y, _ = finding.plain
@@ -136,7 +136,7 @@ def distribution(findings: Sequence[Finding]) -> Figure:
     axes.locator_params(axis="y", nbins=4)
     axes.set(xlabel=short(names.output, style.MAX_LABEL), ylabel="% of runs")
     if several:
-        labels = [short(text, style.MAX_LABEL) for text in members(findings)]
+        labels = [short(text, style.MAX_LABEL) for text in legend_labels(findings)]
         style.legend(axes, 1, [Patch(color=COLOURS[k], label=x) for k, x in enumerate(labels)])
     return figure
 

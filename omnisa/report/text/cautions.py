@@ -15,7 +15,7 @@ def _missing_values(names: Names) -> Iterator[str]:
     finding, total, name = names.finding, names.finding.values.size, names.output
     reasons = [f"{names.reason(why)} ({percent(n / total)})" for why, n in finding.counts.items()]
     yield f"{name} has no value in {finding.undefined:,} of {total:,} runs: {listed(reasons)}."
-    if finding.estimate and finding.has_few_gaps:
+    if finding.estimate and finding.is_imputed:
         low, high = np.nanmin(finding.values), np.nanmax(finding.values)
         yield (
             f"The limits are widened to hold for any values there from {low:.3g} to {high:.3g}, "
@@ -86,7 +86,7 @@ def cautions(names: Names) -> Iterator[str]:
             'its indices and intervals are fragile. Use more samples, or transform = "log" or '
             '"rank".'
         )
-    if finding.too_rough:
+    if finding.violates_smoothness:
         yield (
             f"{names.output} moves in steps, so {finding.method.title} understates S1 and "
             'overstates ST, however many runs there are. Use the method "sobol".'

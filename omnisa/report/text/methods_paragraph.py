@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from omnisa.analysis.findings import Finding
-from omnisa.methods.control import UNMET_RUNS
+from omnisa.methods.control import MARGIN_RUNS
 from omnisa.report.text import solver_checks
 from omnisa.report.text.formatting import listed
 from omnisa.report.text.names import Names
 from omnisa.store.manifest import Manifest, Subject
 
 
-def rarity(findings: Sequence[Finding]) -> str:
+def rare_event_limit(findings: Sequence[Finding]) -> str:
     """Say how rare an event the sample may have missed, counting only its independent points."""
     if findings[0].headline == "mu_star":
         return "Morris's method sees only its grid, so whatever lies between its levels is missed."
@@ -41,7 +41,7 @@ def _studied(findings: Sequence[Finding]) -> tuple[str, str]:
     asked = [f for f in findings if f.output in f.subject.outputs]
     outputs = dict.fromkeys(Names(f).column(f.spec.series or f.output) for f in asked)
     models = dict.fromkeys(
-        f"{Names(f).model} ({f.method.samples:,} {f.method.unit}, {f.values.size:,} runs)"
+        f"{Names(f).model} ({f.method.samples:,} {f.method.sample_unit}, {f.values.size:,} runs)"
         for f in findings
     )
     return listed(list(outputs)), listed(list(models))
@@ -85,8 +85,8 @@ def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
     ]
     if any(getattr(subject.method, "estimator", "") == "polynomial" for subject in subjects):
         said.append(
-            f"Each limit was moved out by {UNMET_RUNS:g}/runs, and the upper one of a total index "
-            "by the largest term of any one base point, for rare large residuals."
+            f"Each limit was moved out by {MARGIN_RUNS:g}/runs, and the upper one of a total "
+            "index by the largest term of any one base point, for rare large residuals."
         )
     said += _integration(subjects, findings)
     if any(subject.events for subject in subjects):
@@ -98,13 +98,13 @@ def methods(manifest: Manifest, findings: Sequence[Finding]) -> str:
             "For an output that is undefined in part of the ranges we analysed the indicator of "
             "its being defined, and ranked the parameters on the defined part by the PAWN index."
         )
-    if any(finding.estimate and finding.has_few_gaps for finding in findings):
+    if any(finding.estimate and finding.is_imputed for finding in findings):
         said.append(
             f"Where under {100 * method.most_missing:g}% of the runs lacked a value, the estimates "
             "took each at the median of its block of the design, and the limits were widened by "
             "the most that any values within the observed range could change the indices."
         )
-    if any(f.estimate and f.undefined and not f.has_few_gaps for f in findings):
+    if any(f.estimate and f.undefined and not f.is_imputed for f in findings):
         said.append("Blocks of the design that held an undefined run were dropped whole.")
     said.append(f"Software: {', '.join(f'{name} {number}' for name, number in versions.items())}.")
     if others := manifest.other_versions:

@@ -160,7 +160,7 @@ class Names(ModelNames):
         return f"{capital(output) if built_in else output} in {self.model}"
 
 
-def members(findings: Sequence[Finding], for_readers: bool = True) -> list[str]:
+def legend_labels(findings: Sequence[Finding], for_readers: bool = True) -> list[str]:
     """Label each finding by what differs between them: the model, the output, or both."""
     names = [Names(finding, for_readers) for finding in findings]
     if len({finding.output for finding in findings}) == 1:

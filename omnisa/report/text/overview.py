@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from omnisa.analysis.comparison import beside
+from omnisa.analysis.comparison import reference_rows
 from omnisa.analysis.direction import direction, main_effect
 from omnisa.analysis.findings import Finding
 from omnisa.report.text import omnivory
 from omnisa.report.text.formatting import listed, name_of, percent
-from omnisa.report.text.names import Names, members
+from omnisa.report.text.names import Names, legend_labels
 from omnisa.report.text.sentences import MAX_LEADERS, in_prose
 
 MAX_GROUPS = 3  # sets of models or outputs that are compared
@@ -90,7 +90,7 @@ class _Comparison:
 
     def member(self, finding: Finding) -> str:
         place = next(k for k, one in enumerate(self.group) if one is finding)
-        return members(self.group, self.for_readers)[place]
+        return legend_labels(self.group, self.for_readers)[place]
 
     def among(self, some: Sequence[Finding]) -> str:
         word, count = "in" if self.of_models else "for", len(self.group)
@@ -214,7 +214,9 @@ def _agreement(
     findings: Sequence[Finding], comparison: pd.DataFrame, readers: bool
 ) -> Iterator[str]:
     """Say how far the reference's ranks agree with this study's."""
-    ranked = [(f, rows) for f in findings if len(rows := beside(f, comparison)) > MAX_LEADERS]
+    ranked = [
+        (f, rows) for f in findings if len(rows := reference_rows(f, comparison)) > MAX_LEADERS
+    ]
     if not ranked:
         return
     rhos = [rows["reference"].rank().corr(rows["estimate"].rank()) for _, rows in ranked]

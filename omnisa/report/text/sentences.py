@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from omnisa.analysis import species
-from omnisa.analysis.comparison import beside
-from omnisa.analysis.direction import acting, direction
+from omnisa.analysis.comparison import reference_rows
+from omnisa.analysis.direction import direction, sole_parameter
 from omnisa.analysis.findings import Finding
 from omnisa.report.text import omnivory
 from omnisa.report.text.cautions import cautions
@@ -49,7 +49,7 @@ def _drivers(names: Names) -> str:
 def _directions(names: Names) -> Iterator[str]:
     finding, ranking = names.finding, names.finding.ranking
     clear = ranking.index[ranking["detectable"]]
-    leaders = [acting(finding, factor) for factor in clear[:MAX_LEADERS]]
+    leaders = [sole_parameter(finding, factor) for factor in clear[:MAX_LEADERS]]
     said: list[str] = []
     for name in filter(None, leaders):
         if trend := direction(finding, name):
@@ -113,7 +113,7 @@ def _interaction(names: Names) -> Iterator[str]:
             yield f"Interactions cannot be told from 0; they make at most {percent(min(high, 1))}."
 
 
-def _fixable(names: Names) -> Iterator[str]:
+def _factor_fixing(names: Names) -> Iterator[str]:
     """Say which parameters can be fixed, and how much of the variance that loses."""
     finding = names.finding
     if finding.headline == "ST" and finding.finest == "parameter":
@@ -161,7 +161,7 @@ def gist(names: Names) -> list[str]:
 def answer(names: Names) -> list[str]:
     """All the sentences on what drives an output, apart from the cautions."""
     if names.finding.estimate:
-        parts = _values, _groups, _losses, _interaction, _fixable, _convergence
+        parts = _values, _groups, _losses, _interaction, _factor_fixing, _convergence
         return [*gist(names), *(sentence for say in parts for sentence in say(names))]
     if names.finding.conditional:
         return [*gist(names), *_values(names)]
@@ -170,7 +170,7 @@ def answer(names: Names) -> list[str]:
 
 def beside_reference(names: Names, comparison: pd.DataFrame) -> Iterator[str]:
     finding = names.finding
-    if len(rows := beside(finding, comparison)):
+    if len(rows := reference_rows(finding, comparison)):
         differences = (rows["reference"] - rows["estimate"]).abs()
         factor = str(differences.idxmax())
         theirs, ours = (number(finding, rows[key][factor]) for key in ("reference", "estimate"))
