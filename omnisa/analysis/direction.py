@@ -109,6 +109,6 @@ def direction(finding: Finding, name: str) -> Direction:
 
 
 def sole_parameter(finding: Finding, factor: str) -> str | None:
-    """The only parameter of one of the finest factors; None for a group of several."""
+    """The name of the parameter that makes up a ranked factor; None for a group of several."""
     members = finding.subject.factors.members(finding.finest)[factor]
     return finding.subject.factors.names[members[0]] if len(members) == 1 else None

@@ -162,7 +162,7 @@ class IndexEstimates:
 
     @property
     def bracketed(self) -> bool:
-        """Whether this is a 0/1 output whose only missing values are undecided runs."""
+        """Whether all missing values are undecided runs, to be counted once as 0 and once as 1."""
         return bool(self.counts) and all(has_code(why, Failure.UNDECIDED) for why in self.counts)
 
     @property

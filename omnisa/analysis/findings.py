@@ -56,6 +56,7 @@ class Finding(IndexEstimates):
 
     @property
     def wants_more(self) -> bool:
+        """Whether more runs are needed: the intervals are too wide, or outliers dominate."""
         if self.estimate:
             return not self._reducible_width <= self._reducible_target
         return bool(self.dominant_runs)

@@ -35,7 +35,7 @@ def with_shares(indices: Indices, factors: Factors, headline: str, noise: float 
 
 
 def _propagate(indices: Indices, factors: Factors, headline: str, *margins: Margins) -> Floats:
-    """The margins below and above, (2, all indices), with those of shares and the interaction."""
+    """The margins below and above, (2, all indices), propagated to shares and interaction."""
     down, up = ({k: np.zeros(len(x)) + m.get(k, 0) for k, x in indices.items()} for m in margins)
     positive = {key: np.maximum(x, 0) for key, x in indices.items()}
     nominal = _weights(positive, factors, headline)
@@ -62,6 +62,8 @@ class IndexTable:
 
 @dataclass(frozen=True)
 class Resampler:
+    """An estimator with its confidence intervals, widened for bias, noise and missing values."""
+
     method: Method
     factors: Factors
     estimator: Estimator
@@ -122,7 +124,7 @@ class Resampler:
             bound = np.where(table["index"] == "prcc", 1.0, np.inf)
             low, high = np.maximum(values - down, -bound), np.minimum(values + up, bound)
             scale = np.where(table["index"] == "share", 1.0, self.method.scale(indices))
-            # A share of distances is no part of anything, and holds no study back.
+            # Distances do not add up to a whole, so their shares need not meet the target.
             judged = (table["kind"] != "all") & ((table["index"] != "share") | self.method.adds_up)
             irreducible = (missing + bias if estimator.irreducible else missing).sum(axis=0)
             parts = down + up, irreducible, down + up - irreducible

@@ -65,7 +65,7 @@ class _Answer(NamedTuple):
 
 
 def plain_runs(runs: Ensemble) -> Iterator[Run]:
-    """The runs, as SciPy takes them."""
+    """The runs as the reference solver takes them."""
     equations, solver = runs.model.equations, runs.model.solver
     max_step = solver.max_step if solver.max_step < Settings().max_step else np.inf
     for parameters, initial in zip(runs.parameters, runs.initial, strict=True):

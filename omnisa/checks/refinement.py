@@ -1,4 +1,4 @@
-"""A study's check of itself: some runs are solved again, strictly, and their outputs compared.
+"""The refinement check: some runs are solved again with stricter settings, and compared.
 
 Which runs, and how many, follows from the seed and from counts of steps. So it is the same on any
 machine and any number of cores.
@@ -46,7 +46,7 @@ class Checked(NamedTuple):
 
 
 class _RefinementCheck:
-    """The check of one model."""
+    """One model's choice of runs to solve again, and the comparison of their results."""
 
     def __init__(self, subject: Subject, problem: Problem, sample: Sample, seed: int) -> None:
         self.subject, self.problem, self.sample = subject, problem, sample

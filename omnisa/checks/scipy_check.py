@@ -1,4 +1,4 @@
-"""A study's check beside SciPy: a few of its stored runs, solved from the plain equations.
+"""The SciPy check of a study: a few stored runs, solved from the equations as written.
 
 Which runs follows from the seed and from counts of steps, so it is the same on any machine.
 """

@@ -1,4 +1,4 @@
-"""What the outputs need recorded along the trajectories, so that one integration serves all."""
+"""`SaveAt`: the records that outputs need of the trajectories, so one integration serves all."""
 
 import math
 from dataclasses import dataclass, fields

@@ -36,13 +36,13 @@ class Settings(Schema):
         return self.tighter().model_copy(update=patient)
 
     def plainest(self) -> "Settings":
-        """The settings for the second solution of a run whose verdict has failed its test."""
+        """The settings for a retry after failed verification: no short cut, a tighter tolerance."""
         return _Retry.model_construct(
             **dict(self.tighter().model_copy(update={"shortcuts": False}))
         )
 
     def impatient(self) -> "Settings":
-        """These settings, but a run fails early. For a strict solution that can be done without."""
+        """These settings with a far lower step limit, for a check that may go unanswered."""
         return _Impatient.model_construct(**dict(self))
 
 

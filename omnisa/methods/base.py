@@ -16,7 +16,7 @@ from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
 from omnisa.util.errors import InputError, some
 
-Kind = Literal["parameter", "type", "level"]
+Kind = Literal["parameter", "type", "level"]  # of factor: one parameter, or a group of them
 Indices = dict[tuple[str, str], Floats]  # (kind of factor, index) -> a value for each factor
 ByIndex = dict[tuple[str, str], Any]  # keyed like `Indices`; its values may also be `Bounds`
 Outputs = TypeVar("Outputs", Floats, Bounds)
@@ -78,14 +78,14 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Blocks:
-    """The runs that the indices of one output rest on."""
+    """One output's sample as an estimator takes it: blocks of inputs and finite values."""
 
     points: Floats  # (blocks, points, parameters), in the parameters' own units
     y: Floats  # (blocks, rows), all finite
-    places: Ints  # each block's number in the design
+    places: Ints  # each block's index in the whole design
     replicate_ids: Ints  # each block's replicate
     in_unit_cube: Callable[[], Design]  # draws the whole design again
-    outputs: int = 1  # how many the model has; they share the effort of the analysis
+    outputs: int = 1  # the model's count of them; with more, each gets a smaller polynomial
 
     @once
     def unit(self) -> Design:
@@ -157,7 +157,7 @@ class Method(Schema):
     most_missing: Number = Field(0.01, ge=0, le=0.1)  # below this fraction, values are imputed
 
     def suited_to(self, factors: Factors) -> "Method":
-        """The method as it will be used on these parameters."""
+        """The method, or the variant of it that these factors need."""
         return self
 
     def design(self, factors: Factors, seed: int, start: int, stop: int) -> Design:
@@ -165,7 +165,7 @@ class Method(Schema):
         raise NotImplementedError
 
     def terms(self, blocks: Blocks) -> Floats:
-        """The numbers that `indices` needs, with a row for each block."""
+        """The estimator's summands, with a row for each block, which `indices` takes."""
         return blocks.y
 
     def indices(self, factors: Factors, terms: Floats) -> Indices:
@@ -186,7 +186,7 @@ class Method(Schema):
         return f"{self.replicates} independent replicates of the design (jackknife, Student's t)"
 
     def account(self) -> str:
-        """A sentence for the methods section of a paper."""
+        """A description of the estimator, for the methods section of a paper."""
         raise NotImplementedError
 
     def check(self, factors: Factors) -> None:
@@ -240,7 +240,7 @@ class Method(Schema):
         return self.model_dump(exclude=Method.model_fields.keys() - {"name", "replicates"})
 
     def scale(self, indices: Indices) -> float:
-        """The size that the width of an interval is divided by, before it meets the target."""
+        """The divisor of an interval's width, for comparison with the target precision."""
         return 1.0
 
     def noise_floor(self, y: Floats) -> float:

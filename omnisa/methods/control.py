@@ -21,7 +21,7 @@ FOLDS = 4  # of the replicates, for cross-fitting
 MAX_TERMS = 500  # of the polynomial, by default
 MIN_TERMS = 40  # allowed however many outputs there are
 FULL_EFFORT_OUTPUTS = 2  # with more outputs, each gets fewer terms
-MARGIN_RUNS = 5.0  # each limit moves out by this over the number of runs, for an unsampled corner
+MARGIN_RUNS = 5.0  # each limit widens by this over the number of runs, for events not sampled
 
 
 def terms_allowed(outputs: int) -> int:
@@ -39,8 +39,11 @@ class ControlVariateMethod(Method):
         return {k: x for k, x in super().identity().items() if k not in ("estimator", "most_terms")}
 
     def suited_to(self, factors: Factors) -> Method:
-        """Fall back on the plain estimator without independent inputs, whole ranges and replicates
-        to hold out; and with an unbounded input, where the intervals would be too narrow."""
+        """The method, with the plain estimator where the control variate is unsafe.
+
+        It needs independent inputs, whole ranges and replicates to hold out. With an unbounded
+        input its intervals would be too narrow.
+        """
         unsafe = any(factors.unbounded) or factors.correlations
         if unsafe or self.drop_blocks or self.replicates < FOLDS:
             return self.model_copy(update={"estimator": "plain"})

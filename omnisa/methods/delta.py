@@ -46,8 +46,11 @@ def _centred(tables: Floats) -> Floats:
 
 
 def excess(u: Ints, v: Ints, fold: Ints, count: int) -> tuple[Floats, float, float]:
-    """Delta of the cells u and v: a term for each run, whose mean is the estimate; the further
-    excess on the runs that chose the region; and the bias that the smoothing may leave."""
+    """The cross-fitted estimate of delta, from each run's cell of the input (u) and output (v).
+
+    Returns a term for each run, whose mean is the estimate; the optimism, which is the further
+    excess on the runs that chose the region; and the bias that the smoothing may leave.
+    """
     cells = u * count + v
     counts = np.bincount(fold * count**2 + cells, minlength=FOLDS * count**2)
     tables = _centred(counts.reshape(FOLDS, count, count).astype(np.float32))

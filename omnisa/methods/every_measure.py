@@ -23,7 +23,7 @@ MIN_GAP_RATIO = 50  # of the mean to the least gap between values; above it, no 
 
 
 def clusters(x: Floats) -> Ints:
-    """A cluster label for each row. Rows that share values, as in a Saltelli block, get one."""
+    """A cluster label for each row. Rows that share values, as in a Saltelli block, share one."""
     rows = np.arange(len(x))
     _, firsts, places = np.unique(x, axis=0, return_index=True, return_inverse=True)
     relatives = [firsts[places.ravel()]]

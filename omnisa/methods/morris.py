@@ -32,7 +32,7 @@ def moved_in_steps(points: Floats) -> Ints:
 
 
 def in_parameter_order(moved: Ints, per_step: Floats) -> Floats:
-    """Sort values from the order of a trajectory's steps into that of the parameters."""
+    """Values for each step of the trajectories, rearranged by the parameter that it moves."""
     by_parameter = np.zeros(per_step.shape)
     np.put_along_axis(by_parameter, moved, per_step, axis=1)
     return by_parameter

@@ -65,7 +65,7 @@ class Polynomial:
         return _values(self.terms, unit[:, self.inputs], float)
 
     def dependence(self, count: int) -> Mask:
-        """Which of `count` inputs each term depends on, (terms, inputs)."""
+        """A mask, (terms, inputs), of which of `count` inputs each term depends on."""
         held = np.zeros((len(self.terms), count), bool)
         for row, (parent, single) in zip(held[1:], self.terms[1:], strict=True):
             row[:] = held[parent]

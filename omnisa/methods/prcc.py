@@ -90,6 +90,7 @@ class Prcc(GivenData):
     replicates: Whole = Field(16, ge=1, le=1024)  # parts of one hypercube, for the jackknife
 
     def identity(self) -> dict[str, Any]:
+        # Hypercubes are nested, and so share runs, if their sizes differ by a power of 2.
         return {"name": self.name, "odd part": self.samples // (self.samples & -self.samples)}
 
     def fewest_blocks(self, factors: Factors) -> int:

@@ -12,7 +12,7 @@ from omnisa.util.arrays import Floats, Ints, Mask
 
 
 def _increments(y: Any) -> Any:
-    """What each step adds to half the squared distance from the block's first output."""
+    """Goda's increments: each step's change in half the squared distance from the first output."""
     distances = (y - y[:, :1]) ** 2 / 2
     return distances[:, 1:] - distances[:, :-1]
 

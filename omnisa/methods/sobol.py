@@ -117,7 +117,7 @@ class Sobol(control.ControlVariateMethod):
         return parts
 
     def _members(self, factors: Factors, depends: Mask) -> Floats:
-        """Which polynomial terms belong to each partial variance of `_parts`, and to the total."""
+        """A mask of the terms in each partial variance of `_parts`, and in the total."""
         size, found = depends.sum(axis=1), []
         for kind in self.kinds(factors):
             inside = np.array([depends[:, m].sum(axis=1) for m in factors.members(kind).values()])

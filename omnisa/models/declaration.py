@@ -89,7 +89,7 @@ class Declaration(Entry):
     on_error: Literal["raise", "count"] = "raise"
     constants: dict[str, Any] = {}  # passed to a function as they are, such as a matrix or a table
     shapes: dict[str, Shape] = {}  # of the states and parameters that were given as arrays
-    loops: WebTerms | None = Field(None, exclude=True)  # set by the reader of food webs
+    loops: WebTerms | None = Field(None, exclude=True)  # a food web's links and constants
 
     @classmethod
     def expand(cls, given: Any) -> Any:

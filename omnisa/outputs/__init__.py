@@ -1,1 +1,1 @@
-"""From where runs end up to numbers. Each file here holds one family of outputs."""
+"""The outputs: numbers computed from each run. Each file here holds one family of them."""

@@ -52,11 +52,11 @@ class Output(Schema):
         return self.meanings[self.family]
 
     def suffixes(self, model: Model) -> list[str]:
-        """What each of its columns adds to its name; "" for a single column."""
+        """The suffixes that its columns add to its name; "" for a single column."""
         return [suffix for suffix, _ in self.chosen_states(model)] if self.per_state else [""]
 
     def save_at(self, model: Model) -> SaveAt:
-        """What it needs recorded along the trajectories."""
+        """The records that it needs along the trajectories."""
         return SaveAt()
 
     def needs_attractors(self, runs: Ensemble) -> bool:

@@ -71,7 +71,7 @@ class Integral(OfFormula):
             model.check_times(SaveAt(on_attractor=(self.expression(model),)))
 
     def needs_attractors(self, runs: Ensemble) -> bool:
-        """Most integrals are found as one more state, whose attractor is not the model's own."""
+        """Whether it reads an accumulator. Any other is integrated in an extended system."""
         return not self.window and runs.reads_accumulator(self.expression(runs.model))
 
     def check_equations(self, runs: Ensemble) -> None:

@@ -12,7 +12,7 @@ from omnisa.util.columns import Column
 
 
 class Regime(Output):
-    """Has no numeric column, but makes sure that the table has the label `regime`."""
+    """The output that asks for the label `regime`. It has no numeric column."""
 
     meanings: ClassVar = {"regime": "equilibrium, cycle, irregular, diverged or failed"}
     of_species: ClassVar = False
@@ -30,7 +30,7 @@ class Resilience(Output):
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
         leading = runs.shared(stability.leading_eigenvalue)
-        return {"": Column(0.0 - leading.values, leading.reasons)}
+        return {"": Column(0.0 - leading.values, leading.reasons)}  # -x could give -0.0
 
 
 class Reactivity(Output):

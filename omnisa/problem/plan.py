@@ -31,7 +31,7 @@ from omnisa.util.errors import InputError, at, unknown
 MAX_RUNS = 10**9
 MAX_VARIED = 7000  # SciPy's Sobol' sequence has 21,201 dimensions, and a design needs up to three
 _LIBRARIES = ("omnisa", "numpy", "scipy", "SALib", "numba", "pandas")
-# The fields of models and outputs that change no run.
+# The fields of models and outputs that change no run, and so stay out of the fingerprint.
 _NOT_HASHED = {"title", "description", "citation", "label", "transform", "presets", "source"}
 
 
@@ -97,7 +97,7 @@ def _links(problem: Problem) -> list[tuple[str, str]]:
 
 
 def _run_fields(thing: Any) -> Any:
-    """A schema's fields, but for those that change no run."""
+    """A schema's fields as nested dicts, without the descriptive ones."""
     if hasattr(type(thing), "model_fields"):
         keys = [key for key in type(thing).model_fields if key not in _NOT_HASHED]
         return {key: _run_fields(getattr(thing, key)) for key in keys}
@@ -115,7 +115,7 @@ def _model_run_fields(model: Model) -> dict[str, Any]:
 def correlations_in(
     study: Study, names: Sequence[str], others: Collection[str] = ()
 ) -> list[Correlation]:
-    """The correlations among one model's varied parameters. Other models vary the `others`."""
+    """The correlations among one model's varied parameters. `others` vary in any model."""
     own = [
         one
         for one in study.correlations
@@ -156,7 +156,7 @@ def subject_of(
     results: Any = None,
     **more: Any,
 ) -> Subject:
-    """The subject for these varied inputs. `results` is all else that decides the outputs."""
+    """The `Subject` for these varied inputs. `results` is what else its fingerprint covers."""
     method, factors = check_design(model, names, method, correlations)
     varied: dict[str, Parameter] = {name: model.inputs[name] for name in names}
     resampled = [factors.members(kind) for kind in method.kinds(factors)]

@@ -157,13 +157,13 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """About how many numbers are held for each run while it is solved."""
+        """The memory of one run while it is solved, as a rough count of numbers."""
         saved = len(self.save_at.times) * len(self.model.states)
         return 1 + len(self.model.inputs) + len(self.model.kind.returns) + saved
 
     @property
     def together(self) -> range:
-        """The numbers of runs that are solved efficiently in one call."""
+        """The batch sizes at which the runs are solved efficiently."""
         if not self.model.states:
             return range(1, MAX_FUNCTION_RUNS)
         sizes = self._at_defaults.solver.batch_sizes
@@ -176,7 +176,7 @@ class Problem:
 
     @cached_property
     def cautions(self) -> list[tuple[str, str]]:
-        """By output: a warning that always applies, and one that does if some runs do not rest."""
+        """Two warnings for each output: one for any runs, and one for cycles and irregular runs."""
         runs = self._at_defaults
         return [(one.caution(runs), one.caution_on_cycles(self.model)) for one in self.outputs]
 
@@ -187,7 +187,7 @@ class Problem:
 
     @cached_property
     def persistence(self) -> Persistence | None:
-        """The output that says which species of a food web survive, if that costs no solving."""
+        """The output that says which species survive; None if that would need more solving."""
         if not any(self.model.states[name].level for name in self.model.species):
             return None
         usual = Persistence(name="survival") if self.has_regime else None

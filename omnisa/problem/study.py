@@ -53,7 +53,7 @@ class Study(Entry):
         return self._file
 
     def changed(self, samples: int | None, precision: float | None, seed: int | None) -> Self:
-        """The study with those of these options that are given."""
+        """A copy in which each argument that is not None overrides the study's own."""
         fields = self.method.model_dump(exclude_unset=True)
         given = {"samples": samples, "precision": precision, "factors": self.factors}
         fields |= {key: value for key, value in given.items() if value is not None}
@@ -66,7 +66,7 @@ class Study(Entry):
         return self.model_copy(update={"method": method, "seed": seed})
 
     def for_costly_runs(self) -> Self:
-        """The study with Sobol' samples taken only as needed, unless it says how many."""
+        """The study with a default Sobol' sample doubled to the usual precision, not fixed."""
         method, stated = self.method, self.method.model_fields_set
         if method.name != "sobol" or stated & {"samples", "precision", "max_samples"}:
             return self

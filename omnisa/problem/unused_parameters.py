@@ -1,4 +1,4 @@
-"""Whether each parameter that varies gets to the model at all."""
+"""The check for varied parameters that neither the model nor any output uses."""
 
 import functools
 import inspect
@@ -24,7 +24,7 @@ def _outer_numbers(function: Function) -> set[str]:
 
 
 def _used_beside(problem: Problem) -> set[str]:
-    """The names that outputs, events and initial sizes use."""
+    """The names used outside the rates: by outputs, events and initial sizes."""
     model = problem.model
     used = set(model.states).union(*(output.reads(model) for output in problem.outputs))
     for event in model.equations.events if model.states else ():

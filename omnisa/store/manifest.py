@@ -31,7 +31,7 @@ class OutputSpec(Schema):
     time: Number | None = None  # the time of this column of that series
     state: str | None = None  # the state whose size it is
     on_the_way: bool = False  # whether it needs the trajectories, and not the attractors alone
-    noise: Number = 0.0  # the solver's error in it, measured if the output hardly varies
+    noise: Number = 0.0  # its numerical error, measured if it hardly varies; see also `randomness`
     # For a stochastic function: the share of the variance that is noise, and its standard error.
     randomness: tuple[Number, Number] | None = None
     hidden: list[str] = []  # the parameters whose effect shows off Morris's grid, but not on it
@@ -71,7 +71,7 @@ class Check(Schema):
 
 
 class Subject(Schema):
-    """A model as it was studied."""
+    """One model's entry in the manifest: its ranges, outputs, method and checks."""
 
     name: str
     title: str = ""
@@ -86,7 +86,7 @@ class Subject(Schema):
     surviving: str = ""  # the criterion of a species' survival, if the runs say which survive
     varied: dict[str, Parameter]
     correlations: list[tuple[str, str, Number]] = []
-    given: bool = False  # if so, the runs follow no design, and the ranges are observed ones
+    given: bool = False  # whether the runs are given data: no design, and observed ranges
     fixed: dict[str, Number] = {}
     outputs: dict[str, OutputSpec]
     solver: Settings = Settings()
@@ -126,7 +126,7 @@ def factors_of(varied: dict[str, Parameter], correlations: Sequence[Correlation]
 
 
 class Replay(Schema):
-    """A protocol with the 2002 estimator, to be repeated many times."""
+    """The protocol of an older study with the 2002 estimator, and how often to repeat it."""
 
     samples: Whole = Field(200, ge=4)
     repeats: Whole = Field(100, ge=2)

@@ -75,7 +75,7 @@ class Chunks:
             reached = max(reached, start + len(self.parts.get(start, ())))
 
     def joined(self, blocks: int) -> Sample:
-        """The first blocks, as one sample, which from here on stands in for its parts."""
+        """The first `blocks` blocks as one sample, which also replaces its parts in memory."""
         starts = sorted(start for start in self.parts if start < blocks)
         # Cut where the next begins: chunks of two stores that were copied together may overlap.
         ends = [*starts[1:], starts[-1] + len(self.parts[starts[-1]])]
@@ -92,7 +92,7 @@ class Store:
         self._manifest, self._mark = self.path / manifest, self.path / ".omnisa-store"
 
     def claim(self) -> None:
-        """Make the folder omnisa's, unless that would put another's files at risk."""
+        """Mark the folder as omnisa's store. Refuse one that holds other files."""
         ours = self._mark.exists() or (self._manifest.exists() and self._format())
         if not ours and self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
             raise InputError(f"{self.path} is not omnisa's. Move it, or choose another --out.")

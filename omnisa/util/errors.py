@@ -24,7 +24,7 @@ def in_users_code(error: BaseException) -> bool:
 
 
 def some(names: Iterable[object], limit: int = 12) -> str:
-    """A list in prose that stays short."""
+    """The names joined by commas, cut off after `limit` as "and 3 more"."""
     listed = [str(name) for name in names]
     more = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + more
@@ -42,7 +42,7 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
 
 @contextlib.contextmanager
 def at(place: object) -> Iterator[None]:
-    """Put the place in front of any `InputError` raised inside."""
+    """Prefix `place` to the message of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Why a run has no value. A label is a code, and perhaps a colon and a text for the reader.
+"""Failure labels: why a run has no value. Each is a code, and perhaps a colon and a text.
 
 Labels are what tables and stores hold. Only the code ever decides anything, so texts may change.
 """

@@ -45,7 +45,7 @@ def _usual_outputs(model: Model) -> list[Any]:
 
 
 def _with_sizes(model: Model, study: Study, vary: Sequence[str] | None) -> Problem:
-    """The study's problem. Unless it only follows runs for a time, it gains the final sizes."""
+    """The study's problem, with the sizes on the attractor added if any output needs it."""
     problem = Problem(model, study.outputs or _usual_outputs(model), vary=vary, folder=study.folder)
     if all(output.save_at(model).until < np.inf for output in problem.outputs):
         return problem

@@ -70,6 +70,7 @@ def _inputs(table: Table, outputs: Sequence[str]) -> pd.DataFrame:
 
 
 def _observed(values: Floats) -> Parameter:
+    """A parameter whose range is that of the observed values."""
     kinds = np.unique(values)
     limits = (
         {"values": kinds.tolist()} if len(kinds) <= MAX_DISCRETE_VALUES else kinds[[0, -1]].tolist()

@@ -63,7 +63,7 @@ def _run_missing(
 def _reusable(
     subject: Subject, problem: Problem, store: Store, workers: Workers
 ) -> tuple[Subject, Chunks]:
-    """The stored runs that still hold. Any others stay as they are, and new ones go beside them."""
+    """The subject and its stored chunks, under a new fingerprint if they no longer reproduce."""
     while True:
         chunks = store.chunks(subject)
         chunks.read(subject.blocks, repair=True)
@@ -92,7 +92,7 @@ def _resume(
 def _with_biases(
     subject: Subject, problem: Problem, sample: Sample, seed: int, workers: Workers
 ) -> Subject:
-    """The subject with what would bias its indices: noise, numerical error and Morris's grid."""
+    """The subject, with measures of what would bias its indices: noise, error and aliasing."""
     if problem.has_functions:
         subject = with_noise_share(subject, problem, sample, workers)
     subject = with_numerical_error(subject, problem, sample)
@@ -194,7 +194,7 @@ def run(
         manifest, samples_run = _sample_to_precision(manifest, problems, store, workers)
         manifest = _with_solver_checks(manifest, problems, samples_run, workers)
         result = Result(manifest, samples_run)
-        # The report's libraries take a second to import, which the other cores can spend well.
+        # The report's libraries take a second to import, so that overlaps with the estimation.
         load_report = functools.partial(import_module, "omnisa.report.page")
         _estimate(result._findings, workers, *([load_report] if folder else []))
         if folder and store:

@@ -172,7 +172,7 @@ class ReferenceSolution:
 
     @once
     def approach(self) -> DenseOutput:
-        """The run from its start until it has settled."""
+        """The transient: the dense output from the start until the run has settled."""
         return _dense(self.path.pieces)
 
     @once

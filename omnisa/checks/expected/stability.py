@@ -55,7 +55,10 @@ def _abscissa(matrix: Floats) -> float:
 def at_rest(
     solution: ReferenceSolution, measure: Callable[[Floats], float] = _abscissa
 ) -> Expected:
-    """A measure of the Jacobian at fixed conserved quantities; by default its abscissa."""
+    """A measure of the equilibrium's Jacobian, by default the largest real part of its spectrum.
+
+    Conserved quantities are held fixed.
+    """
     if not (states := present(solution)).any() or solution.path.forcing.period:
         return UNKNOWN
     basis = linear.free_directions(solution.path, states)

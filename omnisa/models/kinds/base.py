@@ -63,7 +63,7 @@ class Kind:
         return ()
 
     def raise_own_error(self, initial: Floats, parameters: Floats) -> None:
-        """Repeat a failed run in Python, to raise the exception that the user's code would."""
+        """Repeat a failed compiled run in Python, so that the user's exception is raised."""
 
     @cached_property
     def returns(self) -> list[str]:

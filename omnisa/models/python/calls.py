@@ -125,7 +125,7 @@ class Called(NamedTuple):
 
 @dataclass(frozen=True)
 class Calls:
-    """A user's function, to be called for many runs. `counts_errors` makes exceptions failures."""
+    """A user's function, to call for many runs. With `counts_errors`, an exception fails a run."""
 
     function: Function
     vectorised: bool

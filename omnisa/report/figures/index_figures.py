@@ -60,7 +60,7 @@ def _bars(finding: Finding, axes: Axes, index: str) -> None:
     for k, (name, table, colour) in enumerate(series):
         y, x = rows + (k - (len(series) - 1) / 2) * height, table["estimate"].to_numpy()
         sides = [("raises it", x >= 0, BLUE), ("lowers it", x < 0, ORANGE)]
-        for text, some, shade in sides if index == "prcc" else [(name, x == x, colour)]:
+        for text, some, shade in sides if index == "prcc" else [(name, ~np.isnan(x), colour)]:
             if some.any():
                 style.bars(axes, y[some], 0, x[some], height, color=shade, label=text)
         axes.hlines(y, table["low"], table["high"], color=INK, linewidth=1)

@@ -91,7 +91,7 @@ styled = _styled()  # decorates a function that makes a figure, so that it runs 
 
 
 def canvas(title: str, height: float, width: float = WIDTH) -> Figure:
-    """A titled figure whose margins matplotlib finds. Sizes are in inches."""
+    """A titled figure with constrained layout. Sizes are in inches."""
     figure = Picture((width, height), layout="constrained")
     title = wrapped(title, int(TITLE_LETTERS_PER_INCH * width), 2)
     figure.suptitle(title, x=0.01, ha="left", fontsize=11, weight="bold")

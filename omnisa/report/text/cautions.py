@@ -1,4 +1,4 @@
-"""What a reader must know before trusting an output's indices."""
+"""Cautions: the sentences that qualify an output's indices."""
 
 from collections.abc import Iterator
 

@@ -13,7 +13,7 @@ from omnisa.store.manifest import Manifest, Subject
 
 
 def rare_event_limit(findings: Sequence[Finding]) -> str:
-    """Say how rare an event the sample may have missed, counting only its independent points."""
+    """A sentence on how rare an event the sample's independent points may have missed."""
     if findings[0].headline == "mu_star":
         return "Morris's method sees only its grid, so whatever lies between its levels is missed."
     points = min(f.values[:, f.method.plain_rows(f.subject.factors)].size for f in findings)

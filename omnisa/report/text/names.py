@@ -1,4 +1,4 @@
-"""What outputs, models, parameters and reasons are called."""
+"""The display names of outputs, models, parameters and reasons."""
 
 import re
 from collections.abc import Mapping, Sequence

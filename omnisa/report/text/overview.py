@@ -1,4 +1,4 @@
-"""What a study shows across its models and outputs, in the sentences that open its report."""
+"""The overview: the report's opening sentences, which compare its models and outputs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

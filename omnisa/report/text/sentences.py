@@ -114,7 +114,7 @@ def _interaction(names: Names) -> Iterator[str]:
 
 
 def _factor_fixing(names: Names) -> Iterator[str]:
-    """Say which parameters can be fixed, and how much of the variance that loses."""
+    """Sentences on factor fixing: which parameters can be fixed, and the variance it loses."""
     finding = names.finding
     if finding.headline == "ST" and finding.finest == "parameter":
         # A group's total index is at most the sum of its members'.
@@ -153,7 +153,7 @@ def _convergence(names: Names) -> Iterator[str]:
 
 
 def gist(names: Names) -> list[str]:
-    """Say which factors lead, and in which direction they act."""
+    """Sentences on which factors lead, and in which direction they act."""
     lead = "" if names.finding.estimate else "Conditional on its having a value: "
     return [lead + _drivers(names), *_directions(names)]
 

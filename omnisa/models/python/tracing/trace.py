@@ -115,7 +115,7 @@ def _symbolic_rates(action: Function) -> SymbolicRates:
 
 
 def trace(rhs: RightHandSide, start: float, defaults: Defaults) -> SymbolicRates | Obstacle:
-    """Trace the function. Of the parameters' `defaults`, only those of counts are used."""
+    """Trace the function. Of the parameters' `defaults`, only those of integers are used."""
     obstacles = []
     # A branch that the first call did not reach may need another kind of container.
     named = rhs.most_general.named_states
