@@ -15,8 +15,6 @@ STRICT_STEPS = 4  # the factor on `max_steps` there, so that the steps last twic
 
 
 class Settings(Schema):
-    """The settings of the solver."""
-
     tolerance: Number = Field(1e-8, ge=FINEST, le=1e-5)  # of the relative error of one step
     # A run that is undecided after so many steps is averaged as irregular, if it has no trend.
     max_steps: Whole = Field(400_000, ge=100, le=10**10)
@@ -50,13 +48,13 @@ class Settings(Schema):
         return self.tighter().model_copy(update=patient)
 
     def plainest(self) -> "Settings":
-        """The settings for the second solution of a run whose verdict has failed its test."""
+        """The settings for a retry after failed verification: no short cut, a tighter tolerance."""
         return _Retry.model_construct(
             **dict(self.tighter().model_copy(update={"shortcuts": False}))
         )
 
     def impatient(self) -> "Settings":
-        """These settings, but a run fails early. For a strict solution that can be done without."""
+        """These settings with a far lower step limit, for a check that may go unanswered."""
         return _Impatient.model_construct(**dict(self))
 
 

@@ -46,8 +46,11 @@ def _centred(tables: Floats) -> Floats:
 
 
 def excess(u: Ints, v: Ints, fold: Ints, count: int) -> tuple[Floats, float, float]:
-    """Delta of the cells u and v: a term for each run, whose mean is the estimate; the further
-    excess on the runs that chose the region; and the bias that the smoothing may leave."""
+    """The cross-fitted estimate of delta, from each run's cell of the input (u) and output (v).
+
+    Returns a term for each run, whose mean is the estimate; the optimism, which is the further
+    excess on the runs that chose the region; and the bias that the smoothing may leave.
+    """
     cells = u * count + v
     counts = np.bincount(fold * count**2 + cells, minlength=FOLDS * count**2)
     tables = _centred(counts.reshape(FOLDS, count, count).astype(np.float32))
@@ -83,12 +86,12 @@ class Delta(GivenData):
         return self._excesses(x, y, np.arange(len(y)))[0].mean(axis=1)
 
     def estimator_for(self, factors: Factors, blocks: Blocks) -> Estimator:
-        groups = blocks.scrambles if blocks.scrambles.max() + 1 >= FOLDS else blocks.places
+        groups = blocks.replicate_ids if blocks.replicate_ids.max() + 1 >= FOLDS else blocks.places
         terms, optimism, unresolved = self._excesses(blocks.points[:, 0], blocks.y[:, 0], groups)
         key = "parameter", "delta"
         # The lower limit moves too, since the choice among bandwidths is a little optimistic.
         margins = {key: optimism / 2}, {key: optimism / 2 + unresolved}
-        return Estimator(lambda i: {key: terms[:, i].mean(axis=1)}, blocks.scrambles, *margins)
+        return Estimator(lambda i: {key: terms[:, i].mean(axis=1)}, blocks.replicate_ids, *margins)
 
     def missing_value_bound(self, x: Floats, missing: np.ndarray) -> Floats | float:
         # Each run that moves takes its weight from the joint density, and from the marginal one.

@@ -58,12 +58,12 @@ class Kind:
         return ""
 
     @property
-    def count_parameters(self) -> Sequence[str]:
+    def integer_parameters(self) -> Sequence[str]:
         """The parameters that a right-hand side needs as integers, which must not vary."""
         return ()
 
     def raise_own_error(self, initial: Floats, parameters: Floats) -> None:
-        """Repeat a failed run in Python, to raise the exception that the user's code would."""
+        """Repeat a failed compiled run in Python, so that the user's exception is raised."""
 
     @cached_property
     def returns(self) -> list[str]:
