@@ -76,6 +76,11 @@ class Recorded:
         """Each run's index in `REGIMES`."""
         return _REGIME_OF_FATE[self.fate]
 
+    @property
+    def aperiodic(self) -> Mask:
+        """The runs whose means are over a long interval, and not over whole periods."""
+        return np.isin(self.fate, (Fate.UNSETTLED, Fate.IRREGULAR))
+
     def sizes(self, z: Floats) -> Floats:
         """The sizes at the coordinates z."""
         with np.errstate(over="ignore"):

@@ -101,17 +101,16 @@ def _search(batch: Batch, faults_of: FaultFinder | None) -> Attractors:
     return search.attractors
 
 
-def _coarse_pass(form: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
+def _coarse_search(
+    form: System, parameters: Floats, z: Floats, settings: Settings, patient: bool
+) -> Attractors:
     batch = Batch(form, parameters, z, settings, form.equations.start)
     search, rows = _begin(batch, conserve=form.usually_conserves)
-    pieces = np.array_split(rows, 1 + len(rows) * form.n // CACHED_VALUES)
-    for steps in coarse_pass.FIRST_ROUNDS:
-        pieces = [coarse_pass.coarse_round(search, piece, steps) for piece in pieces]
-    rows = np.concatenate(pieces)  # the slow runs of all the pieces fill the lanes together
-    for steps in coarse_pass.LATER_ROUNDS:
+    for steps in coarse_pass.PATIENT_ROUNDS if patient else coarse_pass.QUICK_ROUNDS:
         rows = coarse_pass.coarse_round(search, rows, steps)
-        shoot_copies(search, rows, coarse_pass.LAP_STEPS)
-        rows = rows[search.open[rows]]
+        if patient:
+            shoot_copies(search, rows, coarse_pass.LAP_STEPS)
+            rows = rows[search.open[rows]]
     return search.attractors
 
 
@@ -133,9 +132,13 @@ def find_attractors(
         stop, crossing = np.zeros(len(rows), int), np.zeros((len(rows), system.n), bool)
         left = np.arange(len(rows))
         if coarse_pass.applies(form, settings) and system.n <= coarse_pass.MAX_STATES:
-            starts = form.converted(z[rows], system.logged)
-            attractors.adopt(rows, _coarse_pass(form, parameters[rows], starts, settings))
-            left = left[attractors.fate[rows] > Fate.CYCLE]
+            # The few runs that a quick pass leaves start again together, and so fill the lanes.
+            for patient in (False, True):
+                count = len(left) * system.n // CACHED_VALUES + 1
+                for piece in np.array_split(rows[left], count) if len(left) else ():
+                    given = parameters[piece], form.converted(z[piece], system.logged), settings
+                    attractors.adopt(piece, _coarse_search(form, *given, patient))
+                left = left[attractors.fate[rows[left]] > Fate.CYCLE]
         if len(left):
             starts = form.converted(z[rows[left]], system.logged)
             batch = Batch(form, parameters[rows[left]], starts, settings, form.equations.start)

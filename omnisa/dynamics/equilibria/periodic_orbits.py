@@ -43,6 +43,7 @@ MAX_DOUBLINGS = 22  # a multiplier within 2e-6 of 1 is not told from that of a n
 VANISHED = 1e-3  # the largest entry of a power of A that counts as 0
 MAX_JUMP = 0.25  # of a state's `extent`: at most half way to the centre of a spiral
 MAX_FALL = 0.7  # of its depth below its highest size: the jump of a species that has become rare
+RADIUS_GROWTH = 1.5  # of the trust region, after a jump that was borne out; it halves otherwise
 MAX_MISS = 0.4  # of a jump: its correction by the next lap. Near a Hopf bifurcation it is 0.3
 LINEAR_MISS = 0.15  # the same, where a small spiral seems to be linear
 MAX_LINEAR_AMPLITUDE = 0.2  # within this, the nonlinear terms of a spiral only shrink
@@ -89,7 +90,7 @@ def _lay_section(work: Workspace, memory: Packs, logged: Mask) -> None:
 
 @inner
 def _linearise(
-    work: Workspace, lap: Lap, own: _Shooting, flags: tuple[Mask, Mask], rare: float
+    work: Workspace, lap: Lap, own: _Shooting, flags: tuple[Mask, Mask], rare: float, returned: Pack
 ) -> None:
     """Put the displacement, A, the largest jumps and the states that are not lost into `own`."""
     state, point, rates = packs(work.state), packs(lap.point), packs(lap.k)[0]
@@ -97,6 +98,7 @@ def _linearise(
     a, vectors, n = packs(own.matrices)[0], packs(own.vectors), len(z)
     d, reach, stays, column = vectors[0], vectors[1], vectors[2], vectors[3]
     speed, largest, (logged, one_signed) = across(work, rates), widest(work), flags
+    speed = where(returned, speed, np.inf)  # an orbit that did not return ends where it is
     late = across(work, change) / speed
     for i in range(n):
         change[i] = where(z[i] > -np.inf, change[i] - late * rates[i], 0)
@@ -147,6 +149,17 @@ def _miss(work: Workspace, own: _Shooting, start_rates: Packs) -> tuple[Pack, Pa
 
 
 @inner
+def _is_small(work: Workspace, own: _Shooting) -> Pack:
+    """Whether each species is lost, or hardly oscillates and has not drifted in the last jump."""
+    jump, stays, small = kept(packs(own.memory), JUMP), packs(own.vectors)[2], broadcast(0) == 0
+    for i in range(len(jump)):
+        width = amplitude(work, i)
+        still = (width < MAX_LINEAR_AMPLITUDE) & (abs(jump[i]) <= 2 * width + CONVERGED)
+        small &= still | (stays[i] == 0)
+    return small
+
+
+@inner
 def _times_power(own: _Shooting, which: int, keep: float, here: Pack) -> None:
     """In the lanes `here`, multiply one of the matrices by `keep` plus the power of A."""
     matrices = packs(own.matrices)
@@ -191,7 +204,9 @@ def _longest_jump(own: _Shooting, going: Pack) -> tuple[Pack, Pack]:
 
 
 @inner
-def _jump(work: Workspace, own: _Shooting, undone: Pack, stops: Pack) -> tuple[Pack, Pack]:
+def _jump(
+    work: Workspace, own: _Shooting, jumps: Pack, undone: Pack, stops: Pack
+) -> tuple[Pack, Pack]:
     """Move the runs, and carry their errors. Returns which have arrived, and which have failed."""
     state, memory, matrices = packs(work.state), packs(own.memory), packs(own.matrices)
     z, scale, error, n = part(state, Z), part(state, SCALE), part(state, ERROR), len(work.error)
@@ -201,8 +216,8 @@ def _jump(work: Workspace, own: _Shooting, undone: Pack, stops: Pack) -> tuple[P
         start_error[i] = error[i] / scale[i]
     for i in range(n):
         lap_error[i] = dot(matrices[0, i], start_error) * scale[i]
-    laps, arrived = _longest_jump(own, ~undone & ~stops)
-    failed = largest < LEAST_ORBIT
+    laps, arrived = _longest_jump(own, jumps)
+    failed = largest < 0
     for i in range(n):
         jump, end, end_error = (
             kept(memory, JUMP)[i],
@@ -223,7 +238,7 @@ def _jump(work: Workspace, own: _Shooting, undone: Pack, stops: Pack) -> tuple[P
         error[i] = where(undone, end_error[i], carried * scale[i])
         # A section through the centre of a small spiral keeps its map linear.
         outward = jump * scale[i] - part(state, columns.INTEGRAL)[i] / memory[PERIOD]
-        kept(memory, RADIAL)[i] = where((largest < 1) & ~undone & (z[i] > -np.inf), outward, 0)
+        kept(memory, RADIAL)[i] = where((largest < 1) & jumps & (z[i] > -np.inf), outward, 0)
         for j in range(n):
             packs(own.sums)[i * n + j] = matrices[1, i, j]
             sums = maximum(where(stays[i] > 0, abs(matrices[1, i, j]), 0), sums)
@@ -232,7 +247,7 @@ def _jump(work: Workspace, own: _Shooting, undone: Pack, stops: Pack) -> tuple[P
     arrived &= memory[TOLERANCE] <= 4 * needed
     memory[TOLERANCE] = minimum(needed, memory[TOLERANCE])
     memory[LAPS] = laps
-    return arrived & ~undone, failed
+    return arrived, failed
 
 
 @inner
@@ -240,33 +255,30 @@ def _iteration(
     jacobian: int,
     flags: tuple[Mask, Mask],
     buffers: tuple[Workspace, Lap, _Shooting],
-    limits: tuple[int, float],
+    limits: tuple[int, float, int],
     width: int,
 ) -> None:
     """One lap and one jump in each lane."""
-    (work, lap, own), memory = buffers, packs(buffers[2].memory)
+    (work, lap, own), (steps, rare, _), memory = buffers, limits, packs(buffers[2].memory)
     radial, tolerance = kept(memory, RADIAL), memory[TOLERANCE]
-    memory[PERIOD] = go_round(jacobian, flags, work, lap, radial, tolerance, limits[0], width)
-    returned = memory[PERIOD] > 0
-    _linearise(work, lap, own, flags, limits[1])
+    memory[PERIOD], returned = go_round(jacobian, flags, work, lap, radial, tolerance, steps, width)
+    _linearise(work, lap, own, flags, rare, returned)
     miss, jump = _miss(work, own, packs(lap.k)[0])
     # The miss of Newton's last steps is mostly noise.
     undone = (memory[LAPS] > 1) & ~(returned & (miss <= MAX_MISS * jump + CONVERGED))
     largest = widest(work)
-    shrinks = (largest < MAX_LINEAR_AMPLITUDE) & (largest < (1 - MAX_JUMP / 2) * memory[WIDEST])
-    focus = returned & shrinks & (memory[LAPS] > 1) & (miss < LINEAR_MISS * jump)
-    for i in range(len(work.error)):  # each species is part of the spiral, or lost
-        focus &= (part(packs(work.state), WEIGHT)[i] > 0) | (packs(own.vectors)[2, i] == 0)
-    memory[RADIUS] = where(
-        undone, minimum(jump, memory[RADIUS]) / 2, minimum(1.5 * memory[RADIUS], 1)
-    )
+    shrinks = largest < (1 - MAX_JUMP / 2) * memory[WIDEST]
+    focus = returned & shrinks & (miss < LINEAR_MISS * jump) & _is_small(work, own)
+    focus |= ~undone & (largest < LEAST_ORBIT)
+    wider = minimum(RADIUS_GROWTH * memory[RADIUS], 1)
+    memory[RADIUS] = where(undone, minimum(jump, memory[RADIUS]) / 2, wider)
     memory[WIDEST] = where(undone, memory[WIDEST], largest)
-    arrived, failed = _jump(work, own, undone, focus)
     _lay_section(work, memory, flags[0])
-    memory[SETBACKS] += where((memory[LAPS] == 1) & ~arrived & ~focus, 1, 0)
-    failed = (~undone & (failed | ~returned)) | (memory[SETBACKS] > MAX_SETBACKS)
-    shot = where(focus, Shot.FOCUS.value, where(arrived, Shot.CYCLE.value, Shot.GOING.value))
-    memory[SHOT] = where(failed, Shot.FAILED.value, shot)
+    arrived, astray = _jump(work, own, returned & ~undone & ~focus, undone, focus)
+    memory[SETBACKS] += where(returned, where(memory[LAPS] == 1, 1, 0), 2)
+    shot = where(memory[SETBACKS] > MAX_SETBACKS, Shot.FAILED.value, Shot.GOING.value)
+    shot = where(focus, Shot.FOCUS.value, where(arrived, Shot.CYCLE.value, shot))
+    memory[SHOT] = where(~undone & (astray | ~(memory[PERIOD] > 0)), Shot.FAILED.value, shot)
 
 
 @compiled
@@ -276,7 +288,7 @@ def iterate_laps(
     tables: tuple[Floats, Floats, Floats, Floats, Floats],
     rows: Ints,
     buffers: tuple[Workspace, Lap, _Shooting],
-    limits: tuple[int, float],
+    limits: tuple[int, float, int],
 ) -> None:
     """Iterate until no run is going. After each lap, those that are left are gathered anew.
 
@@ -284,7 +296,7 @@ def iterate_laps(
     """
     (work, _, own), count = buffers, len(rows)
     places = work.state, work.state[tables[0].shape[1] :], own.memory, own.sums, work.q
-    for _ in range(MAX_LAPS):
+    for _ in range(limits[2]):
         left = 0
         for start in range(0, count, LANES):
             width = min(LANES, count - start)
@@ -315,7 +327,9 @@ def shoot(batch: Batch, top: Floats, rare: float, max_steps: int) -> tuple[Ints,
     tables = batch.table, batch.monitored, memory, np.zeros((runs, n * n)), batch.q
     buffers, flags = (batch.lanes(), allocate_lap(n), own), (system.logged, ~system.has_inflow)
     with system.calling():
-        iterate_laps(system.kernels[1], flags, tables, np.arange(runs), buffers, (max_steps, rare))
+        iterate_laps(
+            system.kernels[1], flags, tables, np.arange(runs), buffers, (max_steps, rare, MAX_LAPS)
+        )
     effort.spend(batch.steps.sum() - steps_before)
     top[:] = tops
     return memory[:, SHOT].astype(int), memory[:, PERIOD]

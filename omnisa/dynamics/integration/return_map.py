@@ -23,6 +23,7 @@ STAGES = 12
 SAFETY = 0.8  # the next step, as a fraction of the one that would just pass
 MAX_STEP_GROWTH = 3.0  # the factor from one step to the next
 MAX_ERROR = 1e12  # squared, in tolerances; from here on a step is simply cut to a seventh
+MAX_LOOPS = 3  # crossings of the section that are far from the start, after which a lap is ended
 MAX_GAP = 0.3  # of a state's `extent`: a return further from the start belongs to another loop
 
 
@@ -184,8 +185,10 @@ def go_round(
     tolerance: Pack,
     max_steps: int,
     width: int,
-) -> Pack:
-    """Integrate one lap from `Z`. Returns its duration; NaN if the run does not return.
+) -> tuple[Pack, Pack]:
+    """Integrate one lap from `Z`. Returns its duration, and whether the run came back.
+
+    The duration is NaN if the run does not even cross the section again.
 
     `flags` are the logged states, and those that keep their sign. The monitors `LOW`, `HIGH`,
     `CHANGE` and `INTEGRAL` (of the change) then describe the lap, from the ends of its steps. The
@@ -193,7 +196,7 @@ def go_round(
     """
     state, rates = packs(work.state), packs(lap.k)[0]
     _start(jacobian, work, lap, radial, width)
-    h, t, side = state[H], broadcast(0), broadcast(0)
+    h, t, side, loops = state[H], broadcast(0), broadcast(0), broadcast(0)
     busy, landing = h > 0, h < 0
     for _ in range(max_steps):
         if not bitmask(busy) & ((1 << width) - 1):
@@ -209,9 +212,12 @@ def go_round(
         # Once past the section, go back to it: by the secant, and then by Newton's method.
         back, beyond = -side / across(work, rates), side / (side - before)
         busy &= ~(landing & (back * back < tolerance * state[H] * state[H]))
-        crossed = ~landing & (before < 0) & (side >= 0)
+        crossed = busy & ~landing & (before < 0) & (side >= 0)
         if bitmask(crossed):
-            crossed &= _is_near(work, beyond)
+            near = _is_near(work, beyond)
+            crossed, loops = crossed & near, loops + where(crossed & ~near, 1, 0)
+            busy &= loops < MAX_LOOPS
         h = where(crossed, -beyond * h, where(landing, back, state[H]))
         landing |= crossed
-    return where(busy | ~landing, np.nan, t)
+    returned = landing & ~busy
+    return where(returned | (loops > 0), t, np.nan), returned

@@ -124,7 +124,7 @@ def exponents(
 ) -> Floats:
     """Each run's largest exponent; NaN at an unforced equilibrium, where it is an eigenvalue."""
     found, seasons = np.full(len(period), np.nan), system.seasons(parameters)
-    rests, irregular = attractors.fate == Fate.EQUILIBRIUM, attractors.fate == Fate.IRREGULAR
+    rests, irregular = attractors.fate == Fate.EQUILIBRIUM, attractors.aperiodic
     period = np.where(rests & seasons.periodic, seasons.year, period)
     time = np.where(rests, FORCING_PERIODS * seasons.year, 0.0)
     time = np.where(irregular, PARTS / 2 * attractors.span, time)

@@ -49,7 +49,7 @@ def on_attractor(
         # A state that has come to rest at 0 keeps its scale, or the steps would follow its noise.
         known = batch.scale[:, : attractors.scale.shape[1]]
         known[:] = np.fmax(known, np.where(attractors.logged, 0.0, attractors.scale)[rows])
-        span = attractors.span[rows] * np.where(attractors.fate[rows] == Fate.IRREGULAR, PARTS, 1)
+        span = attractors.span[rows] * np.where(attractors.aperiodic[rows], PARTS, 1)
         spans[rows] = np.maximum(span, batch.seasons.year)
         integrator = WindowIntegrator(batch, accumulators, means=True)
         if form.forcing.steady and (cycles := attractors.fate[rows] == Fate.CYCLE).any():
@@ -106,7 +106,7 @@ def _has_arrived(
     near |= inside & (batch.steps[rows] > batch.settings.max_steps)[:, None]
     gone = ~(latest.last[:, :n] > before.high[:, :n] - RARE_LOG_DEPTH)
     arrived = np.where(high == -np.inf, gone, near | np.isinf(attractors.mean)).all(axis=1)
-    arrived = np.where(attractors.fate == Fate.IRREGULAR, batch.t[rows] >= attractors.t, arrived)
+    arrived = np.where(attractors.aperiodic, batch.t[rows] >= attractors.t, arrived)
     return arrived & (attractors.fate != Fate.DIVERGED)
 
 

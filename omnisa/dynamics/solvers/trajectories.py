@@ -181,7 +181,7 @@ class Trajectories:
         (found, span), ours = self._circuit, self.attractors
         gap = np.abs(found.integral[:, : self.n] / span[:, None] - ours.mean)
         unit = np.abs(ours.mean) + np.where(ours.logged, 0.0, ours.high - ours.low)
-        allowed = np.where(ours.fate == Fate.IRREGULAR, IRREGULAR_AGREEMENT, CYCLE_AGREEMENT)
+        allowed = np.where(ours.aperiodic, IRREGULAR_AGREEMENT, CYCLE_AGREEMENT)
         return ~np.any((gap > allowed[:, None] * unit) & (ours.high > ours.low), axis=1)
 
 

@@ -37,7 +37,7 @@ _WEIGHTS = np.sin(np.pi * (np.arange(PARTS) + 0.5) / PARTS) ** 2 * 2 / PARTS
 
 
 def _follow_in_parts(search: SearchState, rows: Ints, steps: Floats) -> tuple[Averages, Mask]:
-    """Average over about so many steps. Return the statistics by part, and which runs got through."""
+    """Average over about so many steps. Return each part's statistics, and who got through."""
     batch = search.batch
     mean_step, period = batch.mean_step[rows], batch.seasons.year[rows]
     length = steps / PARTS * mean_step

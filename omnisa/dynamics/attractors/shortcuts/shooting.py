@@ -22,7 +22,7 @@ from omnisa.dynamics.attractors.extinction import lost_in_motion
 from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
 from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.attractors.shortcuts import BACKOFF
-from omnisa.dynamics.attractors.shortcuts.trapped_root import propose_roots
+from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria, propose_roots
 from omnisa.dynamics.equilibria.periodic_orbits import Shot, shoot
 from omnisa.dynamics.equilibria.roots import eigenvalues_at
 from omnisa.dynamics.integration.workspace import ReturnCode
@@ -30,6 +30,7 @@ from omnisa.util.arrays import Floats, Ints
 
 MAX_STATES = 24  # a step of the variational equations costs the cube of the number of states
 MAX_LAP_STEPS = 2000  # a longer lap is stiff, and bounds the time of one compiled call
+ATTEMPTS = 4  # each takes a spiral further in, until it is linear
 DAMPING_TOLERANCE = 0.3  # relative to the linear rate
 MAX_OFF_CENTRE = 0.3  # of the amplitude: the root's distance from the middle of the oscillation
 MAX_PERIOD_RATIO = 1.01  # of a plain lap's duration to the period that shooting found
@@ -66,8 +67,9 @@ def _record_cycles(trial: SearchState, rows: Ints, period: Floats) -> None:
     record_repeating(trial, rows, batch.shift(rows), extremes(batch, rows))
 
 
-def shoot_copies(search: SearchState, rows: Ints, lap_steps: int) -> None:
-    if not len(rows) or search.batch.system.n > MAX_STATES:
+def shoot_copies(search: SearchState, rows: Ints, lap_steps: int, attempts: int = ATTEMPTS) -> None:
+    """Record the runs whose copies reach a cycle or a focus, in laps of at most `lap_steps`."""
+    if not (len(rows) and attempts) or search.batch.system.n > MAX_STATES:
         return
     trial = search.trial(rows)
     batch, lap_steps = trial.batch, min(lap_steps, MAX_LAP_STEPS)
@@ -75,6 +77,8 @@ def shoot_copies(search: SearchState, rows: Ints, lap_steps: int) -> None:
     batch.began[:], batch.stop[:] = batch.t - period, ReturnCode.RETURNED
     if len(foci := np.flatnonzero(shot == Shot.FOCUS)):
         _record_foci(trial, foci)
+        find_equilibria(trial, foci[trial.open[foci]], lap_steps)
+        shoot_copies(trial, foci[trial.open[foci]], lap_steps, attempts - 1)
     if len(cycles := np.flatnonzero(shot == Shot.CYCLE)):
         _record_cycles(trial, cycles, period[cycles])
     import os
