@@ -93,7 +93,7 @@ class Python(OfSizes):
     trajectory: tuple[Number, Number, Count] | None = None  # first time, last time, and how many
 
     @model_validator(mode="after")
-    def _alone(self) -> Self:
+    def _valid_trajectory(self) -> Self:
         if self.trajectory and (self.times or self.window):
             raise InputError("`trajectory` takes the place of `times` and `window`. Keep one.")
         if self.trajectory and not self.trajectory[0] < self.trajectory[1]:
@@ -140,13 +140,9 @@ class Python(OfSizes):
         )
         return use and (
             f"The function {name_of(self.function)} {use}, as if it were a series over time. But "
-            f"it gets one number for each state. {self._remedy()}"
-        )
-
-    def _remedy(self) -> str:
-        return (
-            f'To give it arrays, write {{ name = "{self.name}", function = ..., trajectory = '
-            '[0, 200, 801] }; or use an output such as "peak".'
+            "it gets one number for each state. To give it arrays, write "
+            f'{{ name = "{self.name}", function = ..., trajectory = [0, 200, 801] }}; or use an '
+            'output such as "peak".'
         )
 
     def compute(self, runs: Ensemble) -> Mapping[str, Column]:
@@ -172,7 +168,9 @@ class Python(OfSizes):
                 sizes[:, solved].swapaxes(0, 1),
                 runs.parameters[solved],
             )
-            called = self._calls(model).of_paths((model.layout_of_states, model.layout), *given)
+            called = self._calls(model).of_trajectories(
+                (model.layout_of_states, model.layout), *given
+            )
         column = self._column(called, solved)
         return {"": Column(column.values, failures(fates[-1]) | column.reasons)}
 

@@ -26,7 +26,7 @@ from omnisa.util.arrays import Floats, Ints
 from omnisa.util.columns import Column
 from omnisa.util.errors import InputError, at, log, unknown
 
-MAX_REPLAYED = 4  # of a chunk's stalled runs: those that are run again for the user's exception
+MAX_RERUNS = 4  # of a chunk's stalled runs: those that are run again for the user's exception
 MAX_FUNCTION_RUNS = 2**24  # in one call of a model that is a plain function
 AUDITED_ROWS = 96  # of parameters, at which the compiled rates are held to the plain ones
 CORNER = 1e-9  # how far within the unit cube a corner is, since some distributions have no ends
@@ -168,13 +168,13 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """About how many numbers are held for each run while it is solved."""
+        """The memory of one run while it is solved, as a rough count of numbers."""
         saved = len(self.save_at.times) * len(self.model.states)
         return 1 + len(self.model.inputs) + len(self.model.kind.returns) + saved
 
     @property
     def together(self) -> range:
-        """The numbers of runs that are solved efficiently in one call."""
+        """The batch sizes at which the runs are solved efficiently."""
         if not self.model.states:
             return range(1, MAX_FUNCTION_RUNS)
         sizes = self._at_defaults.solver.batch_sizes
@@ -201,7 +201,7 @@ class Problem:
 
     @cached_property
     def cautions(self) -> list[tuple[str, str]]:
-        """By output: a warning that always applies, and one that does if some runs do not rest."""
+        """Two warnings for each output: one for any runs, and one for cycles and irregular runs."""
         runs = self._at_defaults
         return [(one.caution(runs), one.caution_on_cycles(self.model)) for one in self.outputs]
 
@@ -212,7 +212,7 @@ class Problem:
 
     @cached_property
     def persistence(self) -> Persistence | None:
-        """The output that says which species of a food web survive, if that costs no solving."""
+        """The output that says which species survive; None if that would need more solving."""
         if not any(self.model.states[name].level for name in self.model.species):
             return None
         usual = Persistence(name="survival") if self.has_regime else None
@@ -250,7 +250,7 @@ class Problem:
         if self.model.rhs:
             # Where the function would raise an exception, its compiled rates only have no value.
             stalled = np.any([why == REASONS[Fate.STALLED] for why in reasons.values()], axis=0)
-            for row in np.flatnonzero(stalled)[:MAX_REPLAYED]:
+            for row in np.flatnonzero(stalled)[:MAX_RERUNS]:
                 self.model.kind.raise_own_error(runs.initial[row], runs.parameters[row])
         if self.has_regime:
             with np.errstate(all="ignore"):
