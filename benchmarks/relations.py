@@ -29,6 +29,7 @@ from widened import widened
 
 import omnisa
 from omnisa.checks.tolerances import ACCURACY, NUDGES, is_roundoff
+from omnisa.dynamics.structure.totals import has_shares
 from omnisa.equations.solver_settings import Settings
 from omnisa.util import effort
 
@@ -153,11 +154,16 @@ class Trial:
         """As `gaps`, but a peak may have any time at which the original is as high as its own."""
         allowed = allowed_errors(expected, form, self.questions)
         gap = gaps(expected, found, allowed)
+        initial = np.array([self.model.equations.initial])
+        if (form.shifts or form.scales) and has_shares(initial)[0]:
+            gap["resilience"] = 0.0  # only shares that add up to 1 are disturbed within their sum
         for x in self.questions.states:
             name, peak = f"peak_time_{x}", f"max_way_{x}"
             for row in gap.index[gap[name] > 1] if name in gap else ():
                 time, margin = found.at[row, name], allowed.at[row, name]
                 window = [max(time - margin, 0.0), time + margin]
+                if not np.isfinite(window[1]):
+                    continue
                 there = self._highest(self.rows.loc[[row]], x, window)[row]
                 if expected.at[row, peak] - there <= allowed.at[row, peak]:
                     gap.at[row, name] = 0.0

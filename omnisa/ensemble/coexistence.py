@@ -12,7 +12,7 @@ from omnisa.util.arrays import Floats, Ints, Mask
 from omnisa.util.columns import Reasons, first
 from omnisa.util.failures import Failure, has_code
 
-_NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)  # kinds of root, the worst first
+_NONE, _SADDLE, _OSCILLATORY, _NEUTRAL, _STABLE = range(5)  # classes of a root, the worst first
 _UNSTABLE = {"unstable_saddle": _SADDLE, "unstable_oscillatory": _OSCILLATORY, "neutral": _NEUTRAL}
 ZERO_REAL_PART = 1e-13  # of the largest eigenvalue: what rounding leaves of a real part of 0
 EXTRA_STARTS = 12  # of Newton's method, beside the run's own start and its mean
@@ -26,7 +26,7 @@ class Coexistence(NamedTuple):
     sizes: Floats
     reasons: Reasons
 
-    def named(self, system: str) -> Reasons:
+    def brief_reasons(self, system: str) -> Reasons:
         """The reasons in brief, such as `chain_unstable`, where this serves for comparison."""
         briefs = []
         for reason, rows in self.reasons.items():
@@ -35,7 +35,7 @@ class Coexistence(NamedTuple):
         return first(*briefs)
 
 
-def _kinds(runs: Ensemble, z: Floats, rows: Ints) -> Ints:
+def _classify(runs: Ensemble, z: Floats, rows: Ints) -> Ints:
     """Classify the roots z of these runs by their feasibility and their eigenvalues."""
     linear = runs.linearisation
     system, present = linear.system, linear.start[rows] != -np.inf
@@ -46,13 +46,13 @@ def _kinds(runs: Ensemble, z: Floats, rows: Ints) -> Ints:
         if state.species and not system.logged[i]:
             inside[:, i] &= sizes[:, i] > 0
         inside[:, i] &= Interval.read(state.domain).holds(sizes[:, i]) | (sizes[:, i] == 0)
-    kinds, found = np.full(len(z), _NONE), inside.all(axis=1)
+    classes, found = np.full(len(z), _NONE), inside.all(axis=1)
     eigenvalues = linear.eigenvalues(z[found], rows[found])
-    doubt = ZERO_REAL_PART * roots.fastest(eigenvalues)[:, None]
-    unstable = (eigenvalues.real > doubt).sum(axis=1)
-    tests = [(eigenvalues.real < -doubt).all(axis=1), unstable == 0, unstable % 2 == 0]
-    kinds[found] = np.select(tests, [_STABLE, _NEUTRAL, _OSCILLATORY], _SADDLE)
-    return kinds
+    zero = ZERO_REAL_PART * roots.fastest(eigenvalues)[:, None]
+    unstable = (eigenvalues.real > zero).sum(axis=1)
+    tests = [(eigenvalues.real < -zero).all(axis=1), unstable == 0, unstable % 2 == 0]
+    classes[found] = np.select(tests, [_STABLE, _NEUTRAL, _OSCILLATORY], _SADDLE)
+    return classes
 
 
 def _search(runs: Ensemble, present: Mask) -> tuple[Floats, Ints]:
@@ -61,19 +61,19 @@ def _search(runs: Ensemble, present: Mask) -> tuple[Floats, Ints]:
     point = linear.point_of(attractors)
     reached = (attractors.fate == Fate.EQUILIBRIUM) & ~linear.off_balance(point)
     z = np.where(reached[:, None], point, np.nan)
-    kinds = _kinds(runs, z, np.arange(len(runs)))
+    classes = _classify(runs, z, np.arange(len(runs)))
     # Events might keep a run from any root that it has not reached.
-    if len(rows := np.flatnonzero(kinds < _STABLE)) and not system.triggered:
+    if len(rows := np.flatnonzero(classes < _STABLE)) and not system.triggered:
         centre = system.coordinates(attractors.mean[rows])
         start, totals = linear.start[rows], linear.totals(point[rows], rows)
         centre = np.where(np.isfinite(centre) & present[rows], centre, start)
         extra = roots.scattered(system, present[rows], EXTRA_STARTS, *START_RANGE)
         starts = np.array([centre, start, *extra])
         for root in roots.newton_roots(system, runs.parameters[rows], starts, totals):
-            kind = _kinds(runs, root, rows)
-            better = kind > kinds[rows]
-            z[rows[better]], kinds[rows[better]] = root[better], kind[better]
-    return z, kinds
+            root_class = _classify(runs, root, rows)
+            better = root_class > classes[rows]
+            z[rows[better]], classes[rows[better]] = root[better], root_class[better]
+    return z, classes
 
 
 def _extinctions(runs: Ensemble, rows: Ints) -> Reasons:
@@ -111,11 +111,11 @@ def coexistence(runs: Ensemble) -> Coexistence:
         return Coexistence(missing, missing, {"forced": np.ones(len(runs), bool)})
     if system.lotka_volterra:
         z, continuum = roots.linear_roots(*roots.coefficients(system, linear.q), present)
-        kinds = np.where(continuum, _NEUTRAL, _kinds(runs, z, np.arange(len(runs))))
+        classes = np.where(continuum, _NEUTRAL, _classify(runs, z, np.arange(len(runs))))
     else:
-        z, kinds = _search(runs, present)
-    z[kinds != _STABLE] = np.nan
-    reasons = {reason: kinds == kind for reason, kind in _UNSTABLE.items()}
-    if (none := kinds == _NONE).any():
+        z, classes = _search(runs, present)
+    z[classes != _STABLE] = np.nan
+    reasons = {reason: classes == root_class for reason, root_class in _UNSTABLE.items()}
+    if (none := classes == _NONE).any():
         reasons |= _extinctions(runs, np.flatnonzero(none)) | {"no_interior_equilibrium": none}
     return Coexistence(z, np.where(linear.left_out, np.nan, system.sizes(z)), first(reasons))

@@ -121,7 +121,7 @@ class Ensemble:
         accumulators = np.compress(self.system.left_out, self.solver.equations.states)
         return bool(names_in(formula) & set(accumulators))
 
-    def total(self, integrand: Expr) -> Found:
+    def improper_integral(self, integrand: Expr) -> Found:
         """The integral of the formula from the start, over all time."""
         if self.reads_accumulator(integrand):
             given = self.parameters, self.initial, self.attractors

@@ -25,12 +25,12 @@ def _derivative(runs: Ensemble, before: Coexistence, shifted: int, closed: Mask)
 
 
 def response(runs: Ensemble, shifted: int, shift: float) -> Coexistence:
-    """The equilibrium, with each size replaced by its change per unit of extra death rate."""
+    """The equilibrium, whose `sizes` are here their changes per unit of extra death rate."""
     before = runs.shared(coexistence)
     if shift:
         after = coexistence(runs.with_equations(runs.model.equations.with_death(shifted, shift)))
         change = (after.sizes - before.sizes) / shift
-        reasons = first(before.reasons, after.named("shifted"))
+        reasons = first(before.reasons, after.brief_reasons("shifted"))
     else:
         # Extra deaths would drain a conserved total for ever.
         closed = runs.linearisation.totals(before.z, np.arange(len(runs))).any(axis=(1, 2))

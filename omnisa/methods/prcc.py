@@ -51,6 +51,7 @@ def _partial(ranks: Floats) -> Floats:
     gram = ranks @ ranks.T
     inverse = np.linalg.inv(gram[:-1, :-1] + RIDGE * np.diag(gram.diagonal()[:-1] + 1))
     slopes = inverse @ gram[:-1, -1]
+    # A perfect fit keeps a residual well above the ridge's bias, or idle inputs would seem to act.
     left = max(gram[-1, -1] - slopes @ gram[:-1, -1], 0) + 1e3 * RIDGE * gram[-1, -1]
     return slopes / np.sqrt(slopes**2 + left * inverse.diagonal())
 

@@ -27,7 +27,8 @@ def load_method(given: Any) -> Method:
         raise InputError(f"{given!r} is no method. Give a name, or a table with a `name`.")
     name = str(fields.get("name", "sobol"))
     if name.lower() not in methods():
-        raise unknown("method", name, methods())
+        own = "A method of your own must be defined first, in the same Python process."
+        raise InputError(f"{unknown('method', name, methods())} {own}")
     kind, fields = methods()[name.lower()], {**fields, "name": name.lower()}
     if str(fields.get("estimator")).lower() == "salib" and is_built_in(kind):
         if kind not in BY_SALIB:

@@ -43,7 +43,9 @@ class Cascade(Output):
             other = runs.with_values(dict.fromkeys(runs.model.on_level(top=True), 0.0))
             name = "without_top"
         reasons = first(
-            absences(runs), other.shared(coexistence).named(name), runs.shared(coexistence).reasons
+            absences(runs),
+            other.shared(coexistence).brief_reasons(name),
+            runs.shared(coexistence).reasons,
         )
         if self.name == "cascade":
             # A species with immigration comes back at once, so the model cannot be without it.

@@ -85,7 +85,7 @@ class Integral(OfFormula):
     def found(self, runs: Ensemble, expression: Expr) -> Found:
         if self.window:
             return runs.trajectories(self.save_at(runs.model)).integral(expression, self.window)
-        return runs.total(expression)
+        return runs.improper_integral(expression)
 
 
 class Highest(OfFormula):

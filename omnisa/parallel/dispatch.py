@@ -253,6 +253,11 @@ class Workers:
         if self.jobs is not None and not (self.jobs == -1 or 1 <= self.jobs <= 4096):
             raise InputError(f"jobs is {self.jobs}. Give a count from 1, or -1 for every core.")
 
+    @classmethod
+    def if_configured(cls) -> "Workers":
+        """The workers of an enclosing `joblib.parallel_config`; without one, this process."""
+        return cls(None if any(_users_config()) else 1)
+
     @property
     def cores(self) -> int:
         jobs = self.jobs or _users_config()[1] or -1

@@ -5,6 +5,7 @@ import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -83,13 +84,14 @@ def evaluate(
     *,
     preset: str | None = None,
     values: Values | None = None,
-    jobs: int | None = 1,
+    jobs: int | EllipsisType | None = ...,
 ) -> pd.DataFrame:
     """Return the inputs and then the outputs, for each row of parameters and initial sizes.
 
     The rows are a DataFrame, a dict or the path of a table.
     What they leave out comes from `values`, then from the preset, then from the model.
     An output without a value is NaN, and `<output>_reason` says why.
+    Unless `jobs` is given, one core is used, or what an enclosing `joblib.parallel_config` sets.
     """
     loaded = load_model(model)
     rows = _as_frame(rows, loaded)
@@ -115,7 +117,7 @@ def evaluate(
     problem.check(names, table)
     compute = functools.partial(_solve, problem, names, table)
     work = Work(compute, [range(len(rows))], 1, problem.width, problem.compiled, problem.together)
-    (parts,) = Workers(jobs).in_order([work])
+    (parts,) = (Workers.if_configured() if jobs is ... else Workers(jobs)).in_order([work])
     results = join_tables(parts or [compute(0, 0)])
     moves = "regime" in results and results["regime"].isin(["cycle", "irregular"]).any()
     for always, on_cycles in problem.cautions:

@@ -68,6 +68,13 @@ def test_the_users_backend_gets_every_chunk(compiled, jobs, n_jobs, used):
     assert seen == [used] * len(parts)
 
 
+def test_evaluate_uses_the_users_backend_unless_it_is_given_one_job():
+    for options, expected in (({}, {2}), ({"jobs": 1}, set())):
+        with joblib.parallel_config("recording", n_jobs=2, seen=(seen := [])):
+            omnisa.evaluate(lambda k: k, {"k": range(50)}, **options)
+        assert set(seen) == expected
+
+
 def test_the_users_n_jobs_holds_without_a_backend():
     with joblib.parallel_config(n_jobs=1):
         threads = values(Workers(), lambda *_: threading.get_ident(), compiled=True)

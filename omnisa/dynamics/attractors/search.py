@@ -69,7 +69,7 @@ def _next_segment(search: SearchState, rows: Ints, budget: int) -> None:
     steps = steps_between_averages(batch, budget)
     steps = np.ceil(steps / np.where(batch.implicit, batch.implicit_cost, 1))
     free, seasonal = (rows[batch.seasons.periodic[rows] == which] for which in (False, True))
-    # A run that closed, and is still here, drifts slowly. It would close again in one period.
+    # An undecided run whose orbit has closed drifts slowly. It goes on without stopping at returns.
     drifting = free[batch.stop[free] == ReturnCode.RETURNED]
     batch.until[drifting] = batch.t[drifting] + time_to_wait(search, drifting)
     batch.segment(drifting, steps)

@@ -1,8 +1,8 @@
 """The entry point of the attractor search, which verifies each verdict in the plain equations.
 
-A run whose verdict fails is solved again with no short cut, nothing assumed from probes, and a
-tighter tolerance. In that second search a verdict that fails is withdrawn, and the run goes on. If
-it reaches none that holds, it has failed, and its fate says which test it failed.
+A run whose verdict fails is solved again with no short cut, a tighter tolerance, and no
+structure that was only guessed from trial points. In that second search a verdict that fails is
+withdrawn, and the run goes on. If it reaches none that holds, its fate says which test it failed.
 """
 
 import numpy as np
@@ -21,7 +21,6 @@ from omnisa.dynamics.verification.plain import plain_rates
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints, Mask
 
-# The stated accuracies, at the usual tolerance. A looser one widens them in proportion.
 USUAL_TOLERANCE = 1e-8  # a looser one widens the next two accuracies in proportion
 EQUILIBRIUM_ACCURACY = 1e-5  # the stated one
 CYCLE_ACCURACY = 1e-4  # a tenth of the stated one, since a drift is only estimated

@@ -1,4 +1,4 @@
-"""The door to the solvers. Each is a `Solver`, and the equations decide which one serves."""
+"""The choice of a solver. Each is a `Solver`, and the equations decide which one serves."""
 
 from omnisa.dynamics.solvers.base import Solver
 from omnisa.dynamics.solvers.batched import BatchSolver

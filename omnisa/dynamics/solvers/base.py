@@ -54,7 +54,10 @@ class Solver(ABC):
     def solve(
         self, parameters: Floats, initial: Floats, save_at: SaveAt, ends: Destination | None
     ) -> Solution:
-        """Integrate from the start, and record what `save_at` names. `whole` needs the `ends`."""
+        """Integrate from the start, and record what `save_at` names.
+
+        Records over the whole run need its attractor, in `ends`, to know when to stop.
+        """
 
     @abstractmethod
     def circuit(

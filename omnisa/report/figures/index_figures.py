@@ -1,6 +1,7 @@
 """Figures of sensitivity indices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -130,12 +131,15 @@ def overview(findings: Sequence[Finding]) -> Figure:
     return figure
 
 
-def _heatmap(title: str, table: pd.DataFrame, top: float) -> Figure:
+def _heatmap(title: str, table: pd.DataFrame, top: float, clear: Any = True) -> Figure:
+    """Cells that are not `clear` of 0 get no colour, and their numbers stand in brackets."""
     table = table.rename(index=short, columns=lambda text: short(text, 16))
     width = max(style.WIDTH, 1.6 + 0.45 * table.shape[1])
     turned = max(map(len, table.columns)) * style.LETTER_WIDTH * table.shape[1] > width - 1.7
     figure = canvas(title, 1.0 + 0.6 * turned + 0.36 * len(table), width)
     numbers = table.map(lambda value: f"{value:z.2f}".replace("0.", "."))
+    clear = np.broadcast_to(clear, table.shape) | table.isna()
+    numbers, table = numbers.where(clear, "(" + numbers + ")"), table.where(clear, 0.0)
     cells = {"annot": numbers, "fmt": "", "annot_kws": {"size": style.SMALL_FONT}, "linewidths": 1}
     colours = {"cmap": style.BLUES, "vmin": 0, "vmax": top, "cbar": False}
     axes = sns.heatmap(table, ax=figure.subplots(), **cells, **colours, **style.NO_TICKS)
@@ -150,11 +154,16 @@ def _heatmap(title: str, table: pd.DataFrame, top: float) -> Figure:
 def pairs(finding: Finding) -> Figure:
     """Heat map of the second-order indices among the leading parameters."""
     leaders = list(finding.ranking.index[:10])
-    s2 = finding.index("pair", "S2")["estimate"]
-    cells = [[s2.get(f"{a}:{b}", s2.get(f"{b}:{a}")) for b in leaders] for a in leaders]
     labels = list(map((names := Names(finding)).parameter, leaders))
-    table = pd.DataFrame(cells, labels, labels, float).where(np.tri(len(labels), k=-1, dtype=bool))
-    return _heatmap(f"S2: {names.heading()}", table.iloc[1:, :-1], max(s2.max(), 0.05))
+
+    def triangle(column: str) -> pd.DataFrame:
+        s2 = finding.index("pair", "S2")[column]
+        cells = [[s2.get(f"{a}:{b}", s2.get(f"{b}:{a}")) for b in leaders] for a in leaders]
+        table = pd.DataFrame(cells, labels, labels, float)
+        return table.where(np.tri(len(labels), k=-1, dtype=bool)).iloc[1:, :-1]
+
+    top = max((estimates := triangle("estimate")).max().max(), 0.05)
+    return _heatmap(f"S2: {names.heading()}", estimates, top, triangle("low") > 0)
 
 
 def _name_points(axes: Axes, points: pd.DataFrame, reach: Floats) -> None:
