@@ -48,7 +48,7 @@ class Susceptibility(Output):
             reasons = first(absent, reasons)
             return {suffix: Column(change[:, i], reasons) for suffix, i in states}
         chain = runs.without_omnivory.shared(response, *options)
-        reasons = first(absent, chain.named("chain"), reasons)
+        reasons = first(absent, chain.brief_reasons("chain"), reasons)
         return {
             suffix: Column(
                 change[:, i] / chain.sizes[:, i],
