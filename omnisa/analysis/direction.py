@@ -8,6 +8,7 @@ import numpy as np
 from omnisa.analysis.findings import Finding
 from omnisa.methods.given_data import slices
 from omnisa.util.arrays import Floats
+from omnisa.util.caching import remembered
 
 MIN_SHARE_ALWAYS = 0.99  # of the squared effects with one sign, for "raises" or "lowers"
 MIN_SHARE_MOSTLY = 0.85  # the same, for "mostly"
@@ -41,6 +42,7 @@ class MainEffect(NamedTuple):
     error: Floats
 
 
+@remembered
 def main_effect(finding: Finding, place: int) -> MainEffect:
     x, y, _ = finding.plain
     x, y = x[~np.isnan(y), place], y[~np.isnan(y)]
@@ -91,6 +93,7 @@ def _rises(finding: Finding, place: int) -> Floats:
     return found[np.isfinite(found) & (found != 0)]
 
 
+@remembered
 def direction(finding: Finding, name: str) -> Direction:
     """The effect of raising a parameter; unclear with correlations, since it may be another's."""
     place = finding.subject.factors.names.index(name)

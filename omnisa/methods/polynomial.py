@@ -32,13 +32,13 @@ Term = tuple[int, int]  # an earlier term's position, and the row of `legendre` 
 
 def legendre(unit: Floats, dtype: Any) -> Floats:
     """Orthonormal Legendre polynomials from degree 1 up, as (inputs × degrees, points)."""
-    x = (2 * unit.T - 1).astype(dtype)
-    table = np.ones((len(x), DEGREE + 1, x.shape[1]), dtype)
-    table[:, 1] = x
-    for k in range(1, DEGREE):
-        table[:, k + 1] = ((2 * k + 1) * x * table[:, k] - k * table[:, k - 1]) / (k + 1)
-    norms = np.sqrt(2 * np.arange(1, DEGREE + 1) + 1).astype(dtype)
-    return (table[:, 1:] * norms[:, None]).reshape(-1, x.shape[1])
+    x = (2 * unit.T - 1).astype(dtype, order="C")
+    table, before, latest = np.empty((len(x), DEGREE, x.shape[1]), dtype), np.ones_like(x), x
+    for k, norm in enumerate(np.sqrt(2 * np.arange(1, DEGREE + 1) + 1).astype(dtype)):
+        if k:  # Bonnet's recursion
+            before, latest = latest, ((2 * k + 1) * x * latest - k * before) / (k + 1)
+        np.multiply(latest, norm, out=table[:, k])
+    return table.reshape(-1, x.shape[1])
 
 
 def _multiply_out(values: Any, singles: Floats, terms: list[Term], first: int = 1) -> Floats:
