@@ -10,6 +10,7 @@ from omnisa.dynamics.integration.columns import SCALARS, VECTORS, WEIGHT
 from omnisa.dynamics.integration.events.state import EventState
 from omnisa.dynamics.integration.integrate import ORDER, advance
 from omnisa.dynamics.integration.monitors import MonitorFlags
+from omnisa.dynamics.integration.steppers import Stepper
 from omnisa.dynamics.integration.workspace import INSTANT, ReturnCode, Workspace, allocate
 from omnisa.dynamics.integration.zeros import cancelling, exploding, first_scales, step_past_zero
 from omnisa.dynamics.matrices import among, spectral_radius, spectrum
@@ -33,6 +34,7 @@ CHATTER = 1e-4  # steps shorter than this times every time scale are chattering 
 FIRST_ROUND = 512  # steps of `advance_to` before it tests for stiffness; the rounds then double
 MAX_ROUND = 2**15  # steps
 SWITCH_MARGIN = 1e-9  # relative to the time of the last switch
+STEPS_PER_LAP = 32  # few for a flow; a map's single step shows as much as a whole lap does
 PROJECTIONS = 4  # Newton steps; they take a total that is off by a tenth to the level of round-off
 
 _NO_FLAGS = MonitorFlags()
@@ -188,15 +190,17 @@ class Batch:
 
     def _integrate(self, rows: Ints, tolerance: float, monitor: MonitorFlags) -> None:
         system, tables = self.system, (self.table, self.monitored, self.q)
-        kernels, mixing = system.kernels, system.logged & system.has_inflow.any()
+        mixing = system.logged & system.has_inflow.any()
         flags = system.logged, mixing, system.counted, self.ceiling, ~system.has_inflow
         if event_state := self.event_state:
             monitor = monitor._replace(signals=event_state.needs_reading)
-        for implicit in (False, True):
+        for stepper, implicit in ((Stepper.DORMAND_PRINCE, False), (Stepper.RODAS, True)):
             if len(some := rows[self.implicit[rows] == implicit]):
+                method = (Stepper.NONE if system.is_map else stepper).value
+                kernels = system.kernels_for(len(some), self.stop[some[0]])
                 buffers = self.lanes(), event_state.workspace() if event_state else None
                 with system.calling():
-                    advance(kernels, flags, tables, some, *buffers, implicit, tolerance, monitor)
+                    advance(kernels, flags, tables, some, *buffers, method, tolerance, monitor)
 
     def _unstall(self, rows: Ints) -> Ints:
         """Diagnose stalled runs, and step past the stall where possible. Return those runs."""
@@ -229,6 +233,11 @@ class Batch:
         self.z[rows], self.h[rows] = z, dt * self.settings.tolerance ** (1 / ORDER)
         self.t[rows] = np.minimum(self.t[rows] + dt, self.until[rows])
         self.stop[rows[self.t[rows] == self.until[rows]]] = ReturnCode.TIME
+
+    @property
+    def patience(self) -> float:
+        """The steps after which a run without a verdict is taken for an irregular one."""
+        return self.settings.max_steps / (STEPS_PER_LAP if self.system.is_map else 1)
 
     @property
     def implicit_cost(self) -> float:

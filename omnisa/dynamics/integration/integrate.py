@@ -12,7 +12,13 @@ from omnisa.dynamics.integration.events.locate import BREAK, NEXT_SAMPLE, instan
 from omnisa.dynamics.integration.events.record import sample
 from omnisa.dynamics.integration.events.workspace import EventWorkspace
 from omnisa.dynamics.integration.monitors import MonitorFlags, observe, start_segment
-from omnisa.dynamics.integration.steppers import dormand_prince, dormand_prince_dense_output, rodas
+from omnisa.dynamics.integration.steppers import (
+    Stepper,
+    dormand_prince,
+    dormand_prince_dense_output,
+    rodas,
+    stand_still,
+)
 from omnisa.dynamics.integration.workspace import END, RUNNING, ReturnCode, Workspace, part
 from omnisa.dynamics.kernels.jit import compiled, inner
 from omnisa.dynamics.kernels.ops import bitmask, broadcast, fast_power, maximum, minimum, where
@@ -56,13 +62,17 @@ def _try_step(
     kernels: tuple[int, int],
     flags: Flags,
     work: Workspace,
-    implicit: bool,
+    stepper: int,
     h: Pack,
     tolerance: float,
     width: int,
 ) -> Pack:
     """Compute a step of length h in each lane. Returns its squared error, in tolerances."""
     logged, mixing, state = flags[0], flags[1], packs(work.state)
+    if stepper == Stepper.NONE.value:
+        stand_still(work, h)
+        return broadcast(0)
+    implicit = stepper == Stepper.RODAS.value
     if implicit:
         if len(work.totals):  # they have moved the state since its rates were taken
             call(kernels[0], state[T:], part(state, Z), work.q, work.k, width)
@@ -85,13 +95,14 @@ def _step(
     flags: Flags,
     work: Workspace,
     events: EventWorkspace | None,
-    implicit: bool,
+    stepper: int,
     tolerance: float,
     monitor: MonitorFlags,
     width: int,
 ) -> Pack:
     """Try one step in each lane. Return each run's `ReturnCode`, or `RUNNING` if it goes on."""
     logged, counted, state = flags[0], flags[2], packs(work.state)
+    implicit = stepper == Stepper.RODAS.value
     wanted, end = minimum(state[H], state[MAX_STEP]), state[UNTIL]
     if events is not None:
         marks = packs(events.marks)
@@ -99,13 +110,13 @@ def _step(
         if implicit:  # the dense output of a stiff step can be far less exact than its end
             end = minimum(marks[NEXT_SAMPLE], end)
     h = minimum(wanted, maximum(end - state[T], 0))
-    error = _try_step(kernels, flags, work, implicit, h, tolerance, width)
+    error = _try_step(kernels, flags, work, stepper, h, tolerance, width)
     accepted, closed, cut_at = error <= 1, error < 0, broadcast(-1)
     # A step that was cut short to arrive says little about the next.
     following = h * minimum(SAFETY * fast_power(error, -0.5 / ORDER), MAX_STEP_GROWTH)
     state[H] = where((h < wanted) & (accepted | (h == 0)), maximum(following, wanted), following)
 
-    if not implicit and (monitor.extremes or events is not None):
+    if stepper == Stepper.DORMAND_PRINCE.value and (monitor.extremes or events is not None):
         dormand_prince_dense_output(work, h)
     if events is not None:
         accepted &= packs(events.lane)[0] < width
@@ -169,7 +180,7 @@ def advance(
     rows: Ints,
     work: Workspace,
     events: EventWorkspace | None,
-    implicit: bool,
+    stepper: int,
     tolerance: float,
     monitor: MonitorFlags,
 ) -> None:
@@ -208,7 +219,7 @@ def advance(
             if monitor.restart:
                 start_segment(work, new)
 
-        stop = _step(kernels, flags, work, events, implicit, tolerance, monitor, width)
+        stop = _step(kernels, flags, work, events, stepper, tolerance, monitor, width)
         stop = maximum(event_stop, stop)
         state[STOP] = where(stop > RUNNING, stop, state[STOP])
         finished = bitmask(stop > RUNNING) & ((1 << width) - 1)

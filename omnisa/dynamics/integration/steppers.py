@@ -5,6 +5,8 @@ change in `delta`, its estimated error in `error`, and its end in `clock`, `tria
 The methods and their continuous extensions follow Hairer, Nørsett and Wanner's two volumes.
 """
 
+from enum import IntEnum
+
 import numpy as np
 
 from omnisa.dynamics.integration.columns import SLOPE, T, Z
@@ -15,6 +17,13 @@ from omnisa.dynamics.kernels.linalg import factor, substitute
 from omnisa.dynamics.kernels.ops import broadcast, log, sqrt, where
 from omnisa.dynamics.kernels.packs import Pack, Packs, call, packs
 from omnisa.util.arrays import Floats, Mask
+
+
+class Stepper(IntEnum):
+    DORMAND_PRINCE = 0
+    RODAS = 1
+    NONE = 2  # for a map, whose states stand still between its events
+
 
 # fmt: off
 # Dormand and Prince (1980), orders 5 and 4: the nodes c, the matrix a, whose last row is the
@@ -110,6 +119,17 @@ def dormand_prince_dense_output(work: Workspace, h: Pack) -> None:
         a = h * k[0, i] - delta[i]
         b, c = delta[i] - h * k[END, i] - a, h * _weighted(k, _DP_DENSE, len(k), i)
         _set_dense_output(work, i, a, b, c)
+
+
+@inner
+def stand_still(work: Workspace, h: Pack) -> None:
+    """The exact step of a system whose rates are all 0, with its dense output."""
+    state, zero = packs(work.state), broadcast(0)
+    packs(work.clock)[0] = state[T] + h
+    for i in range(len(work.delta)):
+        packs(work.trial)[i] = part(state, Z)[i]
+        packs(work.delta)[i] = packs(work.k)[END, i] = zero
+        _set_dense_output(work, i, zero, zero, zero)
 
 
 @inner

@@ -9,7 +9,7 @@ import sympy
 from llvmlite import ir
 from sympy import Expr
 
-from omnisa.dynamics.kernels.packs import DOUBLES, LANES
+from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.kernels.vector import INDEX, Vector
 from omnisa.dynamics.structure.symbols import BESIDE_TIME, constant, coordinate, size
 from omnisa.equations import algebra
@@ -46,19 +46,19 @@ _OPERATIONS: dict[type, Callable[..., Vector]] = {
 
 
 class Body:
-    """Emits the instructions of one kernel, for all the lanes. Each expression is computed once.
+    """Emits one kernel, for the first `lanes` runs. Each expression is computed once.
 
     `value` gives an expression's value and `gradient` its derivatives. These are with respect to
     the coordinates, unless `seeds`, the gradients of the symbols, is replaced.
     """
 
-    def __init__(self, builder: ir.IRBuilder, n: int, constants: int) -> None:
-        self.builder = builder
+    def __init__(self, builder: ir.IRBuilder, n: int, constants: int, lanes: int) -> None:
+        self.builder, self.kind = builder, ir.VectorType(ir.DoubleType(), lanes)
         t, z, q, self.out, _ = builder.function.args
         self.inputs = {algebra.TIME: (t, 0), BESIDE_TIME: (t, 1)}
         self.inputs |= {constant(j): (q, j) for j in range(constants)}
         self.inputs |= {coordinate(i): (z, i) for i in range(2 * n)}
-        self.zero = Vector(builder, ir.Constant(DOUBLES, None))
+        self.zero = Vector(builder, ir.Constant(self.kind, None))
         self.aliases = {size(i): algebra.Exp(coordinate(i)) for i in range(n)}
         self.seeds = {coordinate(i): {i: self.zero.like(1)} for i in range(n)}
         self.value = functools.cache(self._value)
@@ -67,7 +67,7 @@ class Body:
 
     def _address(self, array: ir.Value, row: int) -> ir.Value:
         offset = INDEX(row * LANES)
-        return self.builder.bitcast(self.builder.gep(array, [offset]), DOUBLES.as_pointer())
+        return self.builder.bitcast(self.builder.gep(array, [offset]), self.kind.as_pointer())
 
     def store(self, row: int, vector: Vector) -> None:
         self.builder.store(vector.value, self._address(self.out, row), align=8)

@@ -19,6 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from omnisa.dynamics.kernels import cache, symbols
 from omnisa.dynamics.kernels.body import Body
+from omnisa.dynamics.kernels.packs import LANES
 from omnisa.dynamics.kernels.vector import Vector
 from omnisa.dynamics.kernels.web import WebProgram, write_web
 from omnisa.dynamics.structure.event_functions import EventFunctions
@@ -80,7 +81,7 @@ def _write_jumps(event_functions: EventFunctions, body: Body) -> None:
         body.store(i, body.value(jump))
 
 
-def _writers(program: Source) -> list[Callable[[ir.IRBuilder], None]]:
+def _writers(program: Source, lanes: int) -> list[Callable[[ir.IRBuilder], None]]:
     if isinstance(program, WebProgram):
         return [functools.partial(write_web, program, jacobian) for jacobian in (False, True)]
     if isinstance(program, Program):
@@ -91,16 +92,16 @@ def _writers(program: Source) -> list[Callable[[ir.IRBuilder], None]]:
         writers = [functools.partial(write, program) for write in (_write_signals, _write_jumps)]
 
     def with_body(write: Callable[[Body], None], builder: ir.IRBuilder) -> None:
-        write(Body(builder, n, len(program.constants)))
+        write(Body(builder, n, len(program.constants), lanes))
 
     return [functools.partial(with_body, write) for write in writers]
 
 
-def _module(program: Source) -> ir.Module:
+def _module(program: Source, lanes: int) -> ir.Module:
     module, array = ir.Module(), ir.DoubleType().as_pointer()
     module.triple = llvm.get_process_triple()
     signature = ir.FunctionType(ir.VoidType(), [array] * 4 + [ir.IntType(64)])
-    for name, write in zip(_NAMES, _writers(program), strict=True):
+    for name, write in zip(_NAMES, _writers(program, lanes), strict=True):
         write(builder := ir.IRBuilder(ir.Function(module, signature, name).append_basic_block()))
         builder.ret_void()
     return module
@@ -115,10 +116,13 @@ def _target() -> llvm.TargetMachine:
 
 
 class MachineCode:
-    """A program's two kernels, compiled and loaded. Their addresses hold while this lives."""
+    """A program's two kernels, compiled and loaded. Their addresses hold while this lives.
 
-    def __init__(self, program: Source) -> None:
-        self._source = source = str(_module(program))
+    With fewer `lanes`, the kernels leave the others as they are.
+    """
+
+    def __init__(self, program: Source, lanes: int = LANES) -> None:
+        self._source = source = str(_module(program, lanes))
         with global_compiler_lock:  # numba shares LLVM's context, which is not thread-safe
             symbols.make_known()
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), _target())

@@ -17,6 +17,7 @@ from omnisa.dynamics.kernels.vector import INDEX, splat
 from omnisa.util.arrays import Floats
 
 LANES = 16
+FEW_LANES = 4  # in the kernels for a few slow runs, which would otherwise pay for idle lanes
 
 # A pack of floats or of booleans, and an array of packs. mypy cannot follow numba's types.
 Pack = Any

@@ -8,6 +8,7 @@ import sympy
 from sympy import Expr
 
 from omnisa.dynamics.kernels.codegen import MachineCode
+from omnisa.dynamics.kernels.packs import FEW_LANES
 from omnisa.dynamics.structure.breaks import next_break
 from omnisa.dynamics.structure.per_capita import follows_sign, grows_as_log, per_capita
 from omnisa.dynamics.structure.program import Program, write_program
@@ -21,6 +22,7 @@ from omnisa.equations.ode import Equations
 from omnisa.util.arrays import Floats, Mask
 from omnisa.util.errors import InputError
 
+MIN_NARROW_STEPS = 5000  # fewer steps would not repay the compiling of narrow kernels
 # A model at other parameter values has the same program.
 _code_of = functools.lru_cache(maxsize=64)(MachineCode)
 
@@ -41,6 +43,7 @@ class CompiledSystem(System):
         used = set().union(*map(sizes_in, rates))
         self.accumulators = np.array([x not in used for x in sizes])
         self._take_in_events(rates)
+        self.is_map = bool(equations.events) and all(rate.is_zero for rate in rates)
         self.has_breaks = next_break(rates).has(TIME)
         self.plain_rates = with_open_gates(rates, self.forcing.steady)
         kinks = [node for rate in rates for node in rate.atoms(Step, Remainder, Maximum, Absolute)]
@@ -52,6 +55,7 @@ class CompiledSystem(System):
         thresholds = (k for k in kinks if isinstance(k, algebra.Less | algebra.LessEqual))
         self.can_ramp = any(map(sizes_in, thresholds))
         self._ramped: list[CompiledSystem] = []
+        self._narrow: dict[MachineCode, MachineCode] = {}
         self._code: dict[tuple[bytes, bool], tuple[Program, MachineCode]] = {}
 
     def with_ramps(self) -> System:
@@ -99,6 +103,14 @@ class CompiledSystem(System):
     @property
     def kernels(self) -> tuple[int, int]:
         return self.code.addresses
+
+    def kernels_for(self, runs: int, steps: float) -> tuple[int, int]:
+        if runs > FEW_LANES or steps < MIN_NARROW_STEPS:
+            return self.kernels
+        with self._lock:
+            if (code := self.code) not in self._narrow:
+                self._narrow[code] = _code_of(self.program, FEW_LANES)
+            return self._narrow[code].addresses
 
     def constants(self, parameters: Floats) -> Floats:
         return evaluate_rows(self.program.constants, parameters)

@@ -47,6 +47,7 @@ class System:
     accumulators: Mask  # the states that appear in no rate or event
     plain_rates: SizeRates  # the rates of the sizes, as `find_totals` needs them
     lotka_volterra = False  # whether all per-capita growth rates are linear in the sizes
+    is_map = False  # whether only events change the states, as in a model in discrete time
     has_breaks = False  # whether the rates jump or bend at times that can be foreseen
     may_jump = True  # whether a rate may jump as a size passes a threshold
     may_bend = True  # whether a rate may have a corner at a threshold
@@ -105,6 +106,10 @@ class System:
     def kernels(self) -> tuple[int, int]:
         """The addresses of the code for the rates, and for the rates with their Jacobian."""
         raise NotImplementedError
+
+    def kernels_for(self, runs: int, steps: float) -> tuple[int, int]:
+        """The quickest kernels for so many runs of up to so many steps. All give the same bits."""
+        return self.kernels
 
     def with_plain(self, states: Mask) -> Self:
         """The same system, with these states plain."""

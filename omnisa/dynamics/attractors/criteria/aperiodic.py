@@ -123,7 +123,7 @@ def _is_faint(batch: Batch, rows: Ints, lost: Mask) -> Mask:
 def find_irregular(search: SearchState, rows: Ints, budget: int) -> None:
     """Average the runs that are due for it, and record those whose averages are stationary."""
     batch, history, settings = search.batch, search.history, search.batch.settings
-    first = np.maximum(FIRST_AVERAGE * settings.max_steps, history.next_average[rows])
+    first = np.maximum(FIRST_AVERAGE * batch.patience, history.next_average[rows])
     if not len(rows := rows[batch.steps[rows] >= first]):
         return
     rare, steps = history.rare(batch, rows), batch.steps[rows]

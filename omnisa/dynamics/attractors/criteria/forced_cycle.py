@@ -25,7 +25,7 @@ def find_seasonal_cycles(search: SearchState, rows: Ints, budget: int) -> None:
     gaps = np.where(history.rare(batch, rows), 0.0, np.abs(first) / allowed_gap(batch, rows))
     nearly, closes = gaps.max(axis=1) < MAX_NEAR_GAP, gaps.max(axis=1) <= 1
     near, history.nearly_closed[rows] = rows[nearly & history.nearly_closed[rows]], nearly
-    postponed = NEAR_CYCLE_PATIENCE * batch.settings.max_steps
+    postponed = NEAR_CYCLE_PATIENCE * batch.patience
     history.next_average[near] = np.maximum(history.next_average[near], postponed)
     rows, first, before = rows[closes], first[closes], extremes(batch, rows[closes])
     batch.until[rows] = batch.t[rows] + batch.duration(rows)

@@ -23,7 +23,7 @@ MIN_STEP_SHARE = 1 / 4  # of `max_steps`; by then a run that spirals out to a de
 def _find_lengthening_turns(search: SearchState, rows: Ints) -> None:
     batch, history = search.batch, search.history
     history.note_turns(batch, rows)
-    rows = rows[batch.steps[rows] > MIN_STEP_SHARE * batch.settings.max_steps]
+    rows = rows[batch.steps[rows] > MIN_STEP_SHARE * batch.patience]
     rows = rows[(history.comebacks[rows] >= MIN_COMEBACKS).sum(axis=1) > 1]
     search.finish(rows, Fate.HETEROCLINIC)
     low = history.bottom_of_turns[rows]
