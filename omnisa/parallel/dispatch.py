@@ -70,11 +70,13 @@ class Work:
         most = min(self.together.stop, MAX_CHUNK_RUNS, MAX_CHUNK_VALUES / self.inputs) / self.runs
         return max(min(max(self.size, self.together.start / self.runs), most), 1)
 
-    def cut(self, workers: int) -> tuple[int, int]:
-        """Take the next chunk from the gaps, and return its start and stop."""
+    def cut(self, workers: int, last: bool = True) -> tuple[int, int]:
+        """Take the next chunk from the gaps; its start and stop. `last` if no other work waits."""
         gap = self.gaps[0]
         count = math.ceil(len(gap) / self.wanted)
-        if len(self.gaps) == 1:  # as many chunks for each worker, so that they finish together
+        # As many chunks for each worker, so that they finish together. A few runs take as long
+        # as half of them would, so those stay whole while there is something else to do.
+        if (last and len(self.gaps) == 1) or len(gap) * self.runs > self.together.start:
             count += -(self.made + count) % workers
         size = math.ceil(len(gap) / count)
         self.gaps, self.made = list(filter(None, [gap[size:], *self.gaps[1:]])), self.made + 1
@@ -99,7 +101,8 @@ class ChunkResult(NamedTuple):
 
 
 def _next_chunk(works: Sequence[Work], workers: int) -> Chunk | None:
-    return next(((k, *work.cut(workers)) for k, work in enumerate(works) if any(work.gaps)), None)
+    waiting = [k for k, work in enumerate(works) if any(work.gaps)]
+    return (waiting[0], *works[waiting[0]].cut(workers, len(waiting) == 1)) if waiting else None
 
 
 def _timed(compute: Callable[[int, int], Any], chunk: Chunk) -> ChunkResult:
