@@ -89,5 +89,8 @@ class Attractors(Recorded):
             field[rows] = np.nan
 
     def adopt(self, rows: Ints, other: Self, picked: Ints | slice = slice(None)) -> None:
+        """Take over the `picked` runs of `other`, as these `rows`."""
+        consecutive = len(rows) and (np.diff(rows) == 1).all()  # a slice is far quicker to fill
+        places = slice(rows[0], rows[-1] + 1) if consecutive else rows
         for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)[picked]
+            getattr(self, field.name)[places] = getattr(other, field.name)[picked]

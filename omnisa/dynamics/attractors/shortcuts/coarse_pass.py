@@ -20,7 +20,7 @@ from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Ints
 
 COARSE_FACTOR = 1000  # the coarse tolerance over the full one; steps are four times as long
-QUICK_ROUNDS = (20, 16)  # steps between tests; most runs of Barreto's models need two rounds
+QUICK_ROUNDS = (20, 16, 32)  # steps between tests; most runs of Barreto's models need two
 PATIENT_ROUNDS = (84, 192)  # likewise for the runs that are left; shooting follows each of these
 LAP_STEPS = 80  # the most for a lap there, since a run that never returns spends them all
 MAX_STATES = 40  # carrying the errors takes the whole Jacobian, which beyond this does not pay

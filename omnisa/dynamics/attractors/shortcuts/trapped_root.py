@@ -27,9 +27,9 @@ MIN_DECLINE = 3.0  # a fading state's rate of decline times the run's age; 0 if 
 def _without_fading_groups(search: SearchState, rows: Ints) -> Floats:
     """The coordinates with fading states absent. Newton's method cannot drop a coupled group."""
     batch, system = search.batch, search.batch.system
-    z, q, t = batch.z[rows], batch.q[rows], batch.t[rows]
     if not (system.has_inflow & system.logged).any():
-        return z
+        return batch.z[rows]
+    z, q, t = batch.z[rows], batch.q[rows], batch.t[rows]
     age = (t - search.history.origin[rows])[:, None]
     fading = system.logged & (batch.rates(rows) * age < -MIN_DECLINE)
     while (has_inflow := fading & np.isinf(system.rates(np.where(fading, -np.inf, z), q, t))).any():
@@ -70,9 +70,9 @@ def find_equilibria(search: SearchState, rows: Ints, budget: int) -> None:
     radius = min(radius, RADIUS_WITH_MANY_STATES) if system.n > MANY_STATES else radius
     roots = propose_roots(search, rows)
     near = (np.abs(batch.z[rows] - roots) <= radius * batch.scale[rows]) | (roots == -np.inf)
-    rows, roots = rows[near.all(axis=1)], roots[near.all(axis=1)]
+    rows, roots = rows[near := near.all(axis=1)], roots.compress(near, axis=0)
     bound = trapped(batch, rows, roots)
-    rows, roots = rows[bound], roots[bound]
+    rows, roots = rows[bound], roots.compress(bound, axis=0)
     if not (absent := roots == -np.inf).any():
         return search.record_equilibria(rows, roots, 0.0)
     bound, growth = _stay_lost(batch, rows, roots, absent & (batch.z[rows] > -np.inf))
