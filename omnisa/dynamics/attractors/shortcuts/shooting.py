@@ -1,4 +1,4 @@
-"""A short cut along spirals, to a cycle or to a weakly damped focus: see `periodic_orbits`.
+"""A short cut along spirals, to a cycle or to a weakly damped focus: see `dynamics.shooting`.
 
 It works on a copy. Unless that reaches an attractor, the run itself goes on unchanged.
 
@@ -23,9 +23,9 @@ from omnisa.dynamics.attractors.history import RARE_LOG_DEPTH
 from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.attractors.shortcuts import BACKOFF
 from omnisa.dynamics.attractors.shortcuts.trapped_root import find_equilibria, propose_roots
-from omnisa.dynamics.equilibria.periodic_orbits import Shot, shoot
 from omnisa.dynamics.equilibria.roots import eigenvalues_at
 from omnisa.dynamics.integration.workspace import ReturnCode
+from omnisa.dynamics.shooting.iteration import Shot, shoot
 from omnisa.util.arrays import Floats, Ints
 
 MAX_STATES = 24  # a step of the variational equations costs the cube of the number of states

@@ -18,7 +18,13 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.columns import CHANGE, ERROR, HIGH, SCALE, WEIGHT, Z
 from omnisa.dynamics.integration.conservation import distance
 from omnisa.dynamics.integration.monitors import LEAST_ORBIT, MIN_AMPLITUDE
-from omnisa.dynamics.integration.return_map import (
+from omnisa.dynamics.integration.workspace import Workspace, part
+from omnisa.dynamics.kernels.jit import compiled, inner
+from omnisa.dynamics.kernels.linalg import dot
+from omnisa.dynamics.kernels.ops import bitmask, broadcast, maximum, minimum, where
+from omnisa.dynamics.kernels.packs import LANES, Pack, Packs, lanes, packs, row_viewer
+from omnisa.dynamics.kernels.rows import load, unload
+from omnisa.dynamics.shooting.return_map import (
     Lap,
     across,
     allocate_lap,
@@ -27,12 +33,6 @@ from omnisa.dynamics.integration.return_map import (
     go_round,
     widest,
 )
-from omnisa.dynamics.integration.workspace import Workspace, part
-from omnisa.dynamics.kernels.jit import compiled, inner
-from omnisa.dynamics.kernels.linalg import dot
-from omnisa.dynamics.kernels.ops import bitmask, broadcast, maximum, minimum, where
-from omnisa.dynamics.kernels.packs import LANES, Pack, Packs, lanes, packs, row_viewer
-from omnisa.dynamics.kernels.rows import load, unload
 from omnisa.equations.solver_settings import FINEST
 from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
