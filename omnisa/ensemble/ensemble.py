@@ -1,6 +1,7 @@
 """The ensemble: rows of inputs, and each result for them, solved once for all the outputs."""
 
 import functools
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeVar
 
@@ -109,7 +110,8 @@ class Ensemble:
         return self.shared(Ensemble._trajectories, self.save_at | save_at)
 
     def _trajectories(self, save_at: SaveAt) -> Trajectories:
-        settle = functools.partial(self.shared, Ensemble._attractors_of)
+        # By a weak reference: a cycle would hold a chunk's arrays long after its end.
+        settle = functools.partial(Ensemble.shared, weakref.proxy(self), Ensemble._attractors_of)
         return Trajectories(self.solver, self.parameters, self.initial, save_at, settle)
 
     def _attractors_of(self, equations: Equations) -> Attractors:

@@ -211,20 +211,32 @@ def evaluator(
 
     `rounding` is applied to the result of each operation that is not exact.
     """
+    # A closure that called itself would hold all the arrays until Python next looks for cycles.
+    return functools.partial(_value, values, rounding, {})
 
-    @functools.cache
-    def value(node: Expr) -> Any:
-        if node.is_Symbol:
-            return np.asarray(values[node.name], dtype=float)
-        if node.is_Atom:
-            return np.float64(float(node) if node.is_extended_real else np.nan)
-        if isinstance(node, Lookup):
-            x = value(node.args[0])
-            return np.where(np.isnan(x), x, node.values[np.searchsorted(node.edges, x, "right")])
-        result = _NUMPY[node.func](*map(value, node.args))
-        return rounding(result) if rounding and not isinstance(node, Step | Where) else result
 
-    return value
+def _value(
+    values: Mapping[str, Any],
+    rounding: Callable[[Any], Any] | None,
+    known: dict[Expr, Any],
+    node: Expr,
+) -> Any:
+    if node in known:
+        return known[node]
+    result: Any
+    if node.is_Symbol:
+        result = np.asarray(values[node.name], dtype=float)
+    elif node.is_Atom:
+        result = np.float64(float(node) if node.is_extended_real else np.nan)
+    elif isinstance(node, Lookup):
+        x = _value(values, rounding, known, node.args[0])
+        result = np.where(np.isnan(x), x, node.values[np.searchsorted(node.edges, x, "right")])
+    else:
+        result = _NUMPY[node.func](
+            *map(functools.partial(_value, values, rounding, known), node.args)
+        )
+        result = rounding(result) if rounding and not isinstance(node, Step | Where) else result
+    return known.setdefault(node, result)
 
 
 def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list[Floats]:

@@ -1,5 +1,8 @@
 """Outputs declare their columns and their needs, so that planning solves nothing."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from helpers import model
@@ -71,3 +74,17 @@ def test_only_a_reasons_code_decides():
 
 def test_the_most_steps_allowed_can_be_made_strict():
     assert Settings(max_steps=10**10).strict().impatient().most_steps == 5 * 10**9
+
+
+def test_a_chunk_leaves_no_arrays_for_the_garbage_collector():
+    logistic = model({"N": "r*N*(1 - N)"}, 0.5, r=[1, 2])
+    problem = omnisa.Problem(logistic, ["size", {"name": "peak", "window": [0, 1]}])
+    problem(unit := np.linspace(0, 1, 20_000)[:, None])
+    gc.disable()
+    tracemalloc.start()
+    try:
+        problem(unit)
+        assert tracemalloc.get_traced_memory()[0] < unit.nbytes
+    finally:
+        tracemalloc.stop()
+        gc.enable()

@@ -39,6 +39,15 @@ def _combined(rates: Floats, parts: Sequence[RateTerms], product: bool) -> RateT
     return RateTerms(rates, gross, least)
 
 
+def _expanded(value: Callable[[Expr], Any], known: dict[Expr, RateTerms], node: Expr) -> RateTerms:
+    if node in known:
+        return known[node]
+    if node.is_Add or (node.is_Mul and any(factor.is_Add for factor in node.args)):
+        parts = [_expanded(value, known, part) for part in node.args]
+        return known.setdefault(node, _combined(value(node), parts, node.is_Mul))
+    return known.setdefault(node, _single(value(node)))
+
+
 def _side_by_side(columns: Sequence[Floats], shape: tuple[int, ...]) -> Floats:
     table = np.empty((shape[-1], *shape[:-1]))
     for row, column in zip(table, columns, strict=True):
@@ -93,14 +102,7 @@ class _FormulaRates(PlainRates):
         return _side_by_side([*map(self._evaluator(t, x, p, rounding), self.formulas)], x.shape)
 
     def terms(self, t: Floats, x: Floats, p: Floats) -> RateTerms:
-        value = self._evaluator(t, x, p)
-
-        @functools.cache
-        def expanded(node: Expr) -> RateTerms:
-            if node.is_Add or (node.is_Mul and any(factor.is_Add for factor in node.args)):
-                return _combined(value(node), [*map(expanded, node.args)], node.is_Mul)
-            return _single(value(node))
-
+        expanded = functools.partial(_expanded, self._evaluator(t, x, p), {})
         by_field = zip(*map(expanded, self.formulas), strict=True)
         return RateTerms(*(_side_by_side(columns, x.shape) for columns in by_field))
 
