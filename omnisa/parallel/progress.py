@@ -84,7 +84,7 @@ class Meter:
         self.drawn = console.is_terminal or console.is_jupyter
         columns = BarColumn(), TextColumn("{task.description}")
         self.bar = Progress(*columns, console=console, transient=True, auto_refresh=False)
-        self.task = self.bar.add_task("", total=pace.total)
+        self.task = self.bar.add_task(f"{pace.total:,} runs", total=pace.total)
 
     def finished(self, runs: int) -> None:
         self.pace.finished(runs, time.monotonic() - self.began)
