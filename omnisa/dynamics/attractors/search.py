@@ -43,8 +43,8 @@ TESTS = (
     find_rest,
     find_equilibria,
     find_seasonal_cycles,
+    find_spirals,  # first, since its Floquet multipliers tell a weakly unstable cycle
     find_cycles,
-    find_spirals,
     find_irregular,
     leave_unsettled,
 )

@@ -24,6 +24,7 @@ from omnisa.util.arrays import Floats, Ints, Mask
 USUAL_TOLERANCE = 1e-8  # a looser one widens the next two accuracies in proportion
 EQUILIBRIUM_ACCURACY = 1e-5  # the stated one
 CYCLE_ACCURACY = 1e-4  # a tenth of the stated one, since a drift is only estimated
+MEAN_ACCURACY = 1e-3  # the stated one, of a mean over a cycle
 IRREGULAR_ACCURACY = 0.03  # the standard error that a mean may have
 MONOTONE_DRIFT = 0.9  # of its amplitude: the drift of an irregular state that never turns back
 MIN_SIGNED_UNIT = 0.1  # of its largest magnitude: the least unit of a state that may cross 0
@@ -104,10 +105,32 @@ class Verifier:
             return (claim.unit == 0) & (np.abs(self.rates(*claim.point)) > 0)
 
 
+def _withdraw_unresolved_cycles(
+    system: System, parameters: Floats, z: Floats, settings: Settings, attractors: Attractors
+) -> None:
+    """Fail the cycles that hang on a trough which a plain state's absolute error cannot resolve.
+
+    Such a trough may be harmless, as after a pulse. If it is not, a tighter solution differs.
+    """
+    if system.equations.events or not len(rows := np.flatnonzero(attractors.fate == Fate.CYCLE)):
+        return
+    some = attractors.only(rows)
+    trough = np.minimum(np.abs(some.low), np.abs(some.high))
+    deep = ~some.logged & system.has_inflow & (trough < settings.tolerance * (some.high - some.low))
+    if len(rows := rows[deep.any(axis=1)]):
+        again = settle_with_accumulators(system, parameters[rows], z[rows], settings.tighter())
+        differs = np.abs(again.mean - attractors.mean[rows]) > MEAN_ACCURACY * np.abs(again.mean)
+        attractors.fail(
+            rows[np.any(differs & deep[deep.any(axis=1)], axis=1)], Fate.BEYOND_PRECISION
+        )
+
+
 def settle(system: System, parameters: Floats, z: Floats, settings: Settings) -> Attractors:
     """Find and verify each run's attractor, from its parameters and its initial coordinates."""
     verifier = Verifier(system, settings)
     attractors = settle_with_accumulators(system, parameters, z, settings)
+    with np.errstate(invalid="ignore"):
+        _withdraw_unresolved_cycles(system, parameters, z, settings, attractors)
     faults = verifier.faults(parameters, attractors)
     if not len(refuted := np.flatnonzero(faults)):
         return attractors

@@ -81,21 +81,6 @@ def shoot_copies(search: SearchState, rows: Ints, lap_steps: int, attempts: int 
         shoot_copies(trial, foci[trial.open[foci]], lap_steps, attempts - 1)
     if len(cycles := np.flatnonzero(shot == Shot.CYCLE)):
         _record_cycles(trial, cycles, period[cycles])
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            "shoot",
-            len(rows),
-            lap_steps,
-            np.bincount(shot, minlength=4),
-            "open foci",
-            trial.open[foci].sum(),
-            "cycles",
-            trial.open[cycles].sum(),
-            "steps",
-            (batch.steps - search.batch.steps[rows]).mean().round(),
-        )
     search.adopt(rows, trial)
 
 
