@@ -10,7 +10,7 @@ import pandas as pd
 
 from omnisa.analysis.intervals import COLUMNS, IndexTable, Margins, Resampler
 from omnisa.analysis.missing import imputed, margins
-from omnisa.analysis.unsettled import ranks, typical_error, unsettled_margins
+from omnisa.analysis.unsettled import likely_errors, ranks, unsettled_margins
 from omnisa.methods import prcc
 from omnisa.methods.base import Blocks, Design, Method
 from omnisa.methods.bounds import Bounds
@@ -87,25 +87,18 @@ class IndexEstimates:
             return ranks(y)
         return np.log(y) if self.spec.transform == "log" else y
 
-    def _error_after(self, transform: Callable[[Floats], Floats]) -> float:
-        followed, ended = np.array(self.subject.followed.runs, int) - 1, self.values.flatten()
+    def _errors(self, transform: Callable[[Floats], Floats]) -> Floats:
+        """The unsettled runs' errors in the transformed output, (blocks, rows)."""
+        followed, ended = np.array(self.subject.followed.runs) - 1, self.values.flatten()
         ended[followed] = self.ends
-        with np.errstate(all="ignore"):
-            return typical_error(transform(self.values.ravel()), transform(ended), followed)
-
-    @once
-    def unsettled_error(self) -> float:
-        """The typical difference of an unsettled run's value from its end, after any transform."""
-        return self._error_after(self._transformed) if len(self.ends) else 0.0
+        given = transform(self.values.ravel()), transform(ended), followed, self.sample.unsettled
+        return likely_errors(*given).reshape(self.values.shape)[self.blocks]
 
     def _unsettled_margins(self) -> tuple[Margins, Margins]:
-        if not self.unsettled_error:
+        if not len(self.ends):
             return {}, {}
-        unsettled = self.sample.unsettled.reshape(self.values.shape)[self.blocks]
-        errors = self.unsettled_error, self._error_after(ranks)
-        return unsettled_margins(
-            self.method, self.subject.factors, self.analysed, unsettled, *errors
-        )
+        errors = self._errors(self._transformed), self._errors(ranks)
+        return unsettled_margins(self.method, self.subject.factors, self.analysed, *errors)
 
     @once
     def plain(self) -> tuple[Floats, Floats, Ints]:

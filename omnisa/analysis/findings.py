@@ -78,10 +78,11 @@ class Finding(IndexEstimates):
         """Whether following the unsettled runs to their end could change the answer."""
         if self.estimate:
             return self.estimate.width > self.target and self.estimate.unsettled >= self.target / 2
-        if not (self.constant and self.unsettled_error):
+        if not (self.constant and len(self.ends)):
             return False
-        ended = np.r_[self.ends, np.nanmedian(self.values)]
-        return not replace(self, values=ended).constant or bool(np.isnan(ended).any())
+        so_far = self.values.ravel()[np.array(self.subject.followed.runs) - 1]
+        ended = replace(self, values=np.r_[self.ends, np.nanmedian(self.values)])
+        return not ended.constant or bool((np.isnan(self.ends) > np.isnan(so_far)).any())
 
     @property
     def verdict(self) -> str:

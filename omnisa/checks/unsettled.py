@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from omnisa.checks.refinement import MIN_RUNS, STEP_SHARE
+from omnisa.checks.refinement import MIN_RUNS
 from omnisa.checks.solve_again import Solved, solve_rows
 from omnisa.parallel.dispatch import Workers
 from omnisa.problem.problem import Problem
@@ -15,9 +15,10 @@ from omnisa.store.manifest import Followed, Subject
 from omnisa.store.sample import Sample, join_tables
 from omnisa.util.arrays import Ints
 
-MIN_FOLLOWED = 32  # enough to meet an error that one unsettled run in ten has
-MAX_FOLLOWED = 256  # likewise for one in a hundred
-RUNS_PER_FOLLOWED = 2000  # fewer will do for a tiny share: one for each unsettled run in so many
+MIN_FOLLOWED = 32  # whatever they cost; one in 33 of the others then counts as far off
+MAX_FOLLOWED = 512  # however cheap they are
+RUNS_PER_FAR_OFF = 4000  # no more are followed once only one run in so many counts as far off
+STEP_SHARE = 0.5  # of the steps that the unsettled runs took: what following more of them may cost
 
 
 def _to_the_end(problem: Problem, sample: Sample, rows: Ints, workers: Workers) -> Solved:
@@ -28,9 +29,9 @@ def _to_the_end(problem: Problem, sample: Sample, rows: Ints, workers: Workers) 
 def _wanted(followed: Followed, sample: Sample, budget: int) -> int:
     """How many to follow: the more, the larger their share, and as many as the steps allow."""
     count = int(sample.unsettled.sum())
-    least = min(1 + RUNS_PER_FOLLOWED * count // len(sample.table), MIN_FOLLOWED)
+    useful = min(1 + RUNS_PER_FAR_OFF * count // len(sample.table), MAX_FOLLOWED)
     affordable = STEP_SHARE * count * budget * len(followed.runs) / max(followed.steps, 1)
-    return int(np.clip(affordable, least, MAX_FOLLOWED))
+    return min(useful, max(int(affordable), MIN_FOLLOWED))
 
 
 def with_followed_runs(
@@ -39,13 +40,12 @@ def with_followed_runs(
     """`subject`, with the ends of some unsettled runs added to those that it has."""
     order = np.random.default_rng(seed).permutation(np.flatnonzero(sample.unsettled))
     known = subject.followed
+    affected = [name for name, spec in subject.outputs.items() if not spec.on_the_way]
     for _ in range(2):  # the first round shows what a run costs
         count = max(_wanted(known, sample, subject.solver.budget) - len(known.runs), 0)
         if len(rows := order[~np.isin(order + 1, known.runs)][:count]):
             table, steps = _to_the_end(problem, sample, rows, workers)
-            new = {
-                name: [None if np.isnan(y) else y for y in table[name]] for name in subject.outputs
-            }
+            new = {name: [None if np.isnan(y) else y for y in table[name]] for name in affected}
             ends = {name: known.ends.get(name, []) + values for name, values in new.items()}
             known = Followed(
                 runs=known.runs + (rows + 1).tolist(), ends=ends, steps=known.steps + steps

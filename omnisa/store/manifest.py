@@ -74,7 +74,7 @@ class Followed(Schema):
     """Some of a study's unsettled runs, followed to their end."""
 
     runs: list[Whole] = []  # counted from 1
-    ends: dict[str, list[Number | None]] = {}  # by output: those runs' values there, if any
+    ends: dict[str, list[Number | None]] = {}  # their values there, for each long-run output
     steps: Number = 0.0  # that they took
 
 

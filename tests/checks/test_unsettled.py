@@ -5,7 +5,7 @@ import pytest
 from helpers import index, model
 
 import omnisa
-from omnisa.analysis.unsettled import typical_error
+from omnisa.analysis.unsettled import likely_errors
 from omnisa.checks import scipy_check
 
 # Runs with a large K cycle. On a cycle, S takes many steps to climb to its capacity.
@@ -91,4 +91,11 @@ def test_only_a_study_that_can_use_averages_so_far_has_a_budget(output, budgeted
 
 def test_a_run_that_ends_without_a_value_is_off_by_the_whole_range():
     so_far, ended = np.array([1.0, 2.0, 5.0, np.nan]), np.array([1.0, np.nan, 5.0, 3.0])
-    assert typical_error(so_far, ended, np.array([1, 3])) == 4
+    followed, unsettled = np.array([1, 3]), np.array([False, True, False, True])
+    assert list(likely_errors(so_far, ended, followed, unsettled)) == [0, 4, 0, 0]
+
+
+def test_an_error_that_no_followed_run_had_is_allowed_for():
+    persists, unsettled = np.arange(1000) % 2 * 1.0, np.arange(1000) < 109
+    errors = likely_errors(persists, persists, np.arange(9), unsettled)
+    assert errors.sum() == 10 and errors.max() == 1 and not errors[~unsettled].any()

@@ -43,10 +43,8 @@ def cautions(names: Names) -> Iterator[str]:
         )
     if finding.needs_budget:
         yield (
-            f"The unsettled runs could change this answer: in those that were followed to the end, "
-            f"{names.output} was off by about {finding.unsettled_error:.2g}"
-            f"{f' ({finding.spec.transform})' if finding.spec.transform else ''}. Raise `budget` "
-            f"under [solver] from {solver.budget:,}, and run the study again."
+            f"The unsettled runs could change the answer for {names.output}. Raise `budget` under "
+            f"[solver] from {solver.budget:,}, and run the study again."
         )
     if chance := [one for one in finding.mismatches if one.hangs_on_rounding]:
         output = names.column(chance[0].output)
