@@ -6,6 +6,8 @@ from helpers import model, one
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from scipy.integrate import solve_ivp
+from scipy.special import expit
 
 import omnisa
 from omnisa.dynamics.systems import compiled
@@ -107,3 +109,26 @@ def test_a_cycle_that_hangs_on_an_unresolved_trough_is_refused():
     usual, mirrored = period(1), period(-1)
     assert usual["period"] == approx(915.9, rel=1e-3)
     assert np.isnan(mirrored["period"]) or mirrored["period"] == approx(usual["period"], rel=1e-3)
+
+
+def test_a_rare_predator_that_acts_in_its_preys_trough_is_not_lost():
+    """C falls by e**-15 in each lap, until it is as rare as R is in its troughs."""
+
+    def in_logs(t, z):
+        r, p, share = np.exp(z[0]), np.exp(z[2]), expit(z[0] - z[1] - np.log(1.88))
+        grazing = 0.779 * (1 - share) / 1.88 + 1.77 * p / (0.418 + r)
+        return 1.28 * (1 - r / 5.11) - grazing, 0.1815 * share - 0.16, 1.453 * r / (0.418 + r) - 0.1
+
+    def falling(t, z):
+        return z[2]
+
+    falling.direction = -1
+    options = {"events": falling, "rtol": 1e-9, "atol": 1e-9}
+    period = np.diff(solve_ivp(in_logs, (0, 6000), [0, 0, 0], "DOP853", **options).t_events[0])[-1]
+    rates = {
+        "R": "1.28*R*(1 - R/5.11) - 0.779*C*R/(R + 1.88*C) - 1.77*P*R/(0.418 + R)",
+        "C": "0.1815*C*R/(R + 1.88*C) - 0.16*C",
+        "P": "1.453*P*R/(0.418 + R) - 0.1*P",
+    }
+    row = one(model(rates), ["period", "size_C"])
+    assert row["period"] == approx(period, rel=1e-4) and row["size_C"] > 0

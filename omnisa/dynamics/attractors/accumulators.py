@@ -77,11 +77,11 @@ def settle_with_accumulators(
     if not (accumulators := system.left_out).any():
         return find_attractors(system, parameters, z, settings, faults_of)
 
-    def without(states: Mask, rows: Ints | slice) -> Attractors:
+    def without(states: Mask, rows: Ints | slice, settings: Settings) -> Attractors:
         form, starts = system.with_plain(states), np.where(states, -np.inf, z[rows])
         return find_attractors(form, parameters[rows], starts, settings, faults_of)
 
-    attractors = without(accumulators, slice(None))
+    attractors = without(accumulators, slice(None), settings)
     with np.errstate(all="ignore"):
         for point in (attractors.last, attractors.low, attractors.high):
             known = np.flatnonzero(~np.isnan(point).any(axis=1))
@@ -96,7 +96,8 @@ def settle_with_accumulators(
     pending = [(states, np.flatnonzero((bounded == states).all(axis=1))) for states in patterns]
     while pending:
         states, rows = pending.pop()
-        again = without(accumulators & ~states, rows)
+        # With no budget, since the runs keep the fates that they have.
+        again = without(accumulators & ~states, rows, settings.unlimited())
         # A rate that tends to 0 may still add up to infinity, as 1/t does.
         if states.sum() == 1:
             again.mean[again.fate == Fate.DIVERGED] = again.z[again.fate == Fate.DIVERGED] = np.inf

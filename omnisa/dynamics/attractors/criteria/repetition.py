@@ -7,7 +7,7 @@ series, and its sum must be small too.
 
 import numpy as np
 
-from omnisa.dynamics.attractors.extinction import lost_in_motion
+from omnisa.dynamics.attractors.extinction import lost_in_motion, sunk
 from omnisa.dynamics.attractors.search_state import Averages, SearchState
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
@@ -36,6 +36,19 @@ def extremes(batch: Batch, rows: Ints) -> Floats:
     return np.stack([batch.low[rows], batch.high[rows]], axis=1)
 
 
+def _repeats_without(batch: Batch, rows: Ints, lost: Mask) -> Mask:
+    """Whether the latest lap would close too with the lost species far rarer.
+
+    A rare species can still act, as a ratio-dependent predator does in its prey's deep trough.
+    """
+    trial, duration = batch.copy(rows), batch.duration(rows)
+    trial.z[:] = sunk(batch.system, trial.z, lost, batch.trend(rows))
+    timing = return_tolerance(batch) * duration[:, None] * np.abs(batch.rates(rows))
+    allowed = MAX_GAP_SUM * allowed_gap(batch, rows) * batch.scale[rows] + timing
+    arrived = np.isin(trial.everyone, trial.advance_to(trial.everyone, trial.t + duration))
+    return arrived & ~np.any(~lost & (np.abs(trial.z - batch.z[rows]) > allowed), axis=1)
+
+
 def record_repeating(search: SearchState, rows: Ints, first: Floats, before: Floats) -> None:
     """Record as cycles the runs whose latest lap, integrated with means, leaves no drift.
 
@@ -55,5 +68,7 @@ def record_repeating(search: SearchState, rows: Ints, first: Floats, before: Flo
     arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= error))
     lost = lost_in_motion(search, rows, (first < -error) & (second < -error), batch.trend(rows))
     done = (arrived | lost).all(axis=1)
+    if (tried := done & lost.any(axis=1)).any():
+        done[tried] = _repeats_without(batch, rows[tried], lost[tried])
     averages = Averages.of_latest_segment(batch, rows[done])
     search.record_averages(rows[done], Fate.CYCLE, averages, lost[done])
