@@ -111,6 +111,7 @@ def test_a_cycle_that_hangs_on_an_unresolved_trough_is_refused():
     assert np.isnan(mirrored["period"]) or mirrored["period"] == approx(usual["period"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_rare_predator_that_acts_in_its_preys_trough_is_not_lost():
     """C falls by e**-15 in each lap, until it is as rare as R is in its troughs."""
 
@@ -123,8 +124,8 @@ def test_a_rare_predator_that_acts_in_its_preys_trough_is_not_lost():
         return z[2]
 
     falling.direction = -1
-    options = {"events": falling, "rtol": 1e-9, "atol": 1e-9}
-    period = np.diff(solve_ivp(in_logs, (0, 6000), [0, 0, 0], "DOP853", **options).t_events[0])[-1]
+    options = {"events": falling, "rtol": 1e-10, "atol": 1e-10, "max_step": 1}
+    period = np.diff(solve_ivp(in_logs, (0, 12000), [0, 0, 0], "LSODA", **options).t_events[0])[-1]
     rates = {
         "R": "1.28*R*(1 - R/5.11) - 0.779*C*R/(R + 1.88*C) - 1.77*P*R/(0.418 + R)",
         "C": "0.1815*C*R/(R + 1.88*C) - 0.16*C",
@@ -132,3 +133,10 @@ def test_a_rare_predator_that_acts_in_its_preys_trough_is_not_lost():
     }
     row = one(model(rates), ["period", "size_C"])
     assert row["period"] == approx(period, rel=1e-4) and row["size_C"] > 0
+
+
+def test_a_neutral_cycle_is_not_taken_for_a_stable_one_nearby():
+    """Lotka and Volterra's orbits keep N - ln N + P - ln P, and N is highest where P is 1."""
+    start = np.linspace(1.2, 6, 600)
+    found = omnisa.evaluate(model({"N": "N*(1 - P)", "P": "P*(N - 1)"}), {"N": start}, ["max_size"])
+    assert found["max_size_N"].to_numpy() == approx(start, rel=1e-5)

@@ -23,6 +23,7 @@ STAGES = 12
 SAFETY = 0.8  # the next step, as a fraction of the one that would just pass
 MAX_STEP_GROWTH = 3.0  # the factor from one step to the next
 MAX_ERROR = 1e12  # squared, in tolerances; from here on a step is simply cut to a seventh
+LANDING = 10  # in tolerances, of a step: how near the section a lap ends; the multipliers feel it
 MAX_LOOPS = 3  # crossings of the section that are far from the start, after which a lap is ended
 MAX_GAP = 0.3  # of a state's `extent`: a return further from the start belongs to another loop
 
@@ -192,7 +193,7 @@ def go_round(
 
     `flags` are the logged states, and those that keep their sign. The monitors `LOW`, `HIGH`,
     `CHANGE` and `INTEGRAL` (of the change) then describe the lap, from the ends of its steps. The
-    last step ends within a rounding of the section: see `across`.
+    last step ends next to the section; `across` gives what is left.
     """
     state, rates = packs(work.state), packs(lap.k)[0]
     _start(jacobian, work, lap, radial, width)
@@ -211,7 +212,7 @@ def go_round(
         state[H] = where(busy & ~landing, minimum(following, state[columns.MAX_STEP]), state[H])
         # Once past the section, go back to it: by the secant, and then by Newton's method.
         back, beyond = -side / across(work, rates), side / (side - before)
-        busy &= ~(landing & (back * back < tolerance * state[H] * state[H]))
+        busy &= ~(landing & (abs(back) < LANDING * tolerance * state[H]))
         crossed = busy & ~landing & (before < 0) & (side >= 0)
         if bitmask(crossed):
             near = _is_near(work, beyond)
