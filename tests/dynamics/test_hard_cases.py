@@ -7,7 +7,6 @@ from helpers import DATA, model, one
 from pytest import approx
 
 import omnisa
-from omnisa.dynamics.attractors import search
 from omnisa.util import effort
 
 CASES = DATA / "hard-cases"
@@ -53,10 +52,8 @@ def test_a_stiff_web_leaves_a_focus_that_is_barely_unstable(case, shannon, monke
     assert found["shannon"].median(skipna=False) == approx(shannon, abs=3e-4)
 
 
-def test_a_run_next_to_a_hopf_bifurcation_is_decided_by_the_normal_form(monkeypatch):
+def test_a_run_next_to_a_hopf_bifurcation_is_decided_soon():
     """dr/dt = mu*r - r**3/100 about (2, 2). Only for mu > 0 is there a cycle."""
-    without = [test for test in search.TESTS if test is not search.extrapolate_spirals]
-    monkeypatch.setattr(search, "TESTS", without)
     grow = "(mu - 0.01*((x - 2)**2 + (y - 2)**2))"
     hopf = model({"x": f"{grow}*(x - 2) - (y - 2)", "y": f"{grow}*(y - 2) + (x - 2)"}, 2.5, mu=0)
     with effort.counting() as spent:

@@ -1,7 +1,7 @@
 """Warming the compile cache on a second core.
 
-On the first solve, a child process compiles Newton's method and the test of a trapping region,
-while this process compiles the integrator. If the child fails, they are compiled here when they
+On the first solve, a child process compiles shooting and the test of a trapping region,
+while this process compiles the rest. If the child fails, they are compiled here when they
 are needed. The child prints nothing, and ends with this process, however that ends.
 """
 
@@ -18,9 +18,10 @@ import joblib
 import numpy as np
 import sympy
 
-from omnisa.dynamics.equilibria import newton, trapping_region
+from omnisa.dynamics.equilibria import trapping_region
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.kernels.jit import scratch
+from omnisa.dynamics.shooting import iteration
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations.ode import Equations
 from omnisa.equations.solver_settings import Settings
@@ -41,7 +42,7 @@ def _start_child() -> subprocess.Popen[bytes]:
 @functools.cache
 def _start_once() -> None:
     with contextlib.suppress(OSError):
-        needed = newton.iterate.is_uncached and trapping_region.examine.is_uncached
+        needed = iteration.iterate_laps.is_uncached and trapping_region.examine.is_uncached
         if needed and sys.executable and not hasattr(sys, "frozen") and joblib.cpu_count() > 1:
             _start_child()
 
@@ -61,8 +62,8 @@ def _compile() -> None:
     x = sympy.Symbol("x")
     system = prepare(Equations((x * (1 - x),), ("x",), (), (1.0,), (), (True,)))
     batch = Batch(system, np.empty((1, 0)), np.zeros((1, 1)), Settings(), 0.0)
-    roots = newton.find_roots(batch, batch.everyone, batch.z, 1, drop=True)
-    trapping_region.trapped(batch, batch.everyone, roots)
+    iteration.shoot(batch, batch.z.copy(), 1.0, 1)
+    trapping_region.trapped(batch, batch.everyone, np.zeros((1, 1)))
 
 
 if __name__ == "__main__":
