@@ -37,7 +37,9 @@ def test_the_bars_of_a_distribution_are_percentages_of_all_runs():
 def test_a_heat_map_has_a_number_for_each_pair_and_the_same_bytes_each_time():
     finding = omnisa.run(study(method={"samples": 256, "second_order": True}))._findings[0]
     figure = index_figures.pairs(finding)
-    shown = sorted(float(text.get_text()) for text in figure.axes[0].texts)
+    texts = [text.get_text() for text in figure.axes[0].texts]
+    shown = sorted(float(text.strip("()")) for text in texts)
+    assert sum("(" in text for text in texts) == (finding.index("pair", "S2")["low"] <= 0).sum()
     assert shown == pytest.approx(sorted(finding.index("pair", "S2")["estimate"]), abs=0.005)
     assert (image := style.svg(figure)) == style.svg(index_figures.pairs(finding))
     assert "x3" in "".join(ElementTree.fromstring(image).itertext())
