@@ -130,7 +130,7 @@ def test_greek_names_in_a_code_page_and_in_excel():
 def test_all_that_a_large_kernel_calls_on_windows_is_made_known(cpu):
     terms = "sin(x{0})*cos(x{1}) + atan(x{1}) + erf(x{0}) + floor(x{1})**a + tanh(x{0})"
     rates = {f"x{i}": terms.format(i, (i + 1) % 3) for i in range(3)}
-    module = codegen._module(prepare(model(rates, a=1.5).equations).program)
+    module = codegen._module(prepare(model(rates, a=1.5).equations).program, codegen.LANES)
     module.triple = "x86_64-pc-windows-msvc-elf"
     llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
     machine = llvm.Target.from_triple(module.triple).create_target_machine(cpu, opt=1, jit=True)

@@ -49,6 +49,8 @@ def free_directions(path: Integration, states: Mask) -> Floats:
     speeds = np.abs(rates).max(axis=0)
     speeds[speeds == 0] = 1.0
     totals = null_space(rates / speeds, RANK_TOLERANCE).T / speeds
+    if not len(totals):
+        return np.eye(count)
     return null_space(totals / np.linalg.norm(totals, axis=1, keepdims=True), RANK_TOLERANCE)
 
 

@@ -73,7 +73,7 @@ for _name in ("neg", "abs"):
 def series_misuse(function: Function, form: Form, sizes: Floats, parameters: Floats) -> str:
     """Describe what the function does to a size that suits only a series, or return ""."""
     values = np.empty(len(sizes) + len(parameters), object)
-    for j, value in enumerate([*map(_ScalarProbe, sizes), *parameters]):
+    for j, value in enumerate([*map(_ScalarProbe, sizes), *parameters.tolist()]):
         values[j] = value
     try:
         with contextlib.suppress(Exception), no_warnings():

@@ -116,7 +116,7 @@ def _lost(search: SearchState, rows: Ints, parts: Averages) -> Mask:
 
 def _is_faint(batch: Batch, rows: Ints, lost: Mask) -> Mask:
     """Whether a run moves no more than the errors of explicit steps can keep a focus moving."""
-    faint = ((batch.amplitude(rows) < LEAST_ORBIT) | lost).all(axis=1)
+    faint: Mask = np.all((batch.amplitude(rows) < LEAST_ORBIT) | lost, axis=1)
     return faint & batch.system.forcing.steady
 
 

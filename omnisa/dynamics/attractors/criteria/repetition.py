@@ -67,7 +67,7 @@ def record_repeating(search: SearchState, rows: Ints, first: Floats, before: Flo
     summable = shrinks & (second**2 <= MAX_GAP_SUM * allowed * (np.abs(first - second) - error))
     arrived: Mask = (np.abs(second) <= allowed) & (summable | (np.abs(second) <= error))
     lost = lost_in_motion(search, rows, (first < -error) & (second < -error), batch.trend(rows))
-    done = (arrived | lost).all(axis=1)
+    done: Mask = np.all(arrived | lost, axis=1)
     if (tried := done & lost.any(axis=1)).any():
         done[tried] = _repeats_without(batch, rows[tried], lost[tried])
     averages = Averages.of_latest_segment(batch, rows[done])
