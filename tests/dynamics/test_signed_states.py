@@ -100,3 +100,10 @@ def test_a_state_that_acts_only_beyond_a_threshold_is_no_accumulator():
 def test_an_accumulator_that_acts_where_no_trial_looked_is_refused():
     row = one(fishery_that_opens_between(9.999, 10.001), ["size"])
     assert "seemed to act on nothing" in row["size_N_reason"]
+
+
+def test_a_reset_below_0_beside_a_state_in_large_units_is_no_explosion():
+    events = {"events": [{"at": [2], "set": {"y": "-1"}}]}
+    counter = model({"T": "1e9*N", "N": "1 - N", "y": "1 - y"}, [0, 1, 1], events)
+    row = one(counter, [{"name": "sum", "integral": "T + y", "window": [0, 4]}])
+    assert row["sum"] == approx(8e9)

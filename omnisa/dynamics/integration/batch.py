@@ -209,9 +209,10 @@ class Batch:
         system, z, q, t = self.system, self.z[rows], self.q[rows], self.t[rows]
         clock = np.where(t == 0, self.first_step[rows], np.abs(t))
         dt = np.maximum(STALL_JUMP * self.h[rows], MIN_STALL_JUMP * clock)
-        explodes = exploding(system, z, self.rates(rows), dt)
+        reset = system.logged & np.isnan(z)  # an event has taken these below 0
+        explodes = exploding(system, z, self.rates(rows), dt) & ~reset.any(axis=1)
         z, touched, crossing, clear = step_past_zero(system, z, q, t, dt)
-        crossing |= system.logged & np.isnan(self.z[rows])  # an event has taken it below 0
+        crossing |= reset
         # A jump in the rates is passed too, but not stall after stall.
         is_new = t - self.last_stall[rows] > MIN_STALL_SPACING * dt
         passes = clear & (touched.any(axis=1) | is_new)
