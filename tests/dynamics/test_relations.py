@@ -109,3 +109,11 @@ def test_finite_differences_leave_a_total_out_of_the_resilience(tmp_path):
     uncompiled = forms.uncompiled_python(npzd, random.Random(0), tmp_path).model
     ours, theirs = (omnisa.evaluate(m, rows, ["resilience"]) for m in (uncompiled, npzd))
     assert ours["resilience"].to_numpy() == pytest.approx(theirs["resilience"], rel=1e-4, abs=0)
+
+
+@pytest.mark.slow
+def test_a_total_is_found_where_states_in_tiny_units_are_lost(tmp_path):
+    closed, values = model_of(161), {"g5": 0.407, "e13": 0.706, "a18": 0.692}
+    other = forms.in_other_units(closed, random.Random("in_other_units 161"), tmp_path).model
+    found = [omnisa.evaluate(m, None, ["resilience"], values=values) for m in (closed, other)]
+    assert found[1]["resilience"][0] == pytest.approx(found[0]["resilience"][0])

@@ -123,9 +123,11 @@ def has_shares(sizes: Floats) -> Mask:
     return np.any(_simplices(sizes), axis=(1, 2))
 
 
-def _find(rates: SizeRates, parameters: Floats, sizes: Floats, takes_part: Mask) -> Floats:
-    n = sizes.shape[1]
-    typical = np.where(sizes != 0, np.abs(sizes), np.abs(sizes).max(axis=1, keepdims=True))
+def _find(
+    rates: SizeRates, parameters: Floats, sizes: Floats, takes_part: Mask, usual: Floats
+) -> Floats:
+    n, known = sizes.shape[1], np.abs(np.where(sizes != 0, sizes, usual))
+    typical = np.where(known != 0, known, known.max(axis=1, keepdims=True))
     factors = np.exp(np.random.default_rng(0).uniform(*LOG_RANGE, (n + SPARE_POINTS, n)))
     x = (np.where(typical, typical, 1.0) * takes_part)[:, None] * factors
     weights = _conserved(rates(parameters, x), sizes, takes_part)
@@ -148,17 +150,21 @@ def _find(rates: SizeRates, parameters: Floats, sizes: Floats, takes_part: Mask)
     return weights
 
 
-def find_totals(rates: SizeRates, parameters: Floats, sizes: Floats, takes_part: Mask) -> Floats:
+def find_totals(
+    rates: SizeRates, parameters: Floats, sizes: Floats, takes_part: Mask, usual: Floats
+) -> Floats:
     """The conserved quantities, (runs, totals, n + 1): n weights, and the value at `sizes`.
 
     Only the states in `takes_part`, (runs, n), get weights. A run with fewer totals than others has
-    rows of 0.
+    rows of 0. A state that is at 0 is tried at its `usual` size, (n,), unless that is 0 too.
     """
     runs, n = sizes.shape
     piece = 1 + MAX_ARRAY_SIZE // (n * (n + SPARE_POINTS))
     with np.errstate(all="ignore"):
         pieces = (slice(start, start + piece) for start in range(0, runs, piece))
-        found = [_find(rates, parameters[rows], sizes[rows], takes_part[rows]) for rows in pieces]
+        found = [
+            _find(rates, parameters[rows], sizes[rows], takes_part[rows], usual) for rows in pieces
+        ]
     weights = np.zeros((runs, max((part.shape[1] for part in found), default=0), n))
     for k, part in enumerate(found):
         weights[k * piece : (k + 1) * piece, : part.shape[1]] = part

@@ -223,7 +223,8 @@ class System:
         sizes = np.where(takes_part, self.sizes(z), 0.0)
         rows = self._may_be_singular(parameters, takes_part) | has_shares(sizes)
         rows &= self.keeps_totals
-        found = find_totals(self.plain_rates, parameters[rows], sizes[rows], takes_part[rows])
+        given = parameters[rows], sizes[rows], takes_part[rows], np.array(self.equations.initial)
+        found = find_totals(self.plain_rates, *given)
         totals = np.zeros((len(z), *found.shape[1:]))
         totals[rows] = found
         return totals
