@@ -117,3 +117,12 @@ def test_a_total_is_found_where_states_in_tiny_units_are_lost(tmp_path):
     other = forms.in_other_units(closed, random.Random("in_other_units 161"), tmp_path).model
     found = [omnisa.evaluate(m, None, ["resilience"], values=values) for m in (closed, other)]
     assert found[1]["resilience"][0] == pytest.approx(found[0]["resilience"][0])
+
+
+@pytest.mark.slow
+def test_a_forcing_that_fades_leaves_the_least_period():
+    """The fading spiral has nearly twice the period of the resets, which SciPy puts at 1.2705."""
+    values = {"w_1": 2.426343, "m_2": -0.027756, "push_3": 0.352853, "drive_4": 2.612578}
+    values |= {"k_5": 0.380148, "k_6": 0.069283, "stress_7": 0.016953}
+    found = omnisa.evaluate(model_of(163), None, ["period"], values=values)
+    assert found["period"][0] == pytest.approx(1.2705, abs=1e-4)

@@ -51,7 +51,7 @@ def _forced_laps(batch: Batch, attractors: Attractors) -> Floats:
 
 
 def _least_period(batch: Batch, attractors: Attractors) -> Floats:
-    if not batch.system.forcing.steady:
+    if batch.system.forcing.seasonal:
         return attractors.span / _forced_laps(batch, attractors)
     batch.advance_to(batch.everyone, batch.t + PHASE_OFFSET * attractors.span)
     return attractors.span / _unforced_laps(batch, attractors.span)
