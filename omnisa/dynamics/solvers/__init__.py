@@ -3,10 +3,11 @@
 from omnisa.dynamics.solvers.base import Solver
 from omnisa.dynamics.solvers.batched import BatchSolver
 from omnisa.dynamics.solvers.lsoda import LsodaSolver
+from omnisa.dynamics.solvers.web import WebSolver
 from omnisa.equations.ode import Equations
 from omnisa.equations.solver_settings import Settings
 
-SOLVERS: tuple[type[Solver], ...] = LsodaSolver, BatchSolver  # the most specialised first
+SOLVERS: tuple[type[Solver], ...] = WebSolver, LsodaSolver, BatchSolver  # the specialised first
 
 
 def solver_for(equations: Equations, settings: Settings) -> Solver:
