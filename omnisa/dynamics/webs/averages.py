@@ -69,7 +69,8 @@ class Average:
         run, lost = self.run, lost | self.absent
         z, low, high = np.where(lost, ABSENT, [run.z, self.low, self.high])
         mean, last = np.where(lost, 0.0, self.mean), run.z.copy()
-        return Ending(fate, run.t, last, z, mean, low, high, self.growth, self.spread, self.duration)
+        growth = np.where(lost, self.growth_when_rare, self.growth)
+        return Ending(fate, run.t, last, z, mean, low, high, growth, self.spread, self.duration)
 
     def irregular_ending(self, fate: Fate, lost: Mask) -> Ending:
         early, late = (half.mean(axis=0) for half in np.split(self.rates, 2))

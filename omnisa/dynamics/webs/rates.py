@@ -103,7 +103,8 @@ def _add_feeding(web: Web, i: int, columns: int) -> None:
     low, high = low // WIDTH, high // WIDTH + 1
     for link in range(first, last):  # each prey sates the consumer, and so relieves the others
         j = web.resources[link]
-        if (column := places[j]) < columns:
+        column = places[j]
+        if column < columns:
             relief = sated * web.weights[link] * table[row.FILLING, j]
             for block in range(low, high):
                 v[column, block] -= relief * v[n, block]
@@ -130,7 +131,8 @@ def linearise(web: Web, step: float) -> int:
     for i in range(n):
         web.matrix[n, web.places[i]] = web.alpha * table[row.CROWDING, i]
     for i in range(n):
-        if (column := web.places[i]) < columns:
+        column = web.places[i]
+        if column < columns:
             rival = table[row.PRODUCER, i] * table[row.SIZE, i]
             for block in range(blocks):
                 matrix[column, block] = rival * matrix[n, block]

@@ -82,7 +82,8 @@ def _norm(state: Vectors, which: int, blocks: int) -> float:
     """The root mean square of a row, in tolerances."""
     squares = splat(1e-60)
     for i in range(blocks):
-        squares += (x := state[which, i] * state[WEIGHT, i]) * x
+        weighed = state[which, i] * state[WEIGHT, i]
+        squares += weighed * weighed
     return np.sqrt(total(squares) / (WIDTH * blocks))
 
 
@@ -166,7 +167,8 @@ def _adapt(stepper: Stepper, blocks: int) -> float:
     order, best, factor = int(stepper.memory[ORDER]), 0, 0.0
     for k in range(max(order - 1, 1), min(order + 1, stepper.max_order) + 1):
         error = ERROR_CONSTANT[k] * _norm(vectors(stepper.state), k + 1, blocks)
-        if (allowed := SAFETY * error ** (-1 / (k + 1))) > factor:
+        allowed = SAFETY * error ** (-1 / (k + 1))
+        if allowed > factor:
             best, factor = k, allowed
     if not best or (best == order and 1 < factor < MIN_GROWTH):
         return 1.0
@@ -203,14 +205,17 @@ def implicit_steps(web: Web, stepper: Stepper, record: Record, duration: float) 
         if not _correct(web, stepper, c, fresh):
             factor = DIVERGENCE_FACTOR if fresh else 1.0
             continue
-        if (error := ERROR_CONSTANT[order] * _norm(state, CORRECTION, blocks)) > 1:
+        error = ERROR_CONSTANT[order] * _norm(state, CORRECTION, blocks)
+        if error > 1:
             factor = max(MIN_FACTOR, SAFETY * error ** (-1 / (order + 1)))
             continue
         for i in range(blocks):
-            state[RATE, i] = state[HISTORY, i] + (difference := state[CORRECTION, i]) * (1 / c)
+            difference = state[CORRECTION, i]
+            state[RATE, i] = state[HISTORY, i] + difference * (1 / c)
             state[order + 2, i], state[order + 1, i] = difference - state[order + 1, i], difference
             for k in range(order, -1, -1):
-                state[k, i] = difference = state[k, i] + difference
+                difference += state[k, i]
+                state[k, i] = difference
         t, count = duration if h == duration - t else t + h, count + 1
         crossed = _note(web, stepper, record, count, t, RATE)
         memory[EQUAL_STEPS] += 1
@@ -244,7 +249,8 @@ def explicit_steps(web: Web, stepper: Stepper, record: Record, duration: float) 
                     state[CORRECTION, i] = h * slope
             if stage < STAGES:
                 rates(web, state, TRIAL, stage + 1)
-        if (error := _norm(state, CORRECTION, blocks)) <= 1:
+        error = _norm(state, CORRECTION, blocks)
+        if error <= 1:
             for i in range(blocks):
                 state[Z, i], state[1, i] = state[TRIAL, i], state[STAGES, i]
             t, count = duration if h == duration - t else t + h, count + 1
@@ -263,7 +269,8 @@ def newton_step(web: Web, stepper: Stepper, duration: float) -> int:
     """
     state, blocks = vectors(stepper.state), len(web.places) // WIDTH
     rates(web, state, Z, CORRECTION)
-    factorise(web, columns := linearise(web, duration), 1 / duration)
+    columns = linearise(web, duration)
+    factorise(web, columns, 1 / duration)
     solve(web, columns, state, CORRECTION)
     for i in range(blocks):
         state[Z, i] += state[CORRECTION, i]
