@@ -1,32 +1,42 @@
-"""Allometric webs beside LSODA and heyoka, on one core: python benchmarks/webs.py [SPECIES...]
+"""Allometric webs beside LSODA, on one core.
 
-All get the same random rows. The peers integrate to t = 5,000 at a tolerance of 1e-6, in log sizes;
-omnisa follows each run until it has settled.
+    python benchmarks/webs.py race [SPECIES...]          the speeds, on several niche webs of each size
+    python benchmarks/webs.py basins [LINKS NODES]       the survivors, also in a web of your own
+
+In the race both get the same random rows. LSODA integrates compiled rates to t = 5,000 at a tolerance
+of 1e-6, in log sizes; omnisa follows each run until it has settled, and verifies it.
 """
 
+import itertools
 import logging
-import os
 import sys
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 import numpy as np
 import pandas as pd
-from scipy.integrate import odeint, solve_ivp
+from scipy.integrate import LSODA, odeint
+from threadpoolctl import threadpool_limits
 
 import omnisa
+from omnisa.dynamics.fates import Fate
 from omnisa.ensemble.ensemble import Ensemble
 from omnisa.equations.ode import BioenergeticRates
 from omnisa.equations.solver_settings import Settings
-from omnisa.util.arrays import Floats
+from omnisa.util.arrays import Floats, Mask
 
-END, TOLERANCE = 5000.0, 1e-6
-ROWS = {30: 1024, 100: 1024, 300: 64}
-"""By the number of species."""
-MAX_STEPS = {300: 10_000}
-"""With the usual number, one run of so large a web that never rests takes a quarter of an hour."""
+END, TOLERANCE = 5000.0, 1e-6  # of LSODA in the race
+SEEDS = range(1, 6)  # of the niche webs of each size
+ROWS = {30: (512, 128), 100: (256, 32), 300: (64, 6)}  # by species: omnisa's, and LSODA's of those
+
+TIGHT = 1e-10  # LSODA's tolerance when the survivors are compared
+AGES = 1e10  # the end of that solution, in the slowest species' time scales
+MAX_STEPS = 100_000  # of that solution
+THRESHOLD = 1e-6  # the size of a survivor
+NUDGE, NUDGES = 1e-7, 3  # relative change of the initial sizes that counts as rounding; trials
 
 
 @numba.njit(fastmath=True)
@@ -49,103 +59,151 @@ def rates(t: float, z: Floats, q: Floats, *links: Any) -> Floats:
     return own + gain * feeding / busy - exposure * power * pressure
 
 
-def lsoda(web: BioenergeticRates, start: Floats, through: str) -> Callable[[Floats], Any]:
-    consumers, resources, weights, _ = map(np.array, zip(*web.links, strict=True))
-    links = consumers, resources, weights, np.isin(np.arange(web.size), web.producers) * 1.0
-    options = {"rtol": TOLERANCE, "atol": TOLERANCE}
-
-    def one(q: Floats) -> Floats:
-        given = {"args": (q, *links), **options}
-        if through == "odeint":
-            return odeint(rates, start, [0, END], tfirst=True, mxstep=10**7, **given)[-1]
-        return solve_ivp(rates, (0, END), start, "LSODA", [END], **given).y[:, 0]
-
-    return lambda constants: np.array([one(q) for q in constants])
+def links_of(web: BioenergeticRates, omnivory: float = 1.0) -> tuple[np.ndarray, ...]:
+    consumers, resources, weights, omnivorous = map(np.array, zip(*web.links, strict=True))
+    producers = np.isin(np.arange(web.size), web.producers) * 1.0
+    return consumers, resources, np.where(omnivorous, omnivory, 1.0) * weights, producers
 
 
-def heyoka(web: BioenergeticRates, start: Floats, batch: int = 8) -> Callable[[Floats], Any]:
-    import heyoka as hy
-
-    n, h, alpha = web.size, hy.par[0], hy.par[1]
-    of = {
-        k: [hy.par[3 + p * n + i] for i in range(n)]
-        for p, k in enumerate(BioenergeticRates.OF_EACH)
-    }
-    z = hy.make_vars(*(f"z{i}" for i in range(n)))
-    size, power = [hy.exp(x) for x in z], [hy.exp((h - 1) * x) for x in z]
-    plants, change = hy.sum([size[i] for i in web.producers]), [-x for x in of["metabolism"]]
-    for i in web.producers:
-        crowding = size[i] + alpha * (plants - size[i])
-        change[i] += of["growth"][i] * (1 - crowding / of["capacity"][i])
-    pressure: list[list[Any]] = [[] for _ in z]
-    for i in sorted({link[0] for link in web.links}):
-        prey = [(j, weight) for consumer, j, weight, _ in web.links if consumer == i]
-        filling, feeding = (
-            hy.sum([weight * (of[key][j] * (power[j] * size[j])) for j, weight in prey])
-            for key in ("bulk", "worth")
-        )
-        busy = of["floor"][i] + of["interference"][i] * size[i] + of["satiation"][i] * filling
-        change[i] += of["gain"][i] * feeding / busy
-        for j, weight in prey:
-            pressure[j].append(weight * (of["harm"][i] * size[i] / busy))
-    for j in (j for j in range(n) if pressure[j]):
-        change[j] -= of["exposure"][j] * power[j] * hy.sum(pressure[j])
-    starts = np.repeat(start[:, None], batch, axis=1)
-    options = {"tol": TOLERANCE, "fast_math": True, "force_avx512": True, "compact_mode": True}
-    solver = hy.taylor_adaptive_batch(list(zip(z, change, strict=True)), starts, **options)
-
-    def some(q: Floats) -> Floats:
-        solver.set_time(np.zeros(batch))
-        solver.state[:], solver.pars[:] = starts, q.T[: len(solver.pars)]
-        solver.propagate_until(END)
-        return solver.state.T.copy()
-
-    return lambda constants: np.vstack([some(q) for q in np.split(constants, len(constants) // 8)])
+def lsoda(web: BioenergeticRates, start: Floats, constants: Floats) -> Floats:
+    links, options = links_of(web), {"rtol": TOLERANCE, "atol": TOLERANCE, "mxstep": 10**7}
+    ends = (odeint(rates, start, [0, END], (q, *links), tfirst=True, **options) for q in constants)
+    return np.array([end[-1] for end in ends])
 
 
 def timed(work: Callable[..., Any], *given: Any) -> tuple[float, Any]:
-    began = time.perf_counter()
+    began = time.process_time()
     found = work(*given)
-    return time.perf_counter() - began, found
+    return time.process_time() - began, found
 
 
-def compare(species: int) -> dict[str, Any]:
-    count = ROWS[species]
-    model = {"web": {"niche": species, "connectance": 0.1, "seed": 1}, "dynamics": "allometric"}
-    ready, _ = timed(omnisa.evaluate, model, None, ["survival"])
-    problem = omnisa.Problem(model, ["survival", "regime"])
-    if species in MAX_STEPS:
-        problem = problem.with_solver(Settings(max_steps=MAX_STEPS[species]))
-    values = problem.values(np.random.default_rng(0).random((count, len(problem.names))))
-    seconds, table = timed(problem.solve, problem.names, values)
-    runs = Ensemble(problem.model, problem.inputs(problem.names, values))
-    web, start, q = (
-        runs.system.web,
-        runs.system.coordinates(runs.initial[0]),
-        runs.system.constants(runs.parameters),
-    )
-    row = {"species": species, "links": len(web.links), "ready, s": ready}
-    row |= {"ms a run": 1e3 * seconds / count}
-    row |= {kind: (table["regime"] == kind).sum() for kind in ("cycle", "irregular", "failed")}
-    rests = (table["regime"] == "equilibrium").to_numpy()
-    row["ms, of those that rest"] = (
-        1e3 * timed(problem.solve, problem.names, values[rests])[0] / rests.sum()
-    )
-    peers = {through: lsoda(web, start, through) for through in ("solve_ivp", "odeint")}
-    ends = {}
-    for name, peer in (peers | {"heyoka": heyoka(web, start)}).items():
-        peer(q[:8])
-        theirs, ends[name] = timed(peer, q)
-        row[f"{name}, ms"] = 1e3 * theirs / count
-    # That the peers solve the same equations; chaos makes the largest gap meaningless.
-    ours = problem.model, pd.DataFrame(values[:8], columns=problem.names)
-    total = omnisa.evaluate(*ours, [{"name": "total_size", "times": [END]}])["total_size@5000"]
-    gaps = [np.abs(np.exp(z[:8]).sum(axis=1) / total - 1) for z in ends.values()]
-    return row | {"median gap": f"{np.median(gaps, axis=1).max():.0e}"}
+def niche(species: int, seed: int, **more: Any) -> dict[str, Any]:
+    web = {"niche": species, "connectance": 0.1, "seed": seed}
+    return {"web": web, "dynamics": "allometric"} | more
+
+
+def random_rows(problem: omnisa.Problem, count: int, seed: int) -> Floats:
+    return problem.values(np.random.default_rng(seed).random((count, len(problem.names))))
+
+
+def race(species: int, seed: int) -> dict[str, Any]:
+    """Times in ms a run. Without a budget only the unsettled runs differ, and are solved again."""
+    count, sample = ROWS[species]
+    problem = omnisa.Problem(niche(species, seed), ["survival", "regime"])
+    study, values = problem.with_solver(Settings().in_study()), random_rows(problem, count, seed)
+    runs, first = problem.runs(problem.names, values[:sample]), values[:2]
+    given = runs.system.web, np.log(runs.initial[0]), runs.system.constants(runs.parameters)
+    # Both compile; and that they solve the same equations.
+    at_end = [{"name": "total_size", "times": [END]}]
+    total = omnisa.evaluate(problem.model, pd.DataFrame(first, columns=problem.names), at_end)
+    gap = np.exp(lsoda(*given[:2], given[2][:2])).sum(axis=1) / total[f"total_size@{END:g}"] - 1
+    study.solve(problem.names, first)
+    ours, table = timed(study.solve, problem.names, values)
+    theirs, unsettled = timed(lsoda, *given)[0] / sample, table["regime"] == "unsettled"
+    whole, failed = ours, (table["regime"] == "failed").sum()
+    if len(rows := values[unsettled]):
+        seconds, table = timed(problem.solve, problem.names, rows)
+        whole += seconds - timed(study.solve, problem.names, rows)[0]
+        failed += (table["regime"] == "failed").sum()
+    row = {"species": species, "seed": seed, "LSODA": 1e3 * theirs, "omnisa": 1e3 * ours / count}
+    row |= {"ratio": theirs * count / ours, "unsettled, %": 100 * unsettled.mean()}
+    row |= {"no budget": 1e3 * whole / count, "its ratio": theirs * count / whole}
+    return row | {"failed": failed, "least gap": f"{np.abs(gap).min():.0e}"}
+
+
+@numba.njit
+def rates_with_supplies(z: Floats, q: Floats, supplies: Floats, *links: Any) -> Floats:
+    """Those of `rates`, where a supply's logistic growth is replaced by its inflow."""
+    z, (growth, capacity) = np.maximum(z, -1e5), q[3:].reshape(-1, len(z))[:2]
+    change, producers = rates(0.0, z, q, *links), (np.exp(z) * links[3]).sum()
+    for i in np.flatnonzero(supplies):
+        crowding = np.exp(z[i]) + q[1] * (producers - np.exp(z[i]))
+        change[i] += growth[i] * (capacity[i] / np.exp(z[i]) - 2 + crowding / capacity[i])
+    return change
+
+
+def tight_survivors(web: BioenergeticRates, q: Floats, z: Floats, floor: float) -> Mask | None:
+    """The survivors by LSODA, which removes species below `floor`; None if it does not rest."""
+    given = q, np.isin(np.arange(web.size), web.supplies), *links_of(web, q[2])
+    growth, _, metabolism = q[3:].reshape(-1, web.size)[:3]
+    end, steps, z = AGES / (growth + metabolism).min(), 0, z.copy()
+    while (present := z > -np.inf).any():
+
+        def change(t: float, y: Floats, present: Mask = present) -> Floats:
+            z[present] = y
+            return rates_with_supplies(z, *given)[present]
+
+        solver, low = LSODA(change, 0.0, z[present], end, rtol=TIGHT, atol=TIGHT), False
+        while solver.status == "running" and not np.any(low) and (steps := steps + 1) < MAX_STEPS:
+            solver.step()
+            low = (solver.y < floor) & ~given[1][present]
+        z[present] = np.where(low, -np.inf, solver.y)
+        if not np.any(low):
+            return z > np.log(THRESHOLD) if solver.status == "finished" else None
+    return present
+
+
+def basins(name: str, table: dict[str, Any], count: int, seed: int) -> dict[str, Any]:
+    """Compare the survivors of each run that rests. Omnivory varies, and some species are absent."""
+    model = omnisa.load_model(table).changed({"omnivory": [0.01, 2]})
+    problem, random = omnisa.Problem(model, "survival"), np.random.default_rng(seed)
+    inputs = problem.inputs(problem.names, random_rows(problem, count, seed))
+    runs = Ensemble(model.with_solver(Settings().in_study()), inputs)
+    runs.initial[::4][(random.random(runs.initial[::4].shape) < 0.1) & runs.system.counted] = 0
+    ends, outcomes = runs.attractors, Counter[str]()
+    with np.errstate(all="ignore"):
+        constants, starts = runs.system.constants(runs.parameters), np.log(runs.initial)
+        floor = np.log(table.get("remove_below", 0.0))
+        for row in np.flatnonzero(ends.fate == Fate.EQUILIBRIUM):
+            q, z, ours = constants[row], starts[row], ends.z[row] > np.log(THRESHOLD)
+            theirs = tight_survivors(runs.system.web, q, z, floor)
+            if theirs is None or np.all(theirs == ours):
+                outcomes["LSODA does not rest" if theirs is None else "agree"] += 1
+                continue
+            nudged = z + NUDGE * random.standard_normal((NUDGES, len(z)))
+            others = (tight_survivors(runs.system.web, q, start, floor) for start in nudged)
+            hangs = any(other is not None and np.any(other != theirs) for other in others)
+            outcomes["hang on rounding" if hangs else "disagree"] += 1
+            print(f"{name}, row {row}: {np.sum(theirs != ours)} species differ; hangs: {hangs}")
+    moving, failed = (ends.fate > Fate.EQUILIBRIUM).sum(), (ends.fate >= Fate.DIVERGED).sum()
+    return {"web": name, "rows": count, "move": moving - failed, "failed": failed, **outcomes}
+
+
+def with_detritus(species: int, seed: int) -> pd.DataFrame:
+    """The links of a niche web, whose first producer is made a supply."""
+    web = omnisa.load_model(niche(species, seed)).equations.rates
+    names = ["detritus" if i == web.producers[0] else f"s{i}" for i in range(species)]
+    links = [(names[resource], names[consumer]) for consumer, resource, *_ in web.links]
+    return pd.DataFrame(links, columns=["resource", "consumer"])
+
+
+def cases(files: list[str]) -> Iterator[tuple[str, dict[str, Any], int]]:
+    """Each web's name and table, and its number of rows."""
+    forms = itertools.product(("allometric", "allometric_temperature"), ("brose", "atnr"))
+    for seed, (dynamics, form) in enumerate(forms, 1):
+        kind, name = {"dynamics": dynamics, "form": form}, f"{dynamics}, {form}"
+        yield f"30 species, {name}", niche(30, seed, **kind), 150
+        yield f"with detritus, {name}", {"web": with_detritus(30, 4 + seed), **kind}, 100
+        yield f"with removal, {name}", niche(30, 8 + seed, remove_below=THRESHOLD, **kind), 100
+        yield f"100 species, {name}", niche(100, seed, **kind), 50
+        if files:
+            yield f"{files[0]}, {name}", {"web": files[0], "nodes": files[1], **kind}, 125
+
+
+def main(mode: str, *given: str) -> None:
+    if mode == "race":
+        table = pd.DataFrame(race(int(n), seed) for n in given or ROWS for seed in SEEDS)
+        print(table.round(1).to_string(index=False))
+        table = table.groupby("species")[["LSODA", "omnisa", "no budget", "unsettled, %"]].mean()
+        table["ratio"], table["its ratio"] = (table["LSODA"] / table[k] for k in table.columns[1:3])
+    else:
+        found = (basins(*case, seed) for seed, case in enumerate(cases(list(given))))
+        table = pd.DataFrame(found).set_index("web").fillna(0).astype(int)
+        table.loc["all"] = table.sum()
+    print(table.round(1).to_string())
 
 
 if __name__ == "__main__":
     logging.getLogger("omnisa").setLevel(logging.ERROR)
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    rows = [compare(species) for species in map(int, sys.argv[1:] or ROWS)]
-    print(pd.DataFrame(rows).round(1).to_string(index=False))
+    with threadpool_limits(1):
+        main(*sys.argv[1:] or ["race"])
