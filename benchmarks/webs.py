@@ -4,7 +4,8 @@
     python benchmarks/webs.py basins [LINKS NODES]       the survivors, also in a web of your own
 
 In the race both get the same random rows. LSODA integrates compiled rates to t = 5,000 at a tolerance
-of 1e-6, in log sizes; omnisa follows each run until it has settled, and verifies it.
+of 1e-6, in log sizes; omnisa follows each run until it has settled, and verifies it. Times are of
+the processor, so set OPENBLAS_NUM_THREADS=1: idle threads would count.
 """
 
 import itertools
@@ -19,7 +20,6 @@ import numba
 import numpy as np
 import pandas as pd
 from scipy.integrate import LSODA, odeint
-from threadpoolctl import threadpool_limits
 
 import omnisa
 from omnisa.dynamics.fates import Fate
@@ -205,5 +205,4 @@ def main(mode: str, *given: str) -> None:
 
 if __name__ == "__main__":
     logging.getLogger("omnisa").setLevel(logging.ERROR)
-    with threadpool_limits(1):
-        main(*sys.argv[1:] or ["race"])
+    main(*sys.argv[1:] or ["race"])

@@ -1,5 +1,7 @@
 """The keys of a model file, and the checks that hold for every kind of model."""
 
+import hashlib
+import json
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -18,7 +20,7 @@ from omnisa.models.python.functions import Function
 from omnisa.models.series import Series, read_series
 from omnisa.models.states import State
 from omnisa.models.vectors import expand_arrays
-from omnisa.util.errors import InputError, at
+from omnisa.util.errors import InputError, at, log
 
 MAX_STATES = 500
 MAX_PARAMETERS = 10_000
@@ -62,6 +64,33 @@ class WebTerms(NamedTuple):
     formulas: tuple[str, ...]
 
 
+def _checksum(fields: Mapping[str, Any], terms: Mapping[str, Any]) -> str:
+    """A digest of a web's terms, and of all in a model file that must agree with them."""
+    tables = fields.get("states"), fields.get("series")
+    states, series = (table if isinstance(table, Mapping) else {} for table in tables)
+    rates = [(name, isinstance(x, Mapping) and x.get("rate")) for name, x in states.items()]
+    parts = rates, fields.get("definitions"), list(series), [terms.get(k) for k in WebTerms._fields]
+    return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:16]
+
+
+def with_web_terms(fields: Mapping[str, Any], terms: WebTerms) -> dict[str, Any]:
+    """A model file's fields, with the terms by which its rates can be solved as a web's."""
+    table = terms._asdict()
+    return {**fields, "loops": table | {"checksum": _checksum(fields, table)}}
+
+
+def _saved_web_terms(fields: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The terms in a model file, unless they or the rates have been edited since it was saved."""
+    terms = dict(fields["loops"])
+    if terms.pop("checksum", None) == _checksum(fields, terms):
+        return terms
+    log.warning(
+        "The equations of this web were edited after it was saved. So `loops` is left out, and "
+        "the rates are solved as they are written, which is slower."
+    )
+    return None
+
+
 class Declaration(Entry):
     """The fields of a model as the user stated them, with no formula parsed or function called.
 
@@ -89,11 +118,13 @@ class Declaration(Entry):
     on_error: Literal["raise", "count"] = "raise"
     constants: dict[str, Any] = {}  # passed to a function as they are, such as a matrix or a table
     shapes: dict[str, Shape] = {}  # of the states and parameters that were given as arrays
-    loops: WebTerms | None = Field(None, exclude=True)  # set by the reader of food webs
+    loops: WebTerms | None = Field(None, exclude=True)  # of a food web; saved with a checksum
 
     @classmethod
     def expand(cls, given: Any) -> Any:
         """Give each entry of a Python model's vectors and matrices a parameter or state."""
+        if isinstance(given, Mapping) and isinstance(given.get("loops"), Mapping):
+            given = {**given, "loops": _saved_web_terms(given)}
         if not isinstance(given, Mapping) or not (given.get("rhs") or given.get("function")):
             return given
         with at("parameters"):

@@ -17,7 +17,7 @@ from omnisa.equations.save_at import SaveAt
 from omnisa.equations.solver_settings import Settings
 from omnisa.files.folder import Folder
 from omnisa.files.schema import validate
-from omnisa.models.declaration import Declaration
+from omnisa.models.declaration import Declaration, with_web_terms
 from omnisa.models.kinds import kind_of
 from omnisa.models.kinds.base import Kind
 from omnisa.models.parameter_tables import read_parameters
@@ -164,7 +164,8 @@ class Model(Declaration):
     def to_toml(self) -> str:
         if self.rhs or self.function:
             raise InputError(f"{self.name} is a Python function, which a model file cannot hold.")
-        return tomli_w.dumps(self.model_dump(exclude_defaults=True))
+        fields = self.model_dump(exclude_defaults=True)
+        return tomli_w.dumps(with_web_terms(fields, self.loops) if self.loops else fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as a model file."""
