@@ -19,7 +19,7 @@ from typing import Any
 import numba
 import numpy as np
 import pandas as pd
-from scipy.integrate import LSODA, odeint
+from scipy.integrate import LSODA, Radau, odeint
 
 import omnisa
 from omnisa.dynamics.fates import Fate
@@ -32,9 +32,10 @@ END, TOLERANCE = 5000.0, 1e-6  # of LSODA in the race
 SEEDS = range(1, 6)  # of the niche webs of each size
 ROWS = {30: (512, 128), 100: (256, 32), 300: (64, 6)}  # by species: omnisa's, and LSODA's of those
 
-TIGHT = 1e-10  # LSODA's tolerance when the survivors are compared
+TIGHT = 1e-10  # SciPy's tolerance when the survivors are compared
 AGES = 1e10  # the end of that solution, in the slowest species' time scales
-MAX_STEPS = 100_000  # of that solution
+MAX_STEPS = {LSODA: 8000, Radau: 8000}  # Radau goes on where LSODA rings on a weakly damped mode
+FIRST_STEP = 1e-6  # in the fastest species' time scales
 THRESHOLD = 1e-6  # the size of a survivor
 NUDGE, NUDGES = 1e-7, 3  # relative change of the initial sizes that counts as rounding; trials
 
@@ -123,23 +124,32 @@ def rates_with_supplies(z: Floats, q: Floats, supplies: Floats, *links: Any) -> 
 
 
 def tight_survivors(web: BioenergeticRates, q: Floats, z: Floats, floor: float) -> Mask | None:
-    """The survivors by LSODA, which removes species below `floor`; None if it does not rest."""
+    """The survivors by SciPy, which removes species below `floor`; None if it does not rest."""
     given = q, np.isin(np.arange(web.size), web.supplies), *links_of(web, q[2])
     growth, _, metabolism = q[3:].reshape(-1, web.size)[:3]
-    end, steps, z = AGES / (growth + metabolism).min(), 0, z.copy()
+    pace, z = growth + metabolism, z.copy()
     while (present := z > -np.inf).any():
 
         def change(t: float, y: Floats, present: Mask = present) -> Floats:
             z[present] = y
             return rates_with_supplies(z, *given)[present]
 
-        solver, low = LSODA(change, 0.0, z[present], end, rtol=TIGHT, atol=TIGHT), False
-        while solver.status == "running" and not np.any(low) and (steps := steps + 1) < MAX_STEPS:
-            solver.step()
-            low = (solver.y < floor) & ~given[1][present]
-        z[present] = np.where(low, -np.inf, solver.y)
-        if not np.any(low):
-            return z > np.log(THRESHOLD) if solver.status == "finished" else None
+        for method, steps in MAX_STEPS.items():
+            options = {"rtol": TIGHT, "atol": TIGHT, "first_step": FIRST_STEP / pace.max()}
+            solver = method(change, 0.0, z[present], AGES / pace.min(), **options)
+            for _ in range(steps):
+                solver.step()
+                if (
+                    low := (solver.y < floor) & ~given[1][present]
+                ).any() or solver.status != "running":
+                    break
+            z[present] = np.where(low, -np.inf, solver.y)
+            if low.any():
+                break
+            if solver.status == "finished":
+                return z > np.log(THRESHOLD)
+        else:
+            return None
     return present
 
 
@@ -158,7 +168,7 @@ def basins(name: str, table: dict[str, Any], count: int, seed: int) -> dict[str,
             q, z, ours = constants[row], starts[row], ends.z[row] > np.log(THRESHOLD)
             theirs = tight_survivors(runs.system.web, q, z, floor)
             if theirs is None or np.all(theirs == ours):
-                outcomes["LSODA does not rest" if theirs is None else "agree"] += 1
+                outcomes["SciPy does not rest" if theirs is None else "agree"] += 1
                 continue
             nudged = z + NUDGE * random.standard_normal((NUDGES, len(z)))
             others = (tight_survivors(runs.system.web, q, start, floor) for start in nudged)

@@ -30,6 +30,7 @@ from omnisa.equations.ode import BioenergeticRates, Equations
 from omnisa.equations.save_at import SaveAt
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats, Ints
+from omnisa.util.caching import once
 
 MIN_RUNS = 128  # fewer would spend much of their time on the formulas of the constants
 MAX_JACOBIAN_ENTRIES = 2**24  # in one call; outputs such as `resilience` hold a few such arrays
@@ -56,10 +57,6 @@ def _are_smooth(formulas: Sequence[Expr]) -> bool:
     return not any(formula.has(algebra.TIME, *NOT_SMOOTH) for formula in formulas)
 
 
-def _unpadded(values: Floats, n: int) -> Floats:
-    return np.where(values[..., :n] > ABSENT / 2, values[..., :n], values[..., :n] * np.inf)
-
-
 class WebSolver(BatchSolver):
     description: ClassVar = (
         "in log sizes, by the implicit NDF formulas, or by the method of Dormand and Prince where "
@@ -80,29 +77,32 @@ class WebSolver(BatchSolver):
         most = max(MAX_JACOBIAN_ENTRIES // self.system.n**2, 2)
         return range(min(MIN_RUNS, most // 2), most)
 
+    @once
+    def _layout(self) -> Layout:
+        assert isinstance(self.equations.rates, BioenergeticRates)
+        return Layout(self.equations.rates)
+
     def _runs(self, parameters: Floats, z: Floats) -> Iterator[Run]:
         """A run from each row of log sizes. Each is valid until the next is made."""
-        web, thresholds = self.equations.rates, _thresholds(self.equations)
-        assert isinstance(web, BioenergeticRates) and thresholds is not None
-        padded = (layout := Layout(web)).padded
-        limits, counted = np.log(padded(thresholds, 0.0)), padded(self.system.counted, 0.0)
-        starts = padded(np.maximum(z, ABSENT), ABSENT)
+        layout, thresholds = self._layout, _thresholds(self.equations)
+        assert thresholds is not None
+        limits, counted = layout.arranged(np.array([thresholds, self.system.counted]), 0.0)
+        starts, limits = layout.arranged(np.maximum(z, ABSENT), ABSENT), np.log(limits)
         for constants, start in zip(self.system.constants(parameters), starts, strict=True):
             table = (filled := layout.filled(constants)).table
-            if web.supplies:
-                empty = (table[SUPPLY] > 0) & (start == ABSENT)
+            if (empty := (table[SUPPLY] > 0) & (start == ABSENT)).any():
                 start[empty] = np.log(EMPTY_SUPPLY * table[CAPACITY, empty])
             yield Run(filled, self.equations.start, start, limits, counted)
 
     def _attractors(self, endings: Sequence[Ending]) -> Attractors:
-        attractors, n = Attractors.blank(self.system, len(endings)), self.system.n
+        attractors = Attractors.blank(self.system, len(endings))
         attractors.scale[:] = 1.0
         for name, values in zip(Ending._fields, zip(*endings, strict=True), strict=False):
             field = getattr(attractors, name)
+            table = np.empty((len(endings), len(endings[0].last))) if field.ndim > 1 else field
             for row, value in enumerate(values):
-                field[row] = value[:n] if isinstance(value, np.ndarray) else value
-            if field.ndim > 1:
-                field[:] = _unpadded(field, n)
+                table[row] = value
+            field[:] = self._layout.by_species(table) if field.ndim > 1 else table
         return attractors
 
     def _search(
@@ -131,7 +131,9 @@ class WebSolver(BatchSolver):
         z, verifier = np.log(initial), Verifier(self.system, self.settings)
         attractors, faults = self._search(parameters, z, self.settings, verifier)
         if len(rows := np.flatnonzero(faults)):
-            again, left = self._search(parameters[rows], z[rows], self.settings.plainest(), verifier)
+            again, left = self._search(
+                parameters[rows], z[rows], self.settings.plainest(), verifier
+            )
             attractors.adopt(rows, again)
             faults[rows] = np.where(again.fate == Fate.OUT_OF_STEPS, faults[rows], left)
             attractors.fail(faults > 0, faults[faults > 0])
@@ -140,7 +142,9 @@ class WebSolver(BatchSolver):
     def _integrands(self, formulas: Sequence[Expr], parameters: Floats) -> Integrands | None:
         equations, used = self.equations, algebra.names_in(*formulas)
         given = dict(zip(equations.parameters, parameters, strict=True))
-        states = [(i, name) for i, name in enumerate(equations.states) if name in used]
+        states = [
+            (i, x) for i, x in zip(self._layout.columns, equations.states, strict=True) if x in used
+        ]
 
         def values(t: Floats, z: Floats) -> Floats:
             found = algebra.evaluate_all(formulas, given | {x: np.exp(z[:, i]) for i, x in states})
@@ -155,11 +159,14 @@ class WebSolver(BatchSolver):
 
     def _put(self, found: WindowStatistics, row: int, window: Window) -> None:
         n = self.system.n
-        table = _unpadded(window.statistics.table, n)
+        table = self._layout.by_species(window.statistics.table)
         found.first[row, :n], found.last[row, :n] = table[path.FIRST], table[path.LAST]
         found.low[row, :n], found.high[row, :n] = table[path.LOW], table[path.HIGH]
         found.t_max[row, :n] = table[path.PEAK_TIME]
-        found.integral[row, :n], found.integral[row, n:] = table[path.SIZE_INTEGRAL], window.integrals
+        found.integral[row, :n], found.integral[row, n:] = (
+            table[path.SIZE_INTEGRAL],
+            window.integrals,
+        )
 
     @np.errstate(all="ignore")
     def solve(
@@ -171,12 +178,14 @@ class WebSolver(BatchSolver):
         times, z = np.array(save_at.times), np.log(initial)
         logged = np.tile(np.arange(n + len(formulas)) < n, (count, 1))
         windows = [self._blank(count, len(formulas), 0) for _ in save_at.windows]
-        found = Solution(np.zeros(count, np.int8), logged, np.zeros((len(times), *logged.shape)), windows)
+        found = Solution(
+            np.zeros(count, np.int8), logged, np.zeros((len(times), *logged.shape)), windows
+        )
         for row, run in enumerate(self._runs(parameters, z)):
             samples = np.full((len(times), len(run.z)), np.nan)
             given = samples, times, save_at.windows, self._integrands(formulas, parameters[row])
             found.fate[row], passed = record(run, self.settings, *given)
-            found.z[:, row, :n] = _unpadded(samples, n)
+            found.z[:, row, :n] = self._layout.by_species(samples)
             for span, window in passed.items():
                 self._put(windows[save_at.windows.index(span)], row, window)
         # An empty supply has been given a trace.
@@ -196,10 +205,15 @@ class WebSolver(BatchSolver):
         spans = attractors.span * np.where(attractors.fate > Fate.CYCLE, PARTS, 1)
         rows = np.flatnonzero(attractors.fate <= Fate.IRREGULAR)
         for row, run in zip(rows, self._runs(parameters[rows], attractors.z[rows]), strict=True):
-            span, integrands = (run.t, run.t + spans[row]), self._integrands(formulas, parameters[row])
+            span, integrands = (
+                (run.t, run.t + spans[row]),
+                self._integrands(formulas, parameters[row]),
+            )
             at_rest = integrands(np.zeros(1), run.z[None])[:, 0] if integrands else 0.0
             found.high[row, n + len(formulas) :] = np.inf if spans[row] else at_rest
-            _, passed = record(run, self.settings, np.empty((0, len(run.z))), np.empty(0), [span], integrands)
+            _, passed = record(
+                run, self.settings, np.empty((0, len(run.z))), np.empty(0), [span], integrands
+            )
             if passed:
                 self._put(found, row, passed[span])
         return found, spans

@@ -115,12 +115,18 @@ class _WebRates(PlainRates):
             self.weights[int(omnivorous), resource, consumer] = weight
         self.producer = np.isin(np.arange(web.size), web.producers)
         self.supply = np.isin(np.arange(web.size), web.supplies)
+        self._latest: tuple[Floats, Floats] | None = None
+
+    def _constants(self, p: Floats) -> Floats:
+        """By run, the web's constants. The latest are kept: they cost more than the rates."""
+        if not (self._latest and np.array_equal(self._latest[0], p)):
+            values = dict(zip(self.equations.parameters, p.T, strict=True))
+            constants = algebra.evaluate_all(self.web.constants, values)
+            self._latest = p.copy(), _side_by_side(constants, (len(p), len(constants)))
+        return self._latest[1]
 
     def _flows(self, x: Floats, p: Floats) -> list[Floats]:
-        values = dict(zip(self.equations.parameters, p.T, strict=True))
-        constants = algebra.evaluate_all(self.web.constants, values)
-        table = _side_by_side(constants, (len(p), len(constants)))
-        h, alpha, omnivory, each = np.hsplit(table, [1, 2, 3])
+        h, alpha, omnivory, each = np.hsplit(self._constants(p), [1, 2, 3])
         of = dict(zip(self.web.OF_EACH, np.hsplit(each, len(self.web.OF_EACH)), strict=True))
 
         def over_links(amounts: Floats, weights: Floats) -> Floats:

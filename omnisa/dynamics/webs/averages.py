@@ -47,7 +47,7 @@ class Average:
         self.lows, self.highs = table[path.LOW], table[path.HIGH]
         self.low, self.high = self.lows.min(axis=0), self.highs.max(axis=0)
         self.changes = table[path.LAST] - table[path.FIRST]
-        self.changes = np.where(self.high > ABSENT, self.changes, table[path.RATE_INTEGRAL])
+        self.changes = np.where(table[path.LAST] > ABSENT, self.changes, table[path.RATE_INTEGRAL])
         self.means, self.rates, losses = (
             np.array([table[path.SIZE_INTEGRAL], self.changes, table[path.LOSS_INTEGRAL]])
             / durations[:, None]

@@ -21,7 +21,9 @@ MIN_ORBIT = 1e-4  # the least amplitude of an orbit; the steps' errors can keep 
 MAX_GAP_SUM = 10  # in allowed gaps: the most that all the gaps to come may add up to
 LAP_ERROR = 10  # in solver tolerances: the gap that the steps' errors leave
 TIGHTENING = 30  # the divisor of the tolerance in a lap, so that they leave no more
-SETTLING_SHARE = 1 / 4  # of the steps: those before the first lap, in which looser steps' errors fade
+SETTLING_SHARE = (
+    1 / 4
+)  # of the steps: those before the first lap, in which looser steps' errors fade
 
 
 def _lap(run: Run, steps: float, tolerance: float) -> Average | None:
@@ -45,12 +47,17 @@ def _lap(run: Run, steps: float, tolerance: float) -> Average | None:
     return None
 
 
-def find_cycle(run: Run, steps: float, tolerance: float) -> Ending | None:
-    """Look for two laps in a row that leave no drift. Each may take so many steps."""
+def find_laps(run: Run, steps: float, tolerance: float) -> tuple[Average, Average] | None:
+    """Two laps in a row, if the run makes them. Each may take so many steps."""
     run.use(tolerance / TIGHTENING, run.implicit)
     run.measure(SETTLING_SHARE * steps)
     if not (first := _lap(run, steps, tolerance)) or not (second := _lap(run, steps, tolerance)):
         return None
+    return first, second
+
+
+def cycle_of(first: Average, second: Average, tolerance: float) -> Ending | None:
+    """The cycle, if these laps leave no drift."""
     (before,), (gap,), amplitude = first.changes, second.changes, second.high - second.low
     allowed = RETURN_TOLERANCE * tolerance * (amplitude + MIN_AMPLITUDE)
     error = LAP_ERROR * tolerance * (1 + amplitude)
@@ -58,7 +65,9 @@ def find_cycle(run: Run, steps: float, tolerance: float) -> Ending | None:
     summable &= np.abs(gap) < np.abs(before)
     arrived = (np.abs(gap) <= allowed) & (summable | (np.abs(gap) <= error))
     lost = second.rare & (np.maximum(before, gap) < -error) & (second.growth_when_rare < 0)
-    same_period = abs(first.duration / second.duration - 1) < MAX_GAP_SUM * RETURN_TOLERANCE * tolerance
+    same_period = (
+        abs(first.duration / second.duration - 1) < MAX_GAP_SUM * RETURN_TOLERANCE * tolerance
+    )
     if not (same_period and np.all(arrived | lost | second.absent)):
         return None
     # On a spiral the amplitude changes, even for a species that the section holds in place.

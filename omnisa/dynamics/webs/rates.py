@@ -23,12 +23,16 @@ MAX_RESPONSE = 1e3  # of a species' log size to a change in the others', in that
 def _over_links(web: Web, block: int, first: int, second: int) -> tuple[Vector, Vector]:
     """A block of the weights times two rows of the table. Later blocks are of the transpose."""
     tiles, table, columns = vectors(web.tiles), web.table, web.tile_columns
-    a = b = c = d = splat(0.0)  # four sums, so that none waits for another
-    for pair in range(web.tile_starts[block] // 2, web.tile_starts[block + 1] // 2):
-        even, odd, i, j = tiles[2 * pair, 0], tiles[2 * pair + 1, 0], columns[2 * pair], columns[2 * pair + 1]
-        a, b = a + even * table[first, i], b + odd * table[first, j]
-        c, d = c + even * table[second, i], d + odd * table[second, j]
-    return a + b, c + d
+    x = y = splat(0.0)
+    for group in range(web.group_starts[block], web.group_starts[block + 1]):
+        # Each group is summed by itself, so that it need not wait for the one before.
+        a = tiles[group, 0] * table[first, columns[group, 0]]
+        b = tiles[group, 0] * table[second, columns[group, 0]]
+        for k in range(1, row.GROUP):
+            a += tiles[group, k] * table[first, columns[group, k]]
+            b += tiles[group, k] * table[second, columns[group, k]]
+        x, y = x + a, y + b
+    return x, y
 
 
 @inner
@@ -74,7 +78,7 @@ def _place_species(web: Web, step: float) -> int:
         v[row.DAMPING, i] = if_above(feedback, MIN_FEEDBACK, 1.0, 0.0)
         count += int(total(v[row.DAMPING, i]))
     common, rare = 0, count
-    for i in range(n):
+    for i in web.columns:
         if web.table[row.DAMPING, i]:
             web.places[i], common = common, common + 1
         else:

@@ -11,11 +11,15 @@ from omnisa.equations.save_at import Span
 from omnisa.equations.solver_settings import FINEST, Settings
 from omnisa.util.arrays import Floats
 
-TIGHTENING = 30  # the divisor of the tolerance, which is of a mean over the species, and of one step
+TIGHTENING = (
+    30  # the divisor of the tolerance, which is of a mean over the species, and of one step
+)
 IMPLICIT_START = 1024  # steps, after which most runs that rest are there; then the steppers compete
 TRIAL_SHARE = 1 / 16  # of the steps so far: those that each stepper gets to compete
 
-Integrands = Callable[[Floats, Floats], Floats]  # from times and log sizes to a row for each formula
+Integrands = Callable[
+    [Floats, Floats], Floats
+]  # from times and log sizes to a row for each formula
 
 
 class Window:

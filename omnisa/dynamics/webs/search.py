@@ -11,7 +11,7 @@ import numpy as np
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.webs import averages
 from omnisa.dynamics.webs.averages import PARTS, Average
-from omnisa.dynamics.webs.cycles import MIN_ORBIT, find_cycle
+from omnisa.dynamics.webs.cycles import MIN_ORBIT, cycle_of, find_laps
 from omnisa.dynamics.webs.ending import Ending
 from omnisa.dynamics.webs.layout import ABSENT
 from omnisa.dynamics.webs.rest import KICK, Plan, Root, find_root, is_stable, leave_focus
@@ -33,6 +33,7 @@ MIN_LAP_STEPS = 400  # that a lap may take; and at least
 LAP_SHARE = 1 / 16  # of the steps so far
 # In fractions of `max_steps`:
 MIN_IRREGULAR_AVERAGE = 1 / 25  # the shortest average that counts as one over all time
+CYCLE_PATIENCE = 1 / 4  # until when a run that returns to its start may yet close
 DEEP_TROUGH_PATIENCE = 1 / 4  # when the vague mean of a species with deep troughs is given up
 SMALL_WEB_SPECIES = 20  # larger webs get fewer steps in proportion, or one run could take minutes
 
@@ -108,32 +109,43 @@ class Search:
         most, species = self.settings.most_steps, max(len(self.run.z), SMALL_WEB_SPECIES)
         return min(max(most * SMALL_WEB_SPECIES / species, 2 * self.settings.max_steps), most)
 
+    def _on_attractor(self, average: Average, steps: float) -> Ending | None:
+        """Try the criteria for a cycle and for an irregular run, after an average of these steps."""
+        run, tolerance, max_steps = self.run, self.settings.tolerance, self.settings.max_steps
+        if laps := find_laps(run, max(MIN_LAP_STEPS, LAP_SHARE * run.steps), tolerance):
+            self.tolerance = tolerance  # the errors of looser steps would keep the laps apart
+            if (cycle := cycle_of(*laps, tolerance)) and self.holds(cycle):
+                return cycle
+        may_close = laps and run.steps < CYCLE_PATIENCE * max_steps
+        ending = self._irregular(
+            average, steps >= MIN_IRREGULAR_AVERAGE * max_steps and not may_close
+        )
+        return ending if ending and self.holds(ending) else None
+
+    def _average(self, steps: float) -> Average:
+        """Spend so many steps: a few on the choice of stepper, and the rest on an average."""
+        run = self.run
+        for _ in run.race(self.tolerance, run.t + run.horizon, steps / (PARTS + 1) / 2):
+            pass
+        return Average(run, [run.measure(steps / (PARTS + 1)) for _ in range(PARTS)])
+
     def _in_motion(self) -> Ending:
         run, turns, steps = self.run, Turns(len(self.run.z)), float(FIRST_AVERAGE)
-        enough = MIN_IRREGULAR_AVERAGE * self.settings.max_steps
         while run.steps < self._step_limit():
             if is_last := run.steps + 3 * steps > self.budget:  # the next would be the shorter
-                steps = max(self.budget - run.steps, steps)
-            for _ in run.race(self.tolerance, run.t + run.horizon, steps / (2 * PARTS)):
-                pass
-            average = Average(run, [run.measure(steps / PARTS) for _ in range(PARTS)])
-            so_far = average.irregular_ending(
-                Fate.UNSETTLED, average.rare & (average.growth_when_rare < 0)
-            )
+                steps = max((1 - 2 * LAP_SHARE) * self.budget - run.steps, FIRST_AVERAGE)
+            average, pushed = self._average(steps), self.pushed
             common = ~run.rare(average.highs[-1]) & ~average.absent
             swing = np.max(average.highs[-1] - average.lows[-1], where=common, initial=0.0)
-            pushed = self.pushed
+            falling = average.rare & (average.growth_when_rare < 0)
+            so_far = average.irregular_ending(Fate.UNSETTLED, falling)
             if ending := self._later_rest(swing) or turns.heteroclinic(average):
                 return ending
-            if run.t >= self.earliest and swing > MIN_ORBIT and pushed == self.pushed:
-                lap_steps = max(MIN_LAP_STEPS, LAP_SHARE * run.steps)
-                cycle = find_cycle(run, lap_steps, self.settings.tolerance)
-                if cycle and self.holds(cycle):
-                    return cycle
-                ending = self._irregular(average, steps >= enough)
-                if ending and self.holds(ending):
-                    return ending
+            judged = run.t >= self.earliest and swing > MIN_ORBIT and pushed == self.pushed
+            if judged and (ending := self._on_attractor(average, steps)):
+                return ending
             if is_last:
                 return so_far
-            steps = max(min(2 * steps, enough), run.steps / 2)
+            enough = MIN_IRREGULAR_AVERAGE * self.settings.max_steps
+            steps = max(min(2 * steps, enough), run.steps / 2, FIRST_AVERAGE)
         return self._without_values(Fate.OUT_OF_STEPS)

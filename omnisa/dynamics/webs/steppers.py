@@ -18,7 +18,9 @@ from omnisa.util.arrays import Floats
 MAX_ORDER = 5
 # The rows of `Stepper.state`. After the log sizes come their differences, or the explicit stages.
 Z = 0
-TRIAL, CORRECTION, HISTORY, RATE, WEIGHT, THRESHOLD, STATE_ROWS = range(MAX_ORDER + 3, MAX_ORDER + 10)
+TRIAL, CORRECTION, HISTORY, RATE, WEIGHT, THRESHOLD, STATE_ROWS = range(
+    MAX_ORDER + 3, MAX_ORDER + 10
+)
 # The entries of `Stepper.memory`. All are 0 after a restart.
 STEP = 0
 ORDER = 1
