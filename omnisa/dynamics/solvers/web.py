@@ -194,6 +194,14 @@ class WebSolver(BatchSolver):
             statistics.low[:, :n][(z == -np.inf) & (begin == self.equations.start)] = -np.inf
         return found
 
+    def simulate(
+        self, parameters: Floats, initial: Floats, times: Floats, arrivals: Floats
+    ) -> tuple[Floats, int]:
+        if np.any(arrivals != self.equations.start) or times[0] != self.equations.start:
+            return super().simulate(parameters, initial, times, arrivals)
+        found = self.solve(parameters, initial, SaveAt(tuple(times)), None)
+        return found.sizes(found.z)[:, 0], int(found.fate[0])
+
     @np.errstate(all="ignore")
     def circuit(
         self, parameters: Floats, attractors: Attractors, save_at: SaveAt
