@@ -121,9 +121,13 @@ class Ensemble:
         accumulators = np.compress(self.system.left_out, self.solver.equations.states)
         return bool(names_in(formula) & set(accumulators))
 
+    def integrates_along(self, formula: Expr) -> bool:
+        """Whether `total` follows the runs to their attractors, and adds no state."""
+        return self.reads_accumulator(formula) or self.solver.prefers_quadrature(formula)
+
     def total(self, integrand: Expr) -> Found:
         """The integral of the formula from the start, over all time."""
-        if self.reads_accumulator(integrand):
+        if self.integrates_along(integrand):
             given = self.parameters, self.initial, self.attractors
             values, fate = self.solver.improper_integral(*given, integrand)
         else:

@@ -72,10 +72,10 @@ class Integral(OfFormula):
 
     def needs_attractors(self, runs: Ensemble) -> bool:
         """Most integrals are found as one more state, whose attractor is not the model's own."""
-        return not self.window and runs.reads_accumulator(self.expression(runs.model))
+        return not self.window and runs.integrates_along(self.expression(runs.model))
 
     def check_equations(self, runs: Ensemble) -> None:
-        if not self.window:
+        if not (self.window or runs.solver.prefers_quadrature(self.expression(runs.model))):
             runs.with_accumulator(self.expression(runs.model)).check_long_run()
 
     def save_at(self, model: Model) -> SaveAt:

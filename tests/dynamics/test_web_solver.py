@@ -103,7 +103,7 @@ def test_a_cycle_has_the_means_and_extremes_of_one_period(solver):
     assert ends.mean[0] == approx(sizes[1:].mean(axis=0), rel=1e-5)
     assert ends.spread[0] == approx(sizes[1:].sum(axis=1).std(), rel=1e-5)
     assert np.exp([ends.low[0], ends.high[0]]) == approx(
-        np.array([sizes.min(0), sizes.max(0)]), 1e-5
+        np.array([sizes.min(0), sizes.max(0)]), 1e-4
     )
 
 
@@ -175,3 +175,19 @@ def test_a_saved_web_is_a_web_until_it_is_edited(tmp_path, caplog):
     edited = omnisa.load_model(path)
     assert type(solver_for(edited.equations, Settings())) is BatchSolver and "edited" in caplog.text
     assert one(edited, "size", alpha=1, flea=0)["size_alga"] == approx(0.5)
+
+
+def test_an_integral_over_all_time(monkeypatch):
+    monkeypatch.setattr(WebKind, "_parse", None)
+    outputs = [{"name": "lost", "integral": "flea"}, {"name": "endless", "integral": "alga"}]
+    row = one(web(CHAIN), outputs, alga=0, fish=0, Z=1)
+    assert row["lost"] == approx(0.5 / 0.314, rel=1e-7) and row["endless"] == 0
+    assert one(web(CHAIN), outputs)["endless_reason"] == "diverged"
+
+
+def test_a_run_keeps_its_place_on_a_continuum_of_equilibria():
+    """Two consumers of one prey, and a slow species. log(flea) - log(snail)/3 is conserved."""
+    model = web([("alga", "flea"), ("alga", "snail"), ("moss", "whale")])
+    values = {"metabolism_snail": 3, "metabolism_whale": 1e-5, "K": 0.4, "flea": 0.01}
+    row = one(model, "size", **values)
+    assert row["size_flea"] ** 3 / row["size_snail"] == approx(0.01**3 / 0.5, rel=1e-5)

@@ -62,11 +62,15 @@ class Solver(ABC):
     ) -> tuple[WindowStatistics, Floats]:
         """The statistics of one passage round each attractor, and the time that it takes."""
 
+    def prefers_quadrature(self, integrand: Expr) -> bool:
+        """Whether `improper_integral` costs less than equations with one more state would."""
+        return False
+
     @abstractmethod
     def improper_integral(
         self, parameters: Floats, initial: Floats, attractors: Attractors, integrand: Expr
     ) -> Found:
-        """The integral over all time of a formula that reads an accumulator."""
+        """The integral over all time of a formula that reads an accumulator, or that it prefers."""
 
     @abstractmethod
     def simulate(

@@ -16,7 +16,7 @@ from omnisa.dynamics.attractors.attractors import Attractors
 from omnisa.dynamics.attractors.settle import Verifier
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.solve import Solution, WindowStatistics
-from omnisa.dynamics.solvers.base import Destination
+from omnisa.dynamics.solvers.base import Destination, Found
 from omnisa.dynamics.solvers.batched import BatchSolver
 from omnisa.dynamics.webs import path
 from omnisa.dynamics.webs.averages import PARTS
@@ -35,6 +35,10 @@ from omnisa.util.caching import once
 MIN_RUNS = 128  # fewer would spend much of their time on the formulas of the constants
 MAX_JACOBIAN_ENTRIES = 2**24  # in one call; outputs such as `resilience` hold a few such arrays
 EMPTY_SUPPLY = 1e-14  # of its capacity: where a supply starts instead of 0, which has no logarithm
+WORTH_A_RETRY = Fate.STALLED, Fate.UNSTABLE_EQUILIBRIUM, Fate.BEYOND_PRECISION
+NUDGE = 1e-3  # in log size; a formula's mean that is less than its effect may be a 0, as of N - 1
+TAIL_AGES = 4  # an integral over all time goes on to this many times the age at which a run settled
+MAX_TAIL = 1e-7  # of that integral: the part after that age, if it has converged
 NOT_SMOOTH = algebra.Step, algebra.Where, algebra.Maximum, algebra.Absolute, algebra.Remainder
 
 
@@ -105,99 +109,86 @@ class WebSolver(BatchSolver):
             field[:] = self._layout.by_species(table) if field.ndim > 1 else table
         return attractors
 
-    def _search(
-        self, parameters: Floats, z: Floats, settings: Settings, verifier: Verifier
-    ) -> tuple[Attractors, Ints]:
-        """The runs' attractors; and by run, the `Fate` that says why it has none that holds, or 0."""
+    def _search(self, parameters: Floats, z: Floats, settings: Settings) -> tuple[Attractors, Ints]:
+        """The runs' attractors; and by run, the `Fate` that says why its verdict fails, or 0."""
+        verifier, budget = Verifier(self.system, self.settings), self.settings.steps_until_unsettled
 
         def holds(row: int, ending: Ending) -> bool:
             return not verifier.faults(parameters[[row]], self._attractors([ending]))[0]
 
-        budget = self.settings.steps_until_unsettled
-        attractors = self._attractors(
-            [
-                Search(run, settings, budget, functools.partial(holds, row)).ending()
-                for row, run in enumerate(self._runs(parameters, z))
-            ]
+        searches = (
+            Search(run, settings, budget, functools.partial(holds, row))
+            for row, run in enumerate(self._runs(parameters, z))
         )
-        failed = np.isin(attractors.fate, [Fate.STALLED, Fate.UNSTABLE_EQUILIBRIUM])
-        faults = np.where(failed, attractors.fate, 0)
+        attractors = self._attractors([search.ending() for search in searches])
+        faults = np.where(np.isin(attractors.fate, WORTH_A_RETRY), attractors.fate, 0)
         rows = np.flatnonzero(attractors.fate == Fate.EQUILIBRIUM)
         faults[rows] = verifier.faults(parameters[rows], attractors.only(rows))
         return attractors, faults
 
     @np.errstate(all="ignore")
     def settle(self, parameters: Floats, initial: Floats) -> Attractors:
-        z, verifier = np.log(initial), Verifier(self.system, self.settings)
-        attractors, faults = self._search(parameters, z, self.settings, verifier)
+        z = np.log(initial)
+        attractors, faults = self._search(parameters, z, self.settings)
         if len(rows := np.flatnonzero(faults)):
-            again, left = self._search(
-                parameters[rows], z[rows], self.settings.plainest(), verifier
-            )
+            again, left = self._search(parameters[rows], z[rows], self.settings.plainest())
             attractors.adopt(rows, again)
             faults[rows] = np.where(again.fate == Fate.OUT_OF_STEPS, faults[rows], left)
             attractors.fail(faults > 0, faults[faults > 0])
         return attractors
 
-    def _integrands(self, formulas: Sequence[Expr], parameters: Floats) -> Integrands | None:
-        equations, used = self.equations, algebra.names_in(*formulas)
-        given = dict(zip(equations.parameters, parameters, strict=True))
-        states = [
-            (i, x) for i, x in zip(self._layout.columns, equations.states, strict=True) if x in used
-        ]
+    def _integrands(self, formulas: Sequence[Expr], parameters: Floats) -> Integrands:
+        given = dict(zip(self.equations.parameters, parameters, strict=True))
+        columns = dict(zip(self.equations.states, self._layout.columns, strict=True))
+        used = algebra.names_in(*formulas) & columns.keys()
 
-        def values(t: Floats, z: Floats) -> Floats:
-            found = algebra.evaluate_all(formulas, given | {x: np.exp(z[:, i]) for i, x in states})
-            return np.array([np.broadcast_to(one, t.shape) for one in found])
+        def values(z: Floats) -> Floats:
+            sizes = {name: np.exp(z[:, columns[name]]) for name in used}
+            found = algebra.evaluate_all(formulas, given | sizes)
+            return np.reshape([np.broadcast_to(one, len(z)) for one in found], (-1, len(z)))
 
-        return values if formulas else None
+        return values
 
-    def _blank(self, runs: int, integrands: int, peaks: int) -> WindowStatistics:
+    def _blank(self, runs: int, integrands: int, peaks: int = 0) -> WindowStatistics:
         first, last, low, integral = np.full((4, runs, self.system.n + integrands), np.nan)
         high, t_max = np.full((2, runs, self.system.n + integrands + peaks), np.nan)
         return WindowStatistics(first, last, low, high, t_max, integral)
 
     def _put(self, found: WindowStatistics, row: int, window: Window) -> None:
-        n = self.system.n
-        table = self._layout.by_species(window.statistics.table)
+        n, table = self.system.n, self._layout.by_species(window.statistics.table)
         found.first[row, :n], found.last[row, :n] = table[path.FIRST], table[path.LAST]
         found.low[row, :n], found.high[row, :n] = table[path.LOW], table[path.HIGH]
         found.t_max[row, :n] = table[path.PEAK_TIME]
-        found.integral[row, :n], found.integral[row, n:] = (
-            table[path.SIZE_INTEGRAL],
-            window.integrals,
-        )
+        found.integral[row, :n] = table[path.SIZE_INTEGRAL]
+        found.integral[row, n:] = window.integrals
 
     @np.errstate(all="ignore")
     def solve(
         self, parameters: Floats, initial: Floats, save_at: SaveAt, ends: Destination | None
     ) -> Solution:
-        formulas, n, count = save_at.integrands, self.system.n, len(initial)
+        times, spans, formulas = save_at.times, save_at.windows, save_at.integrands
         if ends or save_at.conditions or save_at.peaks or not _are_smooth(formulas):
             return super().solve(parameters, initial, save_at, ends)
-        times, z = np.array(save_at.times), np.log(initial)
+        (count, n), z, start = initial.shape, np.log(initial), self.equations.start
         logged = np.tile(np.arange(n + len(formulas)) < n, (count, 1))
-        windows = [self._blank(count, len(formulas), 0) for _ in save_at.windows]
-        found = Solution(
-            np.zeros(count, np.int8), logged, np.zeros((len(times), *logged.shape)), windows
-        )
+        fate, samples = np.zeros(count, np.int8), np.zeros((len(times), *logged.shape))
+        windows = [self._blank(count, len(formulas)) for _ in spans]
         for row, run in enumerate(self._runs(parameters, z)):
-            samples = np.full((len(times), len(run.z)), np.nan)
-            given = samples, times, save_at.windows, self._integrands(formulas, parameters[row])
-            found.fate[row], passed = record(run, self.settings, *given)
-            found.z[:, row, :n] = self._layout.by_species(samples)
-            for span, window in passed.items():
-                self._put(windows[save_at.windows.index(span)], row, window)
-        # An empty supply has been given a trace.
-        found.z[times == self.equations.start, :, :n] = z
-        for (begin, _), statistics in zip(save_at.windows, windows, strict=True):
-            statistics.low[:, :n][(z == -np.inf) & (begin == self.equations.start)] = -np.inf
-        return found
+            integrands = self._integrands(formulas, parameters[row]) if formulas else None
+            found = record(run, self.settings, times, spans, integrands)
+            fate[row], samples[:, row, :n] = found.fate, self._layout.by_species(found.z)
+            for span, window in found.windows.items():
+                self._put(windows[spans.index(span)], row, window)
+        # An empty supply has started with a trace.
+        samples[np.equal(times, start), :, :n] = z
+        for (begin, _), statistics in zip(spans, windows, strict=True):
+            statistics.low[:, :n][(z == -np.inf) & (begin == start)] = -np.inf
+        return Solution(fate, logged, samples, windows)
 
     def simulate(
         self, parameters: Floats, initial: Floats, times: Floats, arrivals: Floats
     ) -> tuple[Floats, int]:
-        if np.any(arrivals != self.equations.start) or times[0] != self.equations.start:
+        if np.any(np.r_[arrivals, times[0]] != self.equations.start):
             return super().simulate(parameters, initial, times, arrivals)
         found = self.solve(parameters, initial, SaveAt(tuple(times)), None)
         return found.sizes(found.z)[:, 0], int(found.fate[0])
@@ -206,22 +197,46 @@ class WebSolver(BatchSolver):
     def circuit(
         self, parameters: Floats, attractors: Attractors, save_at: SaveAt
     ) -> tuple[WindowStatistics, Floats]:
-        formulas, n = save_at.on_attractor, self.system.n
+        formulas = save_at.on_attractor
         if save_at.conditions or save_at.peaks or not _are_smooth(formulas):
             return super().circuit(parameters, attractors, save_at)
         found = self._blank(len(parameters), len(formulas), len(formulas))
+        highs = found.high[:, self.system.n + len(formulas) :]  # known only for a run at rest
         spans = attractors.span * np.where(attractors.fate > Fate.CYCLE, PARTS, 1)
         rows = np.flatnonzero(attractors.fate <= Fate.IRREGULAR)
         for row, run in zip(rows, self._runs(parameters[rows], attractors.z[rows]), strict=True):
-            span, integrands = (
-                (run.t, run.t + spans[row]),
-                self._integrands(formulas, parameters[row]),
-            )
-            at_rest = integrands(np.zeros(1), run.z[None])[:, 0] if integrands else 0.0
-            found.high[row, n + len(formulas) :] = np.inf if spans[row] else at_rest
-            _, passed = record(
-                run, self.settings, np.empty((0, len(run.z))), np.empty(0), [span], integrands
-            )
-            if passed:
-                self._put(found, row, passed[span])
+            integrands, run.t = self._integrands(formulas, parameters[row]), 0.0
+            highs[row] = np.inf if spans[row] else integrands(run.z[None])[:, 0]
+            recording = record(run, self.settings, (), [(0.0, spans[row])], integrands)
+            for window in recording.windows.values():
+                self._put(found, row, window)
         return found, spans
+
+    def prefers_quadrature(self, integrand: Expr) -> bool:
+        return _are_smooth([integrand])
+
+    @np.errstate(all="ignore")
+    def improper_integral(
+        self, parameters: Floats, initial: Floats, attractors: Attractors, integrand: Expr
+    ) -> Found:
+        """It diverges if the formula has a mean on the attractor. If that is 0, it is followed."""
+        fate = np.where(attractors.fate > Fate.IRREGULAR, attractors.fate, 0)
+        values, unclear, start = np.full(len(fate), np.nan), fate == 0, self.equations.start
+        circuit, spans = self.circuit(parameters, attractors, SaveAt(on_attractor=(integrand,)))
+        means = np.where(spans > 0, circuit.integral[:, -1] / spans, circuit.high[:, -1])
+        points = self._layout.arranged(attractors.z, ABSENT)
+        nudges = np.outer([0, NUDGE], np.linspace(1, 2, points.shape[1]))
+        for row, run in enumerate(self._runs(parameters, np.log(initial))):
+            integrands = self._integrands([integrand], parameters[row])
+            if abs(means[row]) > np.ptp(integrands(points[row] + nudges)):
+                values[row], unclear[row] = np.inf * means[row], False
+            elif means[row] == 0:
+                ends = start + (attractors.t[row] - start) * np.array([1, TAIL_AGES])
+                found = record(run, self.settings, (), [(start, end) for end in ends], integrands)
+                if not found.fate:
+                    early, late = (np.sum(window.integrals) for window in found.windows.values())
+                    values[row], unclear[row] = late, not abs(late - early) <= MAX_TAIL * abs(late)
+        if len(rows := np.flatnonzero(unclear)):
+            given = parameters[rows], initial[rows], attractors.only(rows), integrand
+            values[rows], fate[rows] = super().improper_integral(*given)
+        return values, fate

@@ -1,5 +1,6 @@
 """A run between its steps, by cubic Hermite interpolation; and its statistics over time."""
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -24,6 +25,8 @@ NODES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])  # of Gauss's rule on t
 NODE_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 MAX_LOG_CHANGE = 1.0  # within one piece of a step; Gauss's rule then has a size's mean to 5e-7
 MAX_PIECES = 4096  # of one step; only a size far below any that matters falls faster
+QUADRATURE_TOLERANCE = 1e-8  # of the integral of a formula's magnitude: the error of one piece
+MAX_QUADRATURE_PIECES = 2**14  # so many rough ones are a formula's own rounding, as in N - 1
 TIE = 1e-6  # of peaks that agree so closely in log size, the first counts
 
 # The rows of `Statistics.table`.
@@ -112,14 +115,31 @@ class Path:
         self.rate[k + 1] = (b + s * (2 * c + 3 * s * d)) / h
         return type(self)(self.start, self.record, k + 1)
 
-    def quadrature(self) -> tuple[Floats, Floats]:
-        """The times and weights of Gauss's rule, on pieces in which no size changes much."""
+    def integral(self, integrands: Callable[[Floats], Floats]) -> Floats:
+        """The integrals of smooth functions of the log sizes, which give a row for each function.
+
+        Gauss's rule begins on pieces in which no size changes much, and halves them as needed.
+        """
+
+        def gauss(starts: Floats, lengths: Floats) -> Floats:
+            values = integrands(self.at((starts[:, None] + lengths[:, None] * NODES).ravel()))
+            return values.reshape(len(values), -1, len(NODES)) @ NODE_WEIGHTS * lengths
+
         high = np.maximum(self.z[1:], self.z[:-1])
         change = np.where(high > -MAX_EXPONENT, np.abs(np.diff(self.z, axis=0)), 0.0).max(axis=1)
         pieces = np.r_[0, np.cumsum(1 + np.minimum(change // MAX_LOG_CHANGE, MAX_PIECES))]
-        edges = np.interp(np.arange(pieces[-1] + 1), pieces, self.t)[:, None]
-        lengths = np.diff(edges, axis=0)
-        return (edges[:-1] + lengths * NODES).ravel(), (lengths * NODE_WEIGHTS).ravel()
+        edges = np.interp(np.arange(pieces[-1] + 1), pieces, self.t)
+        starts, lengths = edges[:-1], np.diff(edges)
+        parts = gauss(starts, lengths)
+        found, allowed = parts.sum(axis=1), QUADRATURE_TOLERANCE * np.abs(parts).sum(axis=1)
+        while 0 < len(starts) < MAX_QUADRATURE_PIECES:
+            starts, lengths = np.r_[starts, starts + lengths / 2], np.tile(lengths / 2, 2)
+            halves = gauss(starts, lengths)
+            error = sum(np.hsplit(halves, 2)) - parts
+            found += error.sum(axis=1)
+            rough = np.tile(np.any(np.abs(error) > allowed[:, None], axis=0), 2)
+            starts, lengths, parts = starts[rough], lengths[rough], halves[:, rough]
+        return found
 
 
 def first_root(cubic: Floats) -> float:

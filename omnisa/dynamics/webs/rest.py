@@ -9,6 +9,7 @@ Can be wrong: no trapping region guards the basin. Loose steps may cross its edg
 """
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,9 @@ from omnisa.dynamics.webs.run import RARE_LOG_DEPTH, Run
 from omnisa.dynamics.webs.steppers import CORRECTION, RATE, newton_step
 from omnisa.util.arrays import Floats, Mask
 
-MIN_FALL = 0.05  # in log size, within the horizon; a decline as a power of the time has about 1
+WAIT_FACTOR = 10  # on the time to which a run is followed, while it still moves there
+MAX_HORIZONS = 1e8  # the longest such time; the slowest rates are then lost in rounding
+MIN_FALL = 0.05  # in log size, within such a time; a decline as a power of the time has about 1
 MAX_MOVE = 1e-3  # of a survivor's log size, from the run's end to the root
 CONVERGED = 1e-8  # a step of Newton's method after which the error is rounding
 MAX_NEWTON_STEPS = 4
@@ -34,6 +37,14 @@ KICK = 1e-2  # in log size: a push off a focus that the steps resolve, and withi
 MAX_STEP_ANGLE = 0.15  # radians round that focus; longer implicit steps would damp the run again
 
 Plan = Sequence[tuple[float, int]]  # turns of implicit steps: how many, and of what order at most
+
+
+class Stability(IntEnum):
+    """The sign of the leading eigenvalue's real part. It is 0 on a continuum of equilibria."""
+
+    STABLE = -1
+    NEUTRAL = 0
+    UNSTABLE = 1
 
 
 class Root(NamedTuple):
@@ -50,17 +61,17 @@ class Root(NamedTuple):
         return Ending(Fate.EQUILIBRIUM, t, last, z, np.exp(z), z, z, self.growth, spread=0.0)
 
 
-def _polish(run: Run, paths: list[Path]) -> Root | None:
+def _polish(run: Run, wait: float, paths: list[Path]) -> Root | None:
     """The root at the run's end, without its falling species; None if the run is not at rest."""
     state, table, z, end = run.stepper.state, run.web.table, run.z, run.z.copy()
-    newton_step(run.web, run.stepper, run.horizon)
+    newton_step(run.web, run.stepper, wait)
     lost = (state[CORRECTION] < -MIN_FALL) & run.rare(end) & (table[SUPPLY] == 0)
     z[lost] = ABSENT
     present = z > ABSENT
     for _ in range(MAX_NEWTON_STEPS):
         if not np.abs(z - end).max(where=present, initial=0.0) < MAX_MOVE:
             return None
-        columns = newton_step(run.web, run.stepper, run.horizon)
+        columns = newton_step(run.web, run.stepper, wait)
         if np.abs(state[CORRECTION]).max(where=present, initial=0.0) < CONVERGED:
             break
     if np.any(state[RATE] > ZERO_GROWTH * (table[GROWTH] + table[METABOLISM]), where=lost):
@@ -72,16 +83,18 @@ def _polish(run: Run, paths: list[Path]) -> Root | None:
 
 def find_root(run: Run, tolerance: float, plan: Plan) -> Root | None:
     """Take implicit steps by this plan, and return the root at which they stop, if they do."""
-    until, paths = run.t + run.horizon, []
+    began, wait, paths = run.t, run.horizon, []
     for steps, max_order in plan:
         run.use(tolerance, True, max_order)
-        paths += run.follow(until, steps)
-        if run.t == until:
-            end, root = run.z.copy(), _polish(run, paths)
-            run.restart(until, end)
-            if root:
-                return root
-            until += run.horizon
+        last = run.steps + steps
+        while run.steps < last and wait < MAX_HORIZONS * run.horizon:
+            paths += run.follow(began + wait, last - run.steps)
+            if run.t == began + wait:
+                end, root = run.z.copy(), _polish(run, wait, paths)
+                run.restart(run.t, end)
+                if root:
+                    return root
+                wait *= WAIT_FACTOR
     return None
 
 
@@ -99,12 +112,13 @@ def _powers_shrink(jacobian: Floats) -> bool:
     return False
 
 
-def is_stable(root: Root) -> bool:
-    """Whether no eigenvalue is positive. Long implicit steps also stop at unstable roots."""
-    if not root.jacobian.any() or _powers_shrink(root.jacobian):
-        return True
+def stability(root: Root) -> Stability:
+    """Long implicit steps stop at unstable roots too."""
+    if not len(root.jacobian) or _powers_shrink(root.jacobian):
+        return Stability.STABLE
     values = np.linalg.eigvals(root.jacobian)
-    return bool(values.real.max() <= MIN_INSTABILITY * np.abs(values).max())
+    leading, zero = values.real.max(), MIN_INSTABILITY * np.abs(values).max()
+    return Stability.NEUTRAL if abs(leading) <= zero else Stability(np.sign(leading))
 
 
 def leave_focus(run: Run, root: Root) -> bool:

@@ -14,7 +14,7 @@ from omnisa.util.arrays import Floats, Mask
 
 CALL_STEPS = 256  # in one compiled call: milliseconds, and a record that stays in the cache
 MIN_CALL_STEPS = 32  # so many failures in a row shrink a step by 1e-17, so the run has stalled
-HORIZON = 1e10  # in the slowest species' time scales; what still moves then is lost in rounding
+HORIZON = 1e9  # in the fastest species' time scales; in that time, rounding moves a run by 1e-7
 RARE_LOG_DEPTH = 18.0  # a species this far below its peak, at 1.5e-8, hardly affects the others
 EXPLICIT_ADVANTAGE = 1.2  # the cost of an implicit step, in explicit ones
 
@@ -33,8 +33,7 @@ class Run:
         self.stepper = Stepper(state, np.zeros(steppers.MEMORY_SIZE), 0.0, np.inf, MAX_ORDER)
         self.implicit, self.steps, self.removes = True, 0, thresholds.max() > -np.inf
         self.top = z.copy()  # the highest log sizes that have been noted
-        pace = web.table[GROWTH] + web.table[METABOLISM]
-        self.horizon = HORIZON / np.min(pace, where=pace > 0, initial=1.0)
+        self.horizon = HORIZON / np.max(web.table[GROWTH] + web.table[METABOLISM])
 
     def rare(self, z: Floats) -> Mask:
         """The species that are present at these log sizes, but too rare to affect the others."""
@@ -101,7 +100,7 @@ class Run:
 
     def race(self, tolerance: float, until: float, steps: float) -> Iterator[Path]:
         """Follow the run for so many steps by each stepper, and keep the faster for its cost."""
-        covered = {not self.implicit: 0.0, self.implicit: 0.0}
+        covered = {self.implicit: 0.0, not self.implicit: 0.0}
         for implicit in covered:
             self.use(tolerance, implicit)
             for path in self.follow(until, steps):

@@ -14,7 +14,7 @@ from omnisa.dynamics.webs.averages import PARTS, Average
 from omnisa.dynamics.webs.cycles import MIN_ORBIT, cycle_of, find_laps
 from omnisa.dynamics.webs.ending import Ending
 from omnisa.dynamics.webs.layout import ABSENT
-from omnisa.dynamics.webs.rest import KICK, Plan, Root, find_root, is_stable, leave_focus
+from omnisa.dynamics.webs.rest import KICK, Plan, Root, Stability, find_root, leave_focus, stability
 from omnisa.dynamics.webs.run import Run, Stalled
 from omnisa.dynamics.webs.turns import DEEP_TROUGH, Turns
 from omnisa.equations.solver_settings import Settings
@@ -66,7 +66,10 @@ class Search:
         return Ending(fate, self.run.t, self.run.z.copy())
 
     def _at_root(self, root: Root) -> Ending | None:
-        if is_stable(root):
+        if (kind := stability(root)) == Stability.NEUTRAL and self.settings.shortcuts:
+            # Where a run stops on a continuum depends on each step of its way there.
+            return self._without_values(Fate.BEYOND_PRECISION)
+        if kind != Stability.UNSTABLE:
             return root.ending(self.run.t, self.run.z.copy())
         if self.pushed or not leave_focus(self.run, root):
             return self._without_values(Fate.UNSTABLE_EQUILIBRIUM)
@@ -80,7 +83,7 @@ class Search:
         tolerance = max(self.approach_tolerance, FAINT_TOLERANCE * (swing < MIN_ORBIT))
         run.limit_steps(np.inf)
         root = find_root(run, tolerance, LATER_APPROACH)
-        if root and (is_stable(root) or (swing < KICK and not self.pushed)):
+        if root and (stability(root) != Stability.UNSTABLE or (swing < KICK and not self.pushed)):
             return self._at_root(root)
         run.restart(t, z)
         run.limit_steps(max_step)
