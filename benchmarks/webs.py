@@ -1,11 +1,11 @@
 """Allometric webs beside LSODA, on one core.
 
-    python benchmarks/webs.py race [SPECIES...]          the speeds, on several niche webs of each size
-    python benchmarks/webs.py basins [LINKS NODES]       the survivors, also in a web of your own
+    python benchmarks/webs.py race [SPECIES...]      the speeds, on several niche webs of each size
+    python benchmarks/webs.py basins [LINKS NODES]   the survivors, also in a web of your own
 
-In the race both get the same random rows. LSODA integrates compiled rates to t = 5,000 at a tolerance
-of 1e-6, in log sizes; omnisa follows each run until it has settled, and verifies it. Times are of
-the processor, so set OPENBLAS_NUM_THREADS=1: idle threads would count.
+In the race both get the same random rows. LSODA integrates compiled rates to t = 5,000 at a
+tolerance of 1e-6, in log sizes; omnisa follows each run until it has settled, and verifies it.
+Times are of the processor, so set OPENBLAS_NUM_THREADS=1: idle threads would count.
 """
 
 import itertools
@@ -154,7 +154,7 @@ def tight_survivors(web: BioenergeticRates, q: Floats, z: Floats, floor: float) 
 
 
 def basins(name: str, table: dict[str, Any], count: int, seed: int) -> dict[str, Any]:
-    """Compare the survivors of each run that rests. Omnivory varies, and some species are absent."""
+    """Compare the survivors of the runs that rest. Omnivory varies, and some start absent."""
     model = omnisa.load_model(table).changed({"omnivory": [0.01, 2]})
     problem, random = omnisa.Problem(model, "survival"), np.random.default_rng(seed)
     inputs = problem.inputs(problem.names, random_rows(problem, count, seed))

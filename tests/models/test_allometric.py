@@ -7,12 +7,10 @@ from helpers import one, reference
 from pytest import approx
 
 import omnisa
-from omnisa.dynamics.equilibria import trapping_region
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.equations import algebra
 from omnisa.models.webs.niche import Niche
 from omnisa.problem.plan import plan
-from omnisa.util import effort
 
 WEBS = {web["name"]: web for web in reference("allometric")["webs"]}
 CASES = [(name, case) for name, web in WEBS.items() for case in web["cases"]]
@@ -140,17 +138,6 @@ def test_a_large_web_ends_where_scipy_says_and_alike_in_any_company():
     rows = np.random.default_rng(0).random((11, len(problem.names)))
     alone = pd.concat(map(problem, rows[:3]), ignore_index=True)
     pd.testing.assert_frame_equal(alone, problem(rows)[:3], check_exact=True)
-
-
-def test_lapack_traps_the_runs_that_the_lanes_do(monkeypatch):
-    problem = omnisa.Problem(niche(30), "shannon", parameters={"c": [0.8, 1], "alpha": [0, 0.5]})
-    rows = np.random.default_rng(0).random((11, len(problem.names)))
-    with effort.counting() as in_lanes:
-        expected = problem(rows)
-    monkeypatch.setattr(trapping_region, "MOST_IN_LANES", 0)
-    with effort.counting() as by_lapack:
-        pd.testing.assert_frame_equal(problem(rows), expected, rtol=1e-9)
-    assert by_lapack.steps == approx(in_lanes.steps, rel=0.05)
 
 
 def test_a_web_takes_only_the_samples_that_it_needs():

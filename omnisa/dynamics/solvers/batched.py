@@ -18,14 +18,13 @@ from omnisa.dynamics.measures.transient import approach, on_attractor
 from omnisa.dynamics.solvers.base import Destination, Found, Solver
 from omnisa.dynamics.systems.prepare import prepare
 from omnisa.dynamics.systems.system import System
-from omnisa.equations.ode import BioenergeticRates, Equations
+from omnisa.equations.ode import Equations
 from omnisa.equations.save_at import SaveAt
 from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats
 
 MAX_JACOBIAN_ENTRIES = 2**24  # in one call, which holds a few such arrays of 130 MB
 MIN_COMPILED_RUNS = 16 * LANES  # fewer would spend most of their time in Python
-MIN_WEB_RUNS = 2**13  # so that a web's rare slow runs are enough to fill the lanes
 
 
 class BatchSolver(Solver):
@@ -41,8 +40,7 @@ class BatchSolver(Solver):
     @property
     def batch_sizes(self) -> range:
         rates, most = self.equations.rates, max(MAX_JACOBIAN_ENTRIES // self.system.n**2, LANES)
-        compiled = MIN_WEB_RUNS if isinstance(rates, BioenergeticRates) else MIN_COMPILED_RUNS
-        return range(min(1 if callable(rates) else compiled, most), most)
+        return range(min(1 if callable(rates) else MIN_COMPILED_RUNS, most), most)
 
     def _recording(
         self, conditions: tuple[Expr, ...], peaks: tuple[Expr, ...], integrands: Sequence[Expr]

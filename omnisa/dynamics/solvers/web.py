@@ -203,7 +203,7 @@ class WebSolver(BatchSolver):
         found = self._blank(len(parameters), len(formulas), len(formulas))
         highs = found.high[:, self.system.n + len(formulas) :]  # known only for a run at rest
         spans = attractors.span * np.where(attractors.fate > Fate.CYCLE, PARTS, 1)
-        rows = np.flatnonzero(attractors.fate <= Fate.IRREGULAR)
+        rows = np.flatnonzero(attractors.fate <= Fate.IRREGULAR).tolist()
         for row, run in zip(rows, self._runs(parameters[rows], attractors.z[rows]), strict=True):
             integrands, run.t = self._integrands(formulas, parameters[row]), 0.0
             highs[row] = np.inf if spans[row] else integrands(run.z[None])[:, 0]

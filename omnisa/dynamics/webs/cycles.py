@@ -27,7 +27,7 @@ SETTLING_SHARE = (
 
 
 def _lap(run: Run, steps: float, tolerance: float) -> Average | None:
-    """Integrate until the common species are back where they are now, if that takes so few steps."""
+    """Integrate until the common species are back where they are, within so many steps."""
     origin, statistics, normal = run.z.copy(), run.statistics(), None
     common = ~run.rare(origin) & (origin > ABSENT)
     reach = np.zeros(common.sum())
@@ -35,7 +35,7 @@ def _lap(run: Run, steps: float, tolerance: float) -> Average | None:
         normal = path.rate[0, common] if normal is None else normal
         offsets = path.z[:, common] - origin[common]
         side, reach = offsets @ normal, np.maximum(reach, np.abs(offsets).max(axis=0))
-        for k in np.flatnonzero((side[:-1] < 0) & (side[1:] >= 0)):
+        for k in np.flatnonzero((side[:-1] < 0) & (side[1:] >= 0)).tolist():
             cubic = np.vstack([offsets[k], path.cubic(k)[1:, common]])
             s = min(first_root(cubic @ normal), 1.0)
             gap = np.abs(s ** np.arange(4) @ cubic) / (reach + MIN_AMPLITUDE)

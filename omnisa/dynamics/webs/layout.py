@@ -23,7 +23,7 @@ PRODUCER = 11  # 1 for a producer
 INTRINSIC = 12  # the per-capita rate without crowding, inflow or feeding
 CROWDING = 13  # growth / capacity, for a producer
 SUPPLY = 14  # growth * capacity, for a supply
-# and then the terms of the latest rates. B is the size, and D the functional response's denominator.
+# and then the terms of the latest rates, in the notation of `BioenergeticRates`.
 SIZE = 15
 FILLING = 16  # bulk * B**h
 FEEDING = 17  # worth * B**h
@@ -64,7 +64,7 @@ def _clustered(linked: Mask) -> list[int]:
     partners = np.c_[linked, linked.T].astype(np.float32)
     degrees, order = partners.sum(axis=1), list[int]()
     for place in range(len(linked)):
-        # The best-linked one begins a vector. Then a new partner costs twice what a shared one saves.
+        # The best-linked begins a vector. Then a new partner costs twice what a shared one saves.
         known = partners[order[place - place % WIDTH :]].any(axis=0)
         costs = 2 * degrees - 3 * (partners @ known) if place % WIDTH else -degrees
         costs[order] = np.inf
@@ -80,7 +80,7 @@ class Layout:
         by_kind = np.zeros((2, size, size))  # the usual links, and the omnivorous ones
         for consumer, resource, weight, omnivorous in rates.links:
             by_kind[int(omnivorous), consumer, resource] = weight
-        order = _clustered(by_kind.any(axis=0))
+        order = _clustered(by_kind.sum(axis=0) != 0)
         by_kind, columns = by_kind[:, order][:, :, order], np.argsort(order)
         self.columns = columns[: self.n]
         consumers, resources = np.nonzero(by_kind.any(axis=0))

@@ -83,7 +83,7 @@ def _polish(run: Run, wait: float, paths: list[Path]) -> Root | None:
 
 def find_root(run: Run, tolerance: float, plan: Plan) -> Root | None:
     """Take implicit steps by this plan, and return the root at which they stop, if they do."""
-    began, wait, paths = run.t, run.horizon, []
+    began, wait, paths = run.t, run.horizon, list[Path]()
     for steps, max_order in plan:
         run.use(tolerance, True, max_order)
         last = run.steps + steps

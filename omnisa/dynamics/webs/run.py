@@ -75,7 +75,7 @@ class Run:
         # A cubic lies within the hull of its four Bézier points.
         inner = np.minimum(before + h * path.rate[:-1] / 3, after - h * path.rate[1:] / 3)
         near = (before > 0) & (np.minimum(inner, after) <= 0)
-        for k in np.flatnonzero(near.any(axis=1)):
+        for k in np.flatnonzero(near.any(axis=1)).tolist():
             cubic, species = path.cubic(k), np.flatnonzero(near[k])
             cubic[0] = before[k]
             roots = [first_root(cubic[:, i]) for i in species]

@@ -113,7 +113,7 @@ class Search:
         return min(max(most * SMALL_WEB_SPECIES / species, 2 * self.settings.max_steps), most)
 
     def _on_attractor(self, average: Average, steps: float) -> Ending | None:
-        """Try the criteria for a cycle and for an irregular run, after an average of these steps."""
+        """Try the criteria for a cycle and for an irregular run. `steps` are the average's."""
         run, tolerance, max_steps = self.run, self.settings.tolerance, self.settings.max_steps
         if laps := find_laps(run, max(MIN_LAP_STEPS, LAP_SHARE * run.steps), tolerance):
             self.tolerance = tolerance  # the errors of looser steps would keep the laps apart

@@ -1,7 +1,7 @@
 """Adaptive steps in log sizes: implicit by the NDF formulas, or explicit by Dormand and Prince.
 
-The NDFs are those of Shampine and Reichelt (1997), in backward differences as in SciPy's `BDF`. Many
-steps share one factorisation. Both steppers record each step's end in a `Record`.
+The NDFs are those of Shampine and Reichelt (1997), in backward differences as in SciPy's `BDF`.
+Many steps share one factorisation. Both steppers record each step's end in a `Record`.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ DIVERGENCE_FACTOR = 0.3  # on the step, when Newton's method fails with a fresh 
 MAX_STALENESS = 1.67  # ratio of the step to that of the factors, or the reverse
 NEWTON_ITERATIONS = 4
 NEWTON_TOLERANCE = 0.3  # in tolerances: the estimate of the next correction
-# In tolerances, a first correction that needs no second. One iteration with old factors is unstable.
+# In tolerances, a first correction that needs no second. One with old factors is unstable.
 SMALL_WHEN_FRESH, SMALL_WHEN_STALE = 3.0, 1e-4
 SLOW_CONTRACTION, NO_CONTRACTION = 0.4, 0.9  # ratios of two corrections: renew the factors; give up
 
@@ -91,7 +91,7 @@ def _norm(state: Vectors, which: int, blocks: int) -> float:
 
 @inner
 def _note(web: Web, stepper: Stepper, record: Record, count: int, t: float, rate: int) -> bool:
-    """Record the present point, and weigh the next step's error. Has a species crossed its threshold?"""
+    """Record the point, and weigh the next error. Has a species fallen to its threshold?"""
     state, z, crossings = vectors(stepper.state), vectors(record.z), splat(0.0)
     record.t[count] = t
     for i in range(len(web.places) // WIDTH):

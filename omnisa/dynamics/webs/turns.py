@@ -1,7 +1,8 @@
 """The criterion for heteroclinic cycles.
 
 Concludes: the species take ever longer turns, so that their means have no limit.
-Evidence: two of them have come back from a vast depth, or again and again, each time from deeper.
+Evidence: two of them have come back from a vast depth, or again and again from deeper: each time,
+    or with shallower dips in between but from far deeper.
 Can be wrong: if the turns lengthen only for a while.
 """
 
@@ -18,6 +19,7 @@ DEEP_TROUGH = 60.0  # at 1e-26 of the peak, a trough is no part of an ordinary c
 VAST_DEPTH = 1e7
 MIN_DEEPENING = 1.3  # a trough this many times as deep as the last is no repetition of it
 MIN_COMEBACKS = 3  # a succession can bring a species back once or twice during its transient
+RECORD_DEEPENING, MIN_RECORDS = 2.0, 4  # the same two for comebacks that are not in a row
 
 
 class Turns:
@@ -27,6 +29,7 @@ class Turns:
         self.trough = np.full(n, np.inf)  # the lowest log size since the species' last comeback
         self.low = np.full(n, np.inf)  # and since the first comeback of any
         self.depth, self.comebacks = np.zeros((2, n))  # of the last; how many deeper ones in a row
+        self.record, self.records = np.zeros((2, n))  # likewise, of those that set a record
 
     def heteroclinic(self, average: Average) -> Ending | None:
         """Take in the parts of the latest average, and return the ending if they show one."""
@@ -37,9 +40,12 @@ class Turns:
             back = (depth > DEEP_TROUGH) & (high > run.top - RARE_LOG_DEPTH)
             in_a_row = np.where(depth > MIN_DEEPENING * self.depth, self.comebacks + 1, 1)
             self.comebacks[back], self.depth[back] = in_a_row[back], depth[back]
+            record = back & (depth > RECORD_DEEPENING * self.record)
+            self.record[record], self.records = depth[record], self.records + record
             self.trough = np.where(back, np.inf, np.minimum(self.trough, low))
-        if np.sum((self.comebacks >= MIN_COMEBACKS) | (self.depth > VAST_DEPTH)) < 2:
+        takes_turns = (self.comebacks >= MIN_COMEBACKS) | (self.records >= MIN_RECORDS)
+        if np.sum(takes_turns := takes_turns | (self.record > VAST_DEPTH)) < 2:
             return None
         low = np.minimum(self.low, average.lows[-1])
-        sinks = (low < run.top - DEEP_TROUGH) | (self.comebacks >= MIN_COMEBACKS)
+        sinks = (low < run.top - DEEP_TROUGH) | takes_turns
         return Ending(Fate.HETEROCLINIC, run.t, run.z.copy(), low=np.where(sinks, ABSENT, low))
