@@ -133,7 +133,7 @@ class Search:
         return Average(run, [run.measure(steps / (PARTS + 1)) for _ in range(PARTS)])
 
     def _in_motion(self) -> Ending:
-        run, turns, steps = self.run, Turns(len(self.run.z)), float(FIRST_AVERAGE)
+        run, turns, steps = self.run, Turns(self.run), float(FIRST_AVERAGE)
         while run.steps < self._step_limit():
             if is_last := run.steps + 3 * steps > self.budget:  # the next would be the shorter
                 steps = max((1 - 2 * LAP_SHARE) * self.budget - run.steps, FIRST_AVERAGE)
