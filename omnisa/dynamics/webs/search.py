@@ -53,11 +53,13 @@ class Search:
             self.approach_tolerance = self.tolerance if run.removes else loose
 
     def ending(self) -> Ending:
-        run = self.run
+        run, start = self.run, (self.run.t, self.run.z.copy())
         try:
             longer = (LOOSEST / self.approach_tolerance) ** (1 / 6)  # as for steps of order 5
             plan = [(steps * (longer if order > 2 else 1), order) for steps, order in APPROACH]
             root = find_root(run, self.approach_tolerance, plan)
+            if not root and self.approach_tolerance > self.tolerance:
+                run.restart(*start)  # in an oscillation, loose steps' errors add up
             return (root and self._at_root(root)) or self._in_motion()
         except Stalled:
             return self._without_values(Fate.STALLED)
