@@ -74,7 +74,8 @@ class WebSolver(BatchSolver):
             return False
         watches = equations.conditions or equations.peaks
         limited = settings.max_step < Settings().max_step  # such steps never reach the horizon
-        return not (watches or limited or thresholds[list(web.supplies)].any())
+        signed = min(equations.initial) < 0
+        return not (watches or limited or signed or thresholds[list(web.supplies)].any())
 
     @property
     def batch_sizes(self) -> range:

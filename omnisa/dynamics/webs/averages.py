@@ -58,6 +58,7 @@ class Average:
         self.growth_when_rare = self.weights @ self.rates_when_rare
         squares = self.weights @ ([part.squares for part in parts] / durations)
         self.spread = np.sqrt(max(squares - (self.mean @ run.counted) ** 2, 0.0))
+        self.present = table[path.FIRST, 0] > ABSENT  # at the start
         run.top = np.maximum(run.top, self.high)
         self.rare, self.absent = run.rare(self.high), run.z == ABSENT
 

@@ -135,8 +135,9 @@ def leave_focus(run: Run, root: Root) -> bool:
     away = np.any(np.abs(z - root.z)[:, common] > KICK, axis=1)
     arrival = np.flatnonzero(away).max(initial=-1) + 1
     push, leading = np.zeros(len(root.z)), values.real.argmax()
-    push[root.acting] = vectors[:, leading].real
+    # In single precision, since LAPACK's last digits depend on its number of threads.
+    push[root.acting] = vectors[:, leading].real.astype(np.float32)
     pushed = root.z + KICK * push / np.abs(push).max()
     run.restart(t[arrival], np.where(common, pushed, z[arrival]))
-    run.limit_steps(MAX_STEP_ANGLE / abs(values[leading]))
+    run.limit_steps(MAX_STEP_ANGLE / float(np.float32(abs(values[leading]))))
     return True

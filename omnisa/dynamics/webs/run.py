@@ -13,7 +13,7 @@ from omnisa.util import effort
 from omnisa.util.arrays import Floats, Mask
 
 CALL_STEPS = 256  # in one compiled call: milliseconds, and a record that stays in the cache
-MIN_CALL_STEPS = 32  # so many failures in a row shrink a step by 1e-17, so the run has stalled
+MIN_CALL_STEPS = 60  # so many failures in a row shrink a step by 1e-30, so the run has stalled
 HORIZON = 1e9  # in the fastest species' time scales; in that time, rounding moves a run by 1e-7
 RARE_LOG_DEPTH = 18.0  # a species this far below its peak, at 1.5e-8, hardly affects the others
 EXPLICIT_ADVANTAGE = 1.2  # the cost of an implicit step, in explicit ones

@@ -29,8 +29,8 @@ APPROACH: Plan = (250, 5), (100, 2), (150, 5), (200, 2)
 LATER_APPROACH: Plan = (200, 2), (50, 5), (50, 2)  # too short to damp more than a faint swing
 
 FIRST_AVERAGE = 1024  # steps: some dozens of periods
-MIN_LAP_STEPS = 400  # that a lap may take; and at least
-LAP_SHARE = 1 / 16  # of the steps so far
+LAP_SHARE = 1 / 16  # of the steps so far: those that one lap of a cycle may take
+MIN_LAP_STEPS = 400  # that it may take in any case
 # In fractions of `max_steps`:
 MIN_IRREGULAR_AVERAGE = 1 / 25  # the shortest average that counts as one over all time
 CYCLE_PATIENCE = 1 / 4  # until when a run that returns to its start may yet close
@@ -54,6 +54,8 @@ class Search:
 
     def ending(self) -> Ending:
         run, start = self.run, (self.run.t, self.run.z.copy())
+        if not 0 < run.horizon < np.inf:  # a rate has no finite value
+            return self._without_values(Fate.STALLED)
         try:
             longer = (LOOSEST / self.approach_tolerance) ** (1 / 6)  # as for steps of order 5
             plan = [(steps * (longer if order > 2 else 1), order) for steps, order in APPROACH]
@@ -94,6 +96,8 @@ class Search:
 
     def _irregular(self, average: Average, long_enough: bool) -> Ending | None:
         run, lost, patience = self.run, averages.lost_species(average), self.settings.max_steps
+        if np.any(average.present & (run.z == ABSENT)):  # since removed
+            return None
         drifting = averages.drifting_species(average, self.tolerance) & ~average.absent
         unsteady = (drifting | averages.vague_species(average)) & ~lost & ~average.absent
         if long_enough and not unsteady.any():
@@ -122,9 +126,8 @@ class Search:
             if (cycle := cycle_of(*laps, tolerance)) and self.holds(cycle):
                 return cycle
         may_close = laps and run.steps < CYCLE_PATIENCE * max_steps
-        ending = self._irregular(
-            average, steps >= MIN_IRREGULAR_AVERAGE * max_steps and not may_close
-        )
+        long_enough = steps >= MIN_IRREGULAR_AVERAGE * max_steps and not may_close
+        ending = self._irregular(average, long_enough)
         return ending if ending and self.holds(ending) else None
 
     def _average(self, steps: float) -> Average:
