@@ -21,9 +21,7 @@ WIDTH = 8
 MAX_EXPONENT = 700.0  # beyond this, `exp` gives 0 or infinity
 EXP_DEGREE = 12  # of the Taylor polynomial within ±log(2)/2, which leaves an error of 2e-16
 LOG_2 = 0.693145751953125, 1.4286068203094173e-06  # in two parts; multiples of the first are exact
-ROUNDER = (
-    2.0**52 + 1023
-)  # a sum with it has a whole number, and the exponent's bias, in its last bits
+ROUNDER = 2.0**52 + 1023  # a sum with it ends in a whole number plus the exponent's bias
 
 Vector = Any  # mypy cannot follow numba's types
 Vectors = Any

@@ -21,9 +21,7 @@ MIN_ORBIT = 1e-4  # the least amplitude of an orbit; the steps' errors can keep 
 MAX_GAP_SUM = 10  # in allowed gaps: the most that all the gaps to come may add up to
 LAP_ERROR = 10  # in solver tolerances: the gap that the steps' errors leave
 TIGHTENING = 30  # the divisor of the tolerance in a lap, so that they leave no more
-SETTLING_SHARE = (
-    1 / 4
-)  # of the steps: those before the first lap, in which looser steps' errors fade
+SETTLING_SHARE = 1 / 4  # of a lap's steps: those before the first, in which earlier errors fade
 
 
 def _lap(run: Run, steps: float, tolerance: float) -> Average | None:
