@@ -30,7 +30,7 @@ from omnisa.util.arrays import Floats, Mask
 
 END, TOLERANCE = 5000.0, 1e-6  # of LSODA in the race
 SEEDS = range(1, 6)  # of the niche webs of each size
-ROWS = {30: (512, 128), 100: (256, 32), 300: (64, 6)}  # by species: omnisa's, and LSODA's of those
+ROWS = {30: (512, 128), 100: (256, 32), 300: (32, 4)}  # by species: omnisa's, and LSODA's of those
 
 TIGHT = 1e-10  # SciPy's tolerance when the survivors are compared
 AGES = 1e10  # the end of that solution, in the slowest species' time scales
@@ -106,6 +106,7 @@ def race(species: int, seed: int) -> dict[str, Any]:
         seconds, table = timed(problem.solve, problem.names, rows)
         whole += seconds - timed(study.solve, problem.names, rows)[0]
         failed += (table["regime"] == "failed").sum()
+    print(f"{species} species, seed {seed}: {ours:.1f} s; {whole:.1f} s without the budget")
     row = {"species": species, "seed": seed, "LSODA": 1e3 * theirs, "omnisa": 1e3 * ours / count}
     row |= {"ratio": theirs * count / ours, "unsettled, %": 100 * unsettled.mean()}
     row |= {"no budget": 1e3 * whole / count, "its ratio": theirs * count / whole}

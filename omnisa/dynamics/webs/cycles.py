@@ -63,9 +63,8 @@ def cycle_of(first: Average, second: Average, tolerance: float) -> Ending | None
     summable &= np.abs(gap) < np.abs(before)
     arrived = (np.abs(gap) <= allowed) & (summable | (np.abs(gap) <= error))
     lost = second.rare & (np.maximum(before, gap) < -error) & (second.growth_when_rare < 0)
-    same_period = (
-        abs(first.duration / second.duration - 1) < MAX_GAP_SUM * RETURN_TOLERANCE * tolerance
-    )
+    period_change = abs(first.duration / second.duration - 1)
+    same_period = period_change < MAX_GAP_SUM * RETURN_TOLERANCE * tolerance
     if not (same_period and np.all(arrived | lost | second.absent)):
         return None
     # On a spiral the amplitude changes, even for a species that the section holds in place.

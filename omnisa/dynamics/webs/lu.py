@@ -42,9 +42,8 @@ def factorise(web: Web, columns: int, shift: float) -> None:
     """Factorise what `linearise` has left. `DAMPING` becomes the factor for each species' row."""
     a, blocks = vectors(web.matrix), columns // WIDTH
     for i in range(len(web.places)):
-        web.table[DAMPING, i] = (
-            1 / (shift + web.table[DAMPING, i]) if web.places[i] >= columns else 1.0
-        )
+        is_rare = web.places[i] >= columns
+        web.table[DAMPING, i] = 1 / (shift + web.table[DAMPING, i]) if is_rare else 1.0
     for j in range(columns):
         web.matrix[j, j] += shift
     for k in range(blocks):

@@ -18,9 +18,8 @@ from omnisa.util.arrays import Floats
 MAX_ORDER = 5
 # The rows of `Stepper.state`. After the log sizes come their differences, or the explicit stages.
 Z = 0
-TRIAL, CORRECTION, HISTORY, RATE, WEIGHT, THRESHOLD, STATE_ROWS = range(
-    MAX_ORDER + 3, MAX_ORDER + 10
-)
+TRIAL = MAX_ORDER + 3
+CORRECTION, HISTORY, RATE, WEIGHT, THRESHOLD, STATE_ROWS = range(TRIAL + 1, TRIAL + 7)
 # The entries of `Stepper.memory`. All are 0 after a restart.
 STEP = 0
 ORDER = 1
