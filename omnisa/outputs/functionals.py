@@ -71,11 +71,11 @@ class Integral(OfFormula):
             model.check_times(SaveAt(on_attractor=(self.expression(model),)))
 
     def needs_attractors(self, runs: Ensemble) -> bool:
-        """Whether it reads an accumulator. Any other is integrated in an extended system."""
-        return not self.window and runs.reads_accumulator(self.expression(runs.model))
+        """Most integrals are found as one more state, whose attractor is not the model's own."""
+        return not self.window and runs.integrates_along(self.expression(runs.model))
 
     def check_equations(self, runs: Ensemble) -> None:
-        if not self.window:
+        if not (self.window or runs.solver.prefers_quadrature(self.expression(runs.model))):
             runs.with_accumulator(self.expression(runs.model)).check_long_run()
 
     def save_at(self, model: Model) -> SaveAt:
