@@ -89,7 +89,7 @@ def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
 
 
 def seeds() -> Rows:
-    """The total over six sets of Sobol' rows, since a few slow runs can set the time of one."""
+    """As in a study. The total over six sets of Sobol' rows, as a few slow runs can set the time of one."""
     for name, count in [*((name, 2**16) for name in BARRETO), ("polyphagy_competition", 2**12)]:
         problem = omnisa.Problem(name, ["shannon"])
         sets = [qmc.Sobol(len(problem.names), seed=seed).random(count) for seed in range(6)]
@@ -98,17 +98,21 @@ def seeds() -> Rows:
         peer = candidates[
             race({k: partial(c, trial) for k, c in enumerate(candidates)}, 2).idxmin()
         ]
-        ours = partial(problem.solve, problem.names)
-        work = (
-            {"ours": partial(ours, x), "heyoka": partial(peer, x)}
-            for x in map(problem.values, sets)
+        in_study, names = problem.with_solver(problem.model.solver.in_study()), problem.names
+        solvers = {"ours": partial(in_study.solve, names), "heyoka": peer}
+        solvers["no budget"] = partial(problem.solve, names)
+        values = list(map(problem.values, sets))
+        times = pd.DataFrame(
+            race({k: partial(f, x) for k, f in solvers.items()}, 2) for x in values
         )
-        times = pd.DataFrame(race(pair, 2) for pair in work)
+        regimes = pd.concat(solvers["ours"](x)["regime"] for x in values)
         yield {
             "model": name,
             "µs a run": 1e6 * times["ours"].mean() / count,
             "heyoka takes": times["heyoka"].sum() / times["ours"].sum(),
             "in the worst set": (times["heyoka"] / times["ours"]).min(),
+            "unsettled, per 10,000": 1e4 * (regimes == "unsettled").mean(),
+            "without the budget": times["heyoka"].sum() / times["no budget"].sum(),
         }
 
 
