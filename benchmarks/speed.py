@@ -89,7 +89,7 @@ def solvers(model: Any, count: int, few: int, exact: bool = True) -> Rows:
 
 
 def seeds() -> Rows:
-    """As in a study. The total over six sets of Sobol' rows, as a few slow runs can set the time of one."""
+    """As in a study, on six sets of Sobol' rows: a few slow runs can set the time of one."""
     for name, count in [*((name, 2**16) for name in BARRETO), ("polyphagy_competition", 2**12)]:
         problem = omnisa.Problem(name, ["shannon"])
         sets = [qmc.Sobol(len(problem.names), seed=seed).random(count) for seed in range(6)]

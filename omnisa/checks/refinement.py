@@ -52,7 +52,7 @@ class _RefinementCheck:
         self.subject, self.problem, self.sample = subject, problem, sample
         strict = problem.model.solver.strict()
         # One slow run of a web could take longer than the study. It counts as unanswered.
-        self.strict = problem.with_solver(strict.impatient() if problem.model.loops else strict)
+        self.strict = problem.with_solver(strict.impatient() if problem.model.web_terms else strict)
         self.table, count = sample.table, len(sample.table)
         settled = np.flatnonzero(~sample.unsettled)
         most = min(len(settled), MIN_RUNS + int(STEP_SHARE * count))

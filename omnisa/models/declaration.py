@@ -76,16 +76,16 @@ def _checksum(fields: Mapping[str, Any], terms: Mapping[str, Any]) -> str:
 def with_web_terms(fields: Mapping[str, Any], terms: WebTerms) -> dict[str, Any]:
     """A model file's fields, with the terms by which its rates can be solved as a web's."""
     table = terms._asdict()
-    return {**fields, "loops": table | {"checksum": _checksum(fields, table)}}
+    return {**fields, "web_terms": table | {"checksum": _checksum(fields, table)}}
 
 
 def _saved_web_terms(fields: Mapping[str, Any]) -> dict[str, Any] | None:
     """The terms in a model file, unless they or the rates have been edited since it was saved."""
-    terms = dict(fields["loops"])
+    terms = dict(fields["web_terms"])
     if terms.pop("checksum", None) == _checksum(fields, terms):
         return terms
     log.warning(
-        "The equations of this web were edited after it was saved. So `loops` is left out, and "
+        "The equations of this web were edited after it was saved. So `web_terms` is left out, and "
         "the rates are solved as they are written, which is slower."
     )
     return None
@@ -118,13 +118,13 @@ class Declaration(Entry):
     on_error: Literal["raise", "count"] = "raise"
     constants: dict[str, Any] = {}  # passed to a function as they are, such as a matrix or a table
     shapes: dict[str, Shape] = {}  # of the states and parameters that were given as arrays
-    loops: WebTerms | None = Field(None, exclude=True)  # of a food web; saved with a checksum
+    web_terms: WebTerms | None = Field(None, exclude=True)  # of a food web; saved with a checksum
 
     @classmethod
     def expand(cls, given: Any) -> Any:
         """Give each entry of a Python model's vectors and matrices a parameter or state."""
-        if isinstance(given, Mapping) and isinstance(given.get("loops"), Mapping):
-            given = {**given, "loops": _saved_web_terms(given)}
+        if isinstance(given, Mapping) and isinstance(given.get("web_terms"), Mapping):
+            given = {**given, "web_terms": _saved_web_terms(given)}
         if not isinstance(given, Mapping) or not (given.get("rhs") or given.get("function")):
             return given
         with at("parameters"):

@@ -165,7 +165,7 @@ class Model(Declaration):
         if self.rhs or self.function:
             raise InputError(f"{self.name} is a Python function, which a model file cannot hold.")
         fields = self.model_dump(exclude_defaults=True)
-        return tomli_w.dumps(with_web_terms(fields, self.loops) if self.loops else fields)
+        return tomli_w.dumps(with_web_terms(fields, self.web_terms) if self.web_terms else fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as a model file."""

@@ -81,8 +81,8 @@ def models_of(study: Study) -> list[tuple[Model, list[str] | None]]:
 def _links(problem: Problem) -> list[tuple[str, str]]:
     """Who eats whom, from the signs of the Jacobian in the middle of the ranges."""
     states = problem.model.states
-    if loops := problem.model.loops:
-        return [(list(states)[r], list(states)[c]) for c, r, _, _ in loops.links]
+    if terms := problem.model.web_terms:
+        return [(list(states)[r], list(states)[c]) for c, r, _, _ in terms.links]
     levels = np.array([s.level if s.species and s.level else np.nan for s in states.values()])
     if np.isnan(levels).all():
         return []
@@ -255,7 +255,7 @@ def plan(study: Study) -> tuple[Manifest, list[Problem]]:
         ]
         for problem in problems:
             problem.check_ranges()
-        if any(problem.model.loops for problem in problems):
+        if any(problem.model.web_terms for problem in problems):
             study = study.for_costly_runs()
         varied = {name for problem in problems for name in problem.names}
         pairs = [(problem, check_unused(problem, problem.names)) for problem in problems]

@@ -178,7 +178,7 @@ class Problem:
         if not self.model.states:
             return range(1, MAX_FUNCTION_RUNS)
         sizes = self._at_defaults.solver.batch_sizes
-        return range(1, sizes.stop) if self.has_functions and not self.model.loops else sizes
+        return range(1, sizes.stop) if self.has_functions and not self.model.web_terms else sizes
 
     @property
     def step_limit(self) -> StepLimit | None:

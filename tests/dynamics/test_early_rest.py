@@ -6,7 +6,7 @@ from helpers import DATA, model, one
 from pytest import approx
 
 import omnisa
-from omnisa.dynamics.integration.batch import Batch
+from omnisa.dynamics.webs.run import Run
 from omnisa.equations.solver_settings import Settings
 
 CASES = DATA / "hard-cases"
@@ -88,19 +88,20 @@ def test_a_web_that_was_saved_as_equations_bursts_too(tmp_path, monkeypatch):
     study = omnisa.load_study("bursts.toml")
     omnisa.load_model(study.model[0]).save(tmp_path / "saved.toml")
     saved = omnisa.load_model(tmp_path / "saved.toml").with_solver(Settings(max_steps=40_000))
-    row = one(saved, ["regime", "shannon"], **study.parameters)
+    formulas = saved.model_copy(update={"web_terms": None})  # as in a file of release 0.2.0
+    row = one(formulas, ["regime", "shannon"], **study.parameters)
     assert row["regime"] == "irregular" and row["shannon"] == approx(0.15992, abs=3e-4)
 
 
 def test_without_short_cuts_a_web_takes_every_step_at_the_full_tolerance(monkeypatch):
     monkeypatch.chdir(CASES)
-    study, advance, tolerances = omnisa.load_study("bursts.toml"), Batch.advance, set()
+    study, use, tolerances = omnisa.load_study("bursts.toml"), Run.use, set()
 
-    def noting(batch, rows, budget, tolerance, *watch):
+    def noting(run, tolerance, *more):
         tolerances.add(tolerance)
-        advance(batch, rows, budget, tolerance, *watch)
+        use(run, tolerance, *more)
 
-    monkeypatch.setattr(Batch, "advance", noting)
+    monkeypatch.setattr(Run, "use", noting)
     problem = omnisa.Problem(study.model[0], ["shannon"], parameters=study.parameters)
     plain = problem.model.solver.model_copy(update={"shortcuts": False, "max_steps": 1000})
     problem.with_solver(plain).solve([], np.empty((1, 0)))

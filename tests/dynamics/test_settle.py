@@ -10,6 +10,7 @@ from pytest import approx
 from scipy.optimize import brentq
 
 import omnisa
+from omnisa.util import effort
 
 ROWS = pd.read_csv(DATA / "barreto-rows.csv")
 VANDERMEER = reference("vandermeer")["vandermeer"]
@@ -254,3 +255,14 @@ def test_a_slow_spiral_keeps_its_conserved_quantity():
     }
     row = one(model(rates, [4, 0.5, 0.2, 0]), ["regime", "total_size"])
     assert (row["regime"], row["total_size"]) == ("cycle", approx(4.7, rel=1e-5))
+
+
+def test_lapack_traps_the_runs_that_the_lanes_do(monkeypatch):
+    problem = omnisa.Problem("sbomn4", "shannon")
+    rows = np.random.default_rng(0).random((11, len(problem.names)))
+    with effort.counting() as in_lanes:
+        expected = problem(rows)["shannon"].to_numpy()
+    monkeypatch.setattr("omnisa.dynamics.equilibria.trapping_region.MOST_IN_LANES", 0)
+    with effort.counting() as by_lapack:
+        assert problem(rows)["shannon"].to_numpy() == approx(expected, rel=1e-9)
+    assert by_lapack.steps == approx(in_lanes.steps, rel=0.2)

@@ -27,7 +27,9 @@ def load(tmp_path, text, name="web.csv", **more):
 
 def links(model):
     labels = [state.label for state in model.states.values()]
-    return [(labels[resource], labels[consumer]) for consumer, resource, *_ in model.loops.links]
+    return [
+        (labels[resource], labels[consumer]) for consumer, resource, *_ in model.web_terms.links
+    ]
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -70,7 +72,7 @@ def test_shares_weigh_the_levels_only_of_allometric_webs(tmp_path):
     text += "fish,0,0,1,0\nseal,0,0,0,0.001"
     weighted, plain = (load(tmp_path, text, dynamics=d) for d in ("allometric", "holling2"))
     assert (weighted.states["whale"].level, plain.states["whale"].level) == (3, 4)
-    assert [link[2] for link in weighted.loops.links if link[0] == 3] == approx([0.999, 0.001])
+    assert [link[2] for link in weighted.web_terms.links if link[0] == 3] == approx([0.999, 0.001])
 
 
 @pytest.mark.parametrize(

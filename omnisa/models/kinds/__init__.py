@@ -12,4 +12,4 @@ def kind_of(model: Declaration, until: float | None) -> Kind:
         return PythonFunction(model)
     if model.rhs:
         return PythonRates(model, until)
-    return WebRates(model) if model.loops else FormulaRates(model)
+    return WebRates(model) if model.web_terms else FormulaRates(model)

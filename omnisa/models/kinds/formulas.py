@@ -44,7 +44,7 @@ class WebRates(FormulaRates):
 
     @cached_property
     def rates(self) -> BioenergeticRates:
-        model, web = self.model, self.model.loops
+        model, web = self.model, self.model.web_terms
         assert web
         definitions = formula.definitions_in(model.definitions, web.formulas)
         names = formula.vocabulary(model.parameters, definitions)

@@ -62,7 +62,7 @@ def _allometric(web: Web, options: _WebOptions) -> dict[str, Any]:
         state["species"] = kind != Category.DETRITUS
     living = [name for name, state in states.items() if state["species"] and options.remove_below]
     events = [{"when": f"{x} < {options.remove_below!r}", "set": {x: "0"}} for x in living]
-    return fields | {"events": events, "loops": rates.web_terms(builder)}
+    return fields | {"events": events, "web_terms": rates.web_terms(builder)}
 
 
 def read_web(table: Mapping[str, Any], folder: Path) -> Model:

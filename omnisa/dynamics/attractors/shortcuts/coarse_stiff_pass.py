@@ -1,4 +1,4 @@
-"""A short cut for stiff runs that creep towards an equilibrium, as large food webs do.
+"""A short cut for stiff runs that creep towards an equilibrium.
 
 A copy of the run goes on with implicit steps at the coarse tolerance, which are six times as long.
 If it reaches no verdict, the run itself goes on as if nothing had been tried.
