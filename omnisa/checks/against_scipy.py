@@ -22,6 +22,7 @@ from omnisa.util.failures import REFUSALS, has_code
 
 UNDERFLOW = 1e-290  # values below this are all the same
 RETRY_FACTOR = 4  # on the steps, for a run that SciPy cut short and that disagrees
+MIN_NUDGED_STEPS = 80_000  # a nudge may lead to an attractor that takes far longer to reach
 NUDGED_BUDGET = 2  # a nudged run may take this many times the steps of the run itself
 MAX_SETTLING_RATIO = 1.4  # a run that settles this many times later took at least one more segment
 ANSWERS = (*ACCURACY, "diverged")  # the regimes that can be compared
@@ -125,7 +126,7 @@ def _sensitive_to_roundoff(
         return set(ratios), 0.0
     excused, steps = set[str](), 0.0
     for start in nudged(solution.run.initial[None])[::-1, 0]:  # the largest nudge first
-        budget = Budget(NUDGED_BUDGET * solution.budget.spent)
+        budget = Budget(max(NUDGED_BUDGET * solution.budget.spent, MIN_NUDGED_STEPS))
         perturbed = replace(solution, run=replace(solution.run, initial=start), budget=budget)
         other, steps = _answer(problem, perturbed), steps + budget.spent
         scatter = _error_ratios(other.values, other.regime, answer, {})

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, model
+from helpers import DATA, ROOT, model
 
 import omnisa
 from omnisa.checks.against_scipy import compare
@@ -158,3 +158,10 @@ def test_a_run_without_an_answer_fails_the_check(shell):
 def test_a_function_has_nothing_to_check():
     with pytest.raises(omnisa.InputError, match="no equations"):
         omnisa.check({"model": lambda a: a, "parameters": {"a": [0, 1]}})
+
+
+@pytest.mark.slow
+def test_scipy_falling_off_the_simplex_is_no_disagreement():
+    values = {"win": 1.479048, "loss": 1.357357, "bonus": -0.318527, "cost": 0.246374}
+    shares = {"model": str(ROOT / "benchmarks/models/replicator.toml"), "parameters": values}
+    assert omnisa.check(shares, jobs=1)["outcome"][0] in ("agrees", "hangs on rounding")
