@@ -140,3 +140,23 @@ def test_a_neutral_cycle_is_not_taken_for_a_stable_one_nearby():
     start = np.linspace(1.2, 6, 600)
     found = omnisa.evaluate(model({"N": "N*(1 - P)", "P": "P*(N - 1)"}), {"N": start}, ["max_size"])
     assert found["max_size_N"].to_numpy() == approx(start, rel=1e-5)
+
+
+def test_a_run_leaves_an_unstable_cycle_more_slowly_than_a_lap_can_show():
+    found, _ = radii(radial("m + s - s^2", 0.0101, m=0), m=[-1e-4])
+    assert found == approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize(("r", "period"), [(3.8425, 6), (3.6335, 30), (3.743, 80), (3.5895, None)])
+def test_laps_that_meet_where_the_map_folds_are_not_the_same(r, period):
+    """The periods are those of a plain loop. The last is weak chaos, in 16 narrow bands."""
+    logistic = model({"x": "0"}, 0.3, {"events": [{"every": 1, "set": {"x": "r*x*(1 - x)"}}]}, r=r)
+    row = one(logistic, ["regime", "period"])
+    assert row["period"] == approx(period) if period else row["regime"] == "irregular"
+
+
+@pytest.mark.slow
+def test_a_growing_rotation_diverges():
+    turn = {"x": "1.001*(cos(1)*x - sin(1)*y)", "y": "1.001*(sin(1)*x + cos(1)*y)"}
+    rotation = model({"x": "0", "y": "0"}, [1, 0], {"events": [{"every": 1, "set": turn}]})
+    assert one(rotation, ["regime"])["regime"] == "diverged"

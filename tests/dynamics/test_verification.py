@@ -115,3 +115,13 @@ def test_a_start_at_an_unstable_state_has_no_negative_resilience():
     assert one(model(rates, [0.5, 0, 0]), ["resilience"])["resilience_reason"].startswith(
         "unstable"
     )
+
+
+def test_a_total_with_a_saturated_switch_is_at_rest():
+    """The switch is a term of 1e-30 of its rate, but it only moves cover from S to T."""
+    growth = "(0.9 - 0.85/(1 + exp((0.4 - G)/0.005)))"
+    rates = {"G": "0.2*S + 0.1*T - 2*G*T", "S": f"2*G*T - (0.2 + {growth})*S"}
+    row = one(model(rates | {"T": f"{growth}*S - 0.1*T"}, [0.3, 0.2, 0.5]), ["size", "regime"])
+    grass = 0.1 * 1.1 / (2 * 0.9)
+    assert row["regime"] == "equilibrium"
+    assert [row["size_G"], row["size_T"]] == pytest.approx([grass, 0.9 * (1 - grass)])

@@ -33,6 +33,7 @@ class History:
     next_shot: Floats  # segment budget, in steps, from which shooting may be tried
     next_stiff_pass: Floats  # segment budget from which the coarse stiff pass may be tried
     nearly_closed: Mask  # runs that nearly repeated after the latest whole forcing periods
+    repelled: Mask  # runs whose orbit has closed, but from which shooting has spiralled out
     kicked: Mask  # runs that have been pushed off an unstable focus
 
     @classmethod
@@ -52,6 +53,7 @@ class History:
             next_shot=np.zeros(runs),
             next_stiff_pass=np.zeros(runs),
             nearly_closed=np.zeros(runs, bool),
+            repelled=np.zeros(runs, bool),
             kicked=np.zeros(runs, bool),
         )
 
@@ -75,6 +77,7 @@ class History:
         self.bottom_of_turns[rows] = np.minimum(self.bottom_of_turns[rows], low_in_turns)
         depth = top - (trough := np.minimum(self.trough[rows], low))
         back = (depth > DEEP_TROUGH) & (depth < np.inf) & (batch.z[rows] > top - RARE_LOG_DEPTH)
+        back &= batch.system.logged
         deeper = depth > MIN_DEEPENING * self.last_depth[rows]
         self.comebacks[rows] = np.where(back, np.where(deeper, count + 1, 1), count)
         self.last_depth[rows] = np.where(back, depth, self.last_depth[rows])

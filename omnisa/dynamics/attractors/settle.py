@@ -13,7 +13,7 @@ from omnisa.dynamics.attractors.search import CACHED_VALUES
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.systems.audit import misread
 from omnisa.dynamics.systems.system import System
-from omnisa.dynamics.verification.balance import imbalance, is_exact
+from omnisa.dynamics.verification.balance import imbalance, is_still
 from omnisa.dynamics.verification.claims import Claim
 from omnisa.dynamics.verification.drift import Lap, is_drifting
 from omnisa.dynamics.verification.invasion import can_invade
@@ -79,7 +79,7 @@ class Verifier:
             wrong[rows] |= misread(form, *claim.only(rows).point)
         inconsistent = np.any(wrong & claim.judged, axis=1)
         # Where the rates vanish, only rounding moves a run, as along a line of equilibria.
-        still = is_exact(self.rates, claim) & self.system.forcing.steady
+        still = is_still(self.rates, claim) & self.system.forcing.steady
         fates = [Fate.INCONSISTENT, Fate.DRIFTING, Fate.BEYOND_PRECISION]
         return np.select([inconsistent, drifting, still], fates)
 

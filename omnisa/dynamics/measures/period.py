@@ -3,6 +3,7 @@
 import numpy as np
 
 from omnisa.dynamics.attractors.attractors import Attractors
+from omnisa.dynamics.attractors.criteria.repetition import repeats_after
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.monitors import MIN_AMPLITUDE
@@ -13,10 +14,16 @@ from omnisa.equations.solver_settings import Settings
 from omnisa.util.arrays import Floats
 
 PERIOD_TOLERANCE = 1e-3  # of each state's amplitude: the stated accuracy of a cycle
+SAME_LAP = 0.3  # of that: laps that stay this close are one; a cycle may keep a drift of 0.1
 # The fraction of its span by which a run first moves on. It may have stopped right on an event,
 # where its state has two values; the golden section is unlike any simple fraction of a period.
 PHASE_OFFSET = 0.381966
 _DIVISORS = [k for k in range(2 * SPANS[-1], 1, -1) if 2 * SPANS[-1] % k == 0]
+
+
+def _allowed_gap(batch: Batch, attractors: Attractors) -> Floats:
+    amplitude = np.nan_to_num(attractors.high - attractors.low, posinf=1)
+    return PERIOD_TOLERANCE * (amplitude + MIN_AMPLITUDE * batch.scale)
 
 
 def _unforced_laps(batch: Batch, span: Floats) -> Floats:
@@ -32,8 +39,7 @@ def _unforced_laps(batch: Batch, span: Floats) -> Floats:
 def _forced_laps(batch: Batch, attractors: Attractors) -> Floats:
     """How many periods the span of a forced run holds. Each is a multiple of half the forcing's."""
     start, began, speed = batch.z.copy(), batch.t.copy(), batch.rates(batch.everyone)
-    amplitude = np.nan_to_num(attractors.high - attractors.low, posinf=1)
-    allowed = PERIOD_TOLERANCE * (amplitude + MIN_AMPLITUDE * batch.scale)
+    allowed = _allowed_gap(batch, attractors)
     allowed_turn = np.sqrt(PERIOD_TOLERANCE) * np.abs(speed)
     # The square of a wave repeats after half its period.
     halves = 1 if batch.system.equations.events else 2
@@ -51,10 +57,17 @@ def _forced_laps(batch: Batch, attractors: Attractors) -> Floats:
 
 
 def _least_period(batch: Batch, attractors: Attractors) -> Floats:
-    if batch.system.forcing.seasonal:
-        return attractors.span / _forced_laps(batch, attractors)
-    batch.advance_to(batch.everyone, batch.t + PHASE_OFFSET * attractors.span)
-    return attractors.span / _unforced_laps(batch, attractors.span)
+    """The span over the most laps that it seems to hold, or over the most of them that repeat."""
+    span, everyone, seasonal = attractors.span, batch.everyone, batch.system.forcing.seasonal
+    if not seasonal:
+        batch.advance_to(everyone, batch.t + PHASE_OFFSET * span)
+    trial = batch.copy(everyone)
+    most = _forced_laps(trial, attractors) if seasonal else _unforced_laps(trial, span)
+    laps, allowed = np.ones(len(span)), SAME_LAP * _allowed_gap(batch, attractors)
+    for k in range(int(most.max()), 1, -1):
+        if len(rows := np.flatnonzero((most % k == 0) & (laps == 1))):
+            laps[rows[repeats_after(batch, rows, span[rows] / k, allowed[rows])]] = k
+    return span / laps
 
 
 def periods(

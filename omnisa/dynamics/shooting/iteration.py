@@ -40,7 +40,7 @@ from omnisa.util import effort
 from omnisa.util.arrays import Floats, Ints, Mask
 
 MAX_LAPS = 40  # in one attempt; from a wide spiral down to a focus takes about ten
-MAX_SETBACKS = 6  # jumps that are undone, or laps that allow none; chaos is soon given up
+MAX_SETBACKS = 10  # jumps that are undone, or laps that allow none; chaos is soon given up
 RADIUS_GROWTH = 1.5  # of the trust region, after a jump that was borne out; it halves otherwise
 MAX_MISS = 0.4  # of a jump: its correction by the next lap. Near a Hopf bifurcation it is 0.3
 LINEAR_MISS = 0.15  # the same, where a small spiral seems to be linear

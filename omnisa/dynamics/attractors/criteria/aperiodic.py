@@ -82,6 +82,8 @@ def _stationary(batch: Batch, rows: Ints, parts: Averages) -> tuple[Mask, Mask]:
     size = np.where(logged, parts.mean.mean(axis=0), np.abs(parts.mean).max(axis=0) + usual)
     trends = _trends(parts.low, least) | _trends(parts.high, least)
     trends |= _trends(parts.mean, least * np.where(logged, size, 1.0))
+    # An exponential growth is mostly in the last part, and so has a low correlation with time.
+    trends |= (np.diff(amplitudes, axis=0) > 0).all(axis=0) & (amplitudes[-1] > usual + least)
     latest, widest = amplitudes[-2:].max(axis=0), amplitudes.max(axis=0)
     ended = latest < np.maximum(MIN_FINAL_AMPLITUDE * usual, MIN_FINAL_AMPLITUDE**3 * widest)
     ended &= widest > step_error

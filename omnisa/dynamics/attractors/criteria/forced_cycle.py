@@ -8,7 +8,13 @@ Can be wrong: as `limit_cycle` can. A cycle of 11 or 13 forcing periods is not t
 
 import numpy as np
 
-from omnisa.dynamics.attractors.criteria.repetition import allowed_gap, extremes, record_repeating
+from omnisa.dynamics.attractors.criteria.repetition import (
+    MAX_GAP_SUM,
+    allowed_gap,
+    extremes,
+    record_repeating,
+    repeats_after,
+)
 from omnisa.dynamics.attractors.search_state import SearchState
 from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Ints
@@ -31,4 +37,11 @@ def find_seasonal_cycles(search: SearchState, rows: Ints, budget: int) -> None:
     batch.until[rows] = batch.t[rows] + batch.duration(rows)
     batch.segment(rows, 4 * budget, means=True)
     complete = batch.stop[rows] == ReturnCode.TIME
+    if batch.system.is_map and len(some := rows[complete]):  # weak chaos has very narrow bands
+        allowed = np.where(
+            history.rare(batch, some), np.inf, MAX_GAP_SUM * allowed_gap(batch, some)
+        )
+        complete[complete] = repeats_after(
+            batch, some, batch.duration(some), allowed * batch.scale[some]
+        )
     record_repeating(search, rows[complete], first[complete], before[complete])

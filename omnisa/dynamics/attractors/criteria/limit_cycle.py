@@ -41,7 +41,8 @@ def _locked_to_forcing(batch: Batch, rows: Ints, before: Floats) -> Mask:
 def find_cycles(search: SearchState, rows: Ints, budget: int) -> None:
     """Integrate a second lap of the runs that have just returned, and compare the two."""
     batch = search.batch
-    if not len(rows := rows[batch.stop[rows] == ReturnCode.RETURNED]):
+    closed = (batch.stop[rows] == ReturnCode.RETURNED) & ~search.history.repelled[rows]
+    if not len(rows := rows[closed]):
         return
     duration, shift, before = batch.duration(rows), batch.shift(rows), extremes(batch, rows)
     batch.until[rows] = batch.t[rows] + MAX_PERIOD_RATIO * duration

@@ -33,6 +33,7 @@ MAX_LAP_STEPS = 2000  # a longer lap is stiff, and bounds the time of one compil
 ATTEMPTS = 4  # each takes a spiral further in, until it is linear
 DAMPING_TOLERANCE = 0.3  # relative to the linear rate
 MAX_OFF_CENTRE = 0.3  # of the amplitude: the root's distance from the middle of the oscillation
+MAX_WIDENING = 1.5  # of a closed orbit by shooting; it was then an unstable cycle
 MAX_PERIOD_RATIO = 1.01  # of a plain lap's duration to the period that shooting found
 
 
@@ -74,6 +75,10 @@ def shoot_copies(search: SearchState, rows: Ints, lap_steps: int, attempts: int 
     trial = search.trial(rows)
     batch, lap_steps = trial.batch, min(lap_steps, MAX_LAP_STEPS)
     shot, period = shoot(batch, trial.history.top, RARE_LOG_DEPTH, lap_steps)
+    amplitudes = search.batch.amplitude(rows), batch.amplitude(batch.everyone)
+    before, after = np.max(amplitudes * batch.weight, axis=2)
+    closed = search.batch.stop[rows] == ReturnCode.RETURNED
+    search.history.repelled[rows] = closed & (period > 0) & (after > MAX_WIDENING * before)
     batch.began[:], batch.stop[:] = batch.t - period, ReturnCode.RETURNED
     if len(foci := np.flatnonzero(shot == Shot.FOCUS)):
         _record_foci(trial, foci)
