@@ -85,8 +85,11 @@ def test_an_interrupted_study_goes_on_where_it_stopped_and_leaves_no_worker(slow
         omnisa.load("a")
     for name in ("stall", "calls"):
         (slow / name).unlink()
+    chunks = [path.stem.split("-") for path in slow.glob("a/store/*/*-*.npz")]
+    stored = 4 * sum(int(end) - int(start) for start, end in chunks)
     omnisa.run("s.toml", out="a", jobs=1)
-    assert (slow / "calls").stat().st_size < 1024 - 50
+    # Some stored runs are made again, to see that they still hold.
+    assert stored and (slow / "calls").stat().st_size < 1024 - stored + 40
     omnisa.run("s.toml", out="b", jobs=1)
     assert tables(slow / "a") == tables(slow / "b")
 
