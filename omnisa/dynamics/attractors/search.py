@@ -43,7 +43,7 @@ TESTS = (
     find_rest,
     find_equilibria,
     find_seasonal_cycles,
-    find_spirals,  # first, since its Floquet multipliers tell a weakly unstable cycle
+    find_spirals,  # before the next, which would take a weakly unstable cycle for an attractor
     find_cycles,
     find_irregular,
     leave_unsettled,

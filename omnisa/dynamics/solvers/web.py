@@ -17,7 +17,7 @@ from omnisa.dynamics.attractors.settle import Verifier
 from omnisa.dynamics.fates import Fate
 from omnisa.dynamics.integration.solve import Solution, WindowStatistics
 from omnisa.dynamics.solvers.base import Destination, Found
-from omnisa.dynamics.solvers.batched import BatchSolver
+from omnisa.dynamics.solvers.batched import MAX_JACOBIAN_ENTRIES, BatchSolver
 from omnisa.dynamics.webs import path
 from omnisa.dynamics.webs.averages import PARTS
 from omnisa.dynamics.webs.ending import Ending
@@ -33,7 +33,6 @@ from omnisa.util.arrays import Floats, Ints
 from omnisa.util.caching import once
 
 MIN_RUNS = 128  # fewer would spend much of their time on the formulas of the constants
-MAX_JACOBIAN_ENTRIES = 2**24  # in one call; outputs such as `resilience` hold a few such arrays
 EMPTY_SUPPLY = 1e-14  # of its capacity: where a supply starts instead of 0, which has no logarithm
 WORTH_A_RETRY = Fate.STALLED, Fate.UNSTABLE_EQUILIBRIUM, Fate.BEYOND_PRECISION
 NUDGE = 1e-3  # in log size; a formula's mean that is less than its effect may be a 0, as of N - 1

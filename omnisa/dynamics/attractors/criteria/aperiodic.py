@@ -37,7 +37,7 @@ _WEIGHTS = np.sin(np.pi * (np.arange(PARTS) + 0.5) / PARTS) ** 2 * 2 / PARTS
 
 
 def _follow_in_parts(search: SearchState, rows: Ints, steps: Floats) -> tuple[Averages, Mask]:
-    """Average over about so many steps. Return each part's statistics, and who got through."""
+    """Average over about `steps`. Return each part's statistics, and which runs finished."""
     batch = search.batch
     mean_step, period = batch.mean_step[rows], batch.seasons.year[rows]
     length = steps / PARTS * mean_step
@@ -154,7 +154,7 @@ def leave_unsettled(search: SearchState, rows: Ints, budget: int) -> None:
         return
     parts, complete = _follow_in_parts(search, rows, np.full(len(rows), (1 - LAST_AVERAGE) * most))
     lost = _lost(search, rows, parts)
-    # A run that is all but still may be leaving an unstable equilibrium, and will soon show it.
+    # A run that hardly moves may be leaving an unstable equilibrium, so it is not averaged yet.
     done = complete & ~_is_faint(batch, rows, lost)
     _record(search, rows, Fate.UNSETTLED, parts, done, lost)
     search.attractors.drift[rows[done]] = 0.0

@@ -2,8 +2,8 @@
 
 Concludes: the run repeats after whole forcing periods, but for its lost species.
 Evidence: it is the same after them, twice in a row, and no drift is left: see `repetition`.
-Can be wrong: as `limit_cycle` can. A cycle of 11 or 13 forcing periods is not tried, and so is
-    called irregular.
+Can be wrong: as `limit_cycle` can. A cycle of 9, 11 or 13 forcing periods is not tried, and so
+    is called irregular.
 """
 
 import numpy as np

@@ -21,7 +21,7 @@ from omnisa.dynamics.integration.batch import Batch
 from omnisa.dynamics.integration.workspace import ReturnCode
 from omnisa.util.arrays import Floats, Ints, Mask
 
-MAX_PERIOD_RATIO = 1.01  # of the second return time to the first
+MAX_PERIOD_RATIO = 1.01  # of a lap's duration to that of the lap before it
 FORCING_PHASES = (0.0, 0.3)  # where in a period the forcing must repeat; 0.3 is no simple fraction
 MIN_FORCED_PERIOD = 0.49  # in forcing periods; a shorter cycle may belong to one season only
 

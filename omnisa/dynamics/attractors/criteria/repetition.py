@@ -18,6 +18,7 @@ RETURN_TOLERANCE = 1000  # in solver tolerances: a cycle's largest gap over each
 MAX_GAP_SUM = 10  # in allowed gaps: the most that all the gaps to come may add up to
 LAP_ERROR = 10  # in solver tolerances: the gap that the steps' errors leave, as on a neutral cycle
 LAP_ERROR_PER_STEP = 0.2  # what each step of the lap adds to that
+PERIOD_ERROR = 2  # in return tolerances: a period's relative error, one from each of its ends
 # Of a lap. Irrational, so that they favour no shorter period, and none falls on an event.
 PHASES = np.sort(np.arange(1, 25) * np.sqrt(2) % 1)
 MIN_FORCED_AMPLITUDE = 0.1  # under a forcing with corners, as |sin t|, gaps are 100 tolerances
@@ -48,7 +49,8 @@ def repeats_after(batch: Batch, rows: Ints, time: Floats, allowed: Floats) -> Ma
     for phase in PHASES:
         left = now.advance_to(np.flatnonzero(same), began + phase * time)
         left = later.advance_to(left, began + (1 + phase) * time)
-        timing = 2 * return_tolerance(batch) * time[left, None] * np.abs(now.rates(left))
+        mistiming = PERIOD_ERROR * return_tolerance(batch) * time[left, None]
+        timing = mistiming * np.abs(now.rates(left))
         differs = np.abs(now.z[left] - later.z[left]) > allowed[left] + timing
         same[:], same[left] = False, ~differs.any(axis=1)
     return same

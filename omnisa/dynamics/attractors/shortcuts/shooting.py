@@ -12,6 +12,7 @@ Can be wrong: if a stable and an unstable cycle lie within one jump, or within t
 
 import numpy as np
 
+from omnisa.dynamics.attractors.criteria.limit_cycle import MAX_PERIOD_RATIO
 from omnisa.dynamics.attractors.criteria.repetition import (
     allowed_gap,
     extremes,
@@ -34,7 +35,6 @@ ATTEMPTS = 4  # each takes a spiral further in, until it is linear
 DAMPING_TOLERANCE = 0.3  # relative to the linear rate
 MAX_OFF_CENTRE = 0.3  # of the amplitude: the root's distance from the middle of the oscillation
 MAX_WIDENING = 1.5  # of a closed orbit by shooting; it was then an unstable cycle
-MAX_PERIOD_RATIO = 1.01  # of a plain lap's duration to the period that shooting found
 
 
 def _record_foci(trial: SearchState, rows: Ints) -> None:
